@@ -1,0 +1,16 @@
+//! Draining.
+
+mod batch;
+mod janitor;
+mod ledger;
+mod repair;
+mod role;
+mod roster;
+mod take;
+mod wait;
+
+pub use batch::Batch;
+pub(crate) use janitor::Janitor;
+pub use take::Consumer;
+pub(crate) use wait::Rest;
+pub use wait::Waker;

@@ -1,0 +1,65 @@
+//! Putting right what a dead consumer left half done, and what somebody overwrote.
+//!
+//! A lane whose frames make no sense is skipped to its published position, with a report. If that
+//! position makes no sense either, the lane is *set aside*: reported once, and then neither read
+//! nor given to a new producer until its owner publishes a sound position or is gone.
+
+use super::ledger::Ledger;
+use crate::layout::lane::{Cursor, TIDYING};
+use crate::layout::region::Region;
+use crate::lease::Attachment;
+use crate::sys::atomic::{Relaxed, Release};
+use crate::sys::fault;
+use crate::tenancy;
+
+/// Finishes a dead consumer's last acknowledgement.
+pub(super) fn audit(region: &Region, epoch: u64) {
+    let pool = region.pool();
+    let cursors: Vec<Cursor> = region.lanes().iter().map(|lane| lane.cursor(epoch)).collect();
+    for (block, name) in pool.held().filter(|_| !fault::skipped("skip-audit")) {
+        let is_wanted = cursors.get(name.lane as usize).is_some_and(|cursor| {
+            let oldest = cursor.position.min(region.lane(name.lane).published().position());
+            name.number >= region.name(name.lane, oldest).number
+        });
+        if !is_wanted {
+            pool.discard(block, name);
+        }
+    }
+    region.lanes().iter().zip(&cursors).for_each(|(lane, cursor)| lane.show(cursor));
+    region.header().progress.ring_anyway();
+}
+
+/// Frees a lane's blocks with numbers below `number`, by the table instead of the links.
+#[cold]
+pub(super) fn discard_before(region: &Region, lane: u32, number: u64) {
+    let pool = region.pool();
+    for (block, name) in pool.held().filter(|(_, name)| name.lane == lane && name.number < number) {
+        pool.discard(block, name);
+    }
+}
+
+/// Whether a lane's stream can go on from `position`.
+pub(super) fn can_resume(region: &Region, lane: u32, position: u64) -> bool {
+    region.pool().search(region.name(lane, position)).is_some()
+}
+
+/// Brings back the lanes that were set aside, where that has become possible.
+pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
+    let (region, lease) = (attachment.region(), attachment.held_lease());
+    for (index, lane) in (0..).zip(region.lanes()).filter(|(_, lane)| lane.aside.load(Relaxed) != 0) {
+        let (cursor, word) = (lane.cursor(ledger.epoch()), lane.published());
+        if word.position() == cursor.position || can_resume(region, index, word.position()) {
+            lane.aside.store(0, Relaxed);
+        } else if lease != 0 && tenancy::try_claim(region, index, lease | TIDYING) {
+            discard_before(region, index, u64::MAX);
+            let skipped = cursor.skipped.wrapping_add(cursor.unread(lane.appended(word), region.geometry.capacity()));
+            let cursor = Cursor { position: 0, skipped, ..cursor };
+            lane.stage(ledger.epoch(), &cursor);
+            ledger.commit(region);
+            lane.initialise(cursor.passed());
+            lane.show(&cursor);
+            lane.aside.store(0, Release);
+            tenancy::release(region, index);
+        }
+    }
+}

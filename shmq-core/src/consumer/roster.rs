@@ -1,0 +1,121 @@
+//! The lanes that the consumer watches: they join from the ready list and leave by being parked.
+
+use crate::layout::lane::Lane;
+use crate::layout::region::Region;
+use crate::list::Next;
+use crate::reader::track::Track;
+use crate::sys::atomic::Relaxed;
+use crate::sys::fault;
+
+/// A lane is parked after this many nanoseconds without news.
+const IDLE: u64 = 5_000_000;
+
+pub(super) struct Roster {
+    pub(super) tracks: Vec<Track>,
+    /// By lane.
+    is_tracked: Vec<bool>,
+    parking_due: u64,
+}
+
+/// Whether a lane needs the consumer, going by the lane table alone.
+fn wants_attention(lane: &Lane) -> bool {
+    let word = lane.published();
+    !word.is_parked()
+        || word.position() != lane.acked.load(Relaxed)
+        || lane.dropped.load(Relaxed) > lane.reported.load(Relaxed)
+}
+
+impl Roster {
+    pub(super) fn new(region: &Region) -> Self {
+        Self { tracks: Vec::new(), is_tracked: vec![false; region.lanes().len()], parking_due: 0 }
+    }
+
+    fn add(&mut self, region: &Region, epoch: u64, now: u64, index: u32) {
+        let lane = region.lane(index);
+        if !self.is_tracked[index as usize] && lane.aside.load(Relaxed) == 0 {
+            self.is_tracked[index as usize] = true;
+            self.tracks.push(Track { busy_at: now, ..Track::new(index, lane.cursor(epoch)) });
+        }
+    }
+
+    /// Keeps the tracks that `keep` wants.
+    pub(super) fn retain(&mut self, mut keep: impl FnMut(&Track) -> bool) {
+        self.tracks.retain(|track| {
+            let kept = keep(track);
+            self.is_tracked[track.lane as usize] = kept;
+            kept
+        });
+    }
+
+    /// Adds every lane whose append has returned.
+    #[inline]
+    pub(super) fn collect(&mut self, region: &Region, epoch: u64, now: u64) {
+        if !region.ready().is_empty() && self.walk(region, epoch, now).is_none() && !fault::skipped("skip-scan") {
+            self.rebuild(region, epoch, now);
+        }
+    }
+
+    /// `None` if the walk did not reach the end of the ready list.
+    #[inline(never)]
+    fn walk(&mut self, region: &Region, epoch: u64, now: u64) -> Option<()> {
+        let Ok(Next::Item(mut taken)) = region.ready().receiver_by_agreement().take_all() else { return None };
+        fault::point("collect");
+        for _ in 0..=region.geometry.lanes {
+            match taken.pop().ok()? {
+                Next::Item(node) => self.add(region, epoch, now, region.lane_of_node(node)?),
+                Next::Empty => return Some(()),
+                Next::InFlight => break,
+            }
+        }
+        None
+    }
+
+    /// Gives up on the ready list, which is only an index, and goes by the table.
+    #[cold]
+    pub(super) fn rebuild(&mut self, region: &Region, epoch: u64, now: u64) {
+        region.ready().receiver_by_agreement().abandon();
+        self.scan(region, epoch, now);
+    }
+
+    pub(super) fn scan(&mut self, region: &Region, epoch: u64, now: u64) {
+        for (index, _) in (0..).zip(region.lanes()).filter(|(_, lane)| wants_attention(lane)) {
+            self.add(region, epoch, now, index);
+        }
+    }
+
+    /// Looks at every tracked lane, and tells whether any has news.
+    #[inline]
+    pub(super) fn refresh(&mut self, region: &Region, now: u64, with_drops: bool) -> bool {
+        let mut any = false;
+        for track in &mut self.tracks {
+            track.refresh(region, with_drops);
+            if track.has_news() {
+                (track.busy_at, any) = (now, true);
+            }
+        }
+        any
+    }
+
+    /// After `refresh`: parks the lanes that have been idle for a while.
+    #[inline]
+    pub(super) fn park_idle(&mut self, region: &Region, now: u64) {
+        if now >= self.parking_due {
+            self.parking_due = now + IDLE / 4;
+            self.retain(|track| {
+                let is_idle = now.saturating_sub(track.busy_at) >= IDLE;
+                if is_idle {
+                    fault::point("park");
+                    // The hints may have been overwritten, and `wants_attention` goes by them.
+                    region.lane(track.lane).show(&track.cursor);
+                }
+                !(is_idle && region.lane(track.lane).park(track.word, track.cursor.reported))
+            });
+        }
+    }
+
+    /// Whether any word has changed since `refresh`. It is cheap enough to spin on.
+    #[inline]
+    pub(super) fn has_stirred(&self, region: &Region) -> bool {
+        self.tracks.iter().any(|track| region.lane(track.lane).published() != track.word) || !region.ready().is_empty()
+    }
+}

@@ -1,0 +1,265 @@
+//! The consumer, and how it puts a batch together.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::batch::Batch;
+use super::janitor::Janitor;
+use super::ledger::{Ledger, Pin};
+use super::repair;
+use super::role::Role;
+use super::roster::Roster;
+use crate::error::{Error, ErrorKind};
+use crate::layout::header::MAX_STATUS;
+use crate::lease::Attachment;
+use crate::reader::entry::{Cause, Entry};
+use crate::reader::merge::{Limit, Merger, Stop};
+use crate::reader::times::{Mark, Times};
+use crate::sys::atomic::{Relaxed, store_bytes};
+
+/// A sleeping consumer sweeps this often, in nanoseconds, and a waking one up to twice as often.
+pub(super) const SWEEP: u64 = 2_000_000_000;
+
+/// The one consumer of a queue.
+///
+/// Records stay in the queue until their batch is acknowledged, so a consumer that is killed loses
+/// nothing. It does not work in a forked child.
+///
+/// ```
+/// use shmq_core::{Limit, Options, Queue};
+/// # let folder = tempfile::tempdir()?;
+/// # let queue = Queue::create(folder.path().join("app"), &Options::new())?;
+/// queue.producer("web")?.append_batch(&["one", "two", "three"])?;
+/// let mut consumer = queue.consumer()?;
+///
+/// assert!(consumer.wait(None)?);
+/// consumer.take(Limit::default())?.ack_prefix(1);
+/// let batch = consumer.take(Limit::entries(1))?;
+/// assert_eq!(batch.records().next().unwrap().message(), b"two");
+/// drop(batch); // Put back.
+/// assert_eq!(consumer.take(Limit::default())?.len(), 2);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Consumer {
+    pub(super) attachment: Arc<Attachment>,
+    pub(super) ledger: Ledger,
+    pub(super) roster: Roster,
+    pub(super) merger: Merger,
+    pub(super) times: Times,
+    /// The total of drops without a lane, as last seen.
+    unplaced: u64,
+    /// The tracks that an acknowledgement moves, each with its position before.
+    pub(super) moved: Vec<(u32, u64)>,
+    /// When an acknowledgement last emptied the queue, and whether a nap is due after it.
+    pub(super) caught_up_at: u64,
+    pub(super) owes_nap: bool,
+    pub(super) is_woken: Arc<AtomicBool>,
+    pub(super) swept_at: u64,
+    is_truncated: bool,
+    janitor: Arc<Janitor>,
+    /// Has a janitor's round run elsewhere, or answers false.
+    pub(crate) delegate: Option<Box<dyn Fn(Arc<Janitor>) -> bool + Send>>,
+    pub(super) role: Role,
+}
+
+impl Consumer {
+    pub(crate) fn new(attachment: &Arc<Attachment>) -> Result<Self, Error> {
+        let context = |error: Error| error.during(format_args!("consume {}", attachment.file.location));
+        let role = Role::take(attachment).map_err(context)?;
+        let janitor = Arc::new(Janitor::new(attachment).map_err(context)?);
+        let region = attachment.region();
+        region.prefault();
+        let (ledger, times) = (Ledger::resume(region), Times::new(region, attachment.clock));
+        repair::audit(region, ledger.epoch());
+        let mut roster = Roster::new(region);
+        roster.rebuild(region, ledger.epoch(), times.now);
+        let mut consumer = Self {
+            attachment: Arc::clone(attachment),
+            ledger,
+            roster,
+            merger: Merger::default(),
+            times,
+            unplaced: 0,
+            moved: Vec::new(),
+            caught_up_at: 0,
+            owes_nap: false,
+            is_woken: Arc::default(),
+            swept_at: 0,
+            is_truncated: false,
+            janitor,
+            delegate: None,
+            role,
+        };
+        consumer.set_status("");
+        consumer.sweep();
+        consumer.check()?;
+        Ok(consumer)
+    }
+
+    /// Takes the oldest entries, as many as `limit` allows, without waiting. They stay in the queue
+    /// until the batch is acknowledged.
+    ///
+    /// It fails only if the file was truncated (see [`survive_truncation`](crate::survive_truncation))
+    /// and in a forked child. Other damage is reported in the batch, as a [`Loss`](crate::Loss).
+    pub fn take(&mut self, limit: Limit) -> Result<Batch<'_>, Error> {
+        self.look(limit.before == u64::MAX)?;
+        let mut replayed = self.ledger.pin.map(|pin| self.replay(pin, limit));
+        if replayed == Some(Stop::CaughtUp) && self.merger.contents.entries == 0 {
+            self.ledger.unpin();
+            self.ledger.commit(self.attachment.region());
+            self.look(true)?;
+            replayed = None;
+        }
+        let stop = replayed.unwrap_or_else(|| self.merge(self.times, self.unplaced, limit));
+        self.check()?;
+        Ok(Batch::new(self, stop, replayed.is_some()))
+    }
+
+    /// An empty batch, with no look at the lanes.
+    pub(crate) fn nothing(&mut self) -> Batch<'_> {
+        self.merger.contents.clear();
+        Batch::new(self, Stop::Limit, false)
+    }
+
+    /// Takes one entry and acknowledges it at once, so a crash of the caller's loses that entry.
+    pub fn pop(&mut self) -> Result<Option<Entry<'_>>, Error> {
+        self.take(Limit::entries(1))?.ack();
+        Ok(self.merger.contents.iter().next())
+    }
+
+    /// The present, for [`Limit::before`]: every append that has returned is before it.
+    pub fn mark(&mut self) -> Result<Mark, Error> {
+        self.look(true)?;
+        Ok(self.times.present())
+    }
+
+    /// Begins a round: reads the mark, and then the lanes. Tells whether there is anything to take.
+    #[inline]
+    pub(super) fn look(&mut self, with_drops: bool) -> Result<bool, Error> {
+        self.check()?;
+        self.times.begin_round(self.attachment.region());
+        if self.times.now.wrapping_sub(self.swept_at) >= SWEEP / 2 {
+            self.sweep();
+            self.check()?;
+        }
+        let (region, now) = (self.attachment.region(), self.times.now);
+        self.roster.collect(region, self.ledger.epoch(), now);
+        let has_news = self.roster.refresh(region, now, with_drops);
+        self.roster.park_idle(region, now);
+        if with_drops {
+            self.unplaced = region.header().unplaced.load(Relaxed);
+        }
+        Ok(has_news || self.unplaced > self.ledger.unplaced_reported || self.ledger.pin.is_some())
+    }
+
+    #[inline]
+    fn check(&self) -> Result<(), Error> {
+        if self.role.is_ours() && !self.is_truncated && !self.attachment.region().was_truncated() {
+            return Ok(());
+        }
+        Err(self.failure())
+    }
+
+    #[cold]
+    fn failure(&self) -> Error {
+        if self.role.is_ours() {
+            return self.attachment.file.truncation();
+        }
+        Error::new(ErrorKind::InvalidInput, "the consumer belongs to the parent process; open one after the fork")
+            .during(format_args!("consume {}", self.attachment.file.location))
+    }
+
+    #[inline]
+    fn merge(&mut self, times: Times, unplaced: u64, limit: Limit) -> Stop {
+        let region = self.attachment.region();
+        self.merger.contents.clear();
+        if unplaced > self.ledger.unplaced_reported {
+            if limit.entries == 0 {
+                return Stop::Limit;
+            }
+            self.merger.contents.add_unplaced(self.ledger.unplaced_reported, unplaced, times.wall());
+        }
+        let stop = self.merger.merge(region, &times, limit, &mut self.roster.tracks);
+        if let Stop::Broken(index) = stop {
+            let track = &self.roster.tracks[index as usize];
+            if repair::can_resume(region, track.lane, track.end) {
+                self.merger.skip_backlog(region, (index, track), times.wall());
+            } else {
+                let here = self.merger.reached(index, track);
+                self.merger.skip((index, track), Cause::Damaged, 0, &here, times.wall());
+            }
+        }
+        stop
+    }
+
+    /// Merges what is left of a pinned batch, as of the time when it was first taken.
+    #[cold]
+    fn replay(&mut self, pin: Pin, limit: Limit) -> Stop {
+        for track in &mut self.roster.tracks {
+            let (lane, cursor) = (self.attachment.region().lane(track.lane), track.cursor);
+            (track.end, track.dropped) = if lane.pin_id.load(Relaxed) == pin.id {
+                (lane.pin_position.load(Relaxed).min(track.end).max(cursor.position), lane.pin_reported.load(Relaxed))
+            } else {
+                (cursor.position, cursor.reported)
+            };
+            track.overdue = track.end;
+        }
+        self.merge(self.times.replayed(pin.time, pin.wall_offset), pin.unplaced, Limit { before: u64::MAX, ..limit })
+    }
+
+    /// The slow backstop: it finds what no ready list told of, and starts the clearing up.
+    #[cold]
+    fn sweep(&mut self) {
+        let region = self.attachment.region();
+        self.swept_at = self.times.now;
+        let len = self.janitor.with_file(|file| file.metadata().ok().map(|status| status.len())).flatten();
+        self.is_truncated |= len.is_some_and(|len| len < region.geometry.size);
+        if self.is_truncated {
+            return;
+        }
+        region.header().record_boot(self.attachment.clock.boot, self.times.wall_offset);
+        let delegated = || self.delegate.as_ref().is_some_and(|delegate| delegate(Arc::clone(&self.janitor)));
+        if Janitor::has_work(region) && !delegated() {
+            self.janitor.round();
+        }
+        repair::mend(&self.attachment, &mut self.ledger);
+        self.roster.scan(region, self.ledger.epoch(), self.times.now);
+        region.pool().recount();
+    }
+
+    /// Takes back the lanes and blocks of every producer that has gone, now. The consumer does so
+    /// by itself every few seconds, a little at a time.
+    pub fn reclaim(&mut self) -> Result<(), Error> {
+        self.check()?;
+        self.janitor.full_round();
+        self.sweep();
+        self.check()
+    }
+
+    /// Whether anybody could still append without opening the queue anew. Unknown means yes.
+    pub fn has_producers(&self) -> bool {
+        self.janitor.sees_producers()
+    }
+
+    /// The checkpoint last committed with [`Batch::set_checkpoint`], by this consumer or an earlier
+    /// one. Empty if there is none.
+    pub fn checkpoint(&self) -> &[u8] {
+        &self.ledger.checkpoint
+    }
+
+    /// Tells inspectors what keeps this consumer from delivering, or with `""` that nothing does.
+    /// The first 512 bytes are kept.
+    pub fn set_status(&mut self, status: &str) {
+        let mut padded = [0; MAX_STATUS];
+        let len = (0..=status.len().min(MAX_STATUS)).rfind(|&len| status.is_char_boundary(len)).unwrap_or(0);
+        padded[..len].copy_from_slice(&status.as_bytes()[..len]);
+        store_bytes(&self.attachment.region().header().status, &padded);
+    }
+}
+
+impl fmt::Debug for Consumer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Consumer").field(&self.attachment.file.location.path).finish()
+    }
+}

@@ -1,0 +1,185 @@
+//! Creating a queue's file so that it appears whole or not at all.
+
+use std::fs::{File, OpenOptions, Permissions};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
+
+use super::name::Location;
+use super::open::explain_denial;
+use crate::error::{Error, ErrorKind};
+use crate::layout::geometry::{Geometry, Order};
+use crate::layout::region::Region;
+use crate::sys::clock::Clock;
+use crate::sys::fault;
+
+/// How to create a queue.
+///
+/// ```
+/// use shmq_core::{Options, Order};
+/// let options = Options::new().size(4 << 20).order(Order::Ticket).mode(0o600);
+/// assert!(options.check().is_ok());
+/// assert!(options.size(100).check().is_err());
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Options {
+    size: u64,
+    order: Order,
+    producers: Option<u32>,
+    max_record: u64,
+    mode: u32,
+    group: Option<u32>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { size: 32 << 20, order: Order::Clock, producers: None, max_record: 1 << 20, mode: 0o660, group: None }
+    }
+}
+
+impl Options {
+    /// 32 MiB in clock order, for 1,024 producers and records of up to 1 MiB, with mode 0660.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The size of the file in bytes, tables included.
+    pub fn size(self, size: u64) -> Self {
+        Self { size, ..self }
+    }
+
+    /// Where stamps come from.
+    pub fn order(self, order: Order) -> Self {
+        Self { order, ..self }
+    }
+
+    /// How many threads may append at once: 1 to 65,535. By default one for each 16 KiB of the
+    /// size, from 16 to 1,024.
+    pub fn producers(self, producers: u32) -> Self {
+        Self { producers: Some(producers), ..self }
+    }
+
+    /// The largest record in bytes. A queue of less than four times this may get a lower limit.
+    pub fn max_record(self, max_record: u64) -> Self {
+        Self { max_record, ..self }
+    }
+
+    /// The file's permission bits. The umask does not apply.
+    pub fn mode(self, mode: u32) -> Self {
+        Self { mode, ..self }
+    }
+
+    /// The file's group, by number.
+    pub fn group(self, gid: u32) -> Self {
+        Self { group: Some(gid), ..self }
+    }
+
+    /// Tells whether these options make a queue, without creating one.
+    pub fn check(&self) -> Result<(), Error> {
+        self.geometry().map(drop)
+    }
+
+    pub(crate) fn geometry(&self) -> Result<Geometry, Error> {
+        if self.mode > 0o777 {
+            let cause = format!("mode {:o} is out of range; give permission bits such as 0660", self.mode);
+            return Err(Error::new(ErrorKind::InvalidInput, cause));
+        }
+        Geometry::plan(self.order, self.size, self.producers, self.max_record)
+    }
+}
+
+/// A file that nobody can find yet: unnamed, or under a temporary name where that is impossible.
+struct Unlinked {
+    file: File,
+    temporary: Option<PathBuf>,
+}
+
+impl Unlinked {
+    fn new(folder: &Path) -> std::io::Result<Self> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).mode(0o600);
+        if Path::new("/proc/self/fd").exists() {
+            match options.clone().custom_flags(libc::O_TMPFILE).open(folder) {
+                Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {}
+                outcome => return outcome.map(|file| Self { file, temporary: None }),
+            }
+        }
+        let path = folder.join(format!(".shmq-{}-{}", std::process::id(), Clock::new().now()));
+        Ok(Self { file: options.create_new(true).open(&path)?, temporary: Some(path) })
+    }
+
+    /// Fails if `path` exists.
+    fn link(&self, path: &Path) -> nix::Result<()> {
+        let from = self.temporary.clone().unwrap_or_else(|| format!("/proc/self/fd/{}", self.file.as_raw_fd()).into());
+        nix::unistd::linkat(AT_FDCWD, &from, AT_FDCWD, path, AtFlags::AT_SYMLINK_FOLLOW)
+    }
+}
+
+impl Drop for Unlinked {
+    fn drop(&mut self) {
+        self.temporary.take().map(std::fs::remove_file);
+    }
+}
+
+/// Takes every page now, so that a full file system is an error here and not a SIGBUS later.
+fn allocate(file: &File, size: u64) -> Result<(), Error> {
+    // In steps, because a signal makes tmpfs undo the whole call.
+    const STEP: u64 = 16 << 20;
+    let short_of_room = |errno: Errno| {
+        Error::system(errno).hint(format_args!("it needs {size} bytes: choose a smaller size or make room"))
+    };
+    let space = nix::sys::statvfs::fstatvfs(file).map_err(Error::system)?;
+    if space.blocks() != 0 && u128::from(size) > space.blocks_free() as u128 * space.fragment_size() as u128 {
+        return Err(short_of_room(Errno::ENOSPC));
+    }
+    let mut done = 0;
+    while done < size {
+        match posix_fallocate(file, done as _, STEP.min(size - done) as _) {
+            Ok(()) => done += STEP,
+            Err(Errno::EINTR) => {}
+            Err(errno) => return Err(short_of_room(errno)),
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error> {
+    let exists = || Error::new(ErrorKind::AlreadyExists, "it exists already; remove it or choose another name");
+    let attempt = || {
+        let geometry = options.geometry()?;
+        if location.path.symlink_metadata().is_ok() {
+            return Err(exists());
+        }
+        location.make_folder()?;
+        let unlinked = Unlinked::new(location.folder()).map_err(|error| match Error::system(error) {
+            error if error.kind() == ErrorKind::NotFound => error.hint("make its folder first"),
+            error => explain_denial(error, location.folder()),
+        })?;
+        let file = &unlinked.file;
+        allocate(file, geometry.size)?;
+        fault::point("create-allocated");
+        if let Some(gid) = options.group {
+            std::os::unix::fs::fchown(file, None, Some(gid))
+                .map_err(|error| Error::system(error).hint(format_args!("you must be in group {gid}")))?;
+        }
+        file.set_permissions(Permissions::from_mode(options.mode)).map_err(Error::system)?;
+        file.write_all_at(&geometry.encode(), 0).map_err(Error::system)?;
+        let region = Region::map(file, geometry, true).map_err(Error::system)?;
+        // tmpfs clears a page at its first use. Have that done now, not in an append.
+        region.prefault();
+        region.lanes().iter().for_each(|lane| lane.initialise(0));
+        let clock = Clock::new();
+        region.header().record_boot(clock.boot, clock.wall_offset());
+        fault::point("create-initialised");
+        unlinked
+            .link(&location.path)
+            .map_err(|errno| if errno == Errno::EEXIST { exists() } else { Error::system(errno) })?;
+        fault::point("create-linked");
+        Ok(())
+    };
+    attempt().map_err(|error| error.during(format_args!("create {location}")))
+}

@@ -1,0 +1,5 @@
+//! Queue files: finding, creating and opening them.
+
+pub(crate) mod create;
+pub(crate) mod name;
+pub(crate) mod open;

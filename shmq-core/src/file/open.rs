@@ -1,0 +1,150 @@
+//! Opening a queue's file, and opening the same file again.
+
+use std::ffi::{CStr, CString};
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::IntoRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use nix::fcntl::OFlag;
+use nix::sys::stat::{Mode, fstat};
+use nix::unistd::{Gid, Group, getegid, getgroups};
+
+use super::name::Location;
+use crate::error::{Error, ErrorKind};
+use crate::layout::geometry::{Geometry, MAGIC};
+use crate::layout::region::Region;
+
+/// A file's device and inode.
+pub(crate) type FileId = (u64, u64);
+
+fn id_of(file: &File) -> io::Result<FileId> {
+    let status = fstat(file)?;
+    Ok((status.st_dev as _, status.st_ino as _))
+}
+
+fn open_path(path: &CStr, writable: bool) -> io::Result<File> {
+    let access = if writable { OFlag::O_RDWR } else { OFlag::O_RDONLY };
+    // Non-blocking, in case the path is a FIFO.
+    let flags = access | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    Ok(nix::fcntl::open(path, flags, Mode::empty())?.into())
+}
+
+/// A mapped queue file. It keeps no descriptor, since a host program may close them all.
+pub(crate) struct QueueFile {
+    pub(crate) region: Region,
+    pub(crate) location: Location,
+    path: CString,
+    id: FileId,
+}
+
+impl QueueFile {
+    /// Checks and maps the file, and also returns the descriptor that it used.
+    pub(crate) fn open(location: Location, writable: bool) -> Result<(Self, File), Error> {
+        let path = CString::new(location.path.as_os_str().as_bytes()).unwrap_or_default();
+        let attempt = || {
+            let file =
+                open_path(&path, writable).map_err(|error| explain_denial(Error::system(error), &location.path))?;
+            let status = file.metadata().map_err(Error::system)?;
+            if !status.is_file() {
+                return Err(Error::new(ErrorKind::NotAQueue, "it is not a regular file; choose another name"));
+            }
+            let mut start = [0; Geometry::ENCODED];
+            let len = file.read_at(&mut start, 0).map_err(Error::system)?;
+            let geometry = Geometry::decode(&start[..len], status.len())?;
+            let region = Region::map(&file, geometry, writable).map_err(Error::system)?;
+            Ok((region, id_of(&file).map_err(Error::system)?, file))
+        };
+        match attempt() {
+            Ok((region, id, file)) => Ok((Self { region, location, path, id }, file)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(location.not_found("open")),
+            Err(error) => Err(error.during(format_args!("open {location}"))),
+        }
+    }
+
+    /// Whether the file at `location` begins as a queue does, whatever follows.
+    pub(crate) fn has_magic(location: &Location) -> bool {
+        let mut start = [0; MAGIC.len()];
+        let read = |file: File| file.read_exact_at(&mut start, 0);
+        location.path.is_file() && File::open(&location.path).and_then(read).is_ok() && start == MAGIC
+    }
+
+    /// A new description of the same file, for locks. It does not allocate.
+    pub(crate) fn reopen(&self) -> io::Result<File> {
+        let file = open_path(&self.path, true)?;
+        if id_of(&file)? != self.id {
+            return Err(io::Error::from_raw_os_error(libc::ESTALE));
+        }
+        Ok(file)
+    }
+
+    /// Whether the path still leads to this file. Unknown means yes.
+    pub(crate) fn is_at_path(&self) -> bool {
+        match self.location.path.metadata() {
+            Ok(found) => (found.dev(), found.ino()) == self.id,
+            Err(error) => !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory),
+        }
+    }
+
+    pub(crate) fn truncation(&self) -> Error {
+        let cause = "the file was truncated while in use; move it away and create the queue again";
+        Error::new(ErrorKind::Truncated, cause).during(format_args!("read {}", self.location))
+    }
+}
+
+/// Adds to a refusal which group would have been let in.
+pub(crate) fn explain_denial(error: Error, path: &Path) -> Error {
+    if error.kind() != ErrorKind::PermissionDenied {
+        return error;
+    }
+    let Some((path, status)) = path.ancestors().find_map(|path| Some((path, path.metadata().ok()?))) else {
+        return error;
+    };
+    let gid = Gid::from_raw(status.gid());
+    let what = if status.is_dir() { format!("the folder {}", path.display()) } else { "it".into() };
+    if status.mode() & 0o070 == 0 || getegid() == gid || getgroups().is_ok_and(|groups| groups.contains(&gid)) {
+        return error.hint(format_args!(
+            "{what} belongs to user {} and has mode {:04o}",
+            status.uid(),
+            status.mode() & 0o7777
+        ));
+    }
+    error.hint(format_args!("{what} belongs to group {}, and you are not in it", group_name(gid)))
+}
+
+fn group_name(gid: Gid) -> String {
+    Group::from_gid(gid).ok().flatten().map_or_else(|| gid.to_string(), |group| group.name)
+}
+
+/// A descriptor that is kept although the host program may close it and reuse its number. It is
+/// recognised by its file and by a file position that no other description has.
+pub(crate) struct KeptFile {
+    file: Option<File>,
+    id: FileId,
+    position: u64,
+}
+
+impl KeptFile {
+    pub(crate) fn new(mut file: File) -> io::Result<Self> {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let position = file.seek(SeekFrom::Start(0x5111_0001 + u64::from(NEXT.fetch_add(1, Relaxed))))?;
+        Ok(Self { id: id_of(&file)?, file: Some(file), position })
+    }
+
+    pub(crate) fn get(&self) -> Option<&File> {
+        self.file.as_ref().filter(|&(mut file)| {
+            id_of(file).is_ok_and(|id| id == self.id) && file.stream_position().is_ok_and(|at| at == self.position)
+        })
+    }
+}
+
+impl Drop for KeptFile {
+    fn drop(&mut self) {
+        if self.get().is_none() {
+            let _not_ours_to_close = self.file.take().map(IntoRawFd::into_raw_fd);
+        }
+    }
+}

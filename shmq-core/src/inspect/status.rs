@@ -1,0 +1,136 @@
+//! A queue's figures at one moment.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::time::SystemTime;
+
+use crate::layout::geometry::{Order, VERSION};
+use crate::layout::header::MAX_STATUS;
+use crate::layout::lane::{TIDYING, UNOWNED};
+use crate::layout::origin::Origin;
+use crate::layout::region::Region;
+use crate::lease::CONSUMER;
+use crate::sys::atomic::{Relaxed, load_bytes};
+use crate::sys::lock;
+
+/// What [`Inspector::status`](crate::Inspector::status) finds. The totals count from the queue's
+/// creation. Lanes are read one after another, so beside running processes it is no snapshot.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The version of the file's format.
+    pub format: u32,
+    /// Where stamps come from.
+    pub order: Order,
+    /// The size of the file.
+    pub size_bytes: u64,
+    /// The bytes of all blocks.
+    pub capacity_bytes: u64,
+    /// The bytes of the blocks that lanes hold. An idle producer holds one.
+    pub used_bytes: u64,
+    /// The largest record in bytes.
+    pub max_record: usize,
+    /// How many threads may append at once.
+    pub max_producers: u32,
+    /// Lanes that have an owner, alive or not yet found dead.
+    pub lanes_in_use: u32,
+    /// Records accepted.
+    pub appended: u64,
+    /// Records acknowledged.
+    pub delivered: u64,
+    /// Records that wait.
+    pub pending: u64,
+    /// The bytes that they take.
+    pub pending_bytes: u64,
+    /// Records refused for want of room.
+    pub dropped: u64,
+    /// Records passed over because their lane was overwritten.
+    pub damaged: u64,
+    /// When the oldest pending record was appended. Ticket order does not know.
+    pub oldest: Option<SystemTime>,
+    /// The consumer's process id, in its own pid namespace, while there is one.
+    pub consumer: Option<u32>,
+    /// What the consumer last gave to [`set_status`](crate::Consumer::set_status): any text.
+    pub consumer_status: String,
+    /// The latest owner of each lane that has had one.
+    pub producers: Vec<ProducerStatus>,
+}
+
+/// One thread that appends, or did. Its figures count from when it took its lane.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ProducerStatus {
+    /// Its lane, which tells producers apart where pids do not.
+    pub lane: u32,
+    /// Who it is.
+    pub origin: Origin,
+    /// Whether it can still append.
+    pub alive: bool,
+    /// Records accepted.
+    pub appended: u64,
+    /// Records refused for want of room.
+    pub dropped: u64,
+    /// Its records that wait.
+    pub pending: u64,
+    /// The bytes that wait in its lane, earlier owners' included.
+    pub pending_bytes: u64,
+}
+
+/// Everything but `oldest`.
+pub(super) fn read(region: &Region, file: &File) -> Status {
+    let (geometry, header) = (&region.geometry, region.header());
+    let mut text = [0; MAX_STATUS];
+    load_bytes(&header.status, &mut text);
+    let mut status = Status {
+        format: VERSION,
+        order: geometry.order,
+        size_bytes: geometry.size,
+        capacity_bytes: geometry.capacity(),
+        used_bytes: region.pool().held().count() as u64 * geometry.block_size(),
+        max_record: geometry.max_record as usize,
+        max_producers: geometry.lanes,
+        lanes_in_use: 0,
+        appended: 0,
+        delivered: 0,
+        pending: 0,
+        pending_bytes: 0,
+        dropped: header.unplaced.load(Relaxed),
+        damaged: 0,
+        oldest: None,
+        consumer: lock::is_held(file, CONSUMER..CONSUMER + 1).then(|| header.consumer_pid.load(Relaxed)),
+        consumer_status: String::from_utf8_lossy(&text).trim_end_matches('\0').into(),
+        producers: Vec::new(),
+    };
+    let mut is_held = HashMap::new();
+    for (index, (lane, owner)) in (0..).zip(region.lanes().iter().zip(region.owners())) {
+        // In this order, so that no difference comes out below zero.
+        let (tenant, cursor, word) = (lane.tenant(), region.cursor(index), lane.published());
+        let (appended, dropped, owner) = (lane.appended(word), lane.dropped.load(Relaxed), owner.load(Relaxed));
+        let pending_bytes = word.position().saturating_sub(cursor.position).min(geometry.capacity());
+        let pending = if pending_bytes == 0 { 0 } else { cursor.unread(appended, geometry.capacity()) };
+        for (total, part) in [
+            (&mut status.appended, appended),
+            (&mut status.delivered, cursor.delivered),
+            (&mut status.pending, pending),
+            (&mut status.pending_bytes, pending_bytes),
+            (&mut status.dropped, dropped),
+            (&mut status.damaged, cursor.skipped),
+        ] {
+            *total = total.saturating_add(part);
+        }
+        status.lanes_in_use += u32::from(owner != UNOWNED);
+        let Some(tenant) = tenant else { continue };
+        let may_append = owner != UNOWNED && owner & TIDYING == 0;
+        let appended = appended.saturating_sub(tenant.appended_before);
+        status.producers.push(ProducerStatus {
+            lane: index,
+            origin: tenant.origin,
+            alive: may_append && *is_held.entry(owner).or_insert_with(|| lock::is_held(file, owner..owner + 1)),
+            appended,
+            dropped: dropped.saturating_sub(tenant.dropped_before),
+            pending: pending.min(appended),
+            pending_bytes,
+        });
+    }
+    status
+}

@@ -1,0 +1,67 @@
+//! Sleeping until another process has news.
+//!
+//! The sleeper arms the bell, looks for news once more, and sleeps only if the word is unchanged.
+//! The ringer makes its news, then rings. Both are acquire-release read-modify-writes on the one
+//! word, so either the sleeper sees the news or the ringer sees the sleeper.
+
+use std::time::Duration;
+
+use crate::sys::atomic::{AcqRel, AtomicU32, Relaxed};
+use crate::sys::{fault, futex};
+
+/// Bit 0: somebody may be asleep. The other bits count rings.
+#[repr(transparent)]
+#[derive(Default)]
+pub(crate) struct Bell(AtomicU32);
+
+const ARMED: u32 = 1;
+const RING: u32 = 2;
+
+impl Bell {
+    /// Returns the token to sleep on.
+    pub(crate) fn arm(&self) -> u32 {
+        self.0.fetch_or(ARMED, AcqRel) | ARMED
+    }
+
+    /// Returns a token for a nap that only `ring_anyway` cuts short.
+    pub(crate) fn disarm(&self) -> u32 {
+        self.0.fetch_and(!ARMED, AcqRel) & !ARMED
+    }
+
+    pub(crate) fn sleep(&self, token: u32, timeout: Duration) {
+        futex::wait(&self.0, token, timeout);
+    }
+
+    /// Rings, and tells whether a wake is due. The bell stays armed, so that a ringer that is
+    /// stopped before its wake does not keep the next one from waking the sleeper.
+    pub(crate) fn strike(&self) -> bool {
+        self.0.fetch_add(RING, AcqRel) & ARMED != 0
+    }
+
+    /// For many ringers and one sleeper.
+    pub(crate) fn ring(&self) {
+        if self.strike() {
+            fault::point("wake");
+            futex::wake(&self.0);
+        }
+    }
+
+    pub(crate) fn ring_anyway(&self) {
+        self.strike();
+        futex::wake(&self.0);
+    }
+
+    /// For one ringer and many sleepers, each of whom arms the bell again.
+    pub(crate) fn ring_and_disarm(&self) {
+        if self.strike() {
+            self.0.fetch_and(!ARMED, Relaxed);
+            // A sleeper that armed in between would otherwise share a token with the next to arm.
+            self.ring_anyway();
+        }
+    }
+
+    #[cfg(all(test, shmq_loom))]
+    pub(crate) fn would_sleep(&self, token: u32) -> bool {
+        self.0.fetch_add(0, Relaxed) == token
+    }
+}

@@ -1,0 +1,127 @@
+//! The frames that make up a lane's byte stream.
+
+use std::fmt;
+
+/// A record's severity: syslog's 0 to 7. A more severe level compares as less.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum Level {
+    /// The system is unusable.
+    Emergency,
+    /// Act at once.
+    Alert,
+    /// A critical condition.
+    Critical,
+    /// An error.
+    Error,
+    /// A warning.
+    Warning,
+    /// Normal but significant.
+    Notice,
+    /// Informational. Plain appends have this level.
+    #[default]
+    Info,
+    /// For debugging.
+    Debug,
+}
+
+impl Level {
+    /// The level with syslog's number `severity`.
+    #[inline]
+    pub fn from_syslog(severity: u8) -> Option<Self> {
+        use Level::*;
+        [Emergency, Alert, Critical, Error, Warning, Notice, Info, Debug].get(usize::from(severity)).copied()
+    }
+
+    /// The name in lower case, such as `warning`.
+    pub fn name(self) -> &'static str {
+        ["emergency", "alert", "critical", "error", "warning", "notice", "info", "debug"][self as usize]
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// A record whose payload is its message.
+pub(crate) const PLAIN: u8 = 0;
+/// A record whose payload is the message and then keys and values, each behind a 32-bit length.
+pub(crate) const FIELDS: u8 = 1;
+/// The payload is the origin of the frames that follow.
+pub(crate) const ORIGIN: u8 = 2;
+/// The payload is the lane's total of dropped records.
+pub(crate) const LOSS: u8 = 3;
+
+pub(crate) const HEAD: usize = 16;
+
+/// The bytes that a frame with `len` bytes of payload takes in the stream.
+#[inline]
+pub(crate) const fn size(len: usize) -> usize {
+    (HEAD + len + 7) & !7
+}
+
+/// The first 16 bytes of a frame.
+#[derive(Clone, Copy)]
+pub(crate) struct Head {
+    pub(crate) stamp: u64,
+    /// Bits 0 to 31: the payload's length. 32 to 39: the kind. 40 to 47: the level.
+    /// 48 to 63: a check of the length and the frame's position, which catches a cursor that has
+    /// slipped, an overwritten length, and bytes left from a block's earlier use.
+    pub(crate) meta: u64,
+}
+
+#[inline]
+fn check(position: u64, len: u32) -> u16 {
+    !((position >> 3) as u16 ^ len as u16 ^ (len >> 16) as u16)
+}
+
+impl Head {
+    #[inline]
+    pub(crate) fn new(stamp: u64, position: u64, len: usize, kind: u8, level: Level) -> Self {
+        let check = u64::from(check(position, len as u32));
+        Self { stamp, meta: len as u64 | u64::from(kind) << 32 | (level as u64) << 40 | check << 48 }
+    }
+
+    #[inline]
+    pub(crate) fn from_bytes(bytes: &[u8; HEAD]) -> Self {
+        let (words, _) = bytes.as_chunks();
+        Self { stamp: u64::from_ne_bytes(words[0]), meta: u64::from_ne_bytes(words[1]) }
+    }
+
+    #[inline]
+    pub(crate) fn to_bytes(self) -> [u8; HEAD] {
+        let mut bytes = [0; HEAD];
+        bytes[..8].copy_from_slice(&self.stamp.to_ne_bytes());
+        bytes[8..].copy_from_slice(&self.meta.to_ne_bytes());
+        bytes
+    }
+
+    #[inline]
+    pub(crate) fn len(self) -> usize {
+        self.meta as u32 as usize
+    }
+
+    #[inline]
+    pub(crate) fn kind(self) -> u8 {
+        (self.meta >> 32) as u8
+    }
+
+    #[inline]
+    pub(crate) fn level(self) -> Level {
+        Level::from_syslog((self.meta >> 40) as u8 & 7).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn belongs_at(self, position: u64) -> bool {
+        (self.meta >> 48) as u16 == check(position, self.meta as u32)
+    }
+}
+
+/// Splits one length-prefixed item off a `FIELDS` payload.
+#[inline]
+pub(crate) fn split_item(payload: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (len, rest) = payload.split_first_chunk()?;
+    rest.split_at_checked(u32::from_ne_bytes(*len) as usize)
+}

@@ -1,0 +1,188 @@
+//! The sizes of a region's parts: chosen at creation, checked at every open.
+
+use crate::error::{Error, ErrorKind};
+
+/// Where a queue's stamps come from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Order {
+    /// CLOCK_BOOTTIME. A record's time is when it was appended, and producers share nothing.
+    #[default]
+    Clock,
+    /// One shared counter: exact on any clock, and faster. A record's time is when it was drained.
+    Ticket,
+}
+
+impl Order {
+    /// `clock` or `ticket`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Clock => "clock",
+            Self::Ticket => "ticket",
+        }
+    }
+}
+
+pub(crate) const HEADER_SIZE: u64 = 4096;
+pub(crate) const LANE_SIZE: u64 = 512;
+const BLOCK_ENTRY_SIZE: u64 = 16;
+const MAX_LANES: u32 = 65_535;
+const MAX_SIZE: u64 = 1 << 40;
+const MAX_RECORD: u64 = 1 << 30;
+const MIN_RECORD: u64 = 1 << 10;
+const BLOCK_SHIFTS: std::ops::RangeInclusive<u32> = 10..=16;
+
+/// A lane may hold this many times the blocks that are free beyond the reserve.
+pub(crate) const SHARE: u64 = 8;
+
+/// The blocks that only a lane with next to no backlog may take.
+pub(crate) fn reserve(blocks: u64) -> u64 {
+    blocks / 16
+}
+
+/// The private, checked copy of the header's fixed part.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Geometry {
+    pub(crate) order: Order,
+    pub(crate) size: u64,
+    pub(crate) block_shift: u32,
+    pub(crate) blocks: u32,
+    pub(crate) lanes: u32,
+    pub(crate) max_record: u32,
+}
+
+pub(crate) const MAGIC: [u8; 8] = *b"SHMQUEUE";
+pub(crate) const VERSION: u32 = 1;
+
+impl Geometry {
+    /// The bytes of the header's fixed part.
+    pub(crate) const ENCODED: usize = 64;
+
+    pub(crate) fn plan(order: Order, size: u64, lanes: Option<u32>, max_record: u64) -> Result<Self, Error> {
+        let invalid = |cause: String| Err(Error::new(ErrorKind::InvalidInput, cause));
+        let lanes = lanes.unwrap_or((size >> 14).clamp(16, 1024) as u32);
+        if !(1..=MAX_LANES).contains(&lanes) {
+            return invalid(format!("{lanes} producers is out of range; give 1 to {MAX_LANES}"));
+        }
+        if size > MAX_SIZE {
+            return invalid(format!("a size of {size} bytes is too large; the limit is 1 TiB"));
+        }
+        if !(MIN_RECORD..=MAX_RECORD).contains(&max_record) {
+            return invalid(format!("a record limit of {max_record} bytes is out of range; give 1 KiB to 1 GiB"));
+        }
+        // The largest block with which a fair-sized record fits though every lane holds a block.
+        let wanted = max_record.min(size / 4).max(MIN_RECORD);
+        let mut plan = Self { order, size, block_shift: 0, blocks: 0, lanes, max_record: 0 };
+        for shift in BLOCK_SHIFTS.rev() {
+            let room = size.saturating_sub(plan.block_table() + HEADER_SIZE);
+            plan.block_shift = shift;
+            plan.blocks = (room / (plan.block_size() + BLOCK_ENTRY_SIZE)) as u32;
+            plan.max_record = max_record.min(plan.max_batch().saturating_sub(32)) as u32;
+            if u64::from(plan.max_record) >= wanted && u64::from(lanes) << (shift + 1) <= size {
+                return Ok(plan);
+            }
+        }
+        if u64::from(plan.max_record) >= MIN_RECORD {
+            return Ok(plan);
+        }
+        let enough = (16 + 2 * lanes).max(64);
+        invalid(format!("{size} bytes is too small for {lanes} producers; give {enough} KiB or more"))
+    }
+
+    pub(crate) fn encode(&self) -> [u8; Self::ENCODED] {
+        let mut bytes = [0; Self::ENCODED];
+        let order = u32::from(self.order == Order::Ticket);
+        bytes[..8].copy_from_slice(&MAGIC);
+        bytes[32..40].copy_from_slice(&self.size.to_ne_bytes());
+        let sizes = [(40, 1 << self.block_shift), (44, self.blocks), (48, self.lanes), (52, self.max_record)];
+        for (at, value) in [(8, VERSION), (12, order)].into_iter().chain(sizes) {
+            bytes[at..at + 4].copy_from_slice(&value.to_ne_bytes());
+        }
+        bytes
+    }
+
+    /// Reads the start of a file that is `file_len` bytes long.
+    pub(crate) fn decode(bytes: &[u8], file_len: u64) -> Result<Self, Error> {
+        let foreign = |cause: &str| Err(Error::new(ErrorKind::NotAQueue, cause));
+        let newer = |cause: String| Err(Error::new(ErrorKind::NewerFormat, cause).hint("upgrade shmq"));
+        if bytes.is_empty() {
+            return foreign("the file is empty, not a queue; remove it or choose another name");
+        }
+        if !bytes.starts_with(&MAGIC) {
+            return foreign("the file is not a shmq queue; choose another name");
+        }
+        if bytes.len() < Self::ENCODED {
+            return Err(truncated(file_len, HEADER_SIZE));
+        }
+        let u32_at = |at: usize| u32::from_ne_bytes(std::array::from_fn(|i| bytes[at + i]));
+        let u64_at = |at: usize| u64::from_ne_bytes(std::array::from_fn(|i| bytes[at + i]));
+        let (version, required_features) = (u32_at(8), u64_at(16));
+        if version > VERSION {
+            return newer(format!("it has format version {version}, and this release reads up to {VERSION}"));
+        }
+        if required_features != 0 {
+            return newer(format!("it needs features ({required_features:#x}) that this release lacks"));
+        }
+        let found = Self {
+            order: if u32_at(12) == 1 { Order::Ticket } else { Order::Clock },
+            size: u64_at(32),
+            block_shift: u32_at(40).trailing_zeros(),
+            blocks: u32_at(44),
+            lanes: u32_at(48),
+            max_record: u32_at(52),
+        };
+        let sound = version == VERSION
+            && u32_at(12) <= 1
+            && u32_at(40).is_power_of_two()
+            && BLOCK_SHIFTS.contains(&found.block_shift)
+            && (1..=MAX_LANES).contains(&found.lanes)
+            && found.size <= MAX_SIZE
+            && found.first_block() + found.capacity() <= found.size
+            && (MIN_RECORD..=MAX_RECORD.min(found.capacity())).contains(&found.max_record.into());
+        if !sound {
+            return foreign("the queue's header is damaged; move the file away and create the queue again");
+        }
+        if file_len < found.size {
+            return Err(truncated(file_len, found.size));
+        }
+        Ok(found)
+    }
+
+    #[inline]
+    pub(crate) fn block_size(&self) -> u64 {
+        1 << self.block_shift
+    }
+
+    pub(crate) fn capacity(&self) -> u64 {
+        u64::from(self.blocks) << self.block_shift
+    }
+
+    /// The bytes of frames that one append can always place in a drained queue.
+    pub(crate) fn max_batch(&self) -> u64 {
+        let blocks = u64::from(self.blocks);
+        let spare = blocks.saturating_sub(u64::from(self.lanes) + reserve(blocks));
+        (spare * SHARE / (SHARE + 1)).saturating_sub(2) << self.block_shift
+    }
+
+    /// Lease 0 is the consumer's. Twice the lanes leaves room for processes that never append.
+    pub(crate) fn leases(&self) -> std::ops::Range<u32> {
+        1..2 * self.lanes + 64
+    }
+
+    pub(crate) fn lane_table(&self) -> u64 {
+        HEADER_SIZE + (4 * u64::from(self.lanes)).next_multiple_of(LANE_SIZE)
+    }
+
+    pub(crate) fn block_table(&self) -> u64 {
+        self.lane_table() + LANE_SIZE * u64::from(self.lanes)
+    }
+
+    pub(crate) fn first_block(&self) -> u64 {
+        (self.block_table() + BLOCK_ENTRY_SIZE * u64::from(self.blocks)).next_multiple_of(HEADER_SIZE)
+    }
+}
+
+pub(crate) fn truncated(len: u64, size: u64) -> Error {
+    Error::new(ErrorKind::Truncated, format!("the file was truncated to {len} of its {size} bytes"))
+        .hint("move it away and create the queue again")
+}

@@ -1,0 +1,118 @@
+//! The region's first page. Words that different parties write lie 128 bytes apart.
+
+use super::bell::Bell;
+use super::pool::Counters;
+use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed};
+
+/// The most that a consumer's checkpoint may hold, in bytes.
+pub(crate) const MAX_CHECKPOINT: usize = 1024;
+pub(crate) const MAX_STATUS: usize = 512;
+
+#[repr(C)]
+pub(crate) struct Header {
+    /// The geometry, which is read with `pread` before the file is mapped.
+    _fixed: [AtomicU64; 16],
+    pub(crate) ticket: AtomicU64,
+    _gap_1: [AtomicU64; 15],
+    /// An `MpscList` of the lanes that have left the parked state.
+    pub(crate) ready: [AtomicU64; 16],
+    /// The consumer sleeps on this.
+    pub(crate) bell: Bell,
+    _gap_2: AtomicU32,
+    /// Records dropped by producers that had no lane to count them in.
+    pub(crate) unplaced: AtomicU64,
+    _gap_3: [AtomicU64; 14],
+    pub(crate) pool: Counters,
+    /// A `Commit`: the word whose store acknowledges a batch.
+    pub(crate) commit: AtomicU64,
+    /// Producers that wait for room or for an acknowledgement sleep on this.
+    pub(crate) progress: Bell,
+    pub(crate) consumer_pid: AtomicU32,
+    /// The last number given to a pin.
+    pub(crate) pins: AtomicU64,
+    _gap_4: [AtomicU64; 13],
+    /// The lease taken last, which a newcomer tries first.
+    pub(crate) last_lease: AtomicU32,
+    /// The lane whose lease a newcomer probes next.
+    pub(crate) probe: AtomicU32,
+    /// The latest boot in which the queue was created or consumed, and the one before.
+    pub(crate) boots: [Boot; 2],
+    _gap_5: [AtomicU64; 11],
+    /// The consumer's own words on its state, padded with zeros.
+    pub(crate) status: [AtomicU64; MAX_STATUS / 8],
+    pub(crate) notes: [Note; 2],
+}
+
+#[repr(C)]
+pub(crate) struct Boot {
+    pub(crate) id: AtomicU64,
+    /// Added to a clock stamp of that boot, it gives nanoseconds since 1970.
+    pub(crate) wall_offset: AtomicU64,
+}
+
+/// What the consumer commits besides lane cursors.
+#[repr(C)]
+pub(crate) struct Note {
+    pub(crate) unplaced_reported: AtomicU64,
+    pub(crate) pin_id: AtomicU64,
+    pub(crate) pin_unplaced: AtomicU64,
+    pub(crate) pin_time: AtomicU64,
+    pub(crate) pin_wall_offset: AtomicU64,
+    pub(crate) checkpoint_len: AtomicU64,
+    _gap: [AtomicU64; 2],
+    pub(crate) checkpoint: [AtomicU64; MAX_CHECKPOINT / 8],
+}
+
+/// Bit 0: which note is current. The other bits: the epoch, one more at each commit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Commit(pub(crate) u64);
+
+impl Commit {
+    pub(crate) fn epoch(self) -> u64 {
+        self.0 >> 1
+    }
+
+    pub(crate) fn note(self) -> usize {
+        (self.0 & 1) as usize
+    }
+
+    pub(crate) fn next(self, other_note: bool) -> Self {
+        Self(self.0.wrapping_add(2) ^ u64::from(other_note))
+    }
+}
+
+impl Header {
+    /// The last wall-clock offset recorded for `boot`.
+    pub(crate) fn wall_offset(&self, boot: u64) -> Option<u64> {
+        let known = self.boots.iter().find(|known| known.id.load(Relaxed) == boot)?;
+        Some(known.wall_offset.load(Relaxed)).filter(|&offset| offset != 0)
+    }
+
+    /// For the creator and the consumer only. An entry is without an id while it is rewritten.
+    pub(crate) fn record_boot(&self, boot: u64, wall_offset: u64) {
+        use crate::sys::atomic::Release;
+        let write = |entry: &Boot, id: u64, wall_offset: u64| {
+            if entry.id.load(Relaxed) != id {
+                entry.id.store(0, Release);
+            }
+            entry.wall_offset.store(wall_offset, Release);
+            entry.id.store(id, Release);
+        };
+        let [latest, before] = &self.boots;
+        let latest_id = latest.id.load(Relaxed);
+        if latest_id != boot && latest_id != 0 {
+            write(before, latest_id, latest.wall_offset.load(Relaxed));
+        }
+        write(latest, boot, wall_offset);
+    }
+}
+
+#[cfg(not(shmq_loom))]
+const _: () = {
+    use std::mem::offset_of;
+    assert!(offset_of!(Header, ticket) == 128 && offset_of!(Header, ready) == 256);
+    assert!(offset_of!(Header, bell) == 384 && offset_of!(Header, pool) == 512);
+    assert!(offset_of!(Header, commit) == 768 && offset_of!(Header, last_lease) == 896);
+    assert!(offset_of!(Header, status) == 1024 && offset_of!(Header, notes) == 1536);
+    assert!(size_of::<Header>() == 3712);
+};

@@ -1,0 +1,264 @@
+//! A lane: an endless byte stream with one writer at a time, and the consumer's cursor in it.
+//!
+//! A *position* counts bytes from the start of the stream. The lane holds the blocks from the one
+//! with the acknowledged position to the one with the published position, or, once a janitor has
+//! trimmed it, none. Owners come and go; the stream and its totals go on.
+
+use super::frame::HEAD;
+use super::origin::Origin;
+use crate::sys::atomic::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, fence, load_bytes, store_bytes};
+
+/// Bit 0: parked, so the consumer does not look at the lane. Bit 1: which of the two counts goes
+/// with this position. Bits 3 to 63: the published position, a multiple of 8.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Word(pub(crate) u64);
+
+impl Word {
+    pub(crate) const PARKED: u64 = 1;
+    const SIDE: u64 = 2;
+
+    #[inline]
+    pub(crate) fn position(self) -> u64 {
+        self.0 & !7
+    }
+
+    #[inline]
+    pub(crate) fn is_parked(self) -> bool {
+        self.0 & Self::PARKED != 0
+    }
+
+    pub(crate) fn unparked(self) -> Self {
+        Self(self.0 & !Self::PARKED)
+    }
+
+    #[inline]
+    pub(crate) fn advanced(self, bytes: usize) -> Self {
+        Self(self.0.wrapping_add(bytes as u64) ^ Self::SIDE)
+    }
+
+    #[inline]
+    fn side(self) -> usize {
+        usize::from(self.0 & Self::SIDE != 0)
+    }
+}
+
+/// No position reaches this, so sums of positions and sizes cannot overflow.
+pub(crate) const MAX_POSITION: u64 = 1 << 62;
+
+/// In `Lane::tail` and the other block hints: no block.
+pub(crate) const NO_BLOCK: u32 = u32::MAX;
+/// In `Lane::tail`: the lane may hold blocks beyond its published position.
+pub(crate) const GROWING: u32 = u32::MAX - 1;
+
+/// In the owner table: nobody writes the lane. Otherwise the owner's lease.
+pub(crate) const UNOWNED: u32 = 0;
+/// Beside a lease in the owner table: the holder tidies the lane and does not append.
+pub(crate) const TIDYING: u32 = 1 << 31;
+
+#[repr(C)]
+#[derive(Default)]
+pub(crate) struct Lane {
+    // The owner's words.
+    pub(crate) word: AtomicU64,
+    /// Records appended. The owner writes the side that `word` does not name, then publishes.
+    counts: [AtomicU64; 2],
+    /// Records refused, by all owners.
+    pub(crate) dropped: AtomicU64,
+    /// The block with the published position, `NO_BLOCK` or `GROWING`.
+    pub(crate) tail: AtomicU32,
+    /// The block in which the stream went on, at `resumed_at`, after the lane had none.
+    pub(crate) first: AtomicU32,
+    pub(crate) resumed_at: AtomicU64,
+    /// The lane's node in the ready list.
+    pub(crate) node: [AtomicU64; 2],
+
+    // Who owns the lane, or did last.
+    /// Odd while the owner rewrites the next three fields.
+    tenant_version: AtomicU64,
+    appended_before: AtomicU64,
+    dropped_before: AtomicU64,
+    tenant: [AtomicU64; Origin::SIZE / 8],
+    _gap: AtomicU64,
+
+    // The consumer's words.
+    /// The acknowledged position, stored once the blocks before it are free.
+    pub(crate) acked: AtomicU64,
+    /// The block with that position.
+    pub(crate) head: AtomicU32,
+    /// Not 0 while the consumer has set the lane aside.
+    pub(crate) aside: AtomicU32,
+    /// Where the batch pinned under `pin_id` ends in this lane.
+    pub(crate) pin_id: AtomicU64,
+    pub(crate) pin_position: AtomicU64,
+    pub(crate) pin_reported: AtomicU64,
+    /// A copy of the cursor's `reported`, stored with `acked`.
+    pub(crate) reported: AtomicU64,
+    slots: [Slot; 2],
+}
+
+/// One version of the lane's cursor. The one with the highest committed epoch counts.
+#[repr(C)]
+#[derive(Default)]
+struct Slot {
+    epoch: AtomicU64,
+    position: AtomicU64,
+    delivered: AtomicU64,
+    reported: AtomicU64,
+    skipped: AtomicU64,
+    origin: [AtomicU64; Origin::SIZE / 8],
+}
+
+#[cfg(not(shmq_loom))]
+const _: () = assert!(size_of::<Lane>() as u64 == super::geometry::LANE_SIZE);
+
+/// How far a lane has been consumed.
+#[derive(Clone, Copy)]
+pub(crate) struct Cursor {
+    pub(crate) position: u64,
+    pub(crate) delivered: u64,
+    /// Dropped records that have been reported.
+    pub(crate) reported: u64,
+    /// Records passed over because of damage.
+    pub(crate) skipped: u64,
+    /// The origin in force at `position`.
+    pub(crate) origin: Origin,
+}
+
+impl Cursor {
+    /// Records that are behind the cursor.
+    pub(crate) fn passed(&self) -> u64 {
+        self.delivered.wrapping_add(self.skipped)
+    }
+
+    /// How many of `appended` records are ahead of the cursor, or 0 if `capacity` cannot hold them.
+    pub(crate) fn unread(&self, appended: u64, capacity: u64) -> u64 {
+        Some(appended.wrapping_sub(self.passed())).filter(|&records| records <= capacity / HEAD as u64).unwrap_or(0)
+    }
+}
+
+/// The lane's latest owner, and the lane's totals when it came.
+#[derive(Clone, Copy)]
+pub(crate) struct Tenant {
+    pub(crate) origin: Origin,
+    pub(crate) appended_before: u64,
+    pub(crate) dropped_before: u64,
+}
+
+impl Lane {
+    /// Starts the stream at position 0, with `appended` records before it.
+    pub(crate) fn initialise(&self, appended: u64) {
+        self.counts[0].store(appended, Relaxed);
+        self.resumed_at.store(0, Relaxed);
+        self.word.store(Word::PARKED, Release);
+        for hint in [&self.tail, &self.first, &self.head] {
+            hint.store(NO_BLOCK, Relaxed);
+        }
+    }
+
+    /// Publishes everything before `word`, and tells whether the lane was parked.
+    #[inline]
+    pub(crate) fn publish(&self, word: Word, appended: u64) -> bool {
+        self.counts[word.side()].store(appended, Relaxed);
+        // Release pairs with `published` and `park`: frames, block links and counts are visible.
+        // Acquire pairs with `park`: the consumer's last use of the lane's node is over.
+        Word(self.word.swap(word.0, AcqRel)).is_parked()
+    }
+
+    #[inline]
+    pub(crate) fn published(&self) -> Word {
+        Word(self.word.load(Acquire))
+    }
+
+    /// The records before `word`: exact if the owner is still, and no fewer if it has gone on.
+    pub(crate) fn appended(&self, word: Word) -> u64 {
+        self.counts[word.side()].load(Relaxed)
+    }
+
+    /// Parks the lane unless it has a record beyond `seen` or a drop beyond `reported`. Both this
+    /// and `publish` are read-modify-writes on one word, so one of them sees the other.
+    pub(crate) fn park(&self, seen: Word, reported: u64) -> bool {
+        // A drop publishes an unchanged word, so the count is checked after the exchange.
+        self.word.compare_exchange(seen.0, seen.0 | Word::PARKED, AcqRel, Relaxed).is_ok()
+            && self.dropped.load(Relaxed) <= reported
+    }
+
+    pub(crate) fn set_tenant(&self, tenant: &Tenant) {
+        let odd = self.tenant_version.load(Relaxed) | 1;
+        self.tenant_version.store(odd, Relaxed);
+        // The fence pairs with the one in `tenant`: new fields are not seen without the odd version.
+        fence(Release);
+        self.appended_before.store(tenant.appended_before, Relaxed);
+        self.dropped_before.store(tenant.dropped_before, Relaxed);
+        store_bytes(&self.tenant, &tenant.origin.0);
+        self.tenant_version.store(odd.wrapping_add(1), Release);
+    }
+
+    /// `None` if the lane never had an owner, or one is just arriving.
+    pub(crate) fn tenant(&self) -> Option<Tenant> {
+        let version = self.tenant_version.load(Acquire);
+        let mut origin = Origin::UNKNOWN;
+        load_bytes(&self.tenant, &mut origin.0);
+        let appended_before = self.appended_before.load(Relaxed);
+        let dropped_before = self.dropped_before.load(Relaxed);
+        fence(Acquire);
+        (version != 0 && version.is_multiple_of(2) && self.tenant_version.load(Relaxed) == version).then_some(Tenant {
+            origin,
+            appended_before,
+            dropped_before,
+        })
+    }
+
+    /// The slot that counts when `epoch` is committed.
+    fn current_slot(&self, epoch: u64) -> usize {
+        let rank = |slot: &Slot| Some(slot.epoch.load(Acquire)).filter(|&own| own <= epoch);
+        usize::from(rank(&self.slots[1]) > rank(&self.slots[0]))
+    }
+
+    /// The cursor as of `epoch`. Anybody but the consumer must check afterwards that `epoch` is
+    /// still the committed one.
+    pub(crate) fn cursor(&self, epoch: u64) -> Cursor {
+        let slot = &self.slots[self.current_slot(epoch)];
+        let mut origin = Origin::UNKNOWN;
+        load_bytes(&slot.origin, &mut origin.0);
+        Cursor {
+            position: (slot.position.load(Relaxed) % MAX_POSITION) & !7,
+            delivered: slot.delivered.load(Relaxed),
+            reported: slot.reported.load(Relaxed),
+            skipped: slot.skipped.load(Relaxed),
+            origin,
+        }
+    }
+
+    /// Tells producers of a committed cursor, once the blocks before it are free.
+    #[inline]
+    pub(crate) fn show(&self, cursor: &Cursor) {
+        self.reported.store(cursor.reported, Relaxed);
+        // Release pairs with the janitor's and a flush's load.
+        self.acked.store(cursor.position, Release);
+    }
+
+    /// A number that changes whenever either slot is rewritten.
+    pub(crate) fn slot_epochs(&self) -> [u64; 2] {
+        [0, 1].map(|slot| self.slots[slot].epoch.load(Acquire))
+    }
+
+    /// Writes the cursor that will count once `epoch + 1` is committed.
+    pub(crate) fn stage(&self, epoch: u64, cursor: &Cursor) {
+        let slot = &self.slots[1 - self.current_slot(epoch)];
+        slot.epoch.store(epoch.wrapping_add(1), Release);
+        // The epoch comes first, for an inspector that reads the slot and for a kill in between.
+        fence(Release);
+        slot.position.store(cursor.position, Relaxed);
+        slot.delivered.store(cursor.delivered, Relaxed);
+        slot.reported.store(cursor.reported, Relaxed);
+        slot.skipped.store(cursor.skipped, Relaxed);
+        store_bytes(&slot.origin, &cursor.origin.0);
+    }
+
+    /// Overwrites a cursor that a dead consumer staged and did not commit.
+    pub(crate) fn unstage(&self, epoch: u64) {
+        if self.slot_epochs().iter().any(|&own| own > epoch) {
+            self.stage(epoch, &self.cursor(epoch));
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! The block pool.
+//!
+//! A block's owner word is the truth: one compare-exchange allocates the block and records its
+//! lane and its *number*, the place it has in that lane's stream. Links, the search cursor and the
+//! two counters are hints. A crash can leave the counters too hopeful; `recount` corrects them.
+
+use super::geometry::{SHARE, reserve};
+use super::lane::NO_BLOCK;
+use crate::sys::atomic::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, fence};
+use crate::sys::fault;
+
+#[repr(C)]
+#[derive(Default)]
+pub(crate) struct Entry {
+    /// Bit 63: held. Bits 16 to 62: the number. Bits 0 to 15: the lane + 1. A consumed block
+    /// keeps its name until it is claimed again, so that an inspector can still read it.
+    owner: AtomicU64,
+    next: AtomicU32,
+    _gap: AtomicU32,
+}
+
+#[repr(C)]
+#[derive(Default)]
+pub(crate) struct Counters {
+    claimed: AtomicU64,
+    cursor: AtomicU64,
+    _gap_1: [AtomicU64; 14],
+    freed: AtomicU64,
+    _gap_2: [AtomicU64; 15],
+}
+
+const HELD: u64 = 1 << 63;
+
+/// A lane with no more blocks than this counts as quiet, and may take from the reserve.
+const QUIET: u64 = 2;
+
+/// A block's place: which lane, and which block of its stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Name {
+    pub(crate) lane: u32,
+    pub(crate) number: u64,
+}
+
+impl Name {
+    fn pack(self) -> u64 {
+        (self.number << 16 | u64::from(self.lane + 1)) & !HELD
+    }
+
+    fn unpack(word: u64) -> Self {
+        Self { lane: u32::from(word as u16).wrapping_sub(1), number: (word & !HELD) >> 16 }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Pool<'a> {
+    pub(crate) counters: &'a Counters,
+    pub(crate) entries: &'a [Entry],
+}
+
+impl<'a> Pool<'a> {
+    fn len(self) -> u64 {
+        self.entries.len() as u64
+    }
+
+    fn estimate_used(self) -> u64 {
+        let freed = self.counters.freed.load(Relaxed);
+        (self.counters.claimed.load(Relaxed).wrapping_sub(freed) as i64).clamp(0, self.len() as i64) as u64
+    }
+
+    /// Whether a lane that holds `held` blocks may take `more`. The threshold follows what is
+    /// free, as in Choudhury and Hahne's dynamic thresholds for shared switch buffers.
+    pub(crate) fn admits(self, held: u64, more: u64) -> bool {
+        let Some(free) = (self.len() - self.estimate_used()).checked_sub(more) else { return false };
+        held + more <= QUIET.max(SHARE * free.saturating_sub(reserve(self.len())))
+    }
+
+    /// Takes a free block, looking at each at most once.
+    pub(crate) fn claim(self, name: Name) -> Option<u32> {
+        let cursor = self.counters.cursor.load(Relaxed);
+        // Going round a few times the blocks in use keeps a light load in the caches, and the
+        // held blocks to step over stay a small share of a lap.
+        let lap = (4 * self.estimate_used() + 64).min(self.len());
+        let start = if cursor < lap { cursor as usize } else { 0 };
+        let block = (start..self.entries.len()).chain(0..start).find(|&block| {
+            let owner = &self.entries[block].owner;
+            let seen = owner.load(Relaxed);
+            // Acquire pairs with `free`: the consumer has finished reading the block. Release
+            // shows the lane's `resumed_at` to an inspector that sees the new name.
+            seen & HELD == 0 && owner.compare_exchange(seen, name.pack() | HELD, AcqRel, Relaxed).is_ok()
+        })?;
+        // The fence pairs with the one in `still_named`: new bytes are not seen under the old name.
+        fence(Release);
+        fault::point("claim");
+        self.counters.claimed.fetch_add(1, Relaxed);
+        self.counters.cursor.store(block as u64 + 1, Relaxed);
+        Some(block as u32)
+    }
+
+    /// Frees `block` if `name` holds it, and tells whether it did. Only a block that was written
+    /// to its end may stay `readable`. The caller then owes the pool a `credit`.
+    pub(crate) fn free(self, block: u32, name: Name, readable: bool) -> bool {
+        let after = if readable { name.pack() } else { 0 };
+        self.entries
+            .get(block as usize)
+            .is_some_and(|entry| entry.owner.compare_exchange(name.pack() | HELD, after, Release, Relaxed).is_ok())
+    }
+
+    /// Counts blocks as free. Credit comes before the freeing, so a crash errs on the hopeful side.
+    pub(crate) fn credit(self, blocks: u64) {
+        self.counters.freed.fetch_add(blocks, Relaxed);
+    }
+
+    /// Credits and frees one block whose bytes nobody may read again.
+    pub(crate) fn discard(self, block: u32, name: Name) {
+        self.credit(1);
+        self.free(block, name, false);
+    }
+
+    pub(crate) fn link(self, block: u32, next: u32) {
+        if let Some(entry) = self.entries.get(block as usize) {
+            entry.next.store(next, Relaxed);
+        }
+    }
+
+    pub(crate) fn next(self, block: u32) -> u32 {
+        self.entries.get(block as usize).map_or(NO_BLOCK, |entry| entry.next.load(Relaxed))
+    }
+
+    fn owner(self, block: u32) -> u64 {
+        self.entries.get(block as usize).map_or(0, |entry| entry.owner.load(Relaxed))
+    }
+
+    pub(crate) fn holds(self, block: u32, name: Name) -> bool {
+        self.owner(block) == name.pack() | HELD
+    }
+
+    /// Whether the bytes just copied from `block` were those of `name`.
+    pub(crate) fn still_named(self, block: u32, name: Name) -> bool {
+        fence(Acquire);
+        self.owner(block) & !HELD == name.pack()
+    }
+
+    /// The block of `name`, if the links lead there from `start`. Each step needs a block with the
+    /// next number, so the walk cannot go round.
+    pub(crate) fn follow(self, start: u32, name: Name) -> Option<u32> {
+        let (mut block, mut at) = (start, Name::unpack(self.owner(start)));
+        if at.lane != name.lane {
+            return None;
+        }
+        while at.number < name.number {
+            block = self.next(block);
+            at.number += 1;
+            if self.owner(block) & !HELD != at.pack() {
+                return None;
+            }
+        }
+        (at == name).then_some(block)
+    }
+
+    /// Every held block: a scan of the table.
+    pub(crate) fn held(self) -> impl Iterator<Item = (u32, Name)> + 'a {
+        let owners = (0..).zip(self.entries).map(|(block, entry)| (block, entry.owner.load(Relaxed)));
+        owners.filter(|(_, owner)| owner & HELD != 0).map(|(block, owner)| (block, Name::unpack(owner)))
+    }
+
+    pub(crate) fn search(self, name: Name) -> Option<u32> {
+        self.held().find(|&(_, held)| held == name).map(|(block, _)| block)
+    }
+
+    /// Sets the counters right by the table, unless they move during the scan.
+    pub(crate) fn recount(self) {
+        let read = || [&self.counters.claimed, &self.counters.freed].map(|counter| counter.load(Acquire));
+        let before @ [claimed, freed] = read();
+        let right = claimed.wrapping_sub(self.held().count() as u64);
+        fence(Acquire);
+        if right != freed && read() == before {
+            let _ = self.counters.freed.compare_exchange(freed, right, Relaxed, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The mapped file, seen as its parts. This is where offsets become references and pointers.
+//!
+//! # How shared bytes are used soundly
+//!
+//! Another process can change any byte at any moment. The tables are therefore reached through
+//! atomics only, for which every value is valid. Blocks are reached through raw pointers only:
+//! readers copy a range into private memory, and check and parse the copy, so a [`Record`] never
+//! borrows shared memory. The one reference into a block is a [`Reservation`]'s `&mut [u8]`, over
+//! unpublished bytes that the protocol gives to that producer alone; a process that breaks the
+//! protocol can change those bytes, on which no length or address of ours depends.
+//!
+//! [`Record`]: crate::Record
+//! [`Reservation`]: crate::Reservation
+
+use std::fs::File;
+use std::io;
+use std::mem::offset_of;
+use std::ptr::NonNull;
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use super::geometry::{Geometry, HEADER_SIZE, LANE_SIZE};
+use super::header::{Commit, Header};
+use super::lane::{Cursor, Lane};
+use super::pool::{Name, Pool};
+use crate::list::{Arena, Chain, MpscList};
+use crate::sys::atomic::{Acquire, AtomicU32, fence};
+use crate::sys::{fault, sigbus};
+
+pub(crate) struct Region {
+    pub(crate) geometry: Geometry,
+    // Declared before the mapping, so dropped before it.
+    watch: sigbus::Watch,
+    map: MmapRaw,
+}
+
+impl Region {
+    /// `geometry` comes from `Geometry::plan` or `decode`, so its parts lie within its size.
+    pub(crate) fn map(file: &File, geometry: Geometry, writable: bool) -> io::Result<Self> {
+        let len = usize::try_from(geometry.size).map_err(|_| io::Error::from_raw_os_error(libc::ENOMEM))?;
+        let mut options = MmapOptions::new();
+        options.len(len);
+        let map = if writable { options.map_raw(file)? } else { options.map_raw_read_only(file)? };
+        // A host's core dump has no use for other programs' records.
+        let _ = map.advise(Advice::DontDump);
+        Ok(Self { geometry, watch: sigbus::Watch::new(&map), map })
+    }
+
+    /// Maps the pages that a queue mostly uses ahead of need, where the kernel can.
+    pub(crate) fn prefault(&self) {
+        let _ = self.map.advise_range(Advice::PopulateRead, 0, self.map.len().min(64 << 20));
+    }
+
+    /// The same for the blocks that a queue uses while its consumer keeps up.
+    pub(crate) fn prefault_start(&self) {
+        let start = self.geometry.first_block() as usize;
+        let _ = self.map.advise_range(Advice::PopulateRead, start, (self.map.len() - start).min(1 << 20));
+    }
+
+    #[inline]
+    pub(crate) fn was_truncated(&self) -> bool {
+        self.watch.was_struck()
+    }
+
+    /// # Safety
+    /// `T` consists of atomics, and the geometry has `count` of them at `offset`.
+    #[inline]
+    unsafe fn table<T>(&self, offset: u64, count: u32) -> &[T] {
+        // SAFETY: the table is aligned and inside the mapping, and any bytes are valid atomics.
+        unsafe { std::slice::from_raw_parts(self.map.as_ptr().add(offset as usize).cast(), count as usize) }
+    }
+
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        // SAFETY: the header is made of atomics and is the first page.
+        unsafe { &self.table(0, 1)[0] }
+    }
+
+    /// For each lane, `UNOWNED` or its owner's lease.
+    pub(crate) fn owners(&self) -> &[AtomicU32] {
+        // SAFETY: the owner table follows the header.
+        unsafe { self.table(HEADER_SIZE, self.geometry.lanes) }
+    }
+
+    #[inline]
+    pub(crate) fn lanes(&self) -> &[Lane] {
+        // SAFETY: a lane is made of atomics, and the geometry places the table.
+        unsafe { self.table(self.geometry.lane_table(), self.geometry.lanes) }
+    }
+
+    #[inline]
+    pub(crate) fn lane(&self, index: u32) -> &Lane {
+        &self.lanes()[index as usize]
+    }
+
+    #[inline]
+    pub(crate) fn pool(&self) -> Pool<'_> {
+        // SAFETY: an entry is made of atomics, and the geometry places the table.
+        let entries = unsafe { self.table(self.geometry.block_table(), self.geometry.blocks) };
+        Pool { counters: &self.header().pool, entries }
+    }
+
+    /// The name of the block in which `position` of `lane` lies.
+    #[inline]
+    pub(crate) fn name(&self, lane: u32, position: u64) -> Name {
+        Name { lane, number: position >> self.geometry.block_shift }
+    }
+
+    /// The address of `position` in `block`, and the bytes from there to the block's end.
+    #[inline]
+    pub(crate) fn span(&self, block: u32, position: u64) -> Option<(NonNull<u8>, usize)> {
+        let geometry = &self.geometry;
+        if block >= geometry.blocks {
+            return None;
+        }
+        let within = position & (geometry.block_size() - 1);
+        let offset = geometry.first_block() + (u64::from(block) << geometry.block_shift) + within;
+        let address = NonNull::new(self.map.as_mut_ptr().wrapping_add(offset as usize))?;
+        Some((address, (geometry.block_size() - within) as usize))
+    }
+
+    /// Appends to `out` up to `most` bytes from `position` in `block`, not beyond the block's end.
+    /// Returns how many.
+    #[inline]
+    pub(crate) fn copy_out(&self, block: u32, position: u64, most: usize, out: &mut Vec<u8>) -> Option<usize> {
+        let (from, room) = self.span(block, position)?;
+        let len = room.min(most);
+        out.reserve(len);
+        // SAFETY: the source lies in one block, and the target in the capacity just reserved.
+        unsafe {
+            from.as_ptr().copy_to_nonoverlapping(out.as_mut_ptr().add(out.len()), len);
+            out.set_len(out.len() + len);
+        }
+        Some(len)
+    }
+
+    /// The header and the lane table: all that the ready list may lead to.
+    #[inline]
+    fn arena(&self) -> Arena<'_> {
+        // SAFETY: the range is mapped while `self` lives, and is only reached through atomics.
+        unsafe { Arena::from_raw(self.map.as_mut_ptr(), self.geometry.block_table() as usize) }
+    }
+
+    #[inline]
+    pub(crate) fn ready(&self) -> MpscList<'_> {
+        MpscList::at(self.arena(), offset_of!(Header, ready) as u64).expect("the list is in the header")
+    }
+
+    fn first_node(&self) -> u64 {
+        self.geometry.lane_table() + offset_of!(Lane, node) as u64
+    }
+
+    /// The lane whose node is at `offset`.
+    pub(crate) fn lane_of_node(&self, offset: u64) -> Option<u32> {
+        let within = offset.checked_sub(self.first_node()).filter(|within| within % LANE_SIZE == 0)?;
+        u32::try_from(within / LANE_SIZE).ok().filter(|&lane| lane < self.geometry.lanes)
+    }
+
+    /// Appends `lane` to the ready list and wakes the consumer if it sleeps.
+    #[cold]
+    pub(crate) fn announce(&self, lane: u32) {
+        fault::point("published");
+        if let Ok(chain) = Chain::forced(self.arena(), self.first_node() + LANE_SIZE * u64::from(lane)) {
+            fault::point("exchange");
+            let appending = self.ready().exchange(chain);
+            fault::point("link");
+            appending.link();
+        }
+        fault::point("linked");
+        // Not only when the list was empty: whoever found it so may have been stopped since.
+        self.header().bell.ring();
+    }
+
+    pub(crate) fn commit(&self) -> Commit {
+        Commit(self.header().commit.load(Acquire))
+    }
+
+    /// A lane's acknowledged cursor, read beside a running consumer.
+    pub(crate) fn cursor(&self, lane: u32) -> Cursor {
+        let lane = self.lane(lane);
+        let mut tries_left = 1000;
+        loop {
+            let (epochs, epoch) = (lane.slot_epochs(), self.commit().epoch());
+            let cursor = lane.cursor(epoch);
+            // Pairs with the fence in `Lane::stage`.
+            fence(Acquire);
+            tries_left -= 1;
+            if lane.slot_epochs() == epochs || tries_left == 0 {
+                return cursor;
+            }
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Records before they are appended.
+
+use crate::layout::frame::{self, Level};
+
+/// A record that can be written straight into the queue, from wherever its pieces lie.
+///
+/// Each method is called twice, to measure and to write, and must give the same both times.
+/// Byte slices and [`Log`] are drafts; implement it to gather from other shapes without a copy.
+pub trait Draft {
+    /// Passes the message to `put`, in any number of pieces.
+    fn message(&self, put: impl FnMut(&[u8]));
+
+    /// Passes each field's key and value to `put`.
+    fn fields(&self, put: impl FnMut(&[u8], &[u8])) {
+        let _ = put;
+    }
+
+    /// The record's level.
+    fn level(&self) -> Level {
+        Level::Info
+    }
+}
+
+impl<T: AsRef<[u8]> + ?Sized> Draft for &T {
+    #[inline]
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        put((*self).as_ref());
+    }
+}
+
+/// A log record: a message with a level and key-value fields.
+///
+/// With fields, it counts against the queue's record limit as its message, keys and values, and
+/// 4 bytes for each of these.
+#[derive(Clone, Copy, Debug)]
+pub struct Log<'a> {
+    level: Level,
+    message: &'a [u8],
+    fields: &'a [(&'a str, &'a [u8])],
+}
+
+impl<'a> Log<'a> {
+    /// A record without fields.
+    pub fn new(level: Level, message: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
+        Self { level, message: message.as_ref(), fields: &[] }
+    }
+
+    /// The same record with these fields.
+    pub fn with_fields(self, fields: &'a [(&'a str, &'a [u8])]) -> Self {
+        Self { fields, ..self }
+    }
+}
+
+impl Draft for Log<'_> {
+    #[inline]
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        put(self.message);
+    }
+
+    #[inline]
+    fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
+        self.fields.iter().for_each(|(key, value)| put(key.as_bytes(), value));
+    }
+
+    #[inline]
+    fn level(&self) -> Level {
+        self.level
+    }
+}
+
+/// The frame that a draft makes.
+#[derive(Clone, Copy)]
+pub(super) struct Measure {
+    pub(super) kind: u8,
+    pub(super) message: usize,
+    pub(super) payload: usize,
+}
+
+impl Measure {
+    #[inline]
+    pub(super) fn of(draft: &impl Draft) -> Self {
+        let (mut message, mut fields) = (0_usize, 0_usize);
+        draft.message(|piece| message = message.saturating_add(piece.len()));
+        draft.fields(|key, value| {
+            fields = fields.saturating_add(key.len()).saturating_add(value.len()).saturating_add(8)
+        });
+        match fields {
+            0 => Self { kind: frame::PLAIN, message, payload: message },
+            _ => Self { kind: frame::FIELDS, message, payload: message.saturating_add(fields).saturating_add(4) },
+        }
+    }
+}

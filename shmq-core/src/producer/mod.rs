@@ -1,0 +1,13 @@
+//! Appending.
+
+mod draft;
+mod reserve;
+mod shared;
+mod single;
+mod stream;
+mod writer;
+
+pub use draft::{Draft, Log};
+pub use reserve::Reservation;
+pub use shared::SharedProducer;
+pub use single::{Producer, WhenFull};

@@ -1,0 +1,265 @@
+//! The producer of one thread.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use memmap2::{MmapMut, MmapOptions};
+
+use super::draft::{Draft, Log, Measure};
+use super::writer::Writer;
+use crate::error::{AppendError, Error, ErrorKind};
+use crate::layout::frame::{self, Level};
+use crate::layout::origin::Origin;
+use crate::layout::region::Region;
+use crate::lease::Attachment;
+use crate::sys::atomic::{Acquire, Relaxed};
+use crate::sys::clock::Deadline;
+
+/// What an append does when the queue has no room for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WhenFull {
+    /// Fail at once and count the records as dropped. This is wait-free.
+    Drop,
+    /// Wait for room, however long it takes.
+    Wait,
+    /// Wait this long, then fail and count the records as dropped.
+    DropAfter(Duration),
+    /// Wait this long, then fail without counting: the caller keeps the records to try again.
+    KeepAfter(Duration),
+}
+
+/// A waiter looks again this often, in case the consumer died before it could wake anybody.
+const RECHECK: Duration = Duration::from_millis(100);
+
+/// A lane of a queue, for one thread at a time: the fastest way to append.
+///
+/// An append is wait-free: it takes no lock, does not allocate, and makes no system call except
+/// to wake a sleeping consumer. In a forked child, the first append takes a lane for the child.
+///
+/// ```
+/// use shmq_core::{Level, Options, Queue};
+/// # let folder = tempfile::tempdir()?;
+/// # let queue = Queue::create(folder.path().join("app"), &Options::new())?;
+/// let mut producer = queue.producer("web")?;
+/// producer.append(b"plain bytes")?;
+/// producer.log(Level::Warning, "slow request", &[("path", b"/"), ("ms", b"912")])?;
+/// producer.append_batch(&["all", "or", "nothing"])?;
+///
+/// let mut record = producer.reserve(8)?;
+/// record.copy_from_slice(b"in place");
+/// record.commit()?;
+/// # assert_eq!(queue.consumer()?.take(Default::default())?.len(), 6);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Producer {
+    pub(super) writer: Writer,
+    /// Address space for a reservation that does not lie in one block. Untouched until then.
+    pub(super) staging: Option<MmapMut>,
+}
+
+pub(super) fn check_tag(tag: &[u8]) -> Result<(), Error> {
+    if tag.len() > Origin::MAX_TAG {
+        let cause = format!("the tag has {} bytes; give {} at most", tag.len(), Origin::MAX_TAG);
+        return Err(Error::new(ErrorKind::InvalidInput, cause));
+    }
+    Ok(())
+}
+
+pub(super) fn attach_error(attachment: &Attachment, error: std::io::Error) -> Error {
+    let error = match error.raw_os_error() {
+        Some(libc::EUSERS) => {
+            let lanes = attachment.region().geometry.lanes;
+            Error::new(ErrorKind::TooManyProducers, format!("it is made for {lanes} producers, and all are in use"))
+                .hint("create it with more producers")
+        }
+        _ => Error::system(error).hint("a producer must be able to open and lock the file"),
+    };
+    error.during(format_args!("append to {}", attachment.file.location))
+}
+
+/// Counts records that had no lane to be counted in.
+#[cold]
+pub(super) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendError {
+    let header = attachment.region().header();
+    header.unplaced.fetch_add(records, Relaxed);
+    header.bell.ring();
+    AppendError::NoLane
+}
+
+/// Sleeps between the consumer's acknowledgements until `done`. False if the deadline comes first.
+pub(super) fn wait_for_progress(region: &Region, deadline: Deadline, mut done: impl FnMut() -> bool) -> bool {
+    let header = region.header();
+    while let Some(slice) = deadline.slice(RECHECK) {
+        let token = header.progress.arm();
+        if done() {
+            return true;
+        }
+        // The consumer may be napping.
+        header.bell.ring_anyway();
+        header.progress.sleep(token, slice);
+    }
+    done()
+}
+
+impl Producer {
+    pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
+        check_tag(tag)?;
+        let writer = Writer::claim(attachment, tag).map_err(|error| attach_error(attachment, error))?;
+        let mut producer = Self { writer, staging: None };
+        producer.map_staging();
+        Ok(producer)
+    }
+
+    pub(super) fn map_staging(&mut self) {
+        self.staging = MmapOptions::new().len(self.max_record()).no_reserve_swap().map_anon().ok();
+    }
+
+    /// Appends one record, or counts it as dropped if the queue is full.
+    #[inline]
+    pub fn append(&mut self, message: &[u8]) -> Result<(), AppendError> {
+        self.append_plain(Level::Info, message, WhenFull::Drop)
+    }
+
+    /// Like [`append`](Self::append), but first waits for room, for `timeout` or for ever.
+    #[inline]
+    pub fn append_wait(&mut self, message: &[u8], timeout: Option<Duration>) -> Result<(), AppendError> {
+        self.append_plain(Level::Info, message, timeout.map_or(WhenFull::Wait, WhenFull::DropAfter))
+    }
+
+    /// Appends a log record, or counts it as dropped if the queue is full.
+    #[inline]
+    pub fn log(
+        &mut self,
+        level: Level,
+        message: impl AsRef<[u8]>,
+        fields: &[(&str, &[u8])],
+    ) -> Result<(), AppendError> {
+        match fields {
+            [] => self.append_plain(level, message.as_ref(), WhenFull::Drop),
+            _ => self.append_all([Log::new(level, &message).with_fields(fields)], WhenFull::Drop),
+        }
+    }
+
+    /// Appends all of `messages` in one step, or counts them all as dropped.
+    pub fn append_batch(&mut self, messages: &[impl AsRef<[u8]>]) -> Result<(), AppendError> {
+        self.append_all(messages, WhenFull::Drop)
+    }
+
+    #[inline(always)]
+    fn append_plain(&mut self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
+        if self.writer.try_append(level, message) { Ok(()) } else { self.append_slowly(level, message, when_full) }
+    }
+
+    #[inline(never)]
+    fn append_slowly(&mut self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
+        self.append_all([Log::new(level, message)], when_full)
+    }
+
+    /// The general append: any records, all or nothing, published in one step.
+    #[inline]
+    pub fn append_all<I>(&mut self, drafts: I, when_full: WhenFull) -> Result<(), AppendError>
+    where
+        I: IntoIterator<Item: Draft, IntoIter: Clone>,
+    {
+        let (drafts, limit) = (drafts.into_iter(), self.max_record());
+        let (mut size, mut records) = (0_usize, 0_u64);
+        for draft in drafts.clone() {
+            let payload = Measure::of(&draft).payload;
+            if payload > limit {
+                return Err(AppendError::TooLarge { limit });
+            }
+            (size, records) = (size.saturating_add(frame::size(payload)), records + 1);
+        }
+        if records == 0 {
+            return Ok(());
+        }
+        if !self.writer.has_room(size) {
+            self.prepare(size, records, when_full)?;
+        }
+        self.writer.write(size, records, |stream| drafts.for_each(|draft| stream.record(&draft, Measure::of(&draft))))
+    }
+
+    /// Makes room for `size` bytes of frames, in a lane of this very process.
+    #[inline(never)]
+    pub(super) fn prepare(&mut self, size: usize, records: u64, when_full: WhenFull) -> Result<(), AppendError> {
+        let limit = usize::try_from(self.writer.region().geometry.max_batch()).unwrap_or(usize::MAX);
+        if size > limit && records > 1 {
+            return Err(AppendError::TooLarge { limit });
+        }
+        let counted = if matches!(when_full, WhenFull::KeepAfter(_)) { 0 } else { records };
+        if !self.writer.incarnation.is_current() {
+            let attachment = &self.writer.attachment;
+            self.writer = Writer::claim(attachment, self.tag()).map_err(|_| drop_unplaced(attachment, counted))?;
+        }
+        if self.writer.make_room(size) {
+            return Ok(());
+        }
+        let got_room = match when_full {
+            WhenFull::Drop => false,
+            WhenFull::Wait => self.wait_until(None, |writer| writer.make_room(size)),
+            WhenFull::DropAfter(timeout) | WhenFull::KeepAfter(timeout) => {
+                self.wait_until(Some(timeout), |writer| writer.make_room(size))
+            }
+        };
+        if !got_room && counted != 0 {
+            self.writer.count_drops(counted);
+        }
+        if got_room { Ok(()) } else { Err(AppendError::Full) }
+    }
+
+    #[cold]
+    fn wait_until(&mut self, timeout: Option<Duration>, mut done: impl FnMut(&mut Writer) -> bool) -> bool {
+        let attachment = Arc::clone(&self.writer.attachment);
+        wait_for_progress(attachment.region(), Deadline::after(timeout), || done(&mut self.writer))
+    }
+
+    /// Waits until the consumer has acknowledged every record of this producer's. Returns false
+    /// if `timeout` passes first.
+    pub fn flush(&mut self, timeout: Option<Duration>) -> bool {
+        let done =
+            |writer: &mut Writer| !writer.has_appended() || writer.lane().acked.load(Acquire) >= writer.position();
+        done(&mut self.writer) || self.wait_until(timeout, done)
+    }
+
+    /// How many of this producer's records a full queue has refused.
+    pub fn dropped(&self) -> u64 {
+        if self.writer.incarnation.is_current() { self.writer.own_drops() } else { 0 }
+    }
+
+    /// The largest record that the queue takes, in bytes.
+    #[inline]
+    pub fn max_record(&self) -> usize {
+        self.writer.region().geometry.max_record as usize
+    }
+
+    /// The tag that records carry.
+    pub fn tag(&self) -> &[u8] {
+        self.writer.tenant.origin.tag()
+    }
+
+    /// Changes the tag for later records. Setting the same tag again costs one comparison.
+    pub fn set_tag(&mut self, tag: impl AsRef<[u8]>) -> Result<(), Error> {
+        if tag.as_ref() != self.tag() {
+            check_tag(tag.as_ref())?;
+            self.writer.tenant.origin.set_tag(tag.as_ref());
+            self.writer.origin_changed();
+        }
+        Ok(())
+    }
+
+    /// Has later records carry `pid` as their process and thread, for a program that relays
+    /// another's output.
+    pub fn set_pid(&mut self, pid: u32) {
+        let origin = &mut self.writer.tenant.origin;
+        origin.set_ids(pid, pid, origin.uid());
+        self.writer.origin_changed();
+    }
+}
+
+impl fmt::Debug for Producer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Producer").field(&self.writer.tenant.origin).finish()
+    }
+}

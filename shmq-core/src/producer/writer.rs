@@ -1,0 +1,354 @@
+//! The owner's end of a lane: claiming blocks, writing frames into them, and publishing.
+
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::stream::{Stream, copy};
+use crate::error::AppendError;
+use crate::layout::frame::{self, HEAD, Head, Level};
+use crate::layout::geometry::Order;
+use crate::layout::lane::{GROWING, Lane, NO_BLOCK, Tenant, Word};
+use crate::layout::origin::Origin;
+use crate::layout::pool::Name;
+use crate::layout::region::Region;
+use crate::lease::{self, Attachment};
+use crate::sys::atomic::{AcqRel, AtomicU64, Relaxed, Release};
+use crate::sys::clock::Clock;
+use crate::sys::fault;
+use crate::sys::fork::Incarnation;
+use crate::tenancy;
+
+const LOSS_FRAME: usize = frame::size(8);
+const ORIGIN_FRAME: usize = frame::size(Origin::SIZE);
+
+/// All that a writer acts on is here in private memory, so damage to the region cannot mislead it.
+#[repr(C)]
+pub(super) struct Writer {
+    /// The address of the published position, while `room` is not 0.
+    at: NonNull<u8>,
+    /// A frame smaller than this can go straight to `at`. It is 0 when there is more to do.
+    room: usize,
+    word: Word,
+    appended: u64,
+    lane: NonNull<Lane>,
+    ticket: Option<NonNull<AtomicU64>>,
+    pub(super) incarnation: Incarnation,
+    clock: Clock,
+
+    pub(super) index: u32,
+    /// The block with the published position, or `NO_BLOCK`.
+    tail: u32,
+    /// Blocks claimed beyond `tail` for an append in progress, and the last of all.
+    spare: u64,
+    last: u32,
+    /// Whether this owner has put the lane on the ready list. The last one may have died trying.
+    announced: bool,
+    pub(super) tenant: Tenant,
+    origin_is_written: bool,
+    dropped: u64,
+    /// The total in the last loss frame, or as far as the consumer had reported at the claim.
+    dropped_written: u64,
+    pub(super) attachment: Arc<Attachment>,
+}
+
+// SAFETY: the pointers lead into the region that `attachment` keeps mapped, and belong to no thread.
+unsafe impl Send for Writer {}
+
+impl Writer {
+    /// Takes a lane. It does not allocate.
+    #[cold]
+    pub(super) fn claim(attachment: &Arc<Attachment>, tag: &[u8]) -> std::io::Result<Self> {
+        let (region, lease) = (attachment.region(), attachment.lease()?);
+        let index = tenancy::claim_best(region, lease).or_else(|| {
+            lease::reap(region, &attachment.file.reopen().ok()?, lease, 0, u32::MAX);
+            tenancy::claim_best(region, lease)
+        });
+        let index = index.ok_or_else(|| std::io::Error::from_raw_os_error(libc::EUSERS))?;
+        fault::point("attach-claimed");
+        let (lane, clock, tail) = (region.lane(index), attachment.clock, tenancy::recover(region, index));
+        let word = lane.published().unparked();
+        let (appended, dropped) = (lane.appended(word), lane.dropped.load(Relaxed));
+        let mut origin = Origin::UNKNOWN;
+        origin.set_ids(
+            std::process::id(),
+            nix::unistd::gettid().as_raw().max(0) as u32,
+            nix::unistd::geteuid().as_raw(),
+        );
+        origin.set_clock(clock.boot, clock.wall_offset());
+        origin.set_tag(tag);
+        let tenant = Tenant { origin, appended_before: appended, dropped_before: dropped };
+        lane.set_tenant(&tenant);
+        fault::point("attach-done");
+        Ok(Self {
+            at: NonNull::dangling(),
+            room: 0,
+            word,
+            appended,
+            lane: lane.into(),
+            ticket: (region.geometry.order == Order::Ticket).then(|| (&region.header().ticket).into()),
+            incarnation: Incarnation::current(),
+            clock,
+            index,
+            tail,
+            spare: 0,
+            last: tail,
+            announced: false,
+            tenant,
+            origin_is_written: false,
+            dropped,
+            dropped_written: lane.reported.load(Relaxed).min(dropped),
+            attachment: Arc::clone(attachment),
+        })
+    }
+
+    #[inline]
+    pub(super) fn region(&self) -> &Region {
+        self.attachment.region()
+    }
+
+    #[inline]
+    pub(super) fn lane(&self) -> &Lane {
+        // SAFETY: `attachment` keeps the lane table mapped.
+        unsafe { self.lane.as_ref() }
+    }
+
+    pub(super) fn position(&self) -> u64 {
+        self.word.position()
+    }
+
+    pub(super) fn has_appended(&self) -> bool {
+        self.incarnation.is_current() && self.appended != self.tenant.appended_before
+    }
+
+    pub(super) fn own_drops(&self) -> u64 {
+        self.dropped.wrapping_sub(self.tenant.dropped_before)
+    }
+
+    /// Has `tenant.origin` written ahead of the next record.
+    pub(super) fn origin_changed(&mut self) {
+        (self.origin_is_written, self.room) = (false, 0);
+        if self.incarnation.is_current() {
+            self.lane().set_tenant(&self.tenant);
+        }
+    }
+
+    #[inline]
+    pub(super) fn stamp(&self) -> u64 {
+        match self.ticket {
+            // Release pairs with the consumer's load of the mark: whoever counts this stamp as
+            // taken also sees every append that returned before this one began.
+            // SAFETY: `attachment` keeps the header mapped.
+            Some(ticket) => unsafe { ticket.as_ref() }.fetch_add(1, AcqRel),
+            None => self.clock.now(),
+        }
+    }
+
+    /// Whether `size` bytes of frames can be written with no preparation.
+    #[inline]
+    pub(super) fn has_room(&self, size: usize) -> bool {
+        size < self.room && self.incarnation.is_current()
+    }
+
+    /// The usual append: one plain record into the current block. False if it takes more.
+    #[inline(always)]
+    pub(super) fn try_append(&mut self, level: Level, message: &[u8]) -> bool {
+        let size = frame::size(message.len());
+        if !self.has_room(size) {
+            return false;
+        }
+        let head = Head::new(self.stamp(), self.position(), message.len(), frame::PLAIN, level);
+        // SAFETY: `room` bytes at `at` lie in our block, unpublished, and the frame is smaller.
+        unsafe {
+            self.at.cast().write(head.to_bytes());
+            fault::point("write");
+            copy(message, self.at.add(HEAD));
+            self.at = self.at.add(size);
+        }
+        self.room -= size;
+        self.publish(size, 1);
+        true
+    }
+
+    #[inline(always)]
+    fn publish(&mut self, size: usize, records: u64) {
+        fault::point("publish");
+        self.word = self.word.advanced(size);
+        self.appended = self.appended.wrapping_add(records);
+        if self.lane().publish(self.word, self.appended) {
+            self.announce();
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn announce(&mut self) {
+        self.announced = true;
+        self.region().announce(self.index);
+    }
+
+    /// Counts refused records, and has the consumer look at the lane.
+    #[cold]
+    pub(super) fn count_drops(&mut self, records: u64) {
+        (self.dropped, self.room) = (self.dropped.wrapping_add(records), 0);
+        self.lane().dropped.store(self.dropped, Release);
+        if self.lane().publish(self.word, self.appended) || !self.announced {
+            self.announce();
+        }
+    }
+
+    /// The losses and the origin that are due ahead of the next record, with their frames' size.
+    fn preamble(&self) -> ([Option<u64>; 2], usize) {
+        // An earlier owner's unreported drops go out under its own origin.
+        let inherited = Some(self.tenant.dropped_before).filter(|&total| total > self.dropped_written);
+        let own = Some(self.dropped).filter(|&total| total != inherited.unwrap_or(self.dropped_written));
+        let losses = [inherited, own];
+        (losses, losses.iter().flatten().count() * LOSS_FRAME + usize::from(!self.origin_is_written) * ORIGIN_FRAME)
+    }
+
+    /// Claims the blocks for the preamble and `size` more bytes. False if the queue is too full.
+    #[inline(never)]
+    pub(super) fn make_room(&mut self, size: usize) -> bool {
+        self.settle();
+        self.room = 0;
+        let (region, position) = (self.attachment.region(), self.word.position());
+        let (lane, pool) = (region.lane(self.index), region.pool());
+        let here = region.name(self.index, position);
+        // The block with the new position is claimed even if it stays empty, so the consumer never
+        // frees the block that the next link hangs from.
+        let spare = region.name(self.index, position + (self.preamble().1 + size) as u64).number - here.number;
+        let lacks_tail = self.tail == NO_BLOCK;
+        if spare == 0 && !lacks_tail {
+            return true;
+        }
+        let acked = region.name(self.index, lane.acked.load(Relaxed)).number;
+        let held = here.number.saturating_sub(acked) + u64::from(!lacks_tail);
+        if !pool.admits(held, spare + u64::from(lacks_tail)) {
+            return false;
+        }
+        lane.tail.store(GROWING, Relaxed);
+        if lacks_tail {
+            lane.resumed_at.store(position, Relaxed);
+            let Some(block) = pool.claim(here) else {
+                lane.tail.store(NO_BLOCK, Relaxed);
+                return false;
+            };
+            lane.first.store(block, Relaxed);
+            (self.tail, self.last) = (block, block);
+        }
+        while self.spare < spare {
+            let Some(block) = pool.claim(Name { number: here.number + self.spare + 1, ..here }) else {
+                self.release_spare();
+                return false;
+            };
+            pool.link(self.last, block);
+            fault::point("claim-linked");
+            (self.last, self.spare) = (block, self.spare + 1);
+        }
+        true
+    }
+
+    /// Gives back the blocks of an append that came to nothing.
+    pub(super) fn settle(&mut self) {
+        if self.spare != 0 && self.incarnation.is_current() {
+            self.release_spare();
+        }
+    }
+
+    fn release_spare(&mut self) {
+        let (pool, mut name) = (self.region().pool(), self.region().name(self.index, self.position()));
+        let mut block = pool.next(self.tail);
+        for _ in 0..self.spare {
+            let next = pool.next(block);
+            name.number += 1;
+            pool.discard(block, name);
+            block = next;
+        }
+        (self.last, self.spare) = (self.tail, 0);
+        self.lane().tail.store(self.tail, Release);
+    }
+
+    /// After `has_room` or `make_room`: where a payload of `len` bytes will lie, if in one piece.
+    pub(super) fn contiguous(&self, len: usize) -> Option<NonNull<u8>> {
+        let skip = self.preamble().1 + HEAD;
+        let (at, room) = self.region().span(self.tail, self.position())?;
+        // SAFETY: the sum stays inside the block.
+        (skip + len <= room).then(|| unsafe { at.add(skip) })
+    }
+
+    /// After `has_room(size)` or `make_room(size)`: has `fill` write `size` bytes of frames, and
+    /// publishes them as `records` records.
+    #[inline]
+    pub(super) fn write(
+        &mut self,
+        size: usize,
+        records: u64,
+        fill: impl FnOnce(&mut Stream<'_>),
+    ) -> Result<(), AppendError> {
+        let (region, position) = (self.attachment.region(), self.word.position());
+        let is_plain_sailing = size < self.room;
+        let mut stream = Stream {
+            region,
+            lane: self.index,
+            at: self.at,
+            room: self.room,
+            block: self.tail,
+            last_number: region.name(self.index, position).number + self.spare,
+            position,
+            stamp: self.stamp(),
+            failed: false,
+        };
+        let mut total = size;
+        if !is_plain_sailing {
+            stream.enter(self.tail);
+            total += self.write_preamble(&mut stream);
+        }
+        fill(&mut stream);
+        let Stream { at, room, block, failed, last_number, position: end, .. } = stream;
+        if failed || end != position + total as u64 {
+            self.settle();
+            return Err(AppendError::Inconsistent);
+        }
+        // A truncated reservation leaves some of its blocks unused.
+        let unused = last_number - region.name(self.index, end).number;
+        (self.at, self.room) = (at, room.min(region.geometry.max_record as usize));
+        self.publish(total, records);
+        if !is_plain_sailing {
+            self.after_growth(block, unused);
+        }
+        Ok(())
+    }
+
+    fn write_preamble(&self, stream: &mut Stream<'_>) -> usize {
+        let ([inherited, own], size) = self.preamble();
+        let write_loss = |stream: &mut Stream<'_>, total: Option<u64>| {
+            total.inspect(|total| stream.frame(frame::LOSS, Level::Info, &total.to_ne_bytes()));
+        };
+        write_loss(stream, inherited);
+        if !self.origin_is_written {
+            stream.frame(frame::ORIGIN, Level::Info, &self.tenant.origin.0);
+        }
+        write_loss(stream, own);
+        size
+    }
+
+    fn after_growth(&mut self, tail: u32, unused: u64) {
+        fault::point("grown");
+        (self.tail, self.spare) = (tail, unused);
+        (self.origin_is_written, self.dropped_written) = (true, self.dropped);
+        self.release_spare();
+        if !self.announced {
+            self.announce();
+        }
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        // In a forked child the lane is still the parent's.
+        if self.incarnation.is_current() {
+            self.settle();
+            fault::point("detach");
+            tenancy::release(self.region(), self.index);
+        }
+    }
+}

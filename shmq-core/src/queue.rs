@@ -1,0 +1,144 @@
+//! An open queue: where producers and the consumer come from.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::consumer::Consumer;
+use crate::error::{Error, ErrorKind};
+use crate::file::create::{Options, create};
+use crate::file::name::Location;
+use crate::file::open::{QueueFile, explain_denial};
+use crate::inspect::Inspector;
+use crate::layout::geometry::Order;
+use crate::lease::Attachment;
+use crate::producer::{Producer, SharedProducer};
+
+/// A queue, mapped for writing. It keeps no file descriptor, and clones share the mapping.
+///
+/// A queue is named by a path if the name holds a `/`, and is otherwise looked up in the
+/// [`search_folders`](crate::search_folders).
+#[derive(Clone)]
+pub struct Queue(Arc<Attachment>);
+
+impl Queue {
+    /// Creates a queue and opens it. It appears whole or not at all, and replaces nothing.
+    pub fn create(queue: impl AsRef<Path>, options: &Options) -> Result<Self, Error> {
+        let location = Location::of(queue.as_ref())?;
+        create(&location, options)?;
+        Self::attach(location)
+    }
+
+    /// Opens a queue that exists. No consumer has to be running.
+    pub fn open(queue: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::attach(Location::of(queue.as_ref())?)
+    }
+
+    /// Opens a queue as it is, or creates it with `options`. Racing callers get the same queue.
+    pub fn open_or_create(queue: impl AsRef<Path>, options: &Options) -> Result<Self, Error> {
+        let queue = queue.as_ref();
+        match Self::open(queue) {
+            Err(error) if error.kind() == ErrorKind::NotFound => match Self::create(queue, options) {
+                // The winner may also have taken the room that this one wanted.
+                Err(error) => Self::open(queue).map_err(|_| error),
+                created => created,
+            },
+            opened => opened,
+        }
+    }
+
+    fn attach(location: Location) -> Result<Self, Error> {
+        let (file, _) = QueueFile::open(location, true)?;
+        file.region.prefault_start();
+        Ok(Self(Attachment::new(file)))
+    }
+
+    /// Removes a queue that no process has open and that holds no records.
+    pub fn remove(queue: impl AsRef<Path>) -> Result<(), Error> {
+        let inspector = Inspector::open(queue)?;
+        let (status, location) = (inspector.status()?, inspector.location());
+        let cause = if let Some(pid) = status.consumer {
+            format!("process {pid} consumes it; stop that process, or remove the queue by force")
+        } else if inspector.is_attached() {
+            "producers have it open; stop them, or remove the queue by force".into()
+        } else if status.pending != 0 {
+            let records = if status.pending == 1 { "record" } else { "records" };
+            format!("it holds {} {records}; drain it, or remove it by force", status.pending)
+        } else {
+            return unlink(location);
+        };
+        Err(Error::new(ErrorKind::Busy, cause).during(format_args!("remove {location}")))
+    }
+
+    /// Removes a queue, even one that is in use, holds records or is damaged, but no other file.
+    /// Whoever has it open goes on using the removed file.
+    pub fn remove_by_force(queue: impl AsRef<Path>) -> Result<(), Error> {
+        let location = Location::of(queue.as_ref())?;
+        match QueueFile::open(location.clone(), false) {
+            Err(error) if !QueueFile::has_magic(&location) => Err(error),
+            _ => unlink(&location),
+        }
+    }
+
+    /// A producer for one thread, whose records carry `tag`: 64 bytes at most.
+    pub fn producer(&self, tag: impl AsRef<[u8]>) -> Result<Producer, Error> {
+        Producer::new(&self.0, tag.as_ref())
+    }
+
+    /// A producer for any number of threads, whose records carry `tag`: 64 bytes at most.
+    pub fn shared_producer(&self, tag: impl AsRef<[u8]>) -> Result<SharedProducer, Error> {
+        SharedProducer::new(&self.0, tag.as_ref())
+    }
+
+    /// Becomes the queue's one consumer, or fails with [`ErrorKind::Busy`] and says who is.
+    pub fn consumer(&self) -> Result<Consumer, Error> {
+        Consumer::new(&self.0)
+    }
+
+    /// The absolute path at which it was opened.
+    pub fn path(&self) -> &Path {
+        &self.0.file.location.path
+    }
+
+    /// False once the file has been removed or replaced.
+    pub fn is_at_path(&self) -> bool {
+        self.0.file.is_at_path()
+    }
+
+    /// Where its stamps come from.
+    pub fn order(&self) -> Order {
+        self.0.region().geometry.order
+    }
+
+    /// The size of the file in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.region().geometry.size
+    }
+
+    /// How many threads may append at once.
+    pub fn max_producers(&self) -> u32 {
+        self.0.region().geometry.lanes
+    }
+
+    /// The largest record in bytes.
+    pub fn max_record(&self) -> usize {
+        self.0.region().geometry.max_record as usize
+    }
+
+    /// Whether `options` give the size, order and limits that this queue has.
+    pub fn matches(&self, options: &Options) -> bool {
+        options.geometry().is_ok_and(|planned| planned.encode() == self.0.region().geometry.encode())
+    }
+}
+
+fn unlink(location: &Location) -> Result<(), Error> {
+    std::fs::remove_file(&location.path).map_err(|error| {
+        explain_denial(Error::system(error), location.folder()).during(format_args!("remove {location}"))
+    })
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Queue").field(&self.path()).finish()
+    }
+}

@@ -1,0 +1,172 @@
+//! A batch's entries in private memory.
+
+use super::entry::{Cause, Entry, Loss, Record};
+use super::times::Dating;
+use crate::layout::frame::{self, HEAD, Head};
+use crate::layout::lane::Cursor;
+use crate::layout::origin::Origin;
+
+/// In `Run::track`: drops that belong to no lane.
+pub(crate) const UNPLACED: u32 = u32::MAX;
+
+/// Entries that follow one another in one lane, under one origin.
+pub(crate) struct Run {
+    /// An index into the reader's tracks, or `UNPLACED`.
+    pub(crate) track: u32,
+    /// The origin in force in the lane.
+    pub(super) origin: u32,
+    /// The position after the run, and a block at or before that position's.
+    pub(super) end: u64,
+    pub(crate) block: u32,
+    pub(super) body: Body,
+}
+
+pub(super) enum Body {
+    /// Checked frames, at `start..start + len` of the bytes.
+    Records { start: usize, len: usize, count: usize, dating: Dating },
+    /// `total` is the lane's total of drops that is reported once this is.
+    Loss { cause: Cause, count: u64, total: u64, time: u64, whose: u32 },
+}
+
+impl Run {
+    pub(crate) fn entries(&self) -> usize {
+        match self.body {
+            Body::Records { count, .. } => count,
+            Body::Loss { .. } => 1,
+        }
+    }
+
+    /// Whether it passes over bytes that were not read.
+    pub(crate) fn is_gap(&self) -> bool {
+        matches!(self.body, Body::Loss { cause: Cause::Damaged | Cause::Missed, .. })
+    }
+
+    /// The position after the run, and the total of drops that it reports, if any.
+    pub(crate) fn reach(&self) -> (u64, Option<u64>) {
+        match self.body {
+            Body::Records { .. } => (self.end, None),
+            Body::Loss { total, .. } => (self.end, Some(total)),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Contents {
+    pub(super) bytes: Vec<u8>,
+    pub(super) origins: Vec<Origin>,
+    pub(crate) runs: Vec<Run>,
+    pub(crate) entries: usize,
+}
+
+impl Contents {
+    pub(crate) fn clear(&mut self) {
+        self.bytes.clear();
+        self.origins.clear();
+        self.runs.clear();
+        self.entries = 0;
+    }
+
+    pub(super) fn add_origin(&mut self, origin: Origin) -> u32 {
+        self.origins.push(origin);
+        self.origins.len() as u32 - 1
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, run: Run) {
+        self.entries += run.entries();
+        self.runs.push(run);
+    }
+
+    /// Adds a report of the drops from `reported` to `total` that belong to no lane.
+    pub(crate) fn add_unplaced(&mut self, reported: u64, total: u64, time: u64) {
+        let origin = self.add_origin(Origin::UNKNOWN);
+        let body = Body::Loss { cause: Cause::Dropped, count: total - reported, total, time, whose: origin };
+        self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
+    }
+
+    /// Moves `cursor` over the first `entries` entries of `run`, one or more.
+    #[inline]
+    pub(crate) fn advance(&self, cursor: &mut Cursor, run: &Run, entries: usize) {
+        cursor.position = run.end;
+        cursor.origin = self.origins[run.origin as usize];
+        match run.body {
+            Body::Records { start, len, count, .. } => {
+                cursor.delivered = cursor.delivered.wrapping_add(entries as u64);
+                if entries < count {
+                    let mut rest = &self.bytes[start..start + len];
+                    (0..entries).for_each(|_| _ = split_frame(&mut rest));
+                    cursor.position -= rest.len() as u64;
+                }
+            }
+            Body::Loss { cause, count, total, .. } => {
+                cursor.reported = total;
+                if cause != Cause::Dropped {
+                    cursor.skipped = cursor.skipped.wrapping_add(count);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn iter(&self) -> Entries<'_> {
+        Entries { contents: self, runs: self.runs.iter(), frames: &[], dating: None, origin: &Origin::UNKNOWN }
+    }
+}
+
+#[inline]
+fn split_frame<'a>(frames: &mut &'a [u8]) -> Option<(Head, &'a [u8])> {
+    let head = Head::from_bytes(frames.first_chunk()?);
+    let (frame, rest) = frames.split_at_checked(frame::size(head.len()))?;
+    *frames = rest;
+    Some((head, frame.get(HEAD..HEAD + head.len())?))
+}
+
+/// The entries of a batch, in order.
+#[derive(Clone)]
+pub struct Entries<'a> {
+    contents: &'a Contents,
+    runs: std::slice::Iter<'a, Run>,
+    frames: &'a [u8],
+    dating: Option<Dating>,
+    origin: &'a Origin,
+}
+
+impl<'a> Entries<'a> {
+    /// Only the records, without the reports of loss.
+    #[inline]
+    pub fn records(self) -> impl Iterator<Item = Record<'a>> + Clone {
+        self.filter_map(|entry| match entry {
+            Entry::Record(record) => Some(record),
+            Entry::Loss(_) => None,
+        })
+    }
+}
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = Entry<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        if self.frames.is_empty() {
+            let (run, contents) = (self.runs.next()?, self.contents);
+            match run.body {
+                Body::Records { start, len, dating, .. } => {
+                    (self.frames, self.dating) = (&contents.bytes[start..start + len], Some(dating));
+                    self.origin = &contents.origins[run.origin as usize];
+                }
+                Body::Loss { cause, count, time, whose, .. } => {
+                    return Some(Entry::Loss(Loss { cause, count, time, origin: &contents.origins[whose as usize] }));
+                }
+            }
+        }
+        let (head, payload) = split_frame(&mut self.frames)?;
+        let time = self.dating.map_or(0, |dating| dating.time(head.stamp));
+        Some(Entry::Record(Record { head, payload, time, origin: self.origin }))
+    }
+}
+
+impl std::fmt::Debug for Entries<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.clone()).finish()
+    }
+}

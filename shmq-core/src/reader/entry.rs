@@ -1,0 +1,136 @@
+//! What a reader is given: records, and reports of records that are missing.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use crate::layout::frame::{self, Head, Level};
+use crate::layout::origin::Origin;
+
+/// One item of the stream.
+#[derive(Clone, Copy, Debug)]
+pub enum Entry<'a> {
+    /// A record.
+    Record(Record<'a>),
+    /// Records that would have come here.
+    Loss(Loss<'a>),
+}
+
+/// A record, in private memory.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    pub(super) head: Head,
+    pub(super) payload: &'a [u8],
+    pub(super) time: u64,
+    pub(super) origin: &'a Origin,
+}
+
+impl<'a> Record<'a> {
+    /// The message and the encoded fields.
+    #[inline]
+    fn parts(&self) -> (&'a [u8], &'a [u8]) {
+        let split = (self.head.kind() == frame::FIELDS).then(|| frame::split_item(self.payload));
+        split.flatten().unwrap_or((self.payload, &[]))
+    }
+
+    /// The message: any bytes.
+    #[inline]
+    pub fn message(&self) -> &'a [u8] {
+        self.parts().0
+    }
+
+    /// The keys and values, in the order given: any bytes, and a key may come twice.
+    #[inline]
+    pub fn fields(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone + use<'a> {
+        let mut rest = self.parts().1;
+        std::iter::from_fn(move || {
+            let (key, after_key) = frame::split_item(rest)?;
+            let (value, after_value) = frame::split_item(after_key)?;
+            rest = after_value;
+            Some((key, value))
+        })
+    }
+
+    /// The level.
+    #[inline]
+    pub fn level(&self) -> Level {
+        self.head.level()
+    }
+
+    /// When it was appended (clock order) or read (ticket order).
+    pub fn time(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.time)
+    }
+
+    /// [`time`](Self::time) in nanoseconds since 1970.
+    #[inline]
+    pub fn unix_nanos(&self) -> u64 {
+        self.time
+    }
+
+    /// Who appended it.
+    #[inline]
+    pub fn origin(&self) -> &'a Origin {
+        self.origin
+    }
+}
+
+impl fmt::Debug for Record<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {:?}: {}", self.level(), self.origin, self.message().escape_ascii())
+    }
+}
+
+/// Why records are missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The queue was full and refused them.
+    Dropped,
+    /// Their lane was overwritten, and the reader has passed over the rest of its backlog. The
+    /// count comes from the damaged lane, so it is an estimate, and may be 0.
+    Damaged,
+    /// The consumer took them before this inspector could read them.
+    Missed,
+}
+
+impl Cause {
+    /// `dropped`, `damaged` or `missed`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Dropped => "dropped",
+            Self::Damaged => "damaged",
+            Self::Missed => "missed",
+        }
+    }
+}
+
+/// A report of missing records.
+#[derive(Clone, Copy, Debug)]
+pub struct Loss<'a> {
+    pub(super) cause: Cause,
+    pub(super) count: u64,
+    pub(super) time: u64,
+    pub(super) origin: &'a Origin,
+}
+
+impl<'a> Loss<'a> {
+    /// Why they are missing.
+    pub fn cause(&self) -> Cause {
+        self.cause
+    }
+
+    /// How many.
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// When the loss was noted, in nanoseconds since 1970.
+    pub fn unix_nanos(&self) -> u64 {
+        self.time
+    }
+
+    /// Whose they were. The pid is 0 for producers that could not get a lane.
+    pub fn origin(&self) -> &'a Origin {
+        self.origin
+    }
+}

@@ -1,0 +1,7 @@
+//! Reading lanes in stamp order, for the consumer and for inspection alike.
+
+pub(crate) mod contents;
+pub(crate) mod entry;
+pub(crate) mod merge;
+pub(crate) mod times;
+pub(crate) mod track;

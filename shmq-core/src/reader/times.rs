@@ -1,0 +1,104 @@
+//! From stamps to merge keys and to times of day.
+//!
+//! Stamps of this boot merge as they are, so a step of the wall clock reorders nothing. Stamps of
+//! an earlier boot merge by their time of day, ahead of all of this boot's.
+
+use crate::layout::geometry::Order;
+use crate::layout::origin::Origin;
+use crate::layout::region::Region;
+use crate::sys::atomic::Acquire;
+use crate::sys::clock::Clock;
+
+/// Set in the keys of this boot's stamps.
+pub(super) const THIS_BOOT: u64 = 1 << 63;
+
+/// A point in a queue's order, from [`Consumer::mark`](crate::Consumer::mark).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark(pub(super) u64);
+
+/// A time of day is `(stamp & mask) + base`.
+#[derive(Clone, Copy)]
+pub(super) struct Dating {
+    mask: u64,
+    base: u64,
+}
+
+impl Dating {
+    #[inline]
+    pub(super) fn time(self, stamp: u64) -> u64 {
+        (stamp & self.mask).wrapping_add(self.base)
+    }
+}
+
+/// The clocks as one round of reading sees them.
+#[derive(Clone, Copy)]
+pub(crate) struct Times {
+    clock: Clock,
+    order: Order,
+    /// Every stamp below this was taken before the round began.
+    pub(crate) mark: u64,
+    /// The boot clock.
+    pub(crate) now: u64,
+    pub(crate) wall_offset: u64,
+    wall_offset_due: u64,
+}
+
+impl Times {
+    pub(crate) fn new(region: &Region, clock: Clock) -> Self {
+        // The last reader's offset, so that readings which only jitter give the same times.
+        let wall_offset = region.header().wall_offset(clock.boot).unwrap_or(0);
+        let mut times = Self { clock, order: region.geometry.order, mark: 0, now: 0, wall_offset, wall_offset_due: 0 };
+        times.begin_round(region);
+        times
+    }
+
+    /// Reads the source of stamps. Lanes must be read after it.
+    #[inline]
+    pub(crate) fn begin_round(&mut self, region: &Region) {
+        self.now = self.clock.now_before_loads();
+        // Acquire pairs with `Writer::stamp`.
+        self.mark = if self.order == Order::Clock { self.now } else { region.header().ticket.load(Acquire) };
+        if self.now >= self.wall_offset_due {
+            self.wall_offset_due = self.now + 1_000_000;
+            let offset = self.clock.wall_offset();
+            if (offset.wrapping_sub(self.wall_offset) as i64).unsigned_abs() > 100_000 {
+                self.wall_offset = offset;
+            }
+        }
+    }
+
+    /// Just after every stamp taken before the round, one that ties with a coarse clock included.
+    pub(crate) fn present(&self) -> Mark {
+        Mark(self.mark.min(THIS_BOOT) + u64::from(self.order == Order::Clock))
+    }
+
+    /// Nanoseconds since 1970.
+    pub(crate) fn wall(&self) -> u64 {
+        self.now.wrapping_add(self.wall_offset)
+    }
+
+    /// The same round as if it had run at `wall` with `wall_offset`.
+    pub(crate) fn replayed(self, wall: u64, wall_offset: u64) -> Self {
+        Self { now: wall.wrapping_sub(wall_offset), wall_offset, ..self }
+    }
+
+    /// The wall-clock offset of `origin`'s boot, if that is an earlier one.
+    #[inline]
+    pub(super) fn earlier_boot(&self, region: &Region, origin: &Origin) -> Option<u64> {
+        let boot = origin.boot();
+        (self.order == Order::Clock && boot != self.clock.boot && boot != 0 && self.clock.boot != 0)
+            .then(|| region.header().wall_offset(boot).unwrap_or(origin.wall_offset()))
+    }
+
+    pub(super) fn by_offset(offset: u64) -> Dating {
+        Dating { mask: u64::MAX, base: offset }
+    }
+
+    pub(super) fn at_reading(&self) -> Dating {
+        Dating { mask: 0, base: self.wall() }
+    }
+
+    pub(super) fn of_this_boot(&self) -> Dating {
+        if self.order == Order::Clock { Self::by_offset(self.wall_offset) } else { self.at_reading() }
+    }
+}

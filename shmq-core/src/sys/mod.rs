@@ -1,0 +1,10 @@
+//! The ground floor: the kernel and libc behind safe types. Nothing here knows of queues.
+
+pub(crate) mod atomic;
+pub(crate) mod clock;
+pub(crate) mod fault;
+pub(crate) mod fork;
+pub(crate) mod futex;
+pub(crate) mod lock;
+pub(crate) mod registry;
+pub(crate) mod sigbus;

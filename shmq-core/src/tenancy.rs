@@ -1,0 +1,72 @@
+//! Taking a lane, and clearing up after its last owner, who may have died at any step.
+
+use crate::layout::lane::{GROWING, Lane, MAX_POSITION, NO_BLOCK, UNOWNED};
+use crate::layout::region::Region;
+use crate::sys::atomic::{Acquire, Relaxed, Release};
+use crate::sys::fault;
+
+pub(crate) fn try_claim(region: &Region, lane: u32, owner: u32) -> bool {
+    // Acquire pairs with `release`: all that the last owner wrote is visible.
+    region.owners()[lane as usize].compare_exchange(UNOWNED, owner, Acquire, Relaxed).is_ok()
+}
+
+pub(crate) fn release(region: &Region, lane: u32) {
+    region.owners()[lane as usize].store(UNOWNED, Release);
+}
+
+/// The bytes that wait in a lane, or `None` if its positions make no sense.
+pub(crate) fn backlog(region: &Region, lane: &Lane) -> Option<u64> {
+    let acked = lane.acked.load(Acquire);
+    let published = lane.published().position();
+    published.checked_sub(acked).filter(|&bytes| bytes <= region.geometry.capacity() && published < MAX_POSITION)
+}
+
+/// Claims the unowned lane that suits a newcomer best: the first with little backlog and no
+/// unreported drops, or else the one with the least backlog.
+pub(crate) fn claim_best(region: &Region, lease: u32) -> Option<u32> {
+    // Each retry means that somebody else got a lane, so there is an end to them.
+    for _ in 0..region.geometry.lanes {
+        let mut second_best = None;
+        for (index, lane) in (0..).zip(region.lanes()) {
+            if region.owners()[index as usize].load(Relaxed) != UNOWNED || lane.aside.load(Relaxed) != 0 {
+                continue;
+            }
+            let Some(backlog) = backlog(region, lane) else { continue };
+            let has_drops = lane.dropped.load(Relaxed) > lane.reported.load(Relaxed);
+            if has_drops || backlog >= region.geometry.block_size() / 2 {
+                let rank = (has_drops, backlog, index);
+                second_best = Some(second_best.map_or(rank, |best| rank.min(best)));
+            } else if try_claim(region, index, lease) {
+                return Some(index);
+            }
+        }
+        let (.., index) = second_best?;
+        if try_claim(region, index, lease) {
+            return Some(index);
+        }
+    }
+    None
+}
+
+/// For a lane's new owner: frees the blocks that were claimed and never published, and returns the
+/// block with the published position, or `NO_BLOCK`.
+pub(crate) fn recover(region: &Region, index: u32) -> u32 {
+    let (lane, pool) = (region.lane(index), region.pool());
+    let last = region.name(index, lane.published().position());
+    let mut tail = lane.tail.load(Relaxed);
+    if tail == NO_BLOCK || pool.holds(tail, last) {
+        return tail;
+    }
+    lane.tail.store(GROWING, Relaxed);
+    tail = NO_BLOCK;
+    for (block, name) in pool.held().filter(|(_, name)| name.lane == index) {
+        if name == last {
+            tail = block;
+        } else if name.number > last.number && !fault::skipped("skip-recover") {
+            fault::point("reclaim-free");
+            pool.discard(block, name);
+        }
+    }
+    lane.tail.store(tail, Release);
+    tail
+}
