@@ -1,0 +1,30 @@
+# `make demo` runs the main job and `make test` the tests; both need only Rust, make and a C compiler.
+# Each part of the project keeps its own targets in mk/.
+
+CARGO ?= cargo
+TARGET_DIR := $(abspath $(or $(CARGO_TARGET_DIR),target))
+RELEASE := $(TARGET_DIR)/release
+
+.PHONY: all build test test-system lint clean
+all: build
+
+build:
+	$(CARGO) build --release --locked
+
+# Checks that need other packages or root add themselves here.
+SYSTEM_TESTS :=
+include $(sort $(wildcard mk/*.mk))
+
+test:
+	$(CARGO) test --workspace --all-features --locked
+
+test-system: $(SYSTEM_TESTS)
+
+lint:
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets --all-features --locked -- -D warnings
+	$(CARGO) check --workspace --locked
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --no-deps --all-features --locked -p shmq-core
+
+clean:
+	$(CARGO) clean
