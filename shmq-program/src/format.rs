@@ -1,0 +1,211 @@
+//! The three output formats.
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::str::FromStr;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use shmq_core::{Cause, Entry, Level, Loss, Origin, Record};
+
+use crate::escape::{self, Escaped};
+use crate::time::Rfc3339;
+
+/// What an entry becomes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Format {
+    /// One line: time, level, `tag[pid]:`, message, fields.
+    #[default]
+    Text,
+    /// One object a line.
+    Json,
+    /// The message's bytes and a newline.
+    Raw,
+}
+
+impl FromStr for Format {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        crate::value::one_of(text, "a format", &[("text", Self::Text), ("json", Self::Json), ("raw", Self::Raw)])
+    }
+}
+
+/// All of a line between its time and its message, for one origin and level.
+#[derive(Clone, Debug, Default)]
+struct Label {
+    key: Option<(Origin, Level)>,
+    text: Vec<u8>,
+}
+
+const LABELS: usize = 256;
+
+/// Formats entries. An entry always gives the same bytes, whatever came before it.
+#[derive(Clone, Debug)]
+pub struct Formatter {
+    format: Format,
+    time: Rfc3339,
+    labels: Box<[Label; LABELS]>,
+}
+
+impl Formatter {
+    /// A formatter for `format`.
+    pub fn new(format: Format) -> Self {
+        Self { format, time: Rfc3339::default(), labels: Box::new(std::array::from_fn(|_| Label::default())) }
+    }
+
+    /// Appends an entry with its newline. In the raw format a loss appends nothing: the caller
+    /// puts [`describe_loss`] on stderr.
+    #[inline]
+    pub fn write(&mut self, entry: &Entry<'_>, out: &mut Vec<u8>) {
+        match (entry, self.format) {
+            (Entry::Record(record), Format::Text) => self.text(record, out),
+            (Entry::Record(record), Format::Json) => self.json(record, out),
+            (Entry::Record(record), Format::Raw) => out.extend_from_slice(record.message()),
+            (Entry::Loss(_), Format::Raw) => return,
+            (Entry::Loss(loss), _) => self.loss(loss, out),
+        }
+        out.push(b'\n');
+    }
+
+    #[inline]
+    fn time_and_label(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
+        self.time.write(record.unix_nanos(), out);
+        let (origin, level) = (record.origin(), record.level());
+        let label = &mut self.labels[(origin.tid() as usize + 37 * level as usize) % LABELS];
+        if !label.key.as_ref().is_some_and(|key| key.0 == *origin && key.1 == level) {
+            label.rewrite(self.format, origin, level);
+        }
+        out.extend_from_slice(&label.text);
+    }
+
+    #[inline]
+    fn text(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
+        self.time_and_label(record, out);
+        escape::text(record.message(), out);
+        write_fields(record, out);
+    }
+
+    #[inline]
+    fn json(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
+        out.extend_from_slice(b"{\"time\":\"");
+        self.time_and_label(record, out);
+        if !escape::json(record.message(), out) {
+            write_base64("message", record.message(), out);
+        }
+        if record.fields().next().is_none() {
+            out.extend_from_slice(b",\"fields\":{}}");
+        } else {
+            write_json_fields(record, out);
+        }
+    }
+
+    #[cold]
+    fn loss(&mut self, loss: &Loss<'_>, out: &mut Vec<u8>) {
+        if self.format == Format::Json {
+            let _ = write!(out, "{{\"event\":\"{}\",\"count\":{},", loss.cause().name(), loss.count());
+            write_json_origin(loss.origin(), out);
+            out.extend_from_slice(b",\"time\":\"");
+            self.time.write(loss.unix_nanos(), out);
+            out.extend_from_slice(b"\"}");
+        } else {
+            // No record has this level, so none can pass for a report.
+            self.time.write(loss.unix_nanos(), out);
+            let _ = write!(out, " LOSS {}", describe_loss(loss));
+        }
+    }
+}
+
+impl Label {
+    #[cold]
+    fn rewrite(&mut self, format: Format, origin: &Origin, level: Level) {
+        self.key = Some((*origin, level));
+        let out = &mut self.text;
+        out.clear();
+        if format == Format::Json {
+            let _ = write!(out, "\",\"level\":\"{level}\",");
+            write_json_origin(origin, out);
+            out.extend_from_slice(b",\"message\":");
+        } else {
+            let _ = write!(out, " {level} ");
+            out.make_ascii_uppercase();
+            escape::text(origin.tag(), out);
+            let _ = write!(out, "[{}]: ", origin.pid());
+        }
+    }
+}
+
+/// Appends ` key=value` for each of a record's fields, as the text format has them.
+#[inline]
+pub fn write_fields(record: &Record<'_>, out: &mut Vec<u8>) {
+    for (key, value) in record.fields() {
+        out.push(b' ');
+        escape::word(key, out);
+        out.push(b'=');
+        escape::word(value, out);
+    }
+}
+
+/// A loss in words, safe for a terminal: `web[41]: 3 records dropped: the queue was full`.
+pub fn describe_loss(loss: &Loss<'_>) -> String {
+    let (origin, count) = (loss.origin(), loss.count());
+    let records = if count == 1 { "record" } else { "records" };
+    let what = match loss.cause() {
+        Cause::Dropped if origin.pid() == 0 => format!("{count} {records} dropped: every lane was taken"),
+        Cause::Dropped => format!("{count} {records} dropped: the queue was full"),
+        Cause::Damaged if count == 0 => "the lane is damaged, and what it held was set aside".into(),
+        Cause::Damaged => format!("the lane is damaged, and about {count} {records} set aside"),
+        Cause::Missed => format!("{count} {records} missed: the consumer was faster"),
+        cause => format!("{count} {records} {}", cause.name()),
+    };
+    let tag = if origin.pid() == 0 && origin.tag().is_empty() { b"unknown" } else { origin.tag() };
+    format!("{}[{}]: {what}", Escaped(tag), origin.pid())
+}
+
+fn write_json_origin(origin: &Origin, out: &mut Vec<u8>) {
+    let _ = write!(out, "\"pid\":{},\"tid\":{},\"tag\":", origin.pid(), origin.tid());
+    if !escape::json(origin.tag(), out) {
+        write_base64("tag", origin.tag(), out);
+    }
+}
+
+#[cold]
+fn write_base64(name: &str, bytes: &[u8], out: &mut Vec<u8>) {
+    let _ = write!(out, ",\"{name}_base64\":\"{}\"", BASE64_STANDARD.encode(bytes));
+}
+
+/// A parser keeps one value for each key, so a key that comes again gets `#` and its place added.
+fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
+    const FEW: usize = 16;
+    let is_new = |(at, (key, _)): (usize, (&[u8], _))| {
+        at < FEW && key.is_ascii() && record.fields().take(at).all(|(earlier, _)| earlier != key)
+    };
+    let mut seen = (!record.fields().enumerate().all(is_new)).then(HashSet::new);
+    let mut is_exact = true;
+    out.extend_from_slice(b",\"fields\":");
+    for (at, (key, value)) in record.fields().enumerate() {
+        out.push(if at == 0 { b'{' } else { b',' });
+        if let Some(seen) = &mut seen {
+            let mut name = String::from_utf8_lossy(key).into_owned();
+            is_exact &= name.as_bytes() == key;
+            while !seen.insert(name.clone()) {
+                name = format!("{name}#{}", at + 1);
+            }
+            escape::json(name.as_bytes(), out);
+        } else {
+            escape::json(key, out);
+        }
+        out.push(b':');
+        is_exact &= escape::json(value, out);
+    }
+    out.push(b'}');
+    if !is_exact {
+        out.extend_from_slice(b",\"fields_base64\":");
+        for (at, (key, value)) in record.fields().enumerate() {
+            let (before, key, value) =
+                (if at == 0 { '[' } else { ',' }, BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
+            let _ = write!(out, "{before}[\"{key}\",\"{value}\"]");
+        }
+        out.push(b']');
+    }
+    out.push(b'}');
+}
