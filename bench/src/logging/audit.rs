@@ -1,0 +1,108 @@
+//! Checking that a log file holds each producer's lines, once and in order.
+
+use super::corpus::Corpus;
+use super::logger::TAG;
+use crate::machine::program::Program;
+use anyhow::{Context, Result, ensure};
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::ops::Range;
+use std::path::Path;
+
+#[derive(serde::Deserialize)]
+struct JsonLine<'a> {
+    tag: &'a str,
+    #[serde(borrow)]
+    message: Cow<'a, str>,
+}
+
+pub struct Audit<'a> {
+    corpus: &'a Corpus,
+    json: bool,
+    received: Vec<u64>,
+}
+
+impl<'a> Audit<'a> {
+    pub fn new(corpus: &'a Corpus, json: bool) -> Self {
+        Self { corpus, json, received: vec![0; corpus.logs.len()] }
+    }
+
+    /// Follows the file until it holds what was `sent`. Counts the lines that end within `span`.
+    pub fn follow(mut self, daemon: &mut Program, path: &Path, sent: &[u64], span: Range<u64>) -> Result<u64> {
+        let mut file = BufReader::with_capacity(1 << 20, File::open(path)?);
+        let (mut line, mut offset, mut within) = (Vec::new(), 0, 0);
+        let outcome = daemon.wait_for("its file to hold every line", |_| {
+            loop {
+                file.read_until(b'\n', &mut line)?;
+                let Some(whole) = line.strip_suffix(b"\n") else {
+                    return Ok(self.received == sent);
+                };
+                self.check(str::from_utf8(whole)?)?;
+                offset += line.len() as u64;
+                within += u64::from(span.contains(&(offset - 1)));
+                line.clear();
+            }
+        });
+        outcome.with_context(|| format!("{sent:?} lines were sent, and {:?} arrived", self.received))?;
+        Ok(within)
+    }
+
+    fn check(&mut self, line: &str) -> Result<()> {
+        let (producer, message) = self.parse(line).with_context(|| format!("this line was never sent: {line}"))?;
+        let (log, count) = (&self.corpus.logs[producer], &mut self.received[producer]);
+        let expected = &log[*count as usize % log.len()];
+        ensure!(
+            message == *expected || (!self.json && is_escaped(&message, expected)),
+            "found {message:?} where {expected:?} was due"
+        );
+        *count += 1;
+        Ok(())
+    }
+
+    fn parse<'l>(&self, line: &'l str) -> Option<(usize, Cow<'l, str>)> {
+        let (number, message) = if self.json {
+            let JsonLine { tag, message } = serde_json::from_str(line).ok()?;
+            (tag.strip_prefix(TAG)?, message)
+        } else {
+            let (head, message) = line.split_once("]: ")?;
+            (head.rsplit_once(TAG)?.1.split_once('[')?.0, message.into())
+        };
+        Some((number.parse().ok().filter(|&producer| producer < self.received.len())?, message))
+    }
+}
+
+/// Whether `text` is `original` but for the characters that each daemon escapes in its own way.
+fn is_escaped(text: &str, original: &str) -> bool {
+    let is_special = |c: char| c == '\\' || !(' '..='~').contains(&c);
+    original.contains(is_special)
+        && original.split(is_special).try_fold(text, |rest, plain| Some(rest.split_once(plain)?.1)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lost_repeated_changed_and_foreign_lines_are_caught() {
+        let corpus = Corpus::generate();
+        let text = |producer: usize, message: &str| format!("noon info {TAG}{producer}[7]: {message}");
+        let json = |producer: usize, message: &str| {
+            serde_json::json!({"tag": format!("{TAG}{producer}"), "message": message}).to_string()
+        };
+        for (is_json, line) in [(false, &text as &dyn Fn(usize, &str) -> String), (true, &json)] {
+            let (mut audit, log) = (Audit::new(&corpus, is_json), &corpus.logs[1]);
+            audit.check(&line(1, &log[0])).unwrap();
+            for wrong in [line(1, &log[0]), line(1, &log[2]), line(1, &log[1][1..]), line(6, &log[1])] {
+                assert!(audit.check(&wrong).is_err(), "{wrong}");
+            }
+            audit.check(&line(1, &log[1])).unwrap();
+        }
+    }
+
+    #[test]
+    fn only_special_characters_may_differ() {
+        assert!(is_escaped("one#011two", "one\ttwo") && is_escaped("one\\ttwo", "one\ttwo"));
+        assert!(!is_escaped("one#011tw", "one\ttwo") && !is_escaped("one two!", "one two"));
+    }
+}

@@ -1,0 +1,6 @@
+//! Log lines, the daemons that record them, and the check of what those write.
+
+pub mod audit;
+pub mod corpus;
+pub mod logger;
+pub mod lttng;

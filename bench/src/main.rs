@@ -1,0 +1,54 @@
+//! Measures shmq beside its peers and prints Markdown. `docs/benchmark.md` has the method.
+
+mod logging;
+mod machine;
+mod record;
+mod report;
+mod run;
+mod section;
+mod transport;
+mod trial;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use run::{Run, Settings, name};
+use section::Section;
+use std::process::ExitCode;
+use std::time::Instant;
+
+/// Measures shmq beside its peers, and prints Markdown tables.
+#[derive(Parser)]
+struct Arguments {
+    /// The sections to run [default: all]
+    sections: Vec<Section>,
+    /// Only these contenders
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = section::contender_names())]
+    only: Vec<String>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+fn measure(arguments: Arguments) -> Result<bool> {
+    let start = Instant::now();
+    let mut run = Run::new(arguments.settings, arguments.only)?;
+    println!("{}\n\nA figure is a median, with half of the range of its repetitions.\n", machine::describe());
+    let chosen = |section: &&Section| arguments.sections.is_empty() || arguments.sections.contains(section);
+    for &section in Section::value_variants().iter().filter(chosen) {
+        let begun = Instant::now();
+        section.measure(&mut run);
+        run.print_notes();
+        eprintln!("shmq-bench: {} took {:.1?}", name(section), begun.elapsed());
+    }
+    let sound = run.finish();
+    println!("The run took {} s.", start.elapsed().as_secs());
+    Ok(sound)
+}
+
+fn main() -> ExitCode {
+    match measure(Arguments::parse()) {
+        Ok(true) => return ExitCode::SUCCESS,
+        Ok(false) => eprintln!("shmq-bench: some trials failed; the notes under the tables say why"),
+        Err(error) => eprintln!("shmq-bench: {error:#}"),
+    }
+    ExitCode::FAILURE
+}

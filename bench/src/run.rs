@@ -1,0 +1,193 @@
+//! One run of the benchmark: what was asked for, whose turn it is, and what went wrong.
+
+use crate::logging::corpus::Corpus;
+use crate::machine::Missing;
+use crate::machine::cores::Placement;
+use crate::machine::namespace::Namespaces;
+use crate::report::{Series, Table, Targets};
+use anyhow::{Context, Result, ensure};
+use clap::{ValueEnum, value_parser};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use tempfile::TempDir;
+
+pub const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Size {
+    #[value(name = "16")]
+    Tiny,
+    #[value(name = "64")]
+    Small,
+    #[value(name = "256")]
+    Medium,
+    #[value(name = "4096")]
+    Large,
+}
+
+#[derive(clap::Args)]
+pub struct Settings {
+    /// Only these record sizes, in the throughput table
+    #[arg(long, value_name = "BYTES,...", value_delimiter = ',')]
+    pub size: Vec<Size>,
+    /// These numbers of producers, in the throughput table [default: 1,4,16,256]
+    #[arg(long, value_name = "N,...", value_delimiter = ',', value_parser = value_parser!(u16).range(1..=1024))]
+    pub producers: Vec<u16>,
+    /// Only this placement, in the throughput and log tables
+    #[arg(long)]
+    placement: Option<Placement>,
+    /// The length of every timed window, in place of each section's own
+    #[arg(long, value_name = "MILLISECONDS", value_parser = value_parser!(u32).range(1..))]
+    window: Option<u32>,
+    /// The repetitions of every trial, in place of each section's own
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    repetitions: Option<u32>,
+    /// A folder of *.log files, one for each producer of log lines [default: generated lines]
+    #[arg(long, value_name = "DIR")]
+    logs: Option<PathBuf>,
+    /// Where shmqd and the libraries are [default: the repository's target/release]
+    #[arg(long, value_name = "DIR")]
+    build: Option<PathBuf>,
+    /// Where to write log files, up to 2 GiB at a time [default: beside this program]
+    #[arg(long, value_name = "DIR")]
+    files: Option<PathBuf>,
+}
+
+/// A value's name on the command line and in the tables.
+pub fn name(value: impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+}
+
+/// What the trials of some contenders gave.
+pub struct Outcomes<C, T>(Vec<(C, Vec<T>)>);
+
+impl<C: PartialEq + Copy, T> Outcomes<C, T> {
+    /// The contenders that were chosen, measured or not.
+    pub fn contenders(&self) -> impl Iterator<Item = C> {
+        self.0.iter().map(|(contender, _)| *contender)
+    }
+
+    pub fn of(&self, contender: C) -> impl Iterator<Item = &T> {
+        self.0.iter().filter(move |(other, _)| *other == contender).flat_map(|(_, outcomes)| outcomes)
+    }
+
+    pub fn series(&self, contender: C, figure: impl Fn(&T) -> f64) -> Series {
+        self.of(contender).map(figure).collect()
+    }
+}
+
+impl<C: PartialEq + Copy> Outcomes<C, f64> {
+    pub fn figures(&self, contender: C) -> Series {
+        self.series(contender, |figure| *figure)
+    }
+
+    pub fn median(&self, contender: C) -> Option<f64> {
+        self.figures(contender).median()
+    }
+}
+
+/// What trials need to know of their surroundings.
+pub struct Site {
+    pub namespaces: Namespaces,
+    pub corpus: Corpus,
+    build: PathBuf,
+    files: PathBuf,
+}
+
+impl Site {
+    /// A program or library of shmq's.
+    pub fn built(&self, file: &str) -> Result<PathBuf> {
+        let path = self.build.join(file);
+        path.canonicalize()
+            .with_context(|| format!("cannot find {}; run `make bench`, or give --build", path.display()))
+    }
+
+    /// A new folder on the file system that log files go to.
+    pub fn folder(&self) -> Result<TempDir> {
+        let folder = tempfile::Builder::new().prefix("shmq-bench-").tempdir_in(&self.files);
+        folder.with_context(|| format!("cannot make a folder in {}; give another with --files", self.files.display()))
+    }
+}
+
+pub struct Run {
+    pub settings: Settings,
+    pub site: Site,
+    pub targets: Targets,
+    only: Vec<String>,
+    notes: Vec<String>,
+    failed: bool,
+}
+
+impl Run {
+    pub fn new(settings: Settings, only: Vec<String>) -> Result<Self> {
+        let corpus = settings.logs.as_deref().map_or_else(|| Ok(Corpus::generate()), Corpus::read)?;
+        let build = settings.build.clone().unwrap_or_else(|| Path::new(REPOSITORY).join("target/release"));
+        let files = settings.files.clone().unwrap_or(std::env::current_exe()?.with_file_name(""));
+        let site = Site { namespaces: Namespaces::enter()?, corpus, build, files: std::path::absolute(files)? };
+        ensure!(site.files.is_dir(), "{} is no folder; give another with --files", site.files.display());
+        let targets = Targets::new(!only.is_empty());
+        Ok(Self { settings, site, targets, only, notes: Vec::new(), failed: false })
+    }
+
+    pub fn window(&self, usual_milliseconds: u32) -> Duration {
+        Duration::from_millis(self.settings.window.unwrap_or(usual_milliseconds).into())
+    }
+
+    pub fn placements(&self) -> Vec<Placement> {
+        self.settings.placement.map_or_else(|| Placement::value_variants().into(), |placement| vec![placement])
+    }
+
+    pub fn chosen<C: ValueEnum + Copy>(&self, contenders: &[C]) -> Vec<C> {
+        let is_chosen = |&contender: &C| self.only.is_empty() || self.only.contains(&name(contender));
+        contenders.iter().copied().filter(is_chosen).collect()
+    }
+
+    /// Repeats `trial` with the chosen contenders in turn, so that a drift of the machine touches
+    /// them all. One that fails once has no outcomes at all.
+    pub fn take_turns<C: ValueEnum + Copy, T>(
+        &mut self,
+        what: &str,
+        contenders: &[C],
+        usual_repetitions: u32,
+        mut trial: impl FnMut(&Site, C) -> Result<T>,
+    ) -> Outcomes<C, T> {
+        let mut outcomes: Vec<_> =
+            self.chosen(contenders).into_iter().map(|contender| (contender, Vec::new())).collect();
+        for round in 0..self.settings.repetitions.unwrap_or(usual_repetitions) as usize {
+            for (contender, so_far) in outcomes.iter_mut().filter(|(_, so_far)| so_far.len() == round) {
+                let outcome = trial(&self.site, *contender);
+                match self.attempt(&format!("{}, {what}", name(*contender)), outcome) {
+                    Some(outcome) => so_far.push(outcome),
+                    None => so_far.clear(),
+                }
+            }
+        }
+        Outcomes(outcomes)
+    }
+
+    /// Turns an error into a note under the section's tables.
+    pub fn attempt<T>(&mut self, what: &str, outcome: Result<T>) -> Option<T> {
+        let note = |error: anyhow::Error| {
+            let missing = error.is::<Missing>();
+            self.failed |= !missing;
+            self.notes.push(format!("{} ({what}): {error:#}.", if missing { "Not measured" } else { "**Failed**" }));
+        };
+        outcome.map_err(note).ok()
+    }
+
+    pub fn print_notes(&mut self) {
+        self.notes.drain(..).for_each(|note| println!("{note}\n"));
+    }
+
+    /// Prints the targets, and says whether every trial that could run was sound.
+    pub fn finish(self) -> bool {
+        print(self.targets.table());
+        !self.failed
+    }
+}
+
+pub fn print(table: &Table) {
+    if !table.is_empty() {
+        println!("{table}");
+    }
+}

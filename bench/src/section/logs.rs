@@ -1,0 +1,84 @@
+//! Log lines from several processes into one file.
+
+use crate::logging::logger::{Route, Tuning};
+use crate::machine::cores::{Cores, on};
+use crate::report::{Goal, Table, ratio};
+use crate::run::{Run, Site, name, print};
+use crate::trial::stream::Stream;
+use anyhow::Result;
+use clap::ValueEnum;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::time::{Duration, Instant};
+
+const WRITE_BYTES: u64 = 256 << 10;
+
+/// Lines a second, when the start of a text file of shmqd's is written over and over.
+fn plain_write(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
+    let mut stream = Stream::start(site, Route::ShmqdText, Tuning::Rate, cores)?;
+    let mut sample = Vec::new();
+    let mut client = stream.inlet.connect(0)?;
+    // Lines of every log, so that their mean length is that of the other trials.
+    for turn in 0.. {
+        site.corpus.logs.iter().try_for_each(|log| client.send(&log[turn % log.len()]))?;
+        if stream.written() >= WRITE_BYTES {
+            break;
+        }
+        stream.daemon.wait_for("its file to fill", |_| Ok(true))?;
+    }
+    File::open(&stream.output)?.take(WRITE_BYTES).read_to_end(&mut sample)?;
+    drop(stream);
+
+    let folder = site.folder()?;
+    let mut file = File::create_new(folder.path().join("log"))?;
+    let mut writes_a_second = |length: Duration| {
+        let (start, mut writes) = (Instant::now(), 0.0);
+        while start.elapsed() < length {
+            file.write_all(&sample)?;
+            writes += 1.0;
+        }
+        Ok(writes / start.elapsed().as_secs_f64())
+    };
+    let rate = on(&cores.consumer, || writes_a_second(window / 3).and_then(|_| writes_a_second(window)))?;
+    Ok(rate * memchr::memchr_iter(b'\n', &sample).count() as f64)
+}
+
+pub fn measure(run: &mut Run) {
+    let window = run.window(300);
+    let routes = run.chosen(Route::value_variants());
+    if routes.is_empty() {
+        return;
+    }
+    let caption = format!("Millions of lines a second. {}.", run.site.corpus.describe());
+    let mut table = Table::new(
+        "Log lines into a file",
+        &caption,
+        ["Placement".into()].into_iter().chain(routes.iter().copied().map(name)),
+    );
+    for placement in run.placements() {
+        let label =
+            format!("{} lines, {}", if run.site.corpus.is_real() { "Real" } else { "Generated" }, name(placement));
+        let outcomes = run.take_turns(&label, &routes, 3, |site, route| {
+            let cores = Cores::new(placement)?;
+            let rate = match route {
+                Route::PlainWrite => plain_write(site, cores, window),
+                _ => Stream::start(site, route, Tuning::Rate, cores)?.flood(&site.corpus, cores, window),
+            };
+            Ok(rate? / 1e6)
+        });
+        table.row(name(placement), routes.iter().map(|&route| outcomes.figures(route)));
+
+        let text = outcomes.median(Route::ShmqdText);
+        let [to_rsyslog, to_write] =
+            [Route::Rsyslog, Route::PlainWrite].map(|route| ratio(text, outcomes.median(route)));
+        run.targets.judge(format!("{label}: text ÷ rsyslog"), Goal::AtLeast(20.0), to_rsyslog);
+        let either = [(Goal::AtLeast(50.0), to_rsyslog), (Goal::AtLeast(0.6), to_write)];
+        run.targets.judge_any(format!("{label}: text ÷ rsyslog, or ÷ plain-write"), &either);
+        run.targets.judge(
+            format!("{label}: json ÷ text"),
+            Goal::AtLeast(0.5),
+            ratio(outcomes.median(Route::ShmqdJson), text),
+        );
+    }
+    print(&table);
+}

@@ -1,0 +1,70 @@
+//! The sections of the report. Each prints its tables and judges its targets.
+
+mod append_latency;
+mod calls;
+mod footprint;
+mod idle_producers;
+mod logs;
+mod one_way;
+mod ping_pong;
+mod quiet_daemon;
+mod scale;
+mod throughput;
+
+use crate::logging::logger::Route;
+use crate::run::{Run, name};
+use crate::transport::Contender;
+
+use clap::ValueEnum;
+use clap::builder::PossibleValuesParser;
+use std::collections::BTreeSet;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Section {
+    /// Records a second, by size and number of producers
+    Throughput,
+    /// The cost of a call from C: shmq_append, a tracepoint, syslog
+    Calls,
+    /// Percentiles of the time that one append takes
+    AppendLatency,
+    /// From a producer to a consumer that busy-polls
+    OneWay,
+    /// Round trips between daemon queues, and between processes
+    PingPong,
+    /// Log lines into a file
+    Logs,
+    /// One busy producer beside 1,000 idle ones
+    IdleProducers,
+    /// An idle daemon's CPU time and wake-ups, and a lone record's delay
+    QuietDaemon,
+    /// The daemon's memory and the library's size
+    Footprint,
+    /// 4,096 producers and 4 GiB, beside a tenth of that
+    Scale,
+}
+
+impl Section {
+    pub fn measure(self, run: &mut Run) {
+        match self {
+            Self::Throughput => throughput::measure(run),
+            Self::Calls => calls::measure(run),
+            Self::AppendLatency => append_latency::measure(run),
+            Self::OneWay => one_way::measure(run),
+            Self::PingPong => ping_pong::measure(run),
+            Self::Logs => logs::measure(run),
+            Self::IdleProducers => idle_producers::measure(run),
+            Self::QuietDaemon => quiet_daemon::measure(run),
+            Self::Footprint => footprint::measure(run),
+            Self::Scale => scale::measure(run),
+        }
+    }
+}
+
+/// Every name that `--only` takes.
+pub fn contender_names() -> PossibleValuesParser {
+    fn names<C: ValueEnum + Copy>() -> Vec<String> {
+        C::value_variants().iter().copied().map(name).collect()
+    }
+    let all = [names::<Contender>(), names::<calls::Call>(), names::<ping_pong::Pair>(), names::<Route>()];
+    PossibleValuesParser::new(BTreeSet::from_iter(all.concat()))
+}

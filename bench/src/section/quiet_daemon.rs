@@ -1,0 +1,82 @@
+//! A daemon with next to nothing to do.
+
+use crate::logging::audit::Audit;
+use crate::logging::logger::{Client, Route, Tuning};
+use crate::machine::cores::{Cores, Placement, on};
+use crate::report::{Goal, Series, Table, ratio};
+use crate::run::{Run, Site, name, print};
+use crate::trial::stream::Stream;
+use anyhow::{Result, ensure};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+/// The silences before a lone record: one that a daemon may nap through, and one that it sleeps in.
+const SILENCES: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(200)];
+const LONE_RECORDS: usize = 7;
+const SETTLING: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Microseconds from the start of a send until the file has grown.
+fn delay(stream: &Stream, client: &mut Client, line: &str) -> Result<f64> {
+    let before = stream.written();
+    let start = Instant::now();
+    client.send(line)?;
+    while stream.written() == before {
+        ensure!(start.elapsed() < PATIENCE, "a line did not reach the file in {PATIENCE:?}");
+    }
+    Ok(start.elapsed().as_secs_f64() * 1e6)
+}
+
+/// The share of a core in per cent, wake-ups a second, and the median delay after each silence.
+fn observe(site: &Site, route: Route, window: Duration) -> Result<[f64; 4]> {
+    let cores = Cores::new(Placement::Pinned)?;
+    let mut stream = Stream::start(site, route, Tuning::Delay, cores)?;
+    let mut client = stream.inlet.connect(0)?;
+    let mut sent = vec![0; site.corpus.logs.len()];
+    let mut lone_record = |silence| {
+        let log = &site.corpus.logs[0];
+        let line = &log[sent[0] as usize % log.len()];
+        sent[0] += 1;
+        sleep(silence);
+        delay(&stream, &mut client, line)
+    };
+    let mut delays = [0.0; 2];
+    on(&cores.producers, || {
+        lone_record(Duration::ZERO)?;
+        for (delay, silence) in delays.iter_mut().zip(SILENCES) {
+            let series = (0..LONE_RECORDS).map(|_| lone_record(silence)).collect::<Result<Series>>()?;
+            *delay = series.median().unwrap_or_default();
+        }
+        Ok(())
+    })?;
+
+    sleep(SETTLING);
+    let (start, before) = (Instant::now(), stream.daemon.usage()?);
+    sleep(window);
+    let (after, seconds) = (stream.daemon.usage()?, start.elapsed().as_secs_f64());
+    Audit::new(&site.corpus, false).follow(&mut stream.daemon, &stream.output, &sent, 0..0)?;
+    let per_cent = (after.cpu - before.cpu).as_secs_f64() / seconds * 100.0;
+    Ok([per_cent, after.wake_ups.saturating_sub(before.wake_ups) as f64 / seconds, delays[0], delays[1]])
+}
+
+pub fn measure(run: &mut Run) {
+    let window = run.window(2500);
+    let outcomes = run
+        .take_turns("quiet daemon", &[Route::ShmqdText, Route::Rsyslog], 3, |site, route| observe(site, route, window));
+    let series = |route, column: usize| outcomes.series(route, |row| row[column]);
+    let caption = "One attached producer, pinned. A lone record is timed from its send until the file has grown.";
+    let [brief, long] = SILENCES.map(|silence| format!("Lone record after {silence:?}"));
+    let header =
+        ["Daemon", "Idle, % of a core", "Idle, wake-ups a second", &format!("{brief}, µs"), &format!("{long}, µs")];
+    let mut table = Table::new("A quiet daemon", caption, header);
+    outcomes.contenders().for_each(|route| table.row(name(route), (0..4).map(|column| series(route, column))));
+    print(&table);
+
+    let shmqd = |column| series(Route::ShmqdText, column).median();
+    run.targets.judge("Idle shmqd: % of a core", Goal::Below(0.1), shmqd(0));
+    run.targets.judge("Idle shmqd: wake-ups a second", Goal::AtMost(2.0), shmqd(1));
+    for (column, what) in [(2, brief), (3, long)] {
+        let share = ratio(shmqd(column), series(Route::Rsyslog, column).median());
+        run.targets.judge(format!("{what}: shmqd ÷ rsyslog"), Goal::AtMost(1.0), share);
+    }
+}

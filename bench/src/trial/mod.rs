@@ -1,0 +1,7 @@
+//! One timed run of one contender.
+
+pub mod burst;
+pub mod flow;
+pub mod rally;
+pub mod stream;
+pub mod window;

@@ -1,0 +1,74 @@
+//! Producer processes send log lines through a daemon into a file.
+
+use super::window::{Window, stage};
+use crate::logging::audit::Audit;
+use crate::logging::corpus::Corpus;
+use crate::logging::logger::{Inlet, Route, Tuning, start_rsyslog, start_shmqd};
+use crate::machine::cores::Cores;
+use crate::machine::crew::{Crew, park};
+use crate::machine::program::Program;
+use crate::machine::scratch::Scratch;
+use crate::machine::shared::{Counters, Gauge, prefault};
+use crate::run::Site;
+use anyhow::Result;
+use shmq_core::Options;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use tempfile::TempDir;
+
+/// A running daemon with its inlet and its file. Fields are dropped in order: the daemon first.
+pub struct Stream {
+    pub daemon: Program,
+    pub inlet: Inlet,
+    pub output: PathBuf,
+    json: bool,
+    _folders: (Scratch, TempDir),
+}
+
+impl Stream {
+    /// Starts rsyslog, or else shmqd on a queue with the default options.
+    pub fn start(site: &Site, route: Route, tuning: Tuning, cores: Cores) -> Result<Self> {
+        let (scratch, folder) = (Scratch::new()?, site.folder()?);
+        let (output, json) = (folder.path().join("log"), route == Route::ShmqdJson);
+        let (daemon, inlet) = if route == Route::Rsyslog {
+            start_rsyslog(&scratch, &output, tuning, cores)?
+        } else {
+            let inlet = Inlet::create_queue(&scratch, &Options::new())?;
+            (start_shmqd(&site.built("shmqd")?, &scratch, &output, if json { "json" } else { "text" }, cores)?, inlet)
+        };
+        Ok(Self { daemon, inlet, output, json, _folders: (scratch, folder) })
+    }
+
+    /// The bytes written so far. rsyslog creates its file with the first line.
+    pub fn written(&self) -> u64 {
+        self.output.metadata().map_or(0, |metadata| metadata.len())
+    }
+
+    /// Lines a second that reach the file while every producer sends flat out.
+    pub fn flood(&mut self, corpus: &Corpus, cores: Cores, window: Duration) -> Result<f64> {
+        let producers = corpus.logs.len();
+        let (stage, steps, sent) = (Gauge::new()?, Gauge::new()?, Counters::new(producers)?);
+        let mut crew = Crew::default();
+        for (producer, log) in corpus.logs.iter().enumerate() {
+            crew.fork(&cores.producers, || {
+                let mut client = self.inlet.connect(producer)?;
+                prefault()?;
+                steps.advance();
+                stage.sleep_until(stage::WARM_UP);
+                let mut lines = log.iter().cycle().take_while(|_| stage.get() < stage::STOP);
+                sent[producer].store(lines.try_fold(0, |count, line| client.send(line).map(|()| count + 1))?, Relaxed);
+                steps.advance();
+                park()
+            })?;
+        }
+        crew.wait_for("the producers to attach", || steps.get() as usize == producers)?;
+        stage.advance();
+        let window = Window::measure(&stage, window, || Ok(self.written()))?;
+        crew.wait_for("the producers to stop", || steps.get() as usize == 2 * producers && self.written() > 0)?;
+        let sent: Vec<_> = sent.iter().map(|count| count.load(Relaxed)).collect();
+        let lines =
+            Audit::new(corpus, self.json).follow(&mut self.daemon, &self.output, &sent, window.from..window.to)?;
+        Ok(lines as f64 / window.seconds)
+    }
+}

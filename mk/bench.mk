@@ -1,0 +1,12 @@
+# make bench [LOGS=DIR] [ARGS='throughput --size 64']; docs/benchmark.md has the method.
+BENCH_MANIFEST := --manifest-path bench/Cargo.toml
+
+.PHONY: bench bench-check
+
+bench: build
+	$(CARGO) run --release $(BENCH_MANIFEST) -- $(ARGS) --build '$(RELEASE)' $(if $(LOGS),--logs '$(LOGS)')
+
+bench-check:
+	$(CARGO) fmt $(BENCH_MANIFEST) --check
+	$(CARGO) clippy $(BENCH_MANIFEST) --all-targets -- -D warnings
+	$(CARGO) test $(BENCH_MANIFEST) --no-default-features
