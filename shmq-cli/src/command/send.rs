@@ -1,0 +1,145 @@
+//! `shmq send`.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::unistd::{AccessFlags, eaccess};
+use shmq_core::Level;
+use shmq_program::value::{self, show_size};
+
+use super::options::{self, Appending, WhenFull};
+use crate::screen::{Count, clear_passing_note, note, passing_note, shown};
+use crate::text::{Decoder, Feed, Lines, Patience};
+
+const EXAMPLES: &str = "\
+Examples:
+  shmq send app access.log error.log
+  echo 'disk is full' | shmq send app --level error --tag backup";
+
+/// Append each line of files or standard input as a record
+///
+/// Lines may end in LF, CRLF or CR. A byte-order mark is dropped, and UTF-16 or UTF-32 that has one
+/// becomes UTF-8. All other bytes are kept exactly. A line over the queue's record limit is split
+/// into records with the field part=N, all but the last also with continued=true.
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Send {
+    /// The queue's name, or its path
+    pub queue: PathBuf,
+
+    /// The files to read in turn; - is standard input, whose tag is shmq
+    #[arg(value_name = "FILE", default_value = "-")]
+    files: Vec<PathBuf>,
+
+    /// The records' level
+    #[arg(short, long, default_value = "info", value_parser = options::level())]
+    level: Level,
+
+    #[command(flatten)]
+    appending: Appending,
+
+    /// Fail after waiting this long for room, such as 30s [default: wait for ever]
+    #[arg(long, value_name = "DURATION", value_parser = value::duration)]
+    timeout: Option<Duration>,
+}
+
+fn is_stdin(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+fn cannot_read(path: &Path) -> String {
+    if is_stdin(path) { "cannot read standard input".into() } else { format!("cannot read {}", shown(path)) }
+}
+
+impl Send {
+    pub fn run(&self) -> Result<()> {
+        // Before anything is sent, so that the corrected command sends nothing twice.
+        for path in self.files.iter().filter(|path| !is_stdin(path)) {
+            let readable = if path.is_dir() { Err(nix::Error::EISDIR) } else { eaccess(path, AccessFlags::R_OK) };
+            readable.map_err(io::Error::from).with_context(|| format!("nothing was sent: {}", cannot_read(path)))?;
+        }
+        let patience = match self.appending.when_full {
+            WhenFull::Wait => Patience::Wait(self.timeout),
+            WhenFull::Drop => Patience::Drop,
+        };
+        let tag = |path: &Path| self.appending.tag_for(if is_stdin(path) { "shmq".as_ref() } else { path });
+        let mut feed = Feed::open(&self.queue, &tag(&self.files[0]), patience)?;
+        let outcome = self.files.iter().try_for_each(|path| {
+            feed.producer.set_tag(tag(path))?;
+            self.send(path, &mut feed)
+        });
+        clear_passing_note();
+        feed.report();
+        outcome
+    }
+
+    fn send(&self, path: &Path, feed: &mut Feed) -> Result<()> {
+        let file =
+            if is_stdin(path) { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) };
+        let file = file.with_context(|| cannot_read(path))?;
+        let mut progress = Progress::of(&file);
+        let (mut decoder, mut lines) = (Decoder::new(&file), Lines::new(feed.producer.max_record()));
+        loop {
+            match lines.fill(&mut decoder) {
+                Ok(0) => break,
+                Ok(_) => feed.append(&mut lines, self.level)?,
+                // Whoever shares the descriptor has made it non-blocking.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    let _ = poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
+                }
+                Err(error) => {
+                    lines.finish();
+                    feed.append(&mut lines, self.level)?;
+                    return Err(error).context(format!("{} after {}", cannot_read(path), Count(feed.sent, "record")));
+                }
+            }
+            if let Some(progress) = &mut progress {
+                progress.show(path, decoder.consumed, feed.sent);
+            }
+        }
+        if decoder.replaced != 0 {
+            let sequences = Count(decoder.replaced, "sequence");
+            note(format_args!("{}: {sequences} of invalid UTF-16 or UTF-32 became U+FFFD", shown(path)));
+        }
+        feed.append(&mut lines, self.level)
+    }
+}
+
+/// How far a large file has come: one changing line on a terminal, and elsewhere a line now and then.
+struct Progress {
+    size: u64,
+    is_terminal: bool,
+    due: Instant,
+}
+
+impl Progress {
+    const LARGE: u64 = 8 << 20;
+    const ON_TERMINAL: Duration = Duration::from_millis(100);
+    const ELSEWHERE: Duration = Duration::from_secs(5);
+
+    fn of(file: &File) -> Option<Self> {
+        let size = file.metadata().ok().filter(|file| file.is_file() && file.len() >= Self::LARGE)?.len();
+        let is_terminal = io::stderr().is_terminal();
+        Some(Self {
+            size,
+            is_terminal,
+            due: Instant::now() + if is_terminal { Duration::ZERO } else { Self::ELSEWHERE },
+        })
+    }
+
+    fn show(&mut self, path: &Path, done: u64, records: u64) {
+        if Instant::now() < self.due {
+            return;
+        }
+        let (percent, records) = (done * 100 / self.size.max(done), Count(records, "record"));
+        let line = format!("{percent}% of {}, {records} sent: {}", show_size(self.size), shown(path));
+        self.due = Instant::now() + if self.is_terminal { Self::ON_TERMINAL } else { Self::ELSEWHERE };
+        if self.is_terminal { passing_note(line) } else { note(line) }
+    }
+}

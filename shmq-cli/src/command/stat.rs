@@ -1,0 +1,79 @@
+//! `shmq stat`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use shmq_program::value::show_size;
+
+use crate::figures::Figures;
+use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};
+use crate::table::{self, cell, count};
+
+/// Show a queue's totals, its consumer and each of its producers
+///
+/// Totals count from the queue's creation. Producers come in order of backlog; one that has gone
+/// keeps its row until another takes its lane.
+#[derive(Args)]
+#[command(after_help = "Examples:\n  shmq stat app\n  shmq stat app --json | jq .dropped")]
+pub struct Stat {
+    /// The queue's name, or its path
+    pub queue: PathBuf,
+
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Stat {
+    pub fn run(&self) -> Result<()> {
+        let figures = Figures::of(&self.queue)?;
+        if self.json { print_json(&figures) } else { print(&(summary(&figures) + &producers(&figures))) }
+    }
+}
+
+fn summary(queue: &Figures) -> String {
+    let [size, capacity, used, limit, backlog] =
+        [queue.size_bytes, queue.capacity_bytes, queue.used_bytes, queue.max_record_bytes, queue.pending_bytes]
+            .map(show_size);
+    let oldest = queue.oldest_age_seconds.map(|seconds| format!(", the oldest {} old", age(seconds)));
+    let loss = |total| (number(total), if total == 0 { PLAIN } else { BAD });
+    let (alive, most) = (number(queue.alive()), number(queue.max_producers.into()));
+    let mut lines = vec![
+        ("queue", (queue.path.clone(), PLAIN)),
+        ("settings", (format!("{size}, {} order, records up to {limit}", queue.order), PLAIN)),
+        ("fill", (format!("{:.0}% ({used} of {capacity})", queue.fill() * 100.0), queue.fill_style())),
+        ("backlog", (format!("{}, {backlog}{}", Count(queue.pending, "record"), oldest.unwrap_or_default()), PLAIN)),
+        ("appended", (number(queue.appended), PLAIN)),
+        ("delivered", (number(queue.delivered), PLAIN)),
+        ("dropped", loss(queue.dropped)),
+        ("damaged", loss(queue.damaged)),
+        ("producers", (format!("{alive} alive, of {most} at most"), PLAIN)),
+        ("consumer", queue.consumer_state()),
+    ];
+    let label = if queue.consumer.is_some() { "error" } else { "last error" };
+    lines.extend(queue.consumer_errors.iter().map(|error| (label, (error.clone(), BAD))));
+    let line = |(label, (text, style)): &(&str, (String, _))| {
+        format!("{}{}\n", paint(&format!("{label:12}"), HEADING), paint(text, *style))
+    };
+    lines.iter().map(line).collect()
+}
+
+fn producers(queue: &Figures) -> String {
+    if queue.producers.is_empty() {
+        return String::new();
+    }
+    let rows = queue.producers.iter().map(|producer| {
+        [
+            cell(producer.origin.pid().to_string(), PLAIN),
+            cell(producer.origin.tid().to_string(), PLAIN),
+            cell(producer.origin.tag(), PLAIN),
+            cell(producer.state(), if producer.alive { GOOD } else { FAINT }),
+            count(producer.appended, PLAIN),
+            count(producer.dropped, BAD),
+            count(producer.pending, PLAIN),
+            cell(show_size(producer.pending_bytes), PLAIN),
+        ]
+    });
+    format!("\n{}", table::render([">PID", ">TID", "TAG", "STATE", ">APPENDED", ">DROPPED", ">BACKLOG", ">SIZE"], rows))
+}

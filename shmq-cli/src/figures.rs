@@ -1,0 +1,138 @@
+//! A queue's figures, as `--json` gives them and the tables show them.
+
+use std::cmp::Reverse;
+use std::path::Path;
+
+use anstyle::Style;
+use serde::{Serialize, Serializer};
+use shmq_core::{Error, Inspector, Origin, ProducerStatus};
+
+use crate::catalog;
+use crate::screen::{BAD, DOUBTFUL, GOOD};
+
+/// The names of the fields are the JSON keys, and are promised for good.
+#[derive(Serialize)]
+pub struct Figures {
+    pub name: String,
+    pub path: String,
+    pub format: u32,
+    pub order: &'static str,
+    pub size_bytes: u64,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub max_record_bytes: u64,
+    pub max_producers: u32,
+    pub lanes_in_use: u32,
+    pub appended: u64,
+    pub delivered: u64,
+    pub pending: u64,
+    pub pending_bytes: u64,
+    pub dropped: u64,
+    pub damaged: u64,
+    pub oldest_age_seconds: Option<f64>,
+    pub consumer: Option<Consumer>,
+    /// What the latest consumer said, even if it has gone.
+    pub consumer_errors: Vec<String>,
+    /// The largest backlog first.
+    pub producers: Vec<Producer>,
+}
+
+#[derive(Serialize)]
+pub struct Consumer {
+    pub pid: u32,
+}
+
+#[derive(Serialize)]
+pub struct Producer {
+    pub lane: u32,
+    #[serde(flatten, serialize_with = "identity")]
+    pub origin: Origin,
+    pub alive: bool,
+    pub appended: u64,
+    pub dropped: u64,
+    pub pending: u64,
+    pub pending_bytes: u64,
+}
+
+fn identity<S: Serializer>(origin: &Origin, serializer: S) -> Result<S::Ok, S::Error> {
+    let tag = String::from_utf8_lossy(origin.tag());
+    serde_json::json!({"pid": origin.pid(), "tid": origin.tid(), "uid": origin.uid(), "tag": tag}).serialize(serializer)
+}
+
+impl From<ProducerStatus> for Producer {
+    fn from(status: ProducerStatus) -> Self {
+        let ProducerStatus { lane, origin, alive, appended, dropped, pending, pending_bytes, .. } = status;
+        Self { lane, origin, alive, appended, dropped, pending, pending_bytes }
+    }
+}
+
+impl Producer {
+    pub fn state(&self) -> &'static str {
+        if self.alive { "alive" } else { "gone" }
+    }
+}
+
+impl Figures {
+    pub fn of(queue: &Path) -> Result<Self, Error> {
+        Self::read(&Inspector::open(queue)?)
+    }
+
+    pub fn read(inspector: &Inspector) -> Result<Self, Error> {
+        let status = inspector.status()?;
+        let mut producers: Vec<Producer> = status.producers.into_iter().map(Into::into).collect();
+        producers.sort_by_key(|producer| Reverse((producer.pending_bytes, producer.dropped, producer.appended)));
+        Ok(Self {
+            name: catalog::name_of(inspector.path()).to_string_lossy().into(),
+            path: inspector.path().to_string_lossy().into(),
+            format: status.format,
+            order: status.order.name(),
+            size_bytes: status.size_bytes,
+            capacity_bytes: status.capacity_bytes,
+            used_bytes: status.used_bytes,
+            max_record_bytes: status.max_record as u64,
+            max_producers: status.max_producers,
+            lanes_in_use: status.lanes_in_use,
+            appended: status.appended,
+            delivered: status.delivered,
+            pending: status.pending,
+            pending_bytes: status.pending_bytes,
+            dropped: status.dropped,
+            damaged: status.damaged,
+            oldest_age_seconds: status.oldest.map(|time| time.elapsed().unwrap_or_default().as_secs_f64()),
+            consumer: status.consumer.map(|pid| Consumer { pid }),
+            consumer_errors: status.consumer_status.lines().map(Into::into).collect(),
+            producers,
+        })
+    }
+
+    /// The share of the blocks that lanes hold, from 0 to 1.
+    pub fn fill(&self) -> f64 {
+        (self.used_bytes as f64 / self.capacity_bytes.max(1) as f64).min(1.0)
+    }
+
+    /// A lone producer is refused at a little over 80%.
+    pub fn is_nearly_full(&self) -> bool {
+        self.fill() >= 0.75
+    }
+
+    pub fn fill_style(&self) -> Style {
+        match self.fill() {
+            _ if self.is_nearly_full() => BAD,
+            ..0.5 => GOOD,
+            _ => DOUBTFUL,
+        }
+    }
+
+    pub fn alive(&self) -> u64 {
+        self.producers.iter().filter(|producer| producer.alive).count() as u64
+    }
+
+    /// The consumer in a few words.
+    pub fn consumer_state(&self) -> (String, Style) {
+        match &self.consumer {
+            None => ("none".into(), DOUBTFUL),
+            Some(Consumer { pid }) if self.consumer_errors.is_empty() => (format!("pid {pid}"), GOOD),
+            Some(Consumer { pid }) => (format!("pid {pid}, failing"), BAD),
+        }
+    }
+}

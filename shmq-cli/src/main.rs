@@ -1,0 +1,38 @@
+//! `shmq`: creates, feeds, drains and inspects queues.
+
+#![forbid(unsafe_code)]
+
+// Each floor imports from those above it only.
+mod screen;
+mod stop;
+mod table;
+
+mod catalog;
+mod figures;
+mod printer;
+mod text;
+
+mod command;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    shmq_core::survive_truncation();
+    let command = command::Cli::parse().command;
+    let error = match command.run() {
+        Ok(status) => return status,
+        Err(error) => error,
+    };
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    screen::note(format_args!("{error:#}"));
+    let kind = error.downcast_ref::<shmq_core::Error>().map(shmq_core::Error::kind);
+    if kind == Some(shmq_core::ErrorKind::NotFound) && command.queue().is_some_and(catalog::is_name) {
+        catalog::suggest();
+    }
+    ExitCode::from(if kind == Some(shmq_core::ErrorKind::InvalidInput) { 2 } else { 1 })
+}

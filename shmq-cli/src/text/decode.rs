@@ -1,0 +1,154 @@
+//! Byte-order marks. Text that declares UTF-16 or UTF-32 becomes UTF-8; other bytes pass unchanged.
+
+use std::io::{self, Read};
+
+#[derive(Clone, Copy)]
+enum Encoding {
+    Bytes,
+    /// UTF-16 or UTF-32, by the bytes in a code unit.
+    Wide {
+        width: usize,
+        is_big_endian: bool,
+    },
+}
+
+/// UTF-32LE comes ahead of UTF-16LE, whose mark it begins with.
+const MARKS: [(&[u8], Encoding); 5] = [
+    (b"\xEF\xBB\xBF", Encoding::Bytes),
+    (b"\xFF\xFE\0\0", Encoding::Wide { width: 4, is_big_endian: false }),
+    (b"\0\0\xFE\xFF", Encoding::Wide { width: 4, is_big_endian: true }),
+    (b"\xFF\xFE", Encoding::Wide { width: 2, is_big_endian: false }),
+    (b"\xFE\xFF", Encoding::Wide { width: 2, is_big_endian: true }),
+];
+
+const CHUNK: usize = 64 << 10;
+
+/// Reads a source without its byte-order mark. It never waits for more than one character.
+pub struct Decoder<R> {
+    source: R,
+    /// `None` until the first bytes have told.
+    encoding: Option<Encoding>,
+    undecoded: Vec<u8>,
+    decoded: io::Cursor<Vec<u8>>,
+    has_ended: bool,
+    /// The bytes taken from the source.
+    pub consumed: u64,
+    /// The invalid UTF-16 or UTF-32 sequences that became U+FFFD.
+    pub replaced: u64,
+}
+
+impl<R: Read> Decoder<R> {
+    pub fn new(source: R) -> Self {
+        let (undecoded, decoded) = Default::default();
+        Self { source, encoding: None, undecoded, decoded, has_ended: false, consumed: 0, replaced: 0 }
+    }
+
+    fn read_source(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.source.read(buffer)?;
+        self.consumed += len as u64;
+        self.has_ended = len == 0;
+        Ok(len)
+    }
+
+    fn detect(&mut self) {
+        for (mark, encoding) in MARKS {
+            if self.undecoded.starts_with(mark) {
+                self.undecoded.drain(..mark.len());
+                self.encoding = Some(encoding);
+                return;
+            }
+            if mark.starts_with(&self.undecoded) && !self.has_ended {
+                return;
+            }
+        }
+        self.encoding = Some(Encoding::Bytes);
+    }
+
+    /// Decodes every whole character, and at the end of the source all that is left.
+    fn widen(&mut self, width: usize, is_big_endian: bool) -> Vec<u8> {
+        let value = |unit: &[u8]| {
+            let push = |value: u32, byte: &u8| value << 8 | u32::from(*byte);
+            if is_big_endian { unit.iter().fold(0, push) } else { unit.iter().rfold(0, push) }
+        };
+        let mut units: Vec<u32> = self.undecoded.chunks_exact(width).map(value).collect();
+        if !self.has_ended {
+            units.pop_if(|unit| (0xD800..0xDC00).contains(unit));
+        }
+        self.undecoded.drain(..units.len() * width);
+        let mut characters: Vec<Option<char>> = match width {
+            2 => char::decode_utf16(units.into_iter().map(|unit| unit as u16)).map(Result::ok).collect(),
+            _ => units.into_iter().map(char::from_u32).collect(),
+        };
+        if self.has_ended && !self.undecoded.is_empty() {
+            characters.push(None);
+        }
+        self.replaced += characters.iter().filter(|character| character.is_none()).count() as u64;
+        characters.iter().map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER)).collect::<String>().into()
+    }
+}
+
+impl<R: Read> Read for Decoder<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let len = self.decoded.read(buffer)?;
+            if len != 0 || self.has_ended {
+                return Ok(len);
+            }
+            if let Some(Encoding::Bytes) = self.encoding {
+                return self.read_source(buffer);
+            }
+            let room = buffer.len().min(CHUNK);
+            let len = self.read_source(&mut buffer[..room])?;
+            self.undecoded.extend_from_slice(&buffer[..len]);
+            if self.encoding.is_none() {
+                self.detect();
+            }
+            self.decoded = io::Cursor::new(match self.encoding {
+                None => Vec::new(),
+                Some(Encoding::Bytes) => std::mem::take(&mut self.undecoded),
+                Some(Encoding::Wide { width, is_big_endian }) => self.widen(width, is_big_endian),
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Decodes with reads of `step` bytes.
+    fn decode(bytes: &[u8], step: usize) -> (Vec<u8>, u64) {
+        let (mut decoder, mut buffer, mut text) = (Decoder::new(bytes), vec![0; step], Vec::new());
+        while let len @ 1.. = decoder.read(&mut buffer).unwrap() {
+            text.extend_from_slice(&buffer[..len]);
+        }
+        (text, decoder.replaced)
+    }
+
+    #[test]
+    fn marked_text_is_the_same_wherever_reads_end() {
+        let marked = "\u{FEFF}é\r\n\u{1F980}\u{0A0D}z";
+        let files: [Vec<u8>; 5] = [
+            marked.into(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            marked.chars().map(u32::from).flat_map(u32::to_le_bytes).collect(),
+            marked.chars().map(u32::from).flat_map(u32::to_be_bytes).collect(),
+        ];
+        for (file, step) in files.iter().flat_map(|file| (1..12).map(move |step| (file, step))) {
+            assert_eq!(decode(file, step), (marked[3..].into(), 0), "{file:?} by {step}");
+        }
+    }
+
+    #[test]
+    fn the_beginning_of_a_mark_is_kept() {
+        for bytes in [&b""[..], b"\xEF", b"\xEF\xBB", b"\xFF", b"\0\0\xFE", b"\0\0x", b"\xFEx"] {
+            assert_eq!(decode(bytes, 1), (bytes.into(), 0));
+        }
+    }
+
+    #[test]
+    fn broken_utf16_is_replaced_and_counted() {
+        assert_eq!(decode(b"\xFF\xFEa\0\0\xD8b\0c", 3), ("a\u{FFFD}b\u{FFFD}".into(), 2));
+    }
+}

@@ -1,0 +1,151 @@
+//! Appending lines in batches, and what to do when the queue has no room for them.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use shmq_core::{AppendError, Inspector, Level, Log, Producer, Queue, WhenFull};
+
+use super::lines::{Lines, Piece};
+use crate::screen::{Count, note, shown};
+
+/// The bytes of a batch. Its records share one stamp and one atomic step.
+const BATCH: usize = 16 << 10;
+/// More than a record takes beyond its message.
+const OVERHEAD: usize = 24;
+/// A waiter looks this often at why it waits.
+const SLICE: Duration = Duration::from_millis(250);
+
+/// What becomes of a line for which the queue has no room.
+#[derive(Clone, Copy)]
+pub enum Patience {
+    Drop,
+    /// Waits this long for room before failing, or for ever.
+    Wait(Option<Duration>),
+}
+
+/// A producer of lines.
+pub struct Feed {
+    pub producer: Producer,
+    pub patience: Patience,
+    queue: Queue,
+    inspector: Inspector,
+    /// The last reason given for waiting.
+    complaint: String,
+    /// Records appended.
+    pub sent: u64,
+    /// Lines that were longer than the record limit.
+    pub split: u64,
+}
+
+impl Feed {
+    pub fn open(queue: &Path, tag: &[u8], patience: Patience) -> Result<Self> {
+        let queue = Queue::open(queue)?;
+        let (producer, inspector) = (queue.producer(tag)?, Inspector::open(queue.path())?);
+        Ok(Self { producer, patience, queue, inspector, complaint: String::new(), sent: 0, split: 0 })
+    }
+
+    /// Appends every complete line.
+    pub fn append(&mut self, lines: &mut Lines, level: Level) -> Result<()> {
+        let (mut batch, mut size, most) = (Vec::new(), 0, BATCH.min(self.producer.max_record()));
+        for piece in lines.pieces() {
+            if !matches!(piece, Piece::Line(line) if size + line.len() + OVERHEAD <= most) {
+                self.append_batch(&batch)?;
+                batch.clear();
+                size = 0;
+            }
+            match piece {
+                Piece::Line(line) => {
+                    batch.push(Log::new(level, line));
+                    size += line.len() + OVERHEAD;
+                }
+                Piece::Part { text, number, is_last } => {
+                    self.split += u64::from(number == 1);
+                    let number = number.to_string();
+                    let fields = [("part", number.as_bytes()), ("continued", b"true")];
+                    self.append_one(Log::new(level, text).with_fields(&fields[..2 - usize::from(is_last)]))?;
+                }
+            }
+        }
+        self.append_batch(&batch)?;
+        self.check_file()
+    }
+
+    fn append_batch(&mut self, batch: &[Log]) -> Result<()> {
+        let wait = match self.patience {
+            Patience::Drop => Duration::ZERO,
+            Patience::Wait(timeout) => timeout.unwrap_or(SLICE).min(SLICE),
+        };
+        if self.producer.append_all(batch.iter().copied(), WhenFull::KeepAfter(wait)).is_ok() {
+            self.sent += batch.len() as u64;
+            return Ok(());
+        }
+        // Some of them may still fit.
+        batch.iter().try_for_each(|&log| self.append_one(log))
+    }
+
+    fn append_one(&mut self, log: Log) -> Result<()> {
+        let since = Instant::now();
+        loop {
+            let when_full = match self.patience {
+                Patience::Drop => WhenFull::Drop,
+                Patience::Wait(timeout) => WhenFull::KeepAfter(timeout.unwrap_or(SLICE).min(SLICE)),
+            };
+            match (self.producer.append_all([log], when_full), self.patience) {
+                (Ok(()), _) => self.sent += 1,
+                (Err(AppendError::Full), Patience::Drop) => {}
+                (Err(AppendError::Full), Patience::Wait(timeout)) => {
+                    self.check_file()?;
+                    if timeout.is_some_and(|timeout| since.elapsed() >= timeout) {
+                        bail!("{}", self.failure("it stayed full for longer than --timeout; see `shmq check`"));
+                    }
+                    self.explain_wait()?;
+                    continue;
+                }
+                (Err(error), _) => bail!("{}", self.failure(&format!("{error}; see `shmq check`"))),
+            }
+            return Ok(());
+        }
+    }
+
+    fn explain_wait(&mut self) -> Result<()> {
+        let status = self.inspector.status()?;
+        let complaint = match (status.consumer, status.consumer_status.lines().next()) {
+            (None, _) => "has no consumer; waiting until shmqd or `shmq drain` makes room".into(),
+            (Some(pid), Some(error)) => format!("its consumer, process {pid}, cannot deliver ({error}); waiting"),
+            (Some(_), None) => return Ok(()),
+        };
+        if complaint != self.complaint {
+            note(format_args!("queue {} is full and {complaint}", shown(self.queue.path())));
+            self.complaint = complaint;
+        }
+        Ok(())
+    }
+
+    /// Fails if appends go to memory that nobody will read.
+    fn check_file(&self) -> Result<()> {
+        if !self.queue.is_at_path() {
+            if self.inspector.status()?.consumer.is_none() {
+                bail!("{}", self.failure("it was removed, with the records that it held; create it again"));
+            }
+        } else if self.queue.path().metadata().is_ok_and(|file| file.len() < self.queue.size()) {
+            bail!("{}", self.failure("it was truncated; move it away and create it again"));
+        }
+        Ok(())
+    }
+
+    fn failure(&self, cause: &str) -> String {
+        format!("cannot append to queue {} after {}: {cause}", shown(self.queue.path()), Count(self.sent, "record"))
+    }
+
+    /// Tells of what did not go into the queue as it came.
+    pub fn report(&self) {
+        if self.split != 0 {
+            let (lines, limit) = (Count(self.split, "line"), self.producer.max_record());
+            note(format_args!("split {lines} over the record limit of {limit} bytes; each part has a `part` field"));
+        }
+        if let dropped @ 1.. = self.producer.dropped() {
+            note(format_args!("dropped {}: queue {} was full", Count(dropped, "record"), shown(self.queue.path())));
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! From text as people have it to records: decoding, splitting into lines, and appending.
+
+mod decode;
+mod feed;
+mod lines;
+
+pub use decode::Decoder;
+pub use feed::{Feed, Patience};
+pub use lines::Lines;
