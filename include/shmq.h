@@ -1,0 +1,235 @@
+/* SPDX-License-Identifier: MIT OR Apache-2.0 */
+/*
+ * libshmq: append to a shmq queue, or consume one. See libshmq(3).
+ *
+ * A function returns 0 or a count, or else -errno. None changes errno. A NULL or an argument out
+ * of range gives -EINVAL; a pointer that comes with a length of 0 may be NULL. A timeout is in
+ * milliseconds, and -1 means for ever. A level is syslog's, 0 to 7.
+ *
+ * A queue is a path if it holds a '/', and otherwise a name; NULL means $SHMQ_QUEUE.
+ */
+#ifndef SHMQ_H
+#define SHMQ_H
+
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+#include <sys/uio.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#ifdef __GNUC__
+#define SHMQ_PRINTF(string, first) __attribute__((__format__(__printf__, string, first)))
+#else
+#define SHMQ_PRINTF(string, first)
+#endif
+
+/* The release that this header belongs to. shmq_version() gives the library's. */
+#define SHMQ_VERSION_MAJOR 0
+#define SHMQ_VERSION_MINOR 1
+#define SHMQ_VERSION_PATCH 0
+
+/* Levels, equal to LOG_EMERG to LOG_DEBUG. A plain append has SHMQ_INFO. */
+enum { SHMQ_EMERG, SHMQ_ALERT, SHMQ_CRIT, SHMQ_ERR, SHMQ_WARNING, SHMQ_NOTICE, SHMQ_INFO, SHMQ_DEBUG };
+
+/* A key and a value: any bytes, with no NUL at the end. */
+typedef struct shmq_field {
+    const char *key;
+    size_t key_len;
+    const char *value;
+    size_t value_len;
+} shmq_field_t;
+
+/* The field made of two C strings. A NULL is an empty string. */
+static inline shmq_field_t shmq_text_field(const char *key, const char *value)
+{
+    shmq_field_t field = {key, key ? strlen(key) : 0, value, value ? strlen(value) : 0};
+    return field;
+}
+
+/* ---- Queues ---- */
+
+/* Flags of shmq_options_t. */
+enum {
+    SHMQ_TICKET_ORDER = 1, /* Faster than clock order, but a record's time is when it was drained. */
+    SHMQ_SET_GROUP = 2     /* Give the file to `group`. */
+};
+
+/* Start from all zeros: 0 means the default. */
+typedef struct shmq_options {
+    uint64_t size;        /* Of the file, in bytes: 32 MiB. */
+    uint64_t max_record;  /* In bytes: 1 MiB, or less in a small queue. */
+    uint32_t producers;   /* Threads that may append at once: one for each 16 KiB, from 16 to 1,024. */
+    uint32_t mode;        /* Permission bits, whatever the umask: 0660. */
+    uint32_t group;
+    uint32_t flags;
+    uint64_t reserved[4]; /* Must be 0. */
+} shmq_options_t;
+
+/* Creates a queue, or gives -EEXIST. NULL options mean the defaults. */
+int shmq_create(const char *queue, const shmq_options_t *options);
+
+/* Removes a queue, or gives -EBUSY if it is open anywhere or holds records. */
+int shmq_remove(const char *queue);
+
+/* ---- Appending from any thread ---- */
+
+/* Serves every thread, and the child after fork. */
+typedef struct shmq shmq_t;
+
+/*
+ * Opens a queue that exists; no consumer has to be running. Records carry `tag`, of 64 bytes at
+ * most; NULL means the program's name. On failure *out is NULL and shmq_last_error() says why.
+ */
+int shmq_open(const char *queue, const char *tag, shmq_t **out);
+
+/* Frees the handle, which no other thread may be using. Its records stay. NULL is ignored. */
+void shmq_close(shmq_t *q);
+
+/*
+ * Appends one record, wait-free. This and every other append can fail with:
+ *   -EAGAIN    the queue is full; the record is counted as dropped
+ *   -EUSERS    the thread has no lane yet and all are taken; counted as dropped
+ *   -EMSGSIZE  the record, or the batch, would not fit even in an empty queue
+ *   -EIO       the arguments changed during the call, or the lane was overwritten
+ *
+ * A signal handler may append, even in the middle of another append, if its thread has appended
+ * before. That does not go for shmq_logf and shmq_vlogf, which are as safe as vsnprintf.
+ */
+int shmq_append(shmq_t *q, const void *data, size_t len);
+
+/* Waits for room first. After the timeout it gives -EAGAIN and counts the record as dropped. */
+int shmq_append_wait(shmq_t *q, const void *data, size_t len, int timeout_ms);
+
+/* Appends one record, gathered from `count` pieces. */
+int shmq_appendv(shmq_t *q, const struct iovec *pieces, size_t count);
+
+/* Appends `count` records in one step: all of them or none. */
+int shmq_append_batch(shmq_t *q, const struct iovec *records, size_t count);
+
+/* Appends a record with a level. */
+int shmq_log(shmq_t *q, int level, const char *message, size_t len);
+
+/* Appends a record with a level and `count` fields. */
+int shmq_log_fields(shmq_t *q, int level, const char *message, size_t len, const shmq_field_t *fields, size_t count);
+
+/*
+ * Appends a record formatted as by printf. A message under 2 KiB is formatted on the stack, and a
+ * longer one in a temporary mapping (-ENOMEM). None is cut short.
+ */
+int shmq_logf(shmq_t *q, int level, const char *format, ...) SHMQ_PRINTF(3, 4);
+int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments) SHMQ_PRINTF(3, 0);
+
+/* Waits until the consumer has acknowledged all that this process appended through q, or gives -ETIMEDOUT. */
+int shmq_flush(shmq_t *q, int timeout_ms);
+
+/* How many of the records that this process gave to q were dropped. */
+int64_t shmq_dropped(const shmq_t *q);
+
+/* The largest record that the queue takes, in bytes. */
+int64_t shmq_max_record(const shmq_t *q);
+
+/* ---- Appending from one thread ---- */
+
+/* A lane for one thread at a time: the fastest way to append. It also serves the child after fork. */
+typedef struct shmq_producer shmq_producer_t;
+
+/* Takes a lane of q's queue, or gives -EUSERS. A NULL tag means q's. It may outlive q. */
+int shmq_producer_open(shmq_t *q, const char *tag, shmq_producer_t **out);
+
+/* Gives the lane back, and abandons a reservation. NULL is ignored. */
+void shmq_producer_close(shmq_producer_t *p);
+
+/* Like shmq_append, shmq_append_batch, shmq_log_fields, shmq_flush and shmq_dropped. */
+int shmq_producer_append(shmq_producer_t *p, const void *data, size_t len);
+int shmq_producer_append_batch(shmq_producer_t *p, const struct iovec *records, size_t count);
+int shmq_producer_log(shmq_producer_t *p, int level, const char *message, size_t len, const shmq_field_t *fields,
+                      size_t count);
+int shmq_producer_flush(shmq_producer_t *p, int timeout_ms);
+int64_t shmq_producer_dropped(const shmq_producer_t *p);
+
+/*
+ * Points *out at `len` bytes to write a record in. It fails as an append does. Until the commit or
+ * the abandon, other calls on p give -EBUSY; nobody else is held up. A forked child must not write
+ * to a reservation of its parent's.
+ */
+int shmq_producer_reserve(shmq_producer_t *p, size_t len, void **out);
+
+/* Publishes the first `len` reserved bytes. After -EINVAL the reservation stands. */
+int shmq_producer_commit(shmq_producer_t *p, int level, size_t len);
+
+/* Gives the reserved bytes back. Nothing counts as dropped. */
+int shmq_producer_abandon(shmq_producer_t *p);
+
+/* ---- Consuming ---- */
+
+/* The queue's one consumer, for one thread at a time. It does not serve a forked child. */
+typedef struct shmq_consumer shmq_consumer_t;
+
+/* Kinds of entry. Any but SHMQ_RECORD, now or in a later release, reports missing records. */
+enum {
+    SHMQ_RECORD,
+    SHMQ_DROPPED, /* The queue refused them. */
+    SHMQ_DAMAGED  /* Their lane was overwritten; the count is an estimate. */
+};
+
+/* One item of a batch. The library owns it, and later releases may add members at its end. */
+typedef struct shmq_entry {
+    int kind;
+    int level;           /* SHMQ_WARNING for a loss. */
+    uint64_t lost;       /* How many records are missing here; 0 for a record. */
+    uint64_t time_ns;    /* Since 1970. */
+    const char *message; /* Any bytes, with no NUL at the end; empty for a loss. */
+    size_t message_len;
+    const char *tag;     /* Likewise. */
+    size_t tag_len;
+    const shmq_field_t *fields;
+    size_t field_count;
+    uint32_t pid;
+    uint32_t tid;
+    uint32_t uid;
+} shmq_entry_t;
+
+/* Becomes the consumer, or gives -EBUSY; shmq_last_error() then says who is. */
+int shmq_consumer_open(const char *queue, shmq_consumer_t **out);
+
+/* Puts back what is not acknowledged, and lets another consumer in. NULL is ignored. */
+void shmq_consumer_close(shmq_consumer_t *c);
+
+/* Puts back the last batch, and waits until there are entries, or gives -ETIMEDOUT. Signals do not end it. */
+int shmq_consumer_wait(shmq_consumer_t *c, int timeout_ms);
+
+/*
+ * Puts back the last batch, and takes the oldest entries: `most` at most, which must not be 0, and
+ * 256 KiB at most unless one record is larger. Returns how many, which may be 0. It never waits.
+ */
+int shmq_consumer_take(shmq_consumer_t *c, size_t most);
+
+/* Points *out at the batch's next entry and returns 1, or returns 0 at its end. The entry lasts until the next call on c. */
+int shmq_consumer_next(shmq_consumer_t *c, const shmq_entry_t **out);
+
+/* Takes the batch's first `count` entries out of the queue, in one step, and puts the rest back. */
+int shmq_consumer_ack(shmq_consumer_t *c, size_t count);
+
+/* ---- Errors and the version ---- */
+
+/* What a result means, as a static string. The sign does not matter. */
+const char *shmq_strerror(int result);
+
+/*
+ * Why this thread's last failed shmq_create, shmq_remove or shmq_..._open failed: the queue, the
+ * cause and the way out. Empty if none has. The string lasts until the next such failure.
+ */
+const char *shmq_last_error(void);
+
+/* The library's release, such as "0.1.0". */
+const char *shmq_version(void);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,52 @@
+# The C libraries. Cargo makes an archive of the Rust half; these rules add the C half and link
+# both into target/PROFILE/.
+
+CFLAGS ?= -O2 -g
+OBJCOPY ?= objcopy
+C_WARNINGS := -Wall -Wextra -Werror
+SHMQ_VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+SONAME := libshmq.so.0
+LIBRARY_FILES := libshmq.so libshmq.a libshmq-syslog.so
+LIBRARIES := $(addprefix $(RELEASE)/,$(LIBRARY_FILES))
+EXPORTS := $(shell sed -n 's/^ *\(shmq_.*\);/\1/p' shmq-ffi/link/libshmq.map)
+RUST_SOURCES := Cargo.toml Cargo.lock $(wildcard shmq-*/Cargo.toml) $(shell find shmq-*/src -type f)
+
+# The core registers thread and fork handlers, so dlclose must not unload it.
+LINK_SHARED = @echo '   Linking $@'; $(CC) $(CFLAGS) $(LDFLAGS) -shared -o $@ $(filter %.o %.a,$^) -pthread \
+	-Wl,--version-script=$(filter %.map,$^),--gc-sections,--as-needed,-Bsymbolic-functions \
+	-Wl,-z,nodelete,-z,defs,-z,relro,-z,now,-z,noexecstack -ldl
+COMPILE_SHIM = @mkdir -p $(@D) && $(CC) -std=gnu11 $(C_WARNINGS) $(CPPFLAGS) $(CFLAGS) -fPIC -Iinclude -c -o $@ $<
+
+build: $(LIBRARIES)
+
+# Cargo runs only when a source is newer, so `sudo make install` after `make` does not need it.
+$(RELEASE)/libshmq_ffi.a: $(RUST_SOURCES)
+	$(CARGO) build --release --locked
+	@touch $@
+
+$(TARGET_DIR)/debug/libshmq_ffi.a: $(RUST_SOURCES)
+	$(CARGO) build --locked -p shmq-ffi
+	@touch $@
+
+.PRECIOUS: $(addprefix $(TARGET_DIR)/%/,printf.o syslog.o $(LIBRARY_FILES))
+
+$(TARGET_DIR)/%/printf.o: shmq-ffi/c/printf.c shmq-ffi/c/text.h include/shmq.h
+	$(COMPILE_SHIM)
+
+$(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c shmq-ffi/c/text.h
+	$(COMPILE_SHIM)
+
+$(TARGET_DIR)/%/libshmq.so: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.a shmq-ffi/link/libshmq.map
+	$(LINK_SHARED) -Wl,-soname,$(SONAME) $(EXPORTS:%=-u %)
+	@ln -sf libshmq.so $(@D)/$(SONAME)
+
+$(TARGET_DIR)/%/libshmq-syslog.so: $(TARGET_DIR)/%/syslog.o $(TARGET_DIR)/%/libshmq_ffi.a \
+		shmq-ffi/link/libshmq-syslog.map
+	$(LINK_SHARED) -Wl,-soname,libshmq-syslog.so
+
+# One object in which only the API is global, so that it cannot clash with a host's own Rust.
+$(TARGET_DIR)/%/libshmq.a: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.a shmq-ffi/link/libshmq.map
+	@echo '   Linking $@'
+	@$(LD) -r --gc-sections --force-group-allocation -o $(@D)/shmq.o $(filter %.o %.a,$^) $(EXPORTS:%=-u %)
+	@$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd $(EXPORTS:%=-G %) $(@D)/shmq.o
+	@rm -f $@ && $(AR) rcsD $@ $(@D)/shmq.o

@@ -1,0 +1,41 @@
+# make install [PREFIX=/usr/local] [DESTDIR=DIR] [LIBDIR=DIR]
+
+PREFIX ?= /usr/local
+# A relative or `~` prefix is no use in shmq.pc.
+PREFIX_PATH = $(shell p='$(PREFIX)'; case "$$p" in ('~'/*) p="$$HOME$${p#?}";; esac; realpath -ms -- "$${p:-/}")
+BINDIR ?= $(PREFIX_PATH)/bin
+LIBDIR ?= $(PREFIX_PATH)/lib
+INCLUDEDIR ?= $(PREFIX_PATH)/include
+DATADIR ?= $(PREFIX_PATH)/share
+MANDIR ?= $(DATADIR)/man
+PROGRAMS := $(if $(wildcard shmq-cli),shmq) $(if $(wildcard shmq-daemon),shmqd)
+
+# $(call fill_in,FILE,FOLDER) installs shmq-ffi/link/FILE.in.
+fill_in = sed -e 's|@PREFIX@|$(PREFIX_PATH)|; s|@LIBDIR@|$(LIBDIR)|; s|@INCLUDEDIR@|$(INCLUDEDIR)|' \
+	-e 's|@VERSION@|$(SHMQ_VERSION)|; s|@SONAME@|$(SONAME)|' \
+	-e "s|@INCLUDEDIR_FROM_LIBDIR@|$$(realpath -ms --relative-to='$(LIBDIR)' '$(INCLUDEDIR)')|" \
+	$(if $(filter %.pc,$1),-e '/^[a-z]*=/s| |\\ |g') shmq-ffi/link/$1.in | install -Dm644 /dev/stdin '$(DESTDIR)$2/$1'
+
+.PHONY: install install-libraries install-programs
+install: install-libraries install-programs
+
+install-libraries: $(LIBRARIES)
+	install -Dm644 -t '$(DESTDIR)$(INCLUDEDIR)' include/shmq.h
+	install -Dm644 -t '$(DESTDIR)$(LIBDIR)' $(RELEASE)/libshmq.a $(RELEASE)/libshmq-syslog.so
+	install -m644 $(RELEASE)/libshmq.so '$(DESTDIR)$(LIBDIR)/libshmq.so.$(SHMQ_VERSION)'
+	ln -sf libshmq.so.$(SHMQ_VERSION) '$(DESTDIR)$(LIBDIR)/$(SONAME)'
+	ln -sf $(SONAME) '$(DESTDIR)$(LIBDIR)/libshmq.so'
+	@$(call fill_in,shmq.pc,$(LIBDIR)/pkgconfig)
+	@$(call fill_in,shmq-config.cmake,$(LIBDIR)/cmake/shmq)
+	@$(call fill_in,shmq-config-version.cmake,$(LIBDIR)/cmake/shmq)
+	install -Dm644 -t '$(DESTDIR)$(MANDIR)/man3' shmq-ffi/man/*.3
+	install -Dm644 -t '$(DESTDIR)$(MANDIR)/man7' shmq-ffi/man/*.7
+	@# Each function in a page's NAME section gets a link to the page.
+	@cd shmq-ffi/man && for page in *.3; do \
+		for name in $$(sed -n '/^\.SH NAME/,/\\-/p' $$page | grep -o 'shmq_[a-z_]*'); do \
+			[ $$name.3 = $$page ] || ln -sf $$page '$(DESTDIR)$(MANDIR)'/man3/$$name.3 || exit; \
+		done; \
+	done
+
+install-programs: $(RELEASE)/libshmq_ffi.a
+	$(if $(strip $(PROGRAMS)),install -Dm755 -t '$(DESTDIR)$(BINDIR)' $(addprefix $(RELEASE)/,$(PROGRAMS)))

@@ -1,0 +1,156 @@
+/*
+ * syslog(3) for LD_PRELOAD. libc hears of every openlog, closelog and setlogmask too, so that it
+ * can take over any message that has no queue to go to.
+ */
+#define _GNU_SOURCE
+/* A fortified <syslog.h> defines syslog itself. */
+#undef _FORTIFY_SOURCE
+#include <dlfcn.h>
+#include <stdatomic.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/uio.h>
+#include <syslog.h>
+#include <unistd.h>
+
+#include "text.h"
+
+/* From src/syslog.rs. */
+int shmq_syslog_attach(void);
+int shmq_syslog_append(const char *ident, int priority, const char *message, size_t len);
+
+/* What glibc's fortified headers call. */
+int __vsnprintf_chk(char *to, size_t size, int flag, size_t room, const char *format, va_list arguments);
+void __syslog_chk(int priority, int flag, const char *format, ...);
+void __vsyslog_chk(int priority, int flag, const char *format, va_list arguments);
+
+/* The flag of a call that was not fortified. */
+enum { UNCHECKED = -1 };
+
+/* Like libc, this keeps the caller's string and not a copy. */
+static const char *_Atomic ident;
+static atomic_int options;
+static atomic_int facility = LOG_USER;
+static atomic_int mask = 0xff;
+
+/* Calls libc's function of that name. */
+#define LIBC(name, ...)                                          \
+    do {                                                         \
+        static __typeof__(name) *_Atomic next;                   \
+        const int callers_errno = errno;                         \
+        if (!next)                                               \
+            next = (__typeof__(name) *)dlsym(RTLD_NEXT, #name);  \
+        errno = callers_errno;                                   \
+        if (next)                                                \
+            next(__VA_ARGS__);                                   \
+    } while (0)
+
+/* Before the program can drop privileges, change its root or clear its environment. */
+__attribute__((constructor)) static void attach_early(void)
+{
+    shmq_syslog_attach();
+}
+
+void openlog(const char *new_ident, int new_options, int new_facility)
+{
+    if (new_ident)
+        ident = new_ident;
+    options = new_options;
+    if (new_facility != 0 && (new_facility & ~LOG_FACMASK) == 0)
+        facility = new_facility;
+    /* With a queue, there is no call to connect to /dev/log. */
+    const int unwanted = shmq_syslog_attach() == 0 ? LOG_NDELAY : 0;
+    LIBC(openlog, new_ident, new_options & ~unwanted, new_facility);
+}
+
+void closelog(void)
+{
+    ident = NULL;
+    LIBC(closelog, );
+}
+
+int setlogmask(int new_mask)
+{
+    LIBC(setlogmask, new_mask);
+    return new_mask ? atomic_exchange(&mask, new_mask) : mask;
+}
+
+static int print(char *to, size_t size, int flag, const char *format, va_list arguments)
+{
+    return __vsnprintf_chk(to, size, flag, size, format, arguments);
+}
+
+/* LOG_PERROR: "ident[pid]: message", in one write. */
+static void copy_to_stderr(const char *name, char *message, size_t len)
+{
+    char pid[16] = "";
+    if (options & LOG_PID)
+        snprintf(pid, sizeof pid, "[%d]", (int)getpid());
+    if (!name)
+        name = program_invocation_short_name;
+    const struct iovec line[] = {{(char *)name, strlen(name)}, {pid, strlen(pid)}, {": ", 2}, {message, len}, {"\n", 1}};
+    while (writev(STDERR_FILENO, line, sizeof line / sizeof *line) < 0 && errno == EINTR)
+        continue;
+}
+
+/* Whether the queue has dealt with the message: taken it, or counted it as dropped. */
+static int offer(int priority, int flag, const char *format, va_list arguments)
+{
+    if (shmq_syslog_attach() != 0)
+        return 0;
+    priority &= LOG_PRIMASK | LOG_FACMASK;
+    if ((priority & LOG_FACMASK) == 0)
+        priority |= facility;
+    const int callers_errno = errno;
+    const char *name = ident;
+    struct text text;
+    int result = text_format(&text, SIZE_MAX, print, flag, format, arguments);
+    if (result == 0) {
+        /* As to a syslog daemon, one newline at the end is no part of the message. */
+        text.len -= text.len > 0 && text.bytes[text.len - 1] == '\n';
+        result = shmq_syslog_append(name, priority, text.bytes, text.len);
+    }
+    const int is_done = result == 0 || result == -EAGAIN || result == -EUSERS;
+    if (is_done && (options & LOG_PERROR))
+        copy_to_stderr(name, text.bytes, text.len);
+    text_free(&text);
+    errno = callers_errno;
+    return is_done;
+}
+
+static void submit(int priority, int flag, const char *format, va_list arguments)
+{
+    if ((mask & LOG_MASK(LOG_PRI(priority))) == 0 || offer(priority, flag, format, arguments))
+        return;
+    if (flag == UNCHECKED)
+        LIBC(vsyslog, priority, format, arguments);
+    else
+        LIBC(__vsyslog_chk, priority, flag, format, arguments);
+}
+
+void vsyslog(int priority, const char *format, va_list arguments)
+{
+    submit(priority, UNCHECKED, format, arguments);
+}
+
+void __vsyslog_chk(int priority, int flag, const char *format, va_list arguments)
+{
+    submit(priority, flag, format, arguments);
+}
+
+void syslog(int priority, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    submit(priority, UNCHECKED, format, arguments);
+    va_end(arguments);
+}
+
+void __syslog_chk(int priority, int flag, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    submit(priority, flag, format, arguments);
+    va_end(arguments);
+}

@@ -1,0 +1,105 @@
+//! The panic boundary, and what else a guest owes its host on the way in and out.
+
+use std::ffi::c_int;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::failure::{Errno, INVALID, keeping_errno};
+
+/// What a call gives C when it succeeds.
+pub(crate) trait Success {
+    type C: From<c_int>;
+    fn into_c(self) -> Self::C;
+}
+
+impl Success for () {
+    type C = c_int;
+    #[inline]
+    fn into_c(self) -> c_int {
+        0
+    }
+}
+
+impl Success for usize {
+    type C = c_int;
+    fn into_c(self) -> c_int {
+        self.try_into().unwrap_or(c_int::MAX)
+    }
+}
+
+impl Success for u64 {
+    type C = i64;
+    fn into_c(self) -> i64 {
+        self.try_into().unwrap_or(i64::MAX)
+    }
+}
+
+/// For wait-free calls, through which the core keeps errno by itself. It costs nothing.
+#[inline(always)]
+pub(crate) fn quick<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C {
+    match panic::catch_unwind(AssertUnwindSafe(call)) {
+        Ok(Ok(success)) => success.into_c(),
+        Ok(Err(Errno(errno))) => (-errno).into(),
+        Err(_) => (-libc::ENOTRECOVERABLE).into(),
+    }
+}
+
+/// For calls that enter the kernel. Cancellation has to wait, as it would unwind Rust frames.
+pub(crate) fn slow<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C {
+    const DISABLE: c_int = 1;
+    unsafe extern "C" {
+        safe fn pthread_setcancelstate(state: c_int, before: &mut c_int) -> c_int;
+    }
+    let mut before = 0;
+    pthread_setcancelstate(DISABLE, &mut before);
+    let result = keeping_errno(|| {
+        silence_panics();
+        quick(call)
+    });
+    pthread_setcancelstate(before, &mut 0);
+    result
+}
+
+/// The hook belongs to the library's private copy of std, so a Rust host keeps its own.
+fn silence_panics() {
+    // Not a `Once`, on which a child forked at the wrong moment would wait for ever.
+    static IS_SET: AtomicBool = AtomicBool::new(false);
+    if !IS_SET.load(Relaxed) && !IS_SET.swap(true, Relaxed) {
+        panic::set_hook(Box::new(|_| {}));
+    }
+}
+
+/// Gives C the handle that `make` makes, or null.
+///
+/// # Safety
+/// `out` is null or writable.
+pub(crate) unsafe fn open<T>(out: *mut *mut T, make: impl FnOnce() -> Result<T, Errno>) -> c_int {
+    slow(|| {
+        if out.is_null() {
+            return Err(INVALID.because("cannot open: `out` is NULL; give the address of a handle"));
+        }
+        // SAFETY: the caller vouches for `out`.
+        unsafe {
+            out.write(std::ptr::null_mut());
+            out.write(Box::into_raw(Box::new(make()?)));
+        }
+        Ok(())
+    })
+}
+
+/// # Safety
+/// `handle` is null, or came from `open` and is not used again.
+pub(crate) unsafe fn close<T>(handle: *mut T) {
+    if !handle.is_null() {
+        slow(|| {
+            // SAFETY: `open` boxed it.
+            drop(unsafe { Box::from_raw(handle) });
+            Ok(())
+        });
+    }
+}
+
+/// The result of a wait.
+pub(crate) fn in_time(is_done: bool) -> Result<(), Errno> {
+    if is_done { Ok(()) } else { Err(Errno(libc::ETIMEDOUT)) }
+}

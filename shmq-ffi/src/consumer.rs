@@ -1,0 +1,185 @@
+//! `shmq_consumer_t`: take, iterate, acknowledge, wait.
+
+use std::ffi::{c_char, c_int};
+use std::ptr::NonNull;
+
+use shmq_core::{Batch, Cause, Consumer, Entries, Entry, Level, Limit, Queue};
+
+use crate::arguments::{self, exclusive, timeout};
+use crate::boundary::{close, in_time, open, slow};
+use crate::drafts::Field;
+use crate::failure::{Errno, INVALID, explained};
+
+pub(crate) const RECORD: c_int = 0;
+pub(crate) const DROPPED: c_int = 1;
+pub(crate) const DAMAGED: c_int = 2;
+
+/// `shmq_entry_t`.
+#[repr(C)]
+pub(crate) struct View {
+    pub(crate) kind: c_int,
+    pub(crate) level: c_int,
+    pub(crate) lost: u64,
+    pub(crate) time_ns: u64,
+    pub(crate) message: *const c_char,
+    pub(crate) message_len: usize,
+    pub(crate) tag: *const c_char,
+    pub(crate) tag_len: usize,
+    pub(crate) fields: *const Field,
+    pub(crate) field_count: usize,
+    pub(crate) pid: u32,
+    pub(crate) tid: u32,
+    pub(crate) uid: u32,
+}
+
+impl View {
+    /// It points into `entry`'s batch and into `fields`.
+    fn of(entry: Entry<'_>, fields: &mut Vec<Field>) -> Self {
+        fields.clear();
+        let (kind, level, lost, time_ns, message, origin) = match entry {
+            Entry::Record(record) => {
+                fields.extend(record.fields().map(|(key, value)| Field {
+                    key: key.as_ptr().cast(),
+                    key_len: key.len(),
+                    value: value.as_ptr().cast(),
+                    value_len: value.len(),
+                }));
+                (RECORD, record.level(), 0, record.unix_nanos(), record.message(), record.origin())
+            }
+            Entry::Loss(loss) => {
+                let kind = if loss.cause() == Cause::Dropped { DROPPED } else { DAMAGED };
+                (kind, Level::Warning, loss.count(), loss.unix_nanos(), c"".to_bytes(), loss.origin())
+            }
+        };
+        Self {
+            kind,
+            level: level as c_int,
+            lost,
+            time_ns,
+            message: message.as_ptr().cast(),
+            message_len: message.len(),
+            tag: origin.tag().as_ptr().cast(),
+            tag_len: origin.tag().len(),
+            fields: fields.as_ptr(),
+            field_count: fields.len(),
+            pid: origin.pid(),
+            tid: origin.tid(),
+            uid: origin.uid(),
+        }
+    }
+}
+
+/// A box whose content stays borrowed while the box is moved or borrowed itself.
+struct Lent<T>(NonNull<T>);
+
+impl<T> Lent<T> {
+    fn new(content: T) -> Self {
+        Self(Box::leak(Box::new(content)).into())
+    }
+
+    fn into_inner(self) -> T {
+        // SAFETY: `new` boxed it, and `self` is not dropped.
+        *unsafe { Box::from_raw(std::mem::ManuallyDrop::new(self).0.as_ptr()) }
+    }
+}
+
+impl<T> Drop for Lent<T> {
+    fn drop(&mut self) {
+        drop(Self(self.0).into_inner());
+    }
+}
+
+/// Each of `unseen`, `batch` and `consumer` borrows the next, so they end in that order.
+pub(crate) struct Reader {
+    unseen: Option<Entries<'static>>,
+    batch: Option<Lent<Batch<'static>>>,
+    consumer: Lent<Consumer>,
+    view: Option<View>,
+    fields: Vec<Field>,
+}
+
+impl Reader {
+    fn end_batch(&mut self) -> Option<Batch<'static>> {
+        self.unseen = None;
+        self.batch.take().map(Lent::into_inner)
+    }
+
+    /// Puts the batch back. The result is used within this call, or kept in `batch`.
+    fn consumer(&mut self) -> &'static mut Consumer {
+        self.end_batch();
+        // SAFETY: only the batch borrowed it.
+        unsafe { self.consumer.0.as_mut() }
+    }
+
+    fn batch(&self) -> Option<&'static Batch<'static>> {
+        // SAFETY: what is made from the result is kept in `unseen` only, which `end_batch` clears.
+        self.batch.as_ref().map(|batch| unsafe { batch.0.as_ref() })
+    }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *mut *mut Reader) -> c_int {
+    // SAFETY: the contract.
+    unsafe {
+        open(out, || {
+            let consumer =
+                Queue::open(arguments::queue(queue)?).and_then(|queue| queue.consumer()).map_err(explained)?;
+            Ok(Reader { unseen: None, batch: None, consumer: Lent::new(consumer), view: None, fields: Vec::new() })
+        })
+    }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_close(c: *mut Reader) {
+    // SAFETY: the contract.
+    unsafe { close(c) }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_wait(c: *mut Reader, timeout_ms: c_int) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let (c, timeout) = (unsafe { exclusive(c) }?, timeout(timeout_ms)?);
+        in_time(c.consumer().wait(timeout).map_err(|error| Errno(error.errno()))?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut Reader, most: usize) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let c = unsafe { exclusive(c) }?;
+        if most == 0 {
+            return Err(INVALID);
+        }
+        let batch = c.consumer().take(Limit::default().and_entries(most)).map_err(|error| Errno(error.errno()))?;
+        let len = batch.len();
+        c.batch = Some(Lent::new(batch));
+        c.unseen = c.batch().map(Batch::iter);
+        Ok(len)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_next(c: *mut Reader, out: *mut *const View) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
+        *out = std::ptr::null();
+        let Some(entry) = c.unseen.as_mut().ok_or(INVALID)?.next() else { return Ok(0_usize) };
+        *out = c.view.insert(View::of(entry, &mut c.fields));
+        Ok(1)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_ack(c: *mut Reader, count: usize) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let c = unsafe { exclusive(c) }?;
+        if c.batch().is_none_or(|batch| count > batch.len()) {
+            return Err(INVALID);
+        }
+        c.end_batch().map(|batch| batch.ack_prefix(count)).ok_or(INVALID)
+    })
+}

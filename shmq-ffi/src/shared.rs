@@ -1,0 +1,128 @@
+//! `shmq_t`: the handle for every thread.
+
+use std::ffi::{c_char, c_int, c_void};
+
+use libc::iovec;
+use shmq_core::{Origin, Queue, SharedProducer, WhenFull};
+
+use crate::arguments::{self, bytes, level, shared, string, timeout};
+use crate::boundary::{close, in_time, open, quick, slow};
+use crate::drafts::{Field, Pieces, Structured};
+use crate::failure::explained;
+
+pub(crate) struct Handle {
+    producer: SharedProducer,
+    pub(crate) queue: Queue,
+    pub(crate) tag: Box<[u8]>,
+}
+
+/// As much of a name as a tag holds, without half a UTF-8 character at its end.
+pub(crate) fn fit_tag(name: &[u8]) -> &[u8] {
+    let starts_character = |&end: &usize| name.get(end).is_none_or(|byte| byte & 0xc0 != 0x80);
+    let end = (Origin::MAX_TAG - 3..=Origin::MAX_TAG).rev().find(starts_character);
+    name.get(..end.unwrap_or(Origin::MAX_TAG)).unwrap_or(name)
+}
+
+pub(crate) fn program_name<'a>() -> &'a [u8] {
+    unsafe extern "C" {
+        static mut program_invocation_short_name: *const c_char;
+    }
+    // SAFETY: libc points it into argv[0] before any constructor runs.
+    unsafe { string(program_invocation_short_name) }.unwrap_or_default()
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_open(queue: *const c_char, tag: *const c_char, out: *mut *mut Handle) -> c_int {
+    // SAFETY: the contract.
+    unsafe {
+        open(out, || {
+            let tag = string(tag).unwrap_or_else(|| fit_tag(program_name()));
+            let queue = Queue::open(arguments::queue(queue)?).map_err(explained)?;
+            Ok(Handle { producer: queue.shared_producer(tag).map_err(explained)?, queue, tag: tag.into() })
+        })
+    }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_close(q: *mut Handle) {
+    // SAFETY: the contract.
+    unsafe { close(q) }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_append(q: *mut Handle, data: *const c_void, len: usize) -> c_int {
+    // SAFETY: the contract.
+    quick(|| unsafe { Ok(shared(q)?.producer.append(bytes(data, len)?)?) })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_append_wait(
+    q: *mut Handle,
+    data: *const c_void,
+    len: usize,
+    timeout_ms: c_int,
+) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let (q, data, timeout) = unsafe { (shared(q)?, bytes(data, len)?, timeout(timeout_ms)?) };
+        Ok(q.producer.with(|own| own.append_wait(data, timeout))?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_appendv(q: *mut Handle, pieces: *const iovec, count: usize) -> c_int {
+    quick(|| {
+        // SAFETY: the contract.
+        let (q, pieces) = unsafe { (shared(q)?, Pieces::new(pieces, count)?) };
+        Ok(q.producer.with(|own| own.append_all([pieces], WhenFull::Drop))?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_append_batch(q: *mut Handle, records: *const iovec, count: usize) -> c_int {
+    quick(|| {
+        // SAFETY: the contract.
+        let (q, records) = unsafe { (shared(q)?, Pieces::new(records, count)?) };
+        Ok(q.producer.with(|own| own.append_all(records.iter(), WhenFull::Drop))?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_log(q: *mut Handle, severity: c_int, message: *const c_char, len: usize) -> c_int {
+    // SAFETY: the contract.
+    quick(|| unsafe { Ok(shared(q)?.producer.log(level(severity)?, bytes(message.cast(), len)?, &[])?) })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_log_fields(
+    q: *mut Handle,
+    severity: c_int,
+    message: *const c_char,
+    len: usize,
+    fields: *const Field,
+    count: usize,
+) -> c_int {
+    quick(|| {
+        // SAFETY: the contract.
+        let (q, record) = unsafe { (shared(q)?, Structured::new(severity, message, len, fields, count)?) };
+        Ok(q.producer.with(|own| own.append_all([record], WhenFull::Drop))?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_flush(q: *mut Handle, timeout_ms: c_int) -> c_int {
+    // SAFETY: the contract.
+    slow(|| in_time(unsafe { shared(q) }?.producer.flush(timeout(timeout_ms)?)))
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_dropped(q: *const Handle) -> i64 {
+    // SAFETY: the contract.
+    quick(|| Ok(unsafe { shared(q) }?.producer.dropped()))
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_max_record(q: *const Handle) -> i64 {
+    // SAFETY: the contract.
+    quick(|| Ok(unsafe { shared(q) }?.queue.max_record() as u64))
+}
