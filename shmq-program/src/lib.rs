@@ -1,5 +1,6 @@
 //! What the `shmq` and `shmqd` programs share. It is no public interface, and may change.
 
+pub mod child;
 pub mod escape;
 pub mod format;
 pub mod time;
