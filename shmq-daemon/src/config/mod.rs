@@ -1,0 +1,8 @@
+//! The configuration: which queues to serve, on which threads, into which sinks.
+
+mod document;
+mod plan;
+mod sink;
+
+pub use plan::{Config, MAX_SINKS, QueueConfig, Worker, WorkerConfig};
+pub use sink::SinkConfig;

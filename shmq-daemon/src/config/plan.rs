@@ -1,0 +1,186 @@
+//! The file's root, and its `[queue.NAME]` and `[worker.NAME]` tables.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use shmq_core::dispatch::ThreadOptions;
+use shmq_core::{Level, Options};
+use shmq_program::value;
+
+use super::document::{Fault, Table, decode};
+use super::sink::SinkConfig;
+use crate::typed;
+
+/// As many sinks as one queue's checkpoint has room for.
+pub const MAX_SINKS: usize = 16;
+const MAX_FILE: u64 = 16 << 20;
+
+#[derive(Debug)]
+pub struct Config {
+    /// The least severe of the daemon's own messages that are shown.
+    pub log_level: Level,
+    pub queues: Vec<QueueConfig>,
+}
+
+#[derive(Debug)]
+pub struct QueueConfig {
+    pub name: String,
+    /// A name or a path, as the core takes it.
+    pub queue: PathBuf,
+    pub options: Options,
+    /// Whether a queue that exists with another geometry is worth a warning.
+    pub expects_geometry: bool,
+    pub worker: Worker,
+    pub sinks: Vec<SinkConfig>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Worker {
+    Thread,
+    Shared(WorkerConfig),
+}
+
+/// Threads that queues share.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct WorkerConfig {
+    pub threads: usize,
+    pub options: ThreadOptions,
+}
+
+impl Config {
+    /// Reads and checks a file. It touches neither queues nor sinks.
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let cannot = |cause: String| format!("cannot read the configuration {}: {cause}", path.display());
+        let mut bytes = Vec::new();
+        let read = File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes));
+        if read.map_err(|error| cannot(error.to_string()))? as u64 == MAX_FILE {
+            return Err(cannot(format!("it has {} MiB or more; is it the right file?", MAX_FILE >> 20)));
+        }
+        let text = decode(&bytes).map_err(cannot)?;
+        let absolute = std::path::absolute(path).map_err(|error| cannot(error.to_string()))?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+        Self::read(&text, folder).map_err(|fault| fault.explain(path, &text))
+    }
+
+    fn read(text: &str, folder: &Path) -> Result<Self, Fault> {
+        let mut root = Table::parse(text)?;
+        let log_level = root.take("log_level", |input| typed::with(input, "a level such as \"info\"", value::level))?;
+        let (worker_tables, queue_tables) = (root.take_named("worker")?, root.take_named("queue")?);
+        root.finish()?;
+
+        let mut workers = BTreeMap::from([("thread".to_owned(), Worker::Thread)]);
+        let pool = WorkerConfig { threads: default_threads("pool"), options: ThreadOptions::named("pool") };
+        workers.insert("pool".into(), Worker::Shared(pool));
+        for (name, table) in worker_tables {
+            let worker = read_worker(&name, table)?;
+            workers.insert(name, Worker::Shared(worker));
+        }
+
+        let (mut queues, mut paths) = (Vec::new(), BTreeMap::new());
+        for (name, table) in queue_tables {
+            let span = table.span.clone();
+            let queue = read_queue(name, table, &workers, folder)?;
+            let path = shmq_core::locate(&queue.queue).map_err(|error| Fault::new(span.clone(), error.to_string()))?;
+            if let Some(other) = paths.insert(path, queue.name.clone()) {
+                return Err(Fault::new(span, format!("this is the same queue as {other:?}; give its sinks there")));
+            }
+            queues.push(queue);
+        }
+        if queues.is_empty() {
+            return Err(Fault::new(0..0, "there is no queue; expected a table such as [queue.app]"));
+        }
+        Ok(Self { log_level: log_level.unwrap_or(Level::Info), queues })
+    }
+}
+
+fn default_threads(worker: &str) -> usize {
+    if worker == "pool" { std::thread::available_parallelism().map_or(1, usize::from).min(4) } else { 1 }
+}
+
+fn read_worker(name: &str, mut table: Table<'_>) -> Result<WorkerConfig, Fault> {
+    let span = table.span.clone();
+    let threads = table.take("threads", |input| typed::number(input, 1..=256usize))?;
+    let nice = table.take("nice", |input| typed::number(input, -20..=19))?;
+    let priority = table.take("priority", |input| typed::number(input, 1..=99))?;
+    let cpu = table.take("cpu", |input| typed::number(input, 0..=1023usize))?;
+    table.finish()?;
+    if name == "thread" {
+        return Err(Fault::new(span, "\"thread\" stands for a queue's own thread; give the worker another name"));
+    }
+    if nice.is_some() && priority.is_some() {
+        return Err(Fault::new(span, "`nice` has no effect on a real-time thread; give `nice` or `priority`"));
+    }
+    let mut options = ThreadOptions::named(name);
+    options = nice.into_iter().fold(options, ThreadOptions::nice);
+    options = priority.into_iter().fold(options, ThreadOptions::critical);
+    options = cpu.into_iter().fold(options, ThreadOptions::cpu);
+    Ok(WorkerConfig { threads: threads.unwrap_or_else(|| default_threads(name)), options })
+}
+
+fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
+    let size = table.take("size", typed::size)?;
+    let order = table.take("order", |input| typed::with(input, "\"clock\" or \"ticket\"", value::order))?;
+    let producers = table.take("producers", |input| typed::number(input, 1..=65_535u32))?;
+    let max_record = table.take("max_record", typed::size)?;
+    // A string only: as an integer, 0o660 cannot be told from 432.
+    let mode = table.take("mode", |input| {
+        let text = String::deserialize(input).map_err(|_| "expected octal digits in quotes, such as \"0660\"".into());
+        text.and_then(|text| value::mode(&text)).map_err(serde::de::Error::custom)
+    })?;
+    let group = table.take("group", |input| typed::with(input, "a group's name or number", value::group))?;
+    let mut options = size.into_iter().fold(Options::new(), Options::size);
+    options = order.into_iter().fold(options, Options::order);
+    options = producers.into_iter().fold(options, Options::producers);
+    options = max_record.into_iter().fold(options, Options::max_record);
+    options = mode.into_iter().fold(options, Options::mode);
+    Ok(group.into_iter().fold(options, Options::group))
+}
+
+fn read_queue(
+    name: String,
+    mut table: Table<'_>,
+    workers: &BTreeMap<String, Worker>,
+    folder: &Path,
+) -> Result<QueueConfig, Fault> {
+    let (span, size_span) = (table.span.clone(), table.span_of("size"));
+    let path = table.take("path", PathBuf::deserialize)?;
+    let options = read_options(&mut table)?;
+    let choose = |text: &str| {
+        workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {
+            let names: Vec<_> = workers.keys().map(String::as_str).collect();
+            format!("there is no [worker.{text}]; expected one of {}", names.join(", "))
+        })
+    };
+    let worker = table.take("worker", |input| typed::with(input, "a worker's name", choose))?;
+    let header = format!("[[queue.{name}.sink]]");
+    let tables = table.take_array("sink", &header)?;
+    table.finish()?;
+    options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;
+
+    let mut sinks = Vec::<SinkConfig>::new();
+    for table in tables {
+        let span = table.span.clone();
+        if sinks.len() == MAX_SINKS {
+            return Err(Fault::new(span, format!("a queue can have {MAX_SINKS} sinks at most")));
+        }
+        let sink = SinkConfig::read(table, folder)?;
+        let twin = sink.settings.name();
+        if sinks.iter().any(|other| other.settings.name() == twin) {
+            return Err(Fault::new(span, format!("the queue has the sink \"{twin}\" already; remove one of them")));
+        }
+        sinks.push(sink);
+    }
+    if sinks.is_empty() {
+        return Err(Fault::new(span, format!("queue {name:?} has no sink; expected a table {header}")));
+    }
+    let queue = match path {
+        Some(path) => folder.join(path),
+        None if name.contains('/') => folder.join(&name),
+        None => name.clone().into(),
+    };
+    let worker = worker.unwrap_or_else(|| workers["pool"].clone());
+    Ok(QueueConfig { name, queue, options, expects_geometry: true, worker, sinks })
+}

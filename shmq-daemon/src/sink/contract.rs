@@ -1,0 +1,138 @@
+//! What a sink promises to the daemon, and what it may count on.
+
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use shmq_core::{Entries, Entry, Level};
+
+/// One `[[queue.NAME.sink]]` table, without the keys that all types have.
+pub trait Settings: fmt::Debug + Send + Sync {
+    /// The type and the destination, such as `file /var/log/app.log`. It names the sink in messages
+    /// and across restarts, and must hold no secret.
+    fn name(&self) -> String;
+
+    /// Finds the faults that no single value shows, and takes relative paths as from `folder`.
+    fn finish(&mut self, _folder: &Path) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Makes the sink for the queue named `queue`. It must neither block nor need its destination
+    /// to be there: it connects in [`Sink::send`]. An error keeps the configuration from being used.
+    fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String>;
+}
+
+/// Somewhere for entries to go. The daemon does the retrying, the backing off and the reporting.
+pub trait Sink: Send {
+    /// Sends `entries`, of which there is one at least, and settles each in `receipt`, in order.
+    ///
+    /// What is not settled comes again: at once after `Ok`, so one request a call is enough, and
+    /// after a pause after `Err`. `Ok` with nothing settled means that the destination is busy, and
+    /// must have waited a moment for it. Every wait needs a timeout. A daemon that is told to stop
+    /// does not wait long for a call to return, and its entries then stay in the queue.
+    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure>;
+
+    /// The entries that were not settled will not come again, because the sink is best-effort.
+    fn give_up(&mut self) {}
+
+    /// Does what is due with the passing of time, and tells when to call again.
+    fn tend(&mut self) -> Option<Duration> {
+        None
+    }
+
+    /// For a sink that delivers exactly once: where the next `send` will write. The position is
+    /// committed to the queue before that `send`.
+    fn begin(&mut self) -> Result<Option<Position>, Failure> {
+        Ok(None)
+    }
+
+    /// What the `send` after [`begin`](Self::begin) has settled is now committed. Returns the
+    /// position beyond which some of the other entries may have been written.
+    fn end(&mut self) -> Option<Position> {
+        None
+    }
+
+    /// An earlier sink of this name may have written some of the coming entries beyond `position`.
+    fn resume(&mut self, _position: Position) {}
+}
+
+/// A place in a sink's output, which only that sink can read.
+pub type Position = [u64; 4];
+
+/// The entries of a batch that one sink is yet to get: records of its level, and every loss.
+#[derive(Clone)]
+pub struct Selection<'a> {
+    entries: Entries<'a>,
+    level: Level,
+}
+
+impl<'a> Selection<'a> {
+    /// Those of `entries` that are for a sink of `level`.
+    pub fn new(entries: Entries<'a>, level: Level) -> Self {
+        Self { entries, level }
+    }
+
+    /// Whether `entry` is for a sink of `level`.
+    #[inline]
+    pub fn admits(level: Level, entry: &Entry<'_>) -> bool {
+        !matches!(entry, Entry::Record(record) if record.level() > level)
+    }
+}
+
+impl<'a> Iterator for Selection<'a> {
+    type Item = Entry<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        self.entries.find(|entry| Self::admits(self.level, entry))
+    }
+}
+
+/// How far one [`Sink::send`] got.
+#[derive(Debug, Default)]
+pub struct Receipt {
+    /// The entries that are done with, rejected ones included.
+    pub settled: usize,
+    /// The entries that the destination will never take.
+    pub rejected: usize,
+    /// Why the last of those was rejected.
+    pub reason: String,
+}
+
+impl Receipt {
+    /// The destination has the next `entries` entries.
+    pub fn accept(&mut self, entries: usize) {
+        self.settled += entries;
+    }
+
+    /// The destination will never take the next `entries` entries. They are counted and reported.
+    pub fn reject(&mut self, entries: usize, reason: impl fmt::Display) {
+        self.settled += entries;
+        self.rejected += entries;
+        self.reason = reason.to_string();
+    }
+}
+
+/// Why a sink cannot go on just now.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    /// The cause and the way out. The daemon adds the sink's name.
+    pub cause: String,
+    /// How long the destination has asked to be left alone.
+    pub retry_after: Option<Duration>,
+    /// Whether no retry can ever succeed, as on a closed stdout. That ends the daemon.
+    pub is_final: bool,
+}
+
+impl Failure {
+    /// A failure that is retried with the usual back-off.
+    pub fn new(cause: impl fmt::Display) -> Self {
+        Self { cause: cause.to_string(), retry_after: None, is_final: false }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Self::new(error)
+    }
+}

@@ -1,0 +1,69 @@
+//! Values of the configuration, read as people type them.
+//!
+//! Use these as `#[serde(default, deserialize_with = "typed::duration")]`, on a field of the value's
+//! type or an `Option` of it. The error then carries the value's line.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::de::{Deserializer, Error, Visitor};
+use shmq_program::value;
+
+struct Text<F>(F, &'static str);
+
+impl<T, F: FnOnce(&str) -> Result<T, String>> Visitor<'_> for Text<F> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.1)
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
+        self.0(text).map_err(E::custom)
+    }
+
+    fn visit_i64<E: Error>(self, number: i64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+/// Reads a string, or an integer as its digits, with `parse`. `expected` is for other types.
+pub fn with<'de, D: Deserializer<'de>, T, U: From<T>>(
+    input: D,
+    expected: &'static str,
+    parse: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<U, D::Error> {
+    input.deserialize_any(Text(parse, expected)).map(U::from)
+}
+
+/// A whole number within `range`.
+pub fn number<'de, D: Deserializer<'de>, T, U: From<T>>(
+    input: D,
+    range: std::ops::RangeInclusive<T>,
+) -> Result<U, D::Error>
+where
+    T: std::str::FromStr + PartialOrd + fmt::Display,
+{
+    with(input, "a whole number", |text| {
+        let number = text.trim().parse().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| format!("expected a whole number from {} to {}, not {text}", range.start(), range.end()))
+    })
+}
+
+/// Bytes.
+pub fn size<'de, D: Deserializer<'de>, U: From<u64>>(input: D) -> Result<U, D::Error> {
+    with(input, "a size such as \"32MiB\"", value::size)
+}
+
+/// A duration above zero.
+pub fn duration<'de, D: Deserializer<'de>, U: From<Duration>>(input: D) -> Result<U, D::Error> {
+    with(input, "a duration such as \"5s\"", |text| match value::duration(text)? {
+        Duration::ZERO => Err(format!("{text:?} is no time at all; expected a duration such as 5s")),
+        duration => Ok(duration),
+    })
+}
+
+/// A format's name.
+pub fn format<'de, D: Deserializer<'de>>(input: D) -> Result<shmq_program::format::Format, D::Error> {
+    with(input, "\"text\", \"json\" or \"raw\"", str::parse::<shmq_program::format::Format>)
+}
