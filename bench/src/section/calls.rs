@@ -58,10 +58,8 @@ impl Call {
             Self::ClockGettime => cc.arg("-DCALL_CLOCK"),
             Self::SyslogPreloaded | Self::SyslogLibc => cc.arg("-DCALL_SYSLOG"),
             Self::ShmqClock | Self::ShmqTicket => {
-                // A build folder lacks the link that has the library's soname.
-                let library = folder.join(SONAME);
-                fs::copy(site.built("libshmq.so")?, &library)?;
-                cc.arg("-DCALL_APPEND").arg(library).args(["-Xlinker", "-rpath", "-Xlinker"]).arg(folder)
+                let library = site.built("libshmq.so")?;
+                cc.arg("-DCALL_APPEND").arg(&library).args(["-Xlinker", "-rpath", "-Xlinker"]).args(library.parent())
             }
             Self::Lttng => {
                 let probe = ["-fsyntax-only", "-include", "lttng/tracepoint.h", "-xc", "/dev/null"];
@@ -83,14 +81,12 @@ impl Call {
             Self::SyslogPreloaded => {
                 // Whatever the library cannot append goes on to libc.
                 site.namespaces.require_private("/dev")?;
-                into_queue(caller, Order::Clock, Some(site.built("libshmq_syslog.so")?), company)
+                into_queue(caller, Order::Clock, Some(site.built("libshmq-syslog.so")?), company)
             }
             Self::SyslogLibc => into_socket(site, caller, company),
         }
     }
 }
-
-const SONAME: &str = "libshmq.so.0";
 
 fn into_queue(caller: &Path, order: Order, preload: Option<PathBuf>, company: Company) -> Result<f64> {
     let scratch = Scratch::new()?;

@@ -70,7 +70,7 @@ fn attach_and_drain(producers: usize) -> Result<[f64; 2]> {
 }
 
 pub fn measure(run: &mut Run) {
-    let outcomes = run.take_turns("scale", &[Contender::ShmqClock], 3, |_, _| {
+    let outcomes = run.take_turns("scale", &[Contender::ShmqClock], 2, |_, _| {
         if proc_bytes(&std::fs::read_to_string("/proc/meminfo")?, "MemAvailable") < Some(MEMORY_NEEDED) {
             return Err(Missing::error(format!("it needs {} GiB of free memory", MEMORY_NEEDED >> 30)));
         }

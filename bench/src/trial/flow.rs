@@ -14,7 +14,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 /// Once told to stop, a contender is cut off if it moves fewer than `STALL_RECORDS` in this time.
-const STALL: Duration = Duration::from_millis(400);
+const STALL: Duration = Duration::from_millis(250);
 const STALL_RECORDS: u64 = 1000;
 const LONGEST_WIND_DOWN: Duration = Duration::from_secs(3);
 
@@ -152,8 +152,10 @@ fn wind_down(board: &Board) -> Result<bool> {
     while !(all_finished() && all_received()) {
         if looked.elapsed() > STALL {
             let moved = board.received.sum() - count;
-            ensure!(moved > 0 || !all_finished(), "{} records were sent, but {count} arrived", board.sent.sum());
-            if (moved < STALL_RECORDS && !all_finished()) || start.elapsed() > LONGEST_WIND_DOWN {
+            let (overdue, finished) = (start.elapsed() > LONGEST_WIND_DOWN, all_finished());
+            let lost = overdue && finished && moved == 0;
+            ensure!(!lost, "{} records were sent, but {count} arrived", board.sent.sum());
+            if overdue || (moved < STALL_RECORDS && !finished) {
                 return Ok(false);
             }
             (looked, count) = (Instant::now(), count + moved);
