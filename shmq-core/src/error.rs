@@ -60,7 +60,7 @@ impl Error {
             libc::EACCES | libc::EPERM => ErrorKind::PermissionDenied,
             _ => ErrorKind::System,
         };
-        Self { kind, errno, message: nix::errno::Errno::from_raw(errno).desc().to_lowercase() }
+        Self { kind, errno, message: nix::errno::Errno::from_raw(errno).desc().to_ascii_lowercase() }
     }
 
     /// Says what was being attempted.
