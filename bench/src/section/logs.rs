@@ -2,6 +2,7 @@
 
 use crate::logging::logger::{Route, Tuning};
 use crate::machine::cores::{Cores, on};
+use crate::record::scramble;
 use crate::report::{Goal, Table, ratio};
 use crate::run::{Run, Site, name, print};
 use crate::trial::stream::Stream;
@@ -13,22 +14,28 @@ use std::time::{Duration, Instant};
 
 const WRITE_BYTES: u64 = 256 << 10;
 
-/// Lines a second, when the start of a text file of shmqd's is written over and over.
-fn plain_write(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
+/// One write's worth of shmqd's text, from lines picked all over the corpus.
+fn text_sample(site: &Site, cores: Cores) -> Result<Vec<u8>> {
     let mut stream = Stream::start(site, Route::ShmqdText, Tuning::Rate, cores)?;
-    let mut sample = Vec::new();
     let mut client = stream.inlet.connect(0)?;
-    // Lines of every log, so that their mean length is that of the other trials.
-    for turn in 0.. {
-        site.corpus.logs.iter().try_for_each(|log| client.send(&log[turn % log.len()]))?;
-        if stream.written() >= WRITE_BYTES {
+    let mut sent = 0;
+    for log in site.corpus.logs.iter().cycle() {
+        let line = &log[scramble(sent) as usize % log.len()];
+        client.send(line)?;
+        sent += line.len() as u64;
+        if sent >= WRITE_BYTES {
             break;
         }
-        stream.daemon.wait_for("its file to fill", |_| Ok(true))?;
     }
+    stream.daemon.wait_for("its file to fill", |_| Ok(stream.output.metadata()?.len() >= WRITE_BYTES))?;
+    let mut sample = Vec::new();
     File::open(&stream.output)?.take(WRITE_BYTES).read_to_end(&mut sample)?;
-    drop(stream);
+    Ok(sample)
+}
 
+/// Lines a second, when that sample is written over and over.
+fn plain_write(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
+    let sample = text_sample(site, cores)?;
     let folder = site.folder()?;
     let mut file = File::create_new(folder.path().join("log"))?;
     let mut writes_a_second = |length: Duration| {

@@ -60,7 +60,7 @@ fn observe(site: &Site, route: Route, window: Duration) -> Result<[f64; 4]> {
 }
 
 pub fn measure(run: &mut Run) {
-    let window = run.window(2500);
+    let window = run.window(3000);
     let outcomes = run
         .take_turns("quiet daemon", &[Route::ShmqdText, Route::Rsyslog], 3, |site, route| observe(site, route, window));
     let series = |route, column: usize| outcomes.series(route, |row| row[column]);
