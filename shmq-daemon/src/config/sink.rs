@@ -18,6 +18,9 @@ type Reader = fn(Table<'_>) -> Result<Box<dyn Settings>, Fault>;
 const TYPES: &[(&str, Reader)] = &[
     ("file", read::<sink::file::FileSettings>),
     ("stdout", read::<sink::stdout::StdoutSettings>),
+    ("journald", read::<sink::journald::JournaldSettings>),
+    ("syslog", read::<sink::syslog::SyslogSettings>),
+    ("otlp", read::<sink::otlp::OtlpSettings>),
 ];
 
 fn read<T: Settings + DeserializeOwned + 'static>(table: Table<'_>) -> Result<Box<dyn Settings>, Fault> {

@@ -1,8 +1,13 @@
 //! The sinks. Each type has its [`Settings`] and its [`Sink`], and a line in `config::sink::TYPES`.
 
 mod contract;
+mod datagram;
+mod event;
 pub mod file;
+pub mod journald;
+pub mod otlp;
 pub mod stdout;
 mod stream;
+pub mod syslog;
 
 pub use contract::{Failure, Position, Receipt, Selection, Settings, Sink};

@@ -1,0 +1,66 @@
+//! An entry as the collectors' protocols see it. None has a notion of loss, so a loss is a warning.
+
+use std::borrow::Cow;
+
+use shmq_core::{Entry, Level, Loss, Origin, Record};
+use shmq_program::format::describe_loss;
+
+/// Stands where a message or a value was cut.
+pub const CUT: &[u8] = b"[cut]";
+
+/// Syslog's facilities with their numbers, but for the kernel's own.
+#[rustfmt::skip]
+pub const FACILITIES: &[(&str, u8)] = &[
+    ("user", 1), ("mail", 2), ("daemon", 3), ("auth", 4), ("syslog", 5), ("lpr", 6), ("news", 7), ("uucp", 8),
+    ("cron", 9), ("authpriv", 10), ("ftp", 11), ("local0", 16), ("local1", 17), ("local2", 18), ("local3", 19),
+    ("local4", 20), ("local5", 21), ("local6", 22), ("local7", 23),
+];
+
+pub struct Event<'a> {
+    pub unix_nanos: u64,
+    pub level: Level,
+    pub origin: &'a Origin,
+    pub message: Cow<'a, [u8]>,
+    pub record: Option<Record<'a>>,
+    pub loss: Option<Loss<'a>>,
+}
+
+impl<'a> Event<'a> {
+    pub fn of(entry: Entry<'a>) -> Self {
+        match entry {
+            Entry::Record(record) => Self {
+                unix_nanos: record.unix_nanos(),
+                level: record.level(),
+                origin: record.origin(),
+                message: record.message().into(),
+                record: Some(record),
+                loss: None,
+            },
+            Entry::Loss(loss) => Self {
+                unix_nanos: loss.unix_nanos(),
+                level: Level::Warning,
+                origin: loss.origin(),
+                message: describe_loss(&loss).into_bytes().into(),
+                record: None,
+                loss: Some(loss),
+            },
+        }
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
+        self.record.into_iter().flat_map(|record| record.fields())
+    }
+
+    /// The facility that the `facility` field names. libshmq-syslog.so adds that field.
+    pub fn facility(&self) -> Option<u8> {
+        let (_, wanted) = self.fields().find(|(key, _)| key == b"facility")?;
+        FACILITIES.iter().find(|(name, _)| name.as_bytes() == wanted).map(|&(_, number)| number)
+    }
+}
+
+/// The longest start of `bytes` that is `room` long at most and splits no UTF-8 character.
+pub fn start_of(bytes: &[u8], room: usize) -> &[u8] {
+    let is_boundary = |&end: &usize| bytes.get(end).is_none_or(|byte| byte & 0xC0 != 0x80);
+    let room = room.min(bytes.len());
+    &bytes[..(room.saturating_sub(3)..=room).rev().find(is_boundary).unwrap_or(room)]
+}

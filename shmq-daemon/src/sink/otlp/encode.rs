@@ -1,0 +1,86 @@
+//! Events as an export request.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::SystemTime;
+
+use shmq_core::Origin;
+
+use super::schema::{AnyValue, KeyValue, LogRecord, Request, Resource, ResourceLogs, ScopeLogs, Value};
+use crate::sink::event::Event;
+
+/// OpenTelemetry's severity for each of syslog's.
+const SEVERITIES: [i32; 8] = [21, 19, 18, 17, 13, 10, 9, 5];
+
+/// A collector refuses a whole request for one string that is not UTF-8, so those go as bytes.
+fn content(bytes: &[u8]) -> Value {
+    str::from_utf8(bytes).map_or_else(|_| Value::Bytes(bytes.into()), |text| Value::Text(text.into()))
+}
+
+fn pair(key: impl Into<String>, value: Value) -> KeyValue {
+    KeyValue { key: key.into(), value: AnyValue { value: Some(value) } }
+}
+
+pub struct Encoder {
+    /// The attributes that every resource has.
+    shared: BTreeMap<String, String>,
+}
+
+impl Encoder {
+    /// The attributes in `resource` replace the sink's own.
+    pub fn new(queue: &str, resource: &BTreeMap<String, String>) -> Self {
+        let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
+        let own = [("host.name".into(), host), ("shmq.queue".into(), queue.into())];
+        Self { shared: own.into_iter().chain(resource.clone()).collect() }
+    }
+
+    /// Each run of one process's events gets a resource, so the request keeps the queue's order.
+    pub fn encode(&self, events: &[Event<'_>]) -> Request {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+        let runs = events.chunk_by(|a, b| (a.origin.pid(), a.origin.tag()) == (b.origin.pid(), b.origin.tag()));
+        let logs = runs.map(|run| ResourceLogs {
+            resource: self.resource(run[0].origin),
+            scope_logs: ScopeLogs { log_records: run.iter().map(|event| record(event, now)).collect() },
+        });
+        Request { resource_logs: logs.collect() }
+    }
+
+    fn resource(&self, origin: &Origin) -> Resource {
+        let tag = if origin.tag().is_empty() { b"unknown_service" } else { origin.tag() };
+        let own = [
+            pair("service.name", Value::Text(String::from_utf8_lossy(tag).into())),
+            pair("process.pid", Value::Integer(origin.pid().into())),
+        ];
+        let own = own.into_iter().filter(|own| !self.shared.contains_key(&own.key));
+        let shared = self.shared.iter().map(|(key, value)| pair(key, Value::Text(value.clone())));
+        Resource { attributes: own.chain(shared).collect() }
+    }
+}
+
+fn record(event: &Event<'_>, now: u64) -> LogRecord {
+    let mut attributes = vec![pair("thread.id", Value::Integer(event.origin.tid().into()))];
+    if let Some(loss) = event.loss {
+        attributes.push(pair("shmq.event", Value::Text(loss.cause().name().into())));
+        attributes.push(pair("shmq.count", Value::Integer(loss.count().try_into().unwrap_or(i64::MAX))));
+    }
+    let mut seen = HashSet::new();
+    for (at, (key, value)) in event.fields().enumerate() {
+        let mut key = String::from_utf8_lossy(key).into_owned();
+        // Many stores merge a record's attributes with its resource's.
+        if matches!(&*key, "" | "thread.id" | "service.name" | "process.pid" | "host.name") || key.starts_with("shmq.")
+        {
+            key.insert_str(0, "field.");
+        }
+        while !seen.insert(key.clone()) {
+            key = format!("{key}#{}", at + 1);
+        }
+        attributes.push(pair(key, content(value)));
+    }
+    LogRecord {
+        time_unix_nano: event.unix_nanos,
+        observed_time_unix_nano: now,
+        severity_number: SEVERITIES[event.level as usize],
+        severity_text: event.level.name().into(),
+        body: AnyValue { value: Some(content(&event.message)) },
+        attributes,
+    }
+}

@@ -1,0 +1,62 @@
+//! Syslog over UDP: RFC 5426.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::os::fd::AsFd;
+
+use nix::poll::{PollFd, PollFlags, poll};
+
+use super::address::Server;
+use super::encode::Encoder;
+use crate::sink::{Failure, Receipt, Selection, Sink, datagram};
+
+/// How many milliseconds a refusal may take to come back.
+const REFUSAL_TIME: u16 = 200;
+
+pub struct Udp {
+    server: Server,
+    socket: Option<UdpSocket>,
+    encoder: Encoder,
+}
+
+impl Udp {
+    pub fn new(server: String, encoder: Encoder) -> Self {
+        Self { server: Server::new(server), socket: None, encoder }
+    }
+
+    fn connect(&mut self) -> io::Result<UdpSocket> {
+        let address = self.server.next_address()?;
+        let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.set_write_timeout(Some(datagram::STALL))?;
+        socket.connect(address).map(|()| socket)
+    }
+
+    /// A host with no receiver answers with a refusal. The first datagram of a socket waits for
+    /// one, so that retries do not pour the backlog into a closed port.
+    fn send_one(&mut self, message: &[u8]) -> io::Result<()> {
+        let is_first = self.socket.is_none();
+        let socket = self.socket.take().map_or_else(|| self.connect(), Ok)?;
+        socket.send(message)?;
+        if is_first {
+            while poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], REFUSAL_TIME).is_err_and(is_interrupt) {}
+        }
+        socket.take_error()?.map_or(Ok(()), Err)?;
+        self.socket = Some(socket);
+        Ok(())
+    }
+}
+
+fn is_interrupt(errno: nix::Error) -> bool {
+    errno == nix::Error::EINTR
+}
+
+impl Sink for Udp {
+    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        let mut message = Vec::new();
+        datagram::send_each(entries, receipt, |event| {
+            self.encoder.encode(event).clone_into(&mut message);
+            self.send_one(&message)
+        })
+    }
+}
