@@ -50,3 +50,19 @@ $(TARGET_DIR)/%/libshmq.a: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.
 	@$(LD) -r --gc-sections --force-group-allocation -o $(@D)/shmq.o $(filter %.o %.a,$^) $(EXPORTS:%=-u %)
 	@$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd $(EXPORTS:%=-G %) $(@D)/shmq.o
 	@rm -f $@ && $(AR) rcsD $@ $(@D)/shmq.o
+
+# The C tests run against the debug libraries here, and against installed ones in the system tests.
+DEBUG := $(TARGET_DIR)/debug
+C_TESTS := $(patsubst shmq-ffi/tests/c/%.c,test-c-%,$(wildcard shmq-ffi/tests/c/*.c))
+
+.PHONY: test-c $(C_TESTS)
+test: test-c
+test-c: $(C_TESTS)
+
+test-c-syslog: $(DEBUG)/libshmq-syslog.so
+test-c-syslog: C_TEST_ENVIRONMENT := LD_PRELOAD=libshmq-syslog.so SHMQ_QUEUE=
+
+$(C_TESTS): test-c-%: shmq-ffi/tests/c/%.c $(DEBUG)/libshmq.so
+	@mkdir -p $(DEBUG)/c-tests
+	@$(CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(DEBUG)/c-tests/$* $< -pthread -L$(DEBUG) -Wl,--as-needed -lshmq -ldl -lrt
+	@LD_LIBRARY_PATH=$(DEBUG) $(C_TEST_ENVIRONMENT) $(DEBUG)/c-tests/$*

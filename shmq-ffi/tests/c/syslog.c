@@ -1,0 +1,142 @@
+/* syslog(3) with libshmq-syslog.so preloaded. No test may open a socket, so none reaches a real log. */
+#undef _FORTIFY_SOURCE
+#include "fixture.h"
+
+#include "filter.h"
+#include <fcntl.h>
+#include <syslog.h>
+
+void __syslog_chk(int priority, int flag, const char *format, ...);
+void __vsyslog_chk(int priority, int flag, const char *format, va_list arguments);
+
+static void expect_logged(const char *tag, int level, const char *facility, const char *message)
+{
+    const shmq_entry_t *entry = EXPECT(message);
+    SAME_TEXT(entry->tag, entry->tag_len, tag);
+    SAME(entry->level, level);
+    expect_field(entry, 0, "facility", facility);
+}
+
+static void ident_and_facility_follow_openlog_and_closelog(void)
+{
+    create_queue(MiB);
+    syslog(LOG_ERR, "%s %d\n", "default", 1);
+    openlog("mailer", LOG_PID | LOG_NDELAY, LOG_MAIL);
+    syslog(LOG_INFO, "opened\n\n");
+    syslog(LOG_LOCAL7 | LOG_DEBUG, "own facility");
+    openlog(NULL, 0, 0);
+    syslog(LOG_EMERG, "kept");
+    closelog();
+    syslog(LOG_NOTICE, "closed");
+    expect_logged(program_invocation_short_name, LOG_ERR, "user", "default 1");
+    expect_logged("mailer", LOG_INFO, "mail", "opened\n");
+    expect_logged("mailer", LOG_DEBUG, "local7", "own facility");
+    expect_logged("mailer", LOG_EMERG, "mail", "kept");
+    expect_logged(program_invocation_short_name, LOG_NOTICE, "mail", "closed");
+}
+
+static void log_through_lists(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    vsyslog(LOG_INFO, format, arguments);
+    va_end(arguments);
+    va_start(arguments, format);
+    __vsyslog_chk(LOG_INFO, 1, format, arguments);
+    va_end(arguments);
+}
+
+static void every_entry_point_formats_percent_m_and_keeps_errno(void)
+{
+    create_queue(MiB);
+    errno = EISDIR;
+    syslog(LOG_INFO, "%d%%m: %m", 7);
+    __syslog_chk(LOG_INFO, 1, "%d%%m: %m", 7);
+    log_through_lists("%d%%m: %m", 7);
+    SAME(errno, EISDIR);
+    for (int left = 4; left > 0; left--)
+        EXPECT("7%m: Is a directory");
+}
+
+static void the_mask_holds_messages_back(void)
+{
+    create_queue(MiB);
+    SAME(setlogmask(LOG_UPTO(LOG_WARNING)), 0xff);
+    SAME(setlogmask(0), LOG_UPTO(LOG_WARNING));
+    syslog(LOG_NOTICE, "masked");
+    syslog(LOG_DAEMON | LOG_WARNING, "passed");
+    EXPECT("passed");
+    EXPECT_END();
+}
+
+static void log_perror_copies_to_stderr(void)
+{
+    char printed[100], wanted[100];
+    create_queue(MiB);
+    dup2(open("stderr", O_RDWR | O_CREAT, 0600), 2);
+    syslog(LOG_INFO, "quiet");
+    openlog("loud", LOG_PERROR, LOG_USER);
+    syslog(LOG_INFO, "one\n");
+    openlog("loud", LOG_PERROR | LOG_PID, LOG_USER);
+    syslog(LOG_INFO, "two");
+    sprintf(wanted, "loud: one\nloud[%d]: two\n", (int)getpid());
+    SAME_TEXT(printed, (size_t)pread(2, printed, sizeof printed, 0), wanted);
+    EXPECT("quiet"), EXPECT("one"), EXPECT("two");
+}
+
+static void a_long_message_is_whole_and_an_oversized_one_says_that_it_was_cut(void)
+{
+    char ident[100] = "";
+    create_queue(8 * MiB);
+    openlog(memset(ident, 'i', 99), 0, LOG_AUTHPRIV);
+    syslog(LOG_INFO, "%100000d", 1);
+    syslog(LOG_INFO, "%2000000d", 1);
+    const shmq_entry_t *entry = next_record();
+    CHECK(entry->message_len == 100000 && entry->message[99999] == '1' && entry->tag_len == 64);
+    entry = next_record();
+    CHECK(entry->message_len > MiB - 100);
+    expect_field(entry, 1, "truncated_from", "2000000");
+}
+
+static void a_full_queue_counts_the_messages_that_it_refuses(void)
+{
+    uint64_t accounted = 0, lost = 0;
+    create_queue(MiB);
+    for (int left = 2000; left > 0; left--)
+        syslog(LOG_INFO, "%1000d", left);
+    for (const shmq_entry_t *entry; (entry = next_within(0));) {
+        accounted += entry->kind == SHMQ_RECORD ? 1 : entry->lost;
+        lost += entry->lost;
+    }
+    CHECK(accounted == 2000 && lost > 0);
+}
+
+static void a_child_logs_under_its_own_pid_with_the_environment_cleared(void)
+{
+    create_queue(MiB);
+    openlog("family", 0, LOG_DAEMON);
+    const pid_t child = spawn();
+    if (child == 0) {
+        clearenv();
+        syslog(LOG_INFO, "child");
+        _exit(0);
+    }
+    OK(await(child));
+    SAME(EXPECT("child")->pid, child);
+}
+
+int main(void)
+{
+    const int denied[] = {SYS_socket};
+    filter_calls(denied, COUNT(denied), SECCOMP_RET_KILL_PROCESS, SECCOMP_RET_ALLOW);
+    const struct test tests[] = {
+        TEST(ident_and_facility_follow_openlog_and_closelog),
+        TEST(every_entry_point_formats_percent_m_and_keeps_errno),
+        TEST(the_mask_holds_messages_back),
+        TEST(log_perror_copies_to_stderr),
+        TEST(a_long_message_is_whole_and_an_oversized_one_says_that_it_was_cut),
+        TEST(a_full_queue_counts_the_messages_that_it_refuses),
+        TEST(a_child_logs_under_its_own_pid_with_the_environment_cleared),
+    };
+    return run_tests(tests, COUNT(tests));
+}
