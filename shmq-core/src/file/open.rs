@@ -48,13 +48,14 @@ impl QueueFile {
         let attempt = || {
             let file =
                 open_path(&path, writable).map_err(|error| explain_denial(Error::system(error), &location.path))?;
-            let status = file.metadata().map_err(Error::system)?;
-            if !status.is_file() {
+            // Not `metadata`, whose statx a sandbox may deny.
+            let status = fstat(&file).map_err(Error::system)?;
+            if status.st_mode & libc::S_IFMT != libc::S_IFREG {
                 return Err(Error::new(ErrorKind::NotAQueue, "it is not a regular file; choose another name"));
             }
             let mut start = [0; Geometry::ENCODED];
             let len = file.read_at(&mut start, 0).map_err(Error::system)?;
-            let geometry = Geometry::decode(&start[..len], status.len())?;
+            let geometry = Geometry::decode(&start[..len], status.st_size as u64)?;
             let region = Region::map(&file, geometry, writable).map_err(Error::system)?;
             Ok((region, id_of(&file).map_err(Error::system)?, file))
         };
