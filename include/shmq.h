@@ -61,7 +61,7 @@ enum {
 /* Start from all zeros: 0 means the default. */
 typedef struct shmq_options {
     uint64_t size;        /* Of the file, in bytes: 32 MiB. */
-    uint64_t max_record;  /* In bytes: 1 MiB, or less in a small queue. */
+    uint64_t max_record;  /* In bytes, from 1 KiB: 1 MiB, or less in a small queue. */
     uint32_t producers;   /* Threads that may append at once: one for each 16 KiB, from 16 to 1,024. */
     uint32_t mode;        /* Permission bits, whatever the umask: 0660. */
     uint32_t group;

@@ -6,7 +6,7 @@
 static void options_shape_the_queue(void)
 {
     const shmq_options_t options = {
-        .size = 2 * MiB, .max_record = 500, .producers = 1, .mode = 0604, .group = getegid(),
+        .size = 2 * MiB, .max_record = 5000, .producers = 1, .mode = 0604, .group = getegid(),
         .flags = SHMQ_TICKET_ORDER | SHMQ_SET_GROUP};
     struct stat file;
     shmq_t *q;
@@ -16,7 +16,7 @@ static void options_shape_the_queue(void)
     OK(stat("q", &file));
     CHECK(file.st_size == 2 * MiB && (file.st_mode & 0777) == 0604 && file.st_gid == getegid());
     OK(shmq_open("q", NULL, &q));
-    SAME(shmq_max_record(q), 500);
+    SAME(shmq_max_record(q), 5000);
     OK(shmq_append(q, "x", 1));
     SAME(shmq_producer_open(q, NULL, &none), -EUSERS);
     const shmq_entry_t *entry = EXPECT("x");
