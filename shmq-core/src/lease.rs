@@ -9,6 +9,7 @@ use std::fs::File;
 use std::io;
 use std::sync::{Arc, Once};
 
+use crate::family::Family;
 use crate::file::open::QueueFile;
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::layout::region::Region;
@@ -29,6 +30,7 @@ pub(crate) struct Attachment {
     /// Bits 0 to 31: the lease, or 0 for none. Bits 32 to 63: the incarnation that it is for.
     lease: std::sync::atomic::AtomicU64,
     anchor: AnchorCell,
+    pub(crate) family: Family,
 }
 
 static ATTACHMENTS: Registry<Attachment> = Registry::new();
@@ -36,6 +38,9 @@ static ATTACHMENTS: Registry<Attachment> = Registry::new();
 /// A child takes its own leases as it is born, while it still has its parent's privileges.
 fn watch_forks() {
     extern "C" fn before() {
+        let errno = nix::errno::Errno::last_raw();
+        ATTACHMENTS.for_each(|attachment| _ = attachment.lease().inspect(|_| attachment.family.expect_child()));
+        nix::errno::Errno::set_raw(errno);
         ATTACHMENTS.lock();
     }
     extern "C" fn in_parent() {
@@ -45,7 +50,10 @@ fn watch_forks() {
     extern "C" fn in_child() {
         in_parent();
         let errno = nix::errno::Errno::last_raw();
-        ATTACHMENTS.for_each(|attachment| drop(attachment.lease()));
+        ATTACHMENTS.for_each(|attachment| {
+            let inherited = attachment.held_lease();
+            attachment.family.greet_child(attachment.lease().is_ok_and(|lease| lease == inherited));
+        });
         nix::errno::Errno::set_raw(errno);
     }
     static ONCE: Once = Once::new();
@@ -60,7 +68,8 @@ fn watch_forks() {
 impl Attachment {
     pub(crate) fn new(file: QueueFile) -> Arc<Self> {
         watch_forks();
-        let this = Arc::new(Self { file, clock: Clock::new(), lease: 0.into(), anchor: AnchorCell::default() });
+        let family = Family::new(&file.region);
+        let this = Arc::new(Self { file, clock: Clock::new(), lease: 0.into(), anchor: AnchorCell::default(), family });
         ATTACHMENTS.add(&this);
         // Now, in case privileges go later. A consumer needs none, and a producer asks again.
         let _ = this.lease();

@@ -33,8 +33,10 @@ mod layout;
 pub mod list;
 
 mod file;
-mod lease;
 mod tenancy;
+
+mod family;
+mod lease;
 
 mod consumer;
 mod inspect;

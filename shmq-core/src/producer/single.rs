@@ -191,7 +191,10 @@ impl Producer {
         let counted = if matches!(when_full, WhenFull::KeepAfter(_)) { 0 } else { records };
         if !self.writer.incarnation.is_current() {
             let attachment = &self.writer.attachment;
-            self.writer = Writer::claim(attachment, self.tag()).map_err(|_| drop_unplaced(attachment, counted))?;
+            let errno = nix::errno::Errno::last_raw();
+            let writer = Writer::claim(attachment, self.tag());
+            nix::errno::Errno::set_raw(errno);
+            self.writer = writer.map_err(|_| drop_unplaced(attachment, counted))?;
         }
         if self.writer.make_room(size) {
             return Ok(());

@@ -59,11 +59,17 @@ impl Writer {
     #[cold]
     pub(super) fn claim(attachment: &Arc<Attachment>, tag: &[u8]) -> std::io::Result<Self> {
         let (region, lease) = (attachment.region(), attachment.lease()?);
+        // A few probes for each arrival keep a family's dead from piling up.
+        attachment.family.reap(region, 4);
         let index = tenancy::claim_best(region, lease).or_else(|| {
-            lease::reap(region, &attachment.file.reopen().ok()?, lease, 0, u32::MAX);
+            attachment.family.reap(region, usize::MAX);
+            if let Ok(file) = attachment.file.reopen() {
+                lease::reap(region, &file, lease, 0, u32::MAX);
+            }
             tenancy::claim_best(region, lease)
         });
         let index = index.ok_or_else(|| std::io::Error::from_raw_os_error(libc::EUSERS))?;
+        attachment.family.note(index);
         fault::point("attach-claimed");
         let (lane, clock, tail) = (region.lane(index), attachment.clock, tenancy::recover(region, index));
         let word = lane.published().unparked();
@@ -348,6 +354,7 @@ impl Drop for Writer {
         if self.incarnation.is_current() {
             self.settle();
             fault::point("detach");
+            self.attachment.family.forget(self.index);
             tenancy::release(self.region(), self.index);
         }
     }

@@ -106,6 +106,41 @@ static void workers_that_cannot_open_the_file_leak_no_lanes_either(void)
     respawn((struct plan){.workers = rounds(1500), .in_master = hide_the_file});
 }
 
+static void a_childs_first_append_keeps_errno_though_it_finds_dead_siblings(void)
+{
+    q = open_new(MiB);
+    p = open_producer(q);
+    hide_the_file();
+    for (int turn = 0; turn < 2 * LANES; turn++) {
+        errno = EDOM;
+        const pid_t child = spawn();
+        if (child == 0)
+            _exit((turn % 2 ? shmq_append(q, "x", 1) : shmq_producer_append(p, "x", 1)) || errno != EDOM);
+        OK(await(child));
+    }
+}
+
+static void live_siblings_keep_their_lanes_under_a_shared_lease(void)
+{
+    pid_t children[LANES];
+    q = open_new(MiB);
+    consumer();
+    hide_the_file();
+    for (int at = 0; at < LANES; at++) {
+        if ((children[at] = spawn()) == 0) {
+            OK(shmq_append(q, "alive", 5));
+            pause();
+        }
+        EXPECT("alive");
+    }
+    SAME(shmq_producer_open(q, NULL, &p), -EUSERS);
+    for (int at = 0; at < LANES; at++) {
+        OK(kill(children[at], SIGTERM));
+        SAME(await(children[at]), SIGTERM);
+        expect_free_lanes(q, at + 1);
+    }
+}
+
 int main(void)
 {
     const struct test tests[] = {
@@ -115,6 +150,8 @@ int main(void)
         TEST(with_no_consumer_the_lanes_of_dead_children_serve_again),
         TEST(crashing_workers_lose_nothing_and_leak_no_lanes),
         TEST(workers_that_cannot_open_the_file_leak_no_lanes_either),
+        TEST(a_childs_first_append_keeps_errno_though_it_finds_dead_siblings),
+        TEST(live_siblings_keep_their_lanes_under_a_shared_lease),
     };
     return run_tests(tests, COUNT(tests));
 }
