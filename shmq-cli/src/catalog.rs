@@ -20,7 +20,7 @@ pub fn name_of(path: &Path) -> &Path {
 }
 
 /// A damaged queue counts, and so does a file that cannot be read.
-fn may_be_queue(path: &Path) -> bool {
+pub fn may_be_queue(path: &Path) -> bool {
     let mut start = Vec::new();
     path.is_file()
         && (File::open(path).and_then(|file| file.take(8).read_to_end(&mut start)).is_err() || start == b"SHMQUEUE")

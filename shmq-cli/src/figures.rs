@@ -127,6 +127,11 @@ impl Figures {
         self.producers.iter().filter(|producer| producer.alive).count() as u64
     }
 
+    /// What to call each of `consumer_errors`.
+    pub fn error_label(&self) -> &'static str {
+        if self.consumer.is_some() { "error" } else { "last error" }
+    }
+
     /// The consumer in a few words.
     pub fn consumer_state(&self) -> (String, Style) {
         match &self.consumer {

@@ -12,9 +12,13 @@ mod figures;
 mod printer;
 mod text;
 
+mod diagnosis;
+mod survey;
+
+mod top;
+
 mod command;
 
-use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -26,12 +30,12 @@ fn main() -> ExitCode {
         Ok(status) => return status,
         Err(error) => error,
     };
-    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+    if screen::is_closed_pipe(&error) {
         return ExitCode::SUCCESS;
     }
     screen::note(format_args!("{error:#}"));
     let kind = error.downcast_ref::<shmq_core::Error>().map(shmq_core::Error::kind);
-    if kind == Some(shmq_core::ErrorKind::NotFound) && command.queue().is_some_and(catalog::is_name) {
+    if kind == Some(shmq_core::ErrorKind::NotFound) && command.queues().iter().any(|queue| catalog::is_name(queue)) {
         catalog::suggest();
     }
     ExitCode::from(if kind == Some(shmq_core::ErrorKind::InvalidInput) { 2 } else { 1 })

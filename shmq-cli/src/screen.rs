@@ -37,6 +37,10 @@ pub fn print(text: &str) -> Result<()> {
     out.write_all(text.as_bytes()).and_then(|()| out.flush()).context("cannot write to standard output")
 }
 
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
 /// Writes JSON in which nothing acts on a terminal.
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
     let mut safe = Vec::new();

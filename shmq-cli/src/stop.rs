@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
+use shmq_program::child::not_ignored;
 use signal_hook::flag;
 
 /// Set by the first of some signals. A second one has its usual effect.
@@ -13,7 +14,7 @@ pub struct Stop(Arc<AtomicBool>);
 impl Stop {
     pub fn on(signals: &[i32]) -> Result<Self> {
         let stop = Self::default();
-        for &signal in signals {
+        for signal in not_ignored(signals) {
             flag::register_conditional_default(signal, Arc::clone(&stop.0))
                 .and_then(|_| flag::register(signal, Arc::clone(&stop.0)))
                 .context("cannot handle signals")?;

@@ -1,16 +1,24 @@
 //! The command line. Each command has a file with its arguments and its work.
 
+mod check;
 mod create;
 mod drain;
+mod generate;
+mod ls;
+mod metrics;
 mod options;
+mod peek;
+mod rm;
+mod run;
 mod send;
 mod stat;
+mod top;
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 const AFTER_HELP: &str = "\
 QUEUE is a path if it holds a '/'. Otherwise it is a name: in $SHMQ_DIR if that
@@ -35,8 +43,17 @@ pub struct Cli {
 pub enum Command {
     Create(create::Create),
     Send(send::Send),
+    Run(run::Run),
     Drain(drain::Drain),
+    Peek(peek::Peek),
+    Ls(ls::Ls),
     Stat(stat::Stat),
+    Top(top::Top),
+    Metrics(metrics::Metrics),
+    Check(check::Check),
+    Rm(rm::Rm),
+    #[command(hide = true)]
+    Generate(generate::Generate),
 }
 
 impl Command {
@@ -44,19 +61,34 @@ impl Command {
         let succeeded = match self {
             Self::Create(command) => command.run(),
             Self::Send(command) => command.run(),
+            Self::Run(command) => return command.run(),
             Self::Drain(command) => command.run(),
+            Self::Peek(command) => command.run(),
+            Self::Ls(command) => command.run(),
             Self::Stat(command) => command.run(),
+            Self::Top(command) => command.run(),
+            Self::Metrics(command) => command.run(),
+            Self::Check(command) => return command.run(),
+            Self::Rm(command) => command.run(),
+            Self::Generate(command) => command.run(Cli::command()),
         };
         succeeded.map(|()| ExitCode::SUCCESS)
     }
 
-    /// The queue that must exist, for a command that takes one.
-    pub fn queue(&self) -> Option<&Path> {
+    /// The queues that it was given and that must exist.
+    pub fn queues(&self) -> &[PathBuf] {
         match self {
             Self::Send(send::Send { queue, .. })
+            | Self::Run(run::Run { queue, .. })
             | Self::Drain(drain::Drain { queue, .. })
-            | Self::Stat(stat::Stat { queue, .. }) => Some(queue),
-            Self::Create(_) => None,
+            | Self::Peek(peek::Peek { queue, .. })
+            | Self::Stat(stat::Stat { queue, .. })
+            | Self::Check(check::Check { queue, .. })
+            | Self::Rm(rm::Rm { queue, .. }) => std::slice::from_ref(queue),
+            Self::Ls(ls::Ls { selection, .. })
+            | Self::Top(top::Top { selection, .. })
+            | Self::Metrics(metrics::Metrics { selection, .. }) => &selection.queues,
+            Self::Create(_) | Self::Generate(_) => &[],
         }
     }
 }

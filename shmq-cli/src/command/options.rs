@@ -2,13 +2,16 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, PossibleValue, StringValueParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use shmq_core::{Level, Origin};
 use shmq_program::format::Format;
 use shmq_program::value;
+
+use crate::text::Patience;
 
 /// A parser whose usual values show in help and completions. It may take other spellings too.
 #[derive(Clone)]
@@ -46,7 +49,7 @@ pub fn tag() -> impl TypedValueParser<Value = OsString> {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum WhenFull {
+enum WhenFull {
     Wait,
     Drop,
 }
@@ -60,10 +63,14 @@ pub struct Appending {
 
     /// Whether a full queue makes lines wait, or drops and counts them
     #[arg(long, value_name = "ACTION", default_value = "wait", ignore_case = true)]
-    pub when_full: WhenFull,
+    when_full: WhenFull,
 }
 
 impl Appending {
+    pub fn patience(&self, timeout: Option<Duration>) -> Patience {
+        if self.when_full == WhenFull::Wait { Patience::Wait(timeout) } else { Patience::Drop }
+    }
+
     /// The tag given, or as much of the file's name as fits.
     pub fn tag_for(&self, file: &Path) -> Vec<u8> {
         let name = file.file_name().unwrap_or_default().as_bytes();
@@ -71,4 +78,12 @@ impl Appending {
         let fitting = &name[..len.unwrap_or(Origin::MAX_TAG).min(name.len())];
         self.tag.clone().map_or_else(|| fitting.into(), OsString::into_vec)
     }
+}
+
+/// Some queues, or all.
+#[derive(Args)]
+pub struct Selection {
+    /// Queues by name or path [default: all in the search folders]
+    #[arg(value_name = "QUEUE")]
+    pub queues: Vec<PathBuf>,
 }

@@ -13,9 +13,9 @@ use nix::unistd::{AccessFlags, eaccess};
 use shmq_core::Level;
 use shmq_program::value::{self, show_size};
 
-use super::options::{self, Appending, WhenFull};
+use super::options::{self, Appending};
 use crate::screen::{Count, clear_passing_note, note, passing_note, shown};
-use crate::text::{Decoder, Feed, Lines, Patience};
+use crate::text::{Decoder, Feed, Lines};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -64,12 +64,8 @@ impl Send {
             let readable = if path.is_dir() { Err(nix::Error::EISDIR) } else { eaccess(path, AccessFlags::R_OK) };
             readable.map_err(io::Error::from).with_context(|| format!("nothing was sent: {}", cannot_read(path)))?;
         }
-        let patience = match self.appending.when_full {
-            WhenFull::Wait => Patience::Wait(self.timeout),
-            WhenFull::Drop => Patience::Drop,
-        };
         let tag = |path: &Path| self.appending.tag_for(if is_stdin(path) { "shmq".as_ref() } else { path });
-        let mut feed = Feed::open(&self.queue, &tag(&self.files[0]), patience)?;
+        let mut feed = Feed::open(&self.queue, &tag(&self.files[0]), self.appending.patience(self.timeout))?;
         let outcome = self.files.iter().try_for_each(|path| {
             feed.producer.set_tag(tag(path))?;
             self.send(path, &mut feed)

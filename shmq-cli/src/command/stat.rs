@@ -51,8 +51,7 @@ fn summary(queue: &Figures) -> String {
         ("producers", (format!("{alive} alive, of {most} at most"), PLAIN)),
         ("consumer", queue.consumer_state()),
     ];
-    let label = if queue.consumer.is_some() { "error" } else { "last error" };
-    lines.extend(queue.consumer_errors.iter().map(|error| (label, (error.clone(), BAD))));
+    lines.extend(queue.consumer_errors.iter().map(|error| (queue.error_label(), (error.clone(), BAD))));
     let line = |(label, (text, style)): &(&str, (String, _))| {
         format!("{}{}\n", paint(&format!("{label:12}"), HEADING), paint(text, *style))
     };

@@ -27,7 +27,7 @@ pub enum Patience {
 /// A producer of lines.
 pub struct Feed {
     pub producer: Producer,
-    pub patience: Patience,
+    patience: Patience,
     queue: Queue,
     inspector: Inspector,
     /// The last reason given for waiting.
@@ -35,7 +35,7 @@ pub struct Feed {
     /// Records appended.
     pub sent: u64,
     /// Lines that were longer than the record limit.
-    pub split: u64,
+    split: u64,
 }
 
 impl Feed {
