@@ -103,3 +103,22 @@ pub(crate) unsafe fn close<T>(handle: *mut T) {
 pub(crate) fn in_time(is_done: bool) -> Result<(), Errno> {
     if is_done { Ok(()) } else { Err(Errno(libc::ETIMEDOUT)) }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The hook is the whole process's, so the test runs itself again to panic.
+    #[test]
+    fn a_panic_becomes_an_error_and_prints_nothing() {
+        if std::env::var_os("SHMQ_TEST_PANICS").is_some() {
+            assert_eq!(slow::<()>(|| panic!("a bug")), -libc::ENOTRECOVERABLE);
+            assert_eq!(quick::<u64>(|| panic!("a bug")), -i64::from(libc::ENOTRECOVERABLE));
+            return;
+        }
+        let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+        let output = again.args(["--nocapture", "a_panic_becomes"]).env("SHMQ_TEST_PANICS", "1").output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stdout).contains("1 passed"), "{output:?}");
+        assert_eq!(String::from_utf8_lossy(&output.stderr), "");
+    }
+}

@@ -6,6 +6,8 @@ use std::fmt::Display;
 
 use shmq_core::{AppendError, Error};
 
+use crate::text::start_of;
+
 /// A positive error number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Errno(pub(crate) c_int);
@@ -45,15 +47,11 @@ impl Errno {
     /// Keeps `text` for `shmq_last_error`.
     pub(crate) fn because(self, text: impl Display) -> Self {
         let (text, mut kept) = (text.to_string(), [0; TEXT]);
-        let start = shorten(&text, TEXT - 1);
-        kept[..start.len()].copy_from_slice(start.as_bytes());
+        let start = start_of(text.as_bytes(), TEXT - 1);
+        kept[..start.len()].copy_from_slice(start);
         LAST_ERROR.set(kept);
         self
     }
-}
-
-fn shorten(text: &str, most: usize) -> &str {
-    (0..=most).rev().find_map(|end| text.get(..end)).unwrap_or_default()
 }
 
 /// The error's number, with its text kept for `shmq_last_error`.

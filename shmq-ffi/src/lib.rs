@@ -5,6 +5,8 @@
 //! allows. The `SAFETY` comments here call that "the contract".
 
 // Each floor imports from those above it only.
+mod text;
+
 mod failure;
 
 mod arguments;
@@ -18,3 +20,6 @@ mod shared;
 
 mod producer;
 mod syslog;
+
+#[cfg(test)]
+mod header_check;

@@ -9,18 +9,12 @@ use crate::arguments::{self, bytes, level, shared, string, timeout};
 use crate::boundary::{close, in_time, open, quick, slow};
 use crate::drafts::{Field, Pieces, Structured};
 use crate::failure::explained;
+use crate::text::start_of;
 
 pub(crate) struct Handle {
     producer: SharedProducer,
     pub(crate) queue: Queue,
     pub(crate) tag: Box<[u8]>,
-}
-
-/// As much of a name as a tag holds, without half a UTF-8 character at its end.
-pub(crate) fn fit_tag(name: &[u8]) -> &[u8] {
-    let starts_character = |&end: &usize| name.get(end).is_none_or(|byte| byte & 0xc0 != 0x80);
-    let end = (Origin::MAX_TAG - 3..=Origin::MAX_TAG).rev().find(starts_character);
-    name.get(..end.unwrap_or(Origin::MAX_TAG)).unwrap_or(name)
 }
 
 pub(crate) fn program_name<'a>() -> &'a [u8] {
@@ -36,7 +30,7 @@ pub(crate) unsafe extern "C" fn shmq_open(queue: *const c_char, tag: *const c_ch
     // SAFETY: the contract.
     unsafe {
         open(out, || {
-            let tag = string(tag).unwrap_or_else(|| fit_tag(program_name()));
+            let tag = string(tag).unwrap_or_else(|| start_of(program_name(), Origin::MAX_TAG));
             let queue = Queue::open(arguments::queue(queue)?).map_err(explained)?;
             Ok(Handle { producer: queue.shared_producer(tag).map_err(explained)?, queue, tag: tag.into() })
         })

@@ -6,12 +6,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use shmq_core::{AppendError, Level, Producer, Queue, SharedProducer};
+use shmq_core::{AppendError, Level, Origin, Producer, Queue, SharedProducer};
 
 use crate::arguments::{bytes, default_queue, level, string};
 use crate::boundary::{quick, slow};
 use crate::failure::Errno;
-use crate::shared::{fit_tag, program_name};
+use crate::shared::program_name;
+use crate::text::start_of;
 
 const NO_QUEUE: Errno = Errno(libc::ENOENT);
 
@@ -38,7 +39,7 @@ extern "C" fn shmq_syslog_attach() -> c_int {
         if TRIED_AT.swap(now, Relaxed) == now {
             return Err(NO_QUEUE);
         }
-        let producer = Queue::open(name).and_then(|queue| queue.shared_producer(fit_tag(program_name())));
+        let producer = Queue::open(name).and_then(|queue| queue.shared_producer(""));
         // If another thread was first, its producer serves.
         drop(PRODUCER.set(producer.map_err(|_| NO_QUEUE)?));
         Ok(())
@@ -59,7 +60,7 @@ unsafe extern "C" fn shmq_syslog_append(
         let level = level(priority & libc::LOG_PRIMASK)?;
         let facility = FACILITIES.get(priority as usize >> 3).unwrap_or(&"unknown").as_bytes();
         Ok(PRODUCER.get().ok_or(NO_QUEUE)?.with(|own| {
-            own.set_tag(fit_tag(ident)).map_err(|_| AppendError::Inconsistent)?;
+            own.set_tag(start_of(ident, Origin::MAX_TAG)).map_err(|_| AppendError::Inconsistent)?;
             match own.log(level, message, &[("facility", facility)]) {
                 Err(AppendError::TooLarge { limit }) => log_start(own, level, message, facility, limit),
                 result => result,
@@ -82,5 +83,9 @@ fn log_start(
     let mut digits = std::io::Cursor::new([0; 20]);
     write!(digits, "{}", message.len()).map_err(|_| AppendError::Inconsistent)?;
     let whole = &digits.get_ref()[..digits.position() as usize];
-    own.log(level, &message[..limit.saturating_sub(FIELDS)], &[("facility", facility), ("truncated_from", whole)])
+    own.log(
+        level,
+        start_of(message, limit.saturating_sub(FIELDS)),
+        &[("facility", facility), ("truncated_from", whole)],
+    )
 }
