@@ -46,6 +46,8 @@ mod reader;
 mod queue;
 
 pub mod dispatch;
+#[cfg(any(feature = "log", feature = "tracing"))]
+pub mod logging;
 
 pub use consumer::{Batch, Consumer, Waker};
 pub use error::{AppendError, Error, ErrorKind};

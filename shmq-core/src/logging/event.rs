@@ -1,0 +1,127 @@
+//! An event, formatted before its append begins: a value's `Debug` may log, panic, or give
+//! something else the second time.
+
+use std::fmt::{self, Write};
+
+use crate::error::AppendError;
+use crate::layout::frame::{Level, split_item};
+use crate::producer::{Draft, SharedProducer, WhenFull};
+
+/// Bytes that move to the heap once there are more than `INLINE`.
+pub(super) struct Buffer<const INLINE: usize> {
+    inline: [u8; INLINE],
+    len: usize,
+    heap: Vec<u8>,
+}
+
+impl<const INLINE: usize> Buffer<INLINE> {
+    pub(super) fn new() -> Self {
+        Self { inline: [0; INLINE], len: 0, heap: Vec::new() }
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        self.inline.get(..self.len).unwrap_or(&self.heap)
+    }
+
+    pub(super) fn push(&mut self, bytes: &[u8]) {
+        let end = self.len + bytes.len();
+        if let Some(room) = self.inline.get_mut(self.len..end) {
+            room.copy_from_slice(bytes);
+        } else {
+            self.heap.extend_from_slice(self.inline.get(..self.len).unwrap_or_default());
+            self.heap.extend_from_slice(bytes);
+        }
+        self.len = end;
+    }
+
+    /// Adds what `write` adds, behind its length.
+    fn push_item(&mut self, write: impl FnOnce(&mut Self)) {
+        self.push(&[0; 4]);
+        let start = self.len;
+        write(self);
+        let len = u32::try_from(self.len - start).unwrap_or(u32::MAX);
+        self.inline.get_mut(..self.len).unwrap_or(&mut self.heap)[start - 4..start].copy_from_slice(&len.to_ne_bytes());
+    }
+
+    /// Adds a field, for [`split_fields`], whose value is what `write` adds.
+    pub(super) fn push_field(&mut self, key: &[u8], write: impl FnOnce(&mut Self)) {
+        self.push_item(|this| this.push(key));
+        self.push_item(write);
+    }
+
+    /// If the value fails to format, what it wrote until then stays.
+    pub(super) fn print(&mut self, value: impl fmt::Display) {
+        let _ = write!(self, "{value}");
+    }
+}
+
+impl<const INLINE: usize> Write for Buffer<INLINE> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.push(text.as_bytes());
+        Ok(())
+    }
+}
+
+pub(super) fn split_fields(mut fields: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    std::iter::from_fn(move || {
+        let (key, rest) = split_item(fields)?;
+        let (value, rest) = split_item(rest)?;
+        fields = rest;
+        Some((key, value))
+    })
+}
+
+pub(super) struct Event {
+    level: Level,
+    pub(super) message: Buffer<2048>,
+    pub(super) fields: Buffer<2048>,
+}
+
+impl Event {
+    pub(super) fn new(level: Level, target: &str) -> Self {
+        let mut event = Self { level, message: Buffer::new(), fields: Buffer::new() };
+        event.fields.push_field(b"target", |value| value.push(target.as_bytes()));
+        event
+    }
+
+    /// A logging call has nobody to report to, but the queue counts what it refuses.
+    pub(super) fn append_to(&self, producer: &SharedProducer) {
+        let _ = producer.with(|own| match own.append_all([Whole(self)], WhenFull::Drop) {
+            Err(AppendError::TooLarge { limit }) => own.append_all([Whole(&self.cut(limit))], WhenFull::Drop),
+            result => result,
+        });
+    }
+
+    /// Keeps the fields that fit in half of `limit`, and as much of the message as then fits.
+    #[cold]
+    fn cut(&self, limit: usize) -> Self {
+        let mut cut = Self { level: self.level, message: Buffer::new(), fields: Buffer::new() };
+        for (key, value) in split_fields(self.fields.bytes()) {
+            if cut.fields.len + key.len() + value.len() < limit / 2 {
+                cut.fields.push_field(key, |kept| kept.push(value));
+            }
+        }
+        cut.fields.push_field(b"truncated_from", |size| size.print(self.message.len + self.fields.len));
+        let start = &self.message.bytes()[..self.message.len.min(limit.saturating_sub(cut.fields.len + 4))];
+        cut.message.push(start.utf8_chunks().next().map_or("", |whole| whole.valid()).as_bytes());
+        cut
+    }
+}
+
+/// A reference cannot be the draft itself, since references to bytes are drafts already.
+#[derive(Clone, Copy)]
+struct Whole<'a>(&'a Event);
+
+impl Draft for Whole<'_> {
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        put(self.0.message.bytes());
+    }
+
+    fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
+        split_fields(self.0.fields.bytes()).for_each(|(key, value)| put(key, value));
+    }
+
+    fn level(&self) -> Level {
+        self.0.level
+    }
+}

@@ -1,0 +1,74 @@
+//! The backend for the `log` crate.
+
+use std::path::Path;
+
+use log::kv::{self, Key, Value, VisitSource};
+use log::{LevelFilter, Metadata, Record, SetLoggerError};
+
+use super::event::Event;
+use crate::error::Error;
+use crate::layout::frame::Level;
+use crate::producer::SharedProducer;
+use crate::queue::Queue;
+
+/// Appends the `log` crate's records, with their key-value pairs as fields.
+///
+/// ```
+/// # use shmq_core::{Options, Queue, logging::Logger};
+/// # let folder = tempfile::tempdir()?;
+/// # let app = folder.path().join("app");
+/// # let queue = Queue::create(&app, &Options::new())?;
+/// Logger::open(app, "web")?.install(log::LevelFilter::Info)?;
+/// log::warn!(ms = 912; "slow request");
+/// # assert_eq!(queue.consumer()?.take(Default::default())?.len(), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Logger(SharedProducer);
+
+impl Logger {
+    /// Opens a queue that exists. Records carry `tag`.
+    pub fn open(queue: impl AsRef<Path>, tag: impl AsRef<[u8]>) -> Result<Self, Error> {
+        Queue::open(queue)?.shared_producer(tag).map(Self)
+    }
+
+    /// Logs through `producer`, a clone of which can flush and count drops.
+    pub fn new(producer: SharedProducer) -> Self {
+        Self(producer)
+    }
+
+    /// Becomes the process's logger, for records up to `level`. It fails if there is one already.
+    pub fn install(self, level: LevelFilter) -> Result<(), SetLoggerError> {
+        log::set_boxed_logger(Box::new(self)).map(|()| log::set_max_level(level))
+    }
+}
+
+impl VisitSource<'_> for Event {
+    fn visit_pair(&mut self, key: Key<'_>, value: Value<'_>) -> Result<(), kv::Error> {
+        self.fields.push_field(key.as_str().as_bytes(), |text| text.print(value));
+        Ok(())
+    }
+}
+
+impl log::Log for Logger {
+    fn enabled(&self, _: &Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        let level = match record.level() {
+            log::Level::Error => Level::Error,
+            log::Level::Warn => Level::Warning,
+            log::Level::Info => Level::Info,
+            log::Level::Debug | log::Level::Trace => Level::Debug,
+        };
+        let mut event = Event::new(level, record.target());
+        event.message.print(record.args());
+        // A source that fails keeps the pairs that it gave.
+        let _ = record.key_values().visit(&mut event);
+        event.append_to(&self.0);
+    }
+
+    /// Nothing is buffered: a record outlives the process once `log` has returned.
+    fn flush(&self) {}
+}
