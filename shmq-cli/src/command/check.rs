@@ -18,7 +18,7 @@ use crate::table::{self, cell};
 /// the clock, and gives a remedy for what it finds. The exit status is 1 if the queue cannot be
 /// opened, is damaged, or has records that nobody is delivering.
 #[derive(Args)]
-#[command(after_help = "Example:\n  shmq check app || systemctl restart shmqd")]
+#[command(after_help = "Examples:\n  shmq check app\n  shmq check app --strict --json")]
 pub struct Check {
     /// The queue's name, or its path
     pub queue: PathBuf,

@@ -39,8 +39,11 @@ impl Generate {
         let mut shmq = shmq.disable_help_subcommand(true);
         shmq.build();
         for command in shmq.get_subcommands().filter(|command| !command.is_hide_set()).chain([&shmq]) {
-            let man =
-                Man::new(command.clone()).source(concat!("shmq ", env!("CARGO_PKG_VERSION"))).manual("shmq manual");
+            // An empty date must be quoted, or the source takes its place.
+            let man = Man::new(command.clone())
+                .date("\"\"")
+                .source(concat!("shmq ", env!("CARGO_PKG_VERSION")))
+                .manual("shmq manual");
             self.write(&format!("man/man1/{}", man.get_filename()), &page(&man, command)?)?;
         }
         Ok(())

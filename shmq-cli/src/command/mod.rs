@@ -33,7 +33,7 @@ Example:
 
 /// Create, feed, drain and inspect shared-memory queues
 #[derive(Parser)]
-#[command(name = "shmq", version, after_help = AFTER_HELP)]
+#[command(name = "shmq", version, max_term_width = 100, after_help = AFTER_HELP)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,

@@ -83,6 +83,8 @@ impl Stream {
     fn append(&mut self, feed: &mut Option<Feed>) {
         if let Some(Err(error)) = feed.as_mut().map(|feed| feed.append(&mut self.lines, self.level)) {
             note(format_args!("{error:#}; the command's further output is passed through"));
+            // Some of it may be in the queue too, but nobody may ever read that.
+            let _ = self.fallback.write_all(self.lines.last_read());
             *feed = None;
         }
     }

@@ -57,6 +57,11 @@ impl Lines {
         self.has_ended = true;
     }
 
+    /// The text of the last read with what was left before it, whether or not it has been given out.
+    pub fn last_read(&self) -> &[u8] {
+        &self.buffer[..self.end]
+    }
+
     /// Everything that is complete.
     pub fn pieces(&mut self) -> impl Iterator<Item = Piece<'_>> {
         let Self { buffer, start, searched, end, limit, follows_cr, parts, has_ended } = self;

@@ -1,0 +1,14 @@
+//! End-to-end tests: each runs the `shmq` binary on queues in a folder of its own.
+
+mod rig;
+mod terminal;
+
+mod check;
+mod damage;
+mod drain;
+mod inspect;
+mod lifecycle;
+mod peek;
+mod run;
+mod send;
+mod top;

@@ -1,0 +1,85 @@
+//! `run`.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use crate::rig::{Process, Rig, assert_has, messages, numbered, wait_until};
+
+fn shell(rig: &Rig, options: &str, script: &str) -> Process {
+    Process::start(rig.command(&format!("run app {options}-- /bin/sh -c")).arg(script), None)
+}
+
+#[test]
+fn both_outputs_become_records_under_the_commands_name_and_pid() {
+    let (rig, _queue) = Rig::with_queue(64);
+    let mut process = shell(&rig, "", r#"echo $$; read line; printf '%s' "$line" >&2; exit 7"#);
+    wait_until("the first line arrives", || rig.stat()["appended"] == 1);
+    process.feed("from stdin\n");
+    let ended = process.finish();
+    assert_eq!((ended.status, ended.stdout + &ended.stderr), (Some(7), String::new()));
+    let records = rig.run("drain app --format json").json_lines();
+    let pid: u32 = records[0]["message"].as_str().unwrap().parse().unwrap();
+    let got: Vec<_> = records.iter().map(|r| json!([r["tag"], r["pid"], r["level"], r["message"]])).collect();
+    assert_eq!(json!(got), json!([["sh", pid, "info", pid.to_string()], ["sh", pid, "warning", "from stdin"]]));
+
+    shell(&rig, "--tag job --stderr-level error ", "echo failed >&2").finish();
+    assert_has(&rig.ok("drain app"), " ERROR job[");
+}
+
+#[test]
+fn signals_are_forwarded_and_the_last_words_kept() {
+    let (rig, queue) = Rig::with_queue(64);
+    for (trap, status, wanted) in [("trap 'echo bye; exit 5' TERM", 5, &["ready", "bye"][..]), (":", 143, &["ready"])] {
+        let mut process = shell(&rig, "", &format!("{trap}; echo ready; while :; do sleep 0.05; done"));
+        wait_until("it is ready", || rig.stat()["pending"] == 1);
+        process.running.signal(Signal::SIGTERM);
+        assert_eq!(process.running.wait(), Some(status));
+        assert!(messages(&queue).iter().eq(wanted.iter().map(|text| text.as_bytes())));
+    }
+}
+
+#[test]
+fn a_command_that_cannot_start_has_a_shells_status() {
+    let (rig, _queue) = Rig::with_queue(64);
+    rig.write("plain", "");
+    assert_has(&rig.fails("run app -- ./missing", 127), "no such command");
+    assert_has(&rig.fails("run app -- ./plain", 126), "Permission denied");
+    rig.fails("run missing -- touch started", 1);
+    assert!(!rig.path("started").exists());
+}
+
+#[test]
+fn a_full_queue_holds_the_command_up_and_loses_nothing() {
+    let ((rig, _queue), text) = (Rig::with_queue(64), numbered("line", 10_000));
+    rig.write("input", &text);
+    let process = rig.start("run app -- cat input");
+    wait_until("it complains", || process.stderr().contains("no consumer"));
+    let drain = rig.start("drain app --follow --format raw");
+    assert_eq!(process.finish().status, Some(0));
+    wait_until("all is drained", || rig.stat()["pending"] == 0);
+    assert!(drain.terminate().stdout == text);
+}
+
+#[test]
+fn a_process_left_behind_does_not_keep_it_running() {
+    let (rig, queue) = Rig::with_queue(64);
+    // The background reader ends when the test closes its input.
+    let mut process = shell(&rig, "", "exec 3<&0; cat <&3 & printf unfinished");
+    assert_eq!(process.running.wait(), Some(0));
+    assert_has(&process.finish().stderr, "not collected");
+    assert_eq!(messages(&queue), [b"unfinished"]);
+}
+
+#[test]
+fn output_is_passed_through_once_the_queue_is_gone() {
+    let (rig, _queue) = Rig::with_queue(64);
+    let mut process = rig.start("run app -- cat");
+    process.feed("one\n");
+    wait_until("it arrives", || rig.stat()["pending"] == 1);
+    rig.ok("rm app --force");
+    process.feed("two\nthr");
+    wait_until("it notices", || process.stderr().contains("passed through"));
+    process.feed("ee\n");
+    let ended = process.finish();
+    assert_eq!((ended.status, &*ended.stdout), (Some(1), "two\nthree\n"));
+}
