@@ -182,7 +182,11 @@ impl Consumer {
         }
         let stop = self.merger.merge(region, &times, limit, &mut self.roster.tracks);
         if let Stop::Broken(index) = stop {
-            let track = &self.roster.tracks[index as usize];
+            let track = &mut self.roster.tracks[index as usize];
+            if !repair::can_resume(region, track.lane, track.end) {
+                // A replay ends before the published position, which may still be sound.
+                track.end = track.word.position();
+            }
             if repair::can_resume(region, track.lane, track.end) {
                 self.merger.skip_backlog(region, (index, track), times.wall());
             } else {

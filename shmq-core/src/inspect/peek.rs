@@ -73,7 +73,7 @@ impl<'a> Peek<'a> {
             let resumed_at = region.lane(track.lane).resumed_at.load(Relaxed);
             track.cursor.position < resumed_at && resumed_at <= region.cursor(track.lane).position
         };
-        if let Some(index) = self.tracks.iter().position(|track| track.has_news() && is_void(track)) {
+        if let Some(index) = self.tracks.iter().position(|track| track.end != track.cursor.position && is_void(track)) {
             self.merger.contents.clear();
             stop = Stop::Broken(index as u32);
         }

@@ -129,7 +129,9 @@ impl Round<'_> {
         for (index, track) in (0..).zip(tracks.iter_mut()).filter(|(_, track)| track.has_news()) {
             (track.position, track.block) = (track.cursor.position, track.cursor_block);
             (track.reported, track.origin) = (track.cursor.reported, self.contents.add_origin(track.cursor.origin));
-            if track.end >= MAX_POSITION || track.end.wrapping_sub(track.position) > self.region.geometry.capacity() {
+            // A reader that has skipped to a false end has only drops left to report.
+            let backlog = track.end.wrapping_sub(track.position);
+            if backlog != 0 && (track.end >= MAX_POSITION || backlog > self.region.geometry.capacity()) {
                 return Err(Stop::Broken(index));
             }
             if let Some((key, head)) = self.next_head(index, track, None)? {
