@@ -67,3 +67,10 @@ pub fn duration<'de, D: Deserializer<'de>, U: From<Duration>>(input: D) -> Resul
 pub fn format<'de, D: Deserializer<'de>>(input: D) -> Result<shmq_program::format::Format, D::Error> {
     with(input, "\"text\", \"json\" or \"raw\"", str::parse::<shmq_program::format::Format>)
 }
+
+/// Permission bits. They must be a string: as an integer, `0o660` cannot be told from `432`.
+pub fn mode<'de, D: Deserializer<'de>, U: From<u32>>(input: D) -> Result<U, D::Error> {
+    let text: Result<String, _> = serde::Deserialize::deserialize(input);
+    let text = text.map_err(|_| Error::custom("expected octal digits in quotes, such as \"0660\""))?;
+    value::mode(&text).map(U::from).map_err(Error::custom)
+}

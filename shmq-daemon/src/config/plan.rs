@@ -125,11 +125,7 @@ fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
     let order = table.take("order", |input| typed::with(input, "\"clock\" or \"ticket\"", value::order))?;
     let producers = table.take("producers", |input| typed::number(input, 1..=65_535u32))?;
     let max_record = table.take("max_record", typed::size)?;
-    // A string only: as an integer, 0o660 cannot be told from 432.
-    let mode = table.take("mode", |input| {
-        let text = String::deserialize(input).map_err(|_| "expected octal digits in quotes, such as \"0660\"".into());
-        text.and_then(|text| value::mode(&text)).map_err(serde::de::Error::custom)
-    })?;
+    let mode = table.take("mode", typed::mode)?;
     let group = table.take("group", |input| typed::with(input, "a group's name or number", value::group))?;
     let mut options = size.into_iter().fold(Options::new(), Options::size);
     options = order.into_iter().fold(options, Options::order);

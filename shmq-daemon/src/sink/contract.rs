@@ -32,7 +32,7 @@ pub trait Sink: Send {
     /// does not wait long for a call to return, and its entries then stay in the queue.
     fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure>;
 
-    /// The entries that were not settled will not come again, because the sink is best-effort.
+    /// The entries that were not settled will not come again.
     fn give_up(&mut self) {}
 
     /// Does what is due with the passing of time, and tells when to call again.
@@ -40,17 +40,17 @@ pub trait Sink: Send {
         None
     }
 
+    /// The last call before the sink is dropped, for whatever may block.
+    fn close(&mut self) {}
+
     /// For a sink that delivers exactly once: where the next `send` will write. The position is
     /// committed to the queue before that `send`.
     fn begin(&mut self) -> Result<Option<Position>, Failure> {
         Ok(None)
     }
 
-    /// What the `send` after [`begin`](Self::begin) has settled is now committed. Returns the
-    /// position beyond which some of the other entries may have been written.
-    fn end(&mut self) -> Option<Position> {
-        None
-    }
+    /// The receipt of the last `send` is now committed.
+    fn end(&mut self) {}
 
     /// An earlier sink of this name may have written some of the coming entries beyond `position`.
     fn resume(&mut self, _position: Position) {}
@@ -97,6 +97,8 @@ pub struct Receipt {
     pub rejected: usize,
     /// Why the last of those was rejected.
     pub reason: String,
+    /// The position beyond which part of the other entries has been written, if any has.
+    pub unfinished: Option<Position>,
 }
 
 impl Receipt {

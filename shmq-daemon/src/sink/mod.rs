@@ -5,9 +5,11 @@ mod datagram;
 mod event;
 pub mod file;
 pub mod journald;
+mod lines;
 pub mod otlp;
 pub mod stdout;
 mod stream;
 pub mod syslog;
 
 pub use contract::{Failure, Position, Receipt, Selection, Settings, Sink};
+pub use stream::is_writable_by;

@@ -1,10 +1,19 @@
 //! The stdout sink.
 
-use shmq_program::format::{Format, Formatter};
+use std::os::fd::AsFd;
+use std::sync::{Arc, LazyLock, Mutex};
 
-use super::stream::Stream;
+use shmq_program::format::Format;
+
+use super::stream::{Output, Stream};
 use super::{Settings, Sink};
 use crate::typed;
+
+/// One for all queues, so that their lines never mix.
+static STDOUT: LazyLock<Result<Arc<Mutex<Output>>, String>> = LazyLock::new(|| {
+    let descriptor = std::io::stdout().as_fd().try_clone_to_owned().map_err(|error| error.to_string())?;
+    Ok(Output::new(descriptor.into()))
+});
 
 #[derive(Debug, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,7 +27,7 @@ impl Settings for StdoutSettings {
         "stdout".into()
     }
 
-    fn open(&self, _queue: &str) -> Result<Box<dyn Sink>, String> {
-        Ok(Box::new(Stream(Box::new(std::io::stdout()), Formatter::new(self.format))))
+    fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
+        Ok(Box::new(Stream::new(queue, self.format, STDOUT.clone()?)))
     }
 }

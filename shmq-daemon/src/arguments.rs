@@ -1,0 +1,136 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use clap::{ArgGroup, CommandFactory, Parser, ValueEnum, ValueHint};
+use clap_complete::Shell;
+use shmq_core::{Level, Options, Order};
+use shmq_program::format::Format;
+use shmq_program::value;
+
+use crate::config::{Config, QueueConfig, SinkConfig, Worker};
+use crate::sink::file::FileSettings;
+use crate::sink::stdout::StdoutSettings;
+
+const CREATION: &str = "If the queue has to be created";
+
+/// Drain shmq queues into files and log collectors
+///
+/// SIGTERM and SIGINT deliver what was appended before them, and end the daemon. SIGHUP reloads the
+/// configuration. What cannot be delivered stays in the queue for the next start.
+#[derive(Debug, Parser)]
+#[command(name = "shmqd", version, arg_required_else_help = true)]
+#[command(override_usage = "shmqd --queue QUEUE [--output FILE] [--format FORMAT]\n       \
+    shmqd [--queue QUEUE] [--output FILE] [--format FORMAT] -- CMD...\n       \
+    shmqd --config FILE [--check]")]
+#[command(group(ArgGroup::new("job").required(true).multiple(true).args(["queue", "command", "config", "generate"])))]
+pub struct Arguments {
+    /// The queue to drain: a name, or a path if it holds a '/'. It is created if it is missing
+    #[arg(short, long)]
+    queue: Option<PathBuf>,
+
+    /// The file to append to, or '-' for stdout
+    #[arg(short, long, value_name = "FILE", default_value = "-", value_hint = ValueHint::FilePath)]
+    output: PathBuf,
+
+    /// What a record becomes: text, json or raw
+    #[arg(short, long, default_value = "text")]
+    format: Format,
+
+    /// Serve the queues of this TOML file instead
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    #[arg(conflicts_with_all = ["queue", "output", "format", "command", "size", "order", "producers", "mode", "group"])]
+    pub config: Option<PathBuf>,
+
+    /// Check the configuration, change nothing, and exit
+    #[arg(long, requires = "config", conflicts_with_all = ["queue", "command"])]
+    pub check: bool,
+
+    /// The size of its file [default: 32MiB]
+    #[arg(long, value_parser = value::size, help_heading = CREATION)]
+    size: Option<u64>,
+
+    /// Where its stamps come from: clock or ticket [default: clock]
+    #[arg(long, value_parser = value::order, help_heading = CREATION)]
+    order: Option<Order>,
+
+    /// How many threads may append at once [default: 1024, fewer in a small queue]
+    #[arg(long, value_name = "N", help_heading = CREATION)]
+    producers: Option<u32>,
+
+    /// Its permission bits [default: 0660, or 0600 for a private queue]
+    #[arg(long, value_parser = value::mode, help_heading = CREATION)]
+    mode: Option<u32>,
+
+    /// Its group
+    #[arg(long, value_parser = value::group, help_heading = CREATION)]
+    group: Option<u32>,
+
+    /// Print the manual page or a shell's completions
+    #[arg(long, value_name = "WHAT", hide = true, exclusive = true)]
+    pub generate: Option<Document>,
+
+    /// Run this command with SHMQ_QUEUE set, drain until it ends, and exit with its status. Without
+    /// --queue it gets a private queue
+    #[arg(last = true, value_name = "CMD")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Document {
+    Man,
+    Bash,
+    Fish,
+    Zsh,
+}
+
+impl Document {
+    pub fn print(self) -> io::Result<()> {
+        let mut text = Vec::new();
+        let mut complete = |shell: Shell| clap_complete::generate(shell, &mut Arguments::command(), "shmqd", &mut text);
+        match self {
+            Self::Man => clap_mangen::Man::new(Arguments::command()).section("8").render(&mut text)?,
+            Self::Bash => complete(Shell::Bash),
+            Self::Fish => complete(Shell::Fish),
+            Self::Zsh => complete(Shell::Zsh),
+        }
+        io::stdout().write_all(&text)
+    }
+}
+
+impl Arguments {
+    /// Whether the queue is made for the command alone.
+    pub fn is_private(&self) -> bool {
+        self.queue.is_none()
+    }
+
+    /// The configuration that the options stand for. Exits if they make no queue.
+    pub fn to_config(&self) -> io::Result<Config> {
+        let mut options = self.size.into_iter().fold(Options::new(), Options::size);
+        options = self.order.into_iter().fold(options, Options::order);
+        options = self.producers.into_iter().fold(options, Options::producers);
+        let expects_geometry = self.size.is_some() || self.order.is_some() || self.producers.is_some();
+        options = self.mode.or(self.is_private().then_some(0o600)).into_iter().fold(options, Options::mode);
+        options = self.group.into_iter().fold(options, Options::group);
+        if let Err(error) = options.check() {
+            Self::command().error(clap::error::ErrorKind::ValueValidation, error).exit();
+        }
+        let queue = self.queue.clone().unwrap_or_else(|| {
+            // Processes in different pid namespaces may share the folder and the pid.
+            let nanos = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
+            format!("private-{}-{nanos:08x}", std::process::id()).into()
+        });
+        let sink = match self.output.to_str() {
+            Some("-") => SinkConfig::of(StdoutSettings { format: self.format }),
+            _ => SinkConfig::of(FileSettings::output(std::path::absolute(&self.output)?, self.format)),
+        };
+        let name = queue.to_string_lossy().into_owned();
+        let queue = QueueConfig { name, queue, options, expects_geometry, worker: Worker::Thread, sinks: vec![sink] };
+        // A command's stderr is its own, unless something is wrong.
+        let log_level = if self.command.is_empty() { Level::Info } else { Level::Warning };
+        Ok(Config { log_level, queues: vec![queue] })
+    }
+}

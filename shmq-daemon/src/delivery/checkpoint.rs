@@ -1,0 +1,81 @@
+//! How far each sink has got with the pinned batch, as it is kept in the queue.
+//!
+//! It is a row of little-endian 64-bit words: the batch's length and first time; for each sink the
+//! digest of its name, the entries it has settled, whether it has a position, and the position; and
+//! last the digest of all that. Between batches it is empty.
+
+use shmq_core::{Batch, Entry};
+
+use crate::config::MAX_SINKS;
+use crate::digest::digest;
+use crate::sink::Position;
+
+const SINK_WORDS: usize = 7;
+const _: () = assert!((3 + MAX_SINKS * SINK_WORDS) * 8 <= Batch::MAX_CHECKPOINT);
+
+/// Tells a batch from the one that is left when another consumer has taken part of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Fingerprint([u64; 2]);
+
+impl Fingerprint {
+    /// Of `batch` without its first `skipped` entries.
+    pub(super) fn of(batch: &Batch<'_>, skipped: usize) -> Self {
+        let time = batch.iter().nth(skipped).map_or(0, |entry| match entry {
+            Entry::Record(record) => record.unix_nanos(),
+            Entry::Loss(loss) => loss.unix_nanos(),
+        });
+        Self([(batch.len() - skipped) as u64, time])
+    }
+}
+
+/// One sink's part.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Progress {
+    /// The digest of the sink's name.
+    pub(super) sink: u64,
+    /// How many of the batch's entries it is done with.
+    pub(super) settled: usize,
+    /// Where it may have written some of the others.
+    pub(super) position: Option<Position>,
+}
+
+pub(super) fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progress>) -> Vec<u8> {
+    let words = sinks.flat_map(|Progress { sink, settled, position }| {
+        [sink, settled as u64, position.is_some().into()].into_iter().chain(position.unwrap_or_default())
+    });
+    let mut bytes = Vec::with_capacity(Batch::MAX_CHECKPOINT);
+    bytes.extend(fingerprint.0.into_iter().chain(words).flat_map(u64::to_le_bytes));
+    bytes.extend(digest(&bytes).to_le_bytes());
+    bytes
+}
+
+/// `None` for anything that `encode` did not make.
+pub(super) fn decode(bytes: &[u8]) -> Option<(Fingerprint, Vec<Progress>)> {
+    let (body, _) = bytes.split_last_chunk().filter(|(body, sum)| digest(body).to_le_bytes() == **sum)?;
+    let words: Vec<_> = body.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
+    let (fingerprint, sinks) = words.split_first_chunk()?;
+    let sinks = sinks.as_chunks::<SINK_WORDS>().0.iter().map(|&[sink, settled, has_position, ref position @ ..]| {
+        Progress { sink, settled: settled as usize, position: (has_position != 0).then_some(*position) }
+    });
+    Some((Fingerprint(*fingerprint), sinks.collect()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_checkpoint_reads_back_and_any_changed_byte_voids_it() {
+        let sinks = vec![
+            Progress { sink: 1, settled: 2, position: None },
+            Progress { sink: 3, settled: 4, position: Some([5, 6, 7, 8]) },
+        ];
+        let bytes = encode(Fingerprint([9, 10]), sinks.iter().copied());
+        assert_eq!(decode(&bytes), Some((Fingerprint([9, 10]), sinks)));
+        for index in 0..bytes.len() {
+            let mut damaged = bytes.clone();
+            damaged[index] ^= 1;
+            assert_eq!((decode(&damaged), decode(&bytes[..index])), (None, None));
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! One batch after another, through all of a queue's sinks.
+//!
+//! Whenever a crash or a retry could repeat entries to a sink, the batch is pinned with a checkpoint
+//! of how far each sink has got. A restart and a reload both go on from that.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use shmq_core::{Batch, Consumer, Error, Limit};
+
+use super::checkpoint::{self, Fingerprint, Progress};
+use super::outlet::Outlet;
+use crate::sink::Failure;
+
+static PROGRESS: AtomicU64 = AtomicU64::new(0);
+
+/// A number that grows while any sink of any queue settles entries.
+pub fn progress() -> u64 {
+    PROGRESS.load(Relaxed)
+}
+
+/// What became of one batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Step {
+    /// There was none.
+    Idle,
+    /// It is acknowledged.
+    Delivered,
+    /// A sink is failing, and can be tried again after this long.
+    Failing(Duration),
+    /// A sink has not got through it yet.
+    Busy,
+    /// A sink will never take anything again.
+    Closed,
+}
+
+pub struct Route {
+    outlets: Vec<Outlet>,
+    /// Of the batch that the outlets' progress is about.
+    fingerprint: Fingerprint,
+    /// Whether the outlets have got further than the queue's checkpoint says.
+    is_ahead: bool,
+    /// The status last published.
+    status: Option<String>,
+}
+
+impl Route {
+    /// Goes on from the checkpoint that `consumer` has found.
+    pub fn new(mut outlets: Vec<Outlet>, consumer: &Consumer) -> Self {
+        let (fingerprint, saved) = checkpoint::decode(consumer.checkpoint()).unwrap_or_default();
+        for outlet in &mut outlets {
+            outlet.progress =
+                saved.iter().copied().find(|saved| saved.sink == outlet.progress.sink).unwrap_or(outlet.progress);
+            outlet.progress.position.inspect(|&position| outlet.sink.resume(position));
+        }
+        Self { outlets, fingerprint, is_ahead: false, status: None }
+    }
+
+    /// Takes one batch and gets it as far as it will go.
+    pub fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
+        let mut batch = consumer.take(limit)?;
+        self.recognise(&batch);
+        let mut step = if batch.is_empty() { Step::Idle } else { Step::Delivered };
+        for index in 0..self.outlets.len() {
+            step = match (step, self.feed(index, &mut batch)?) {
+                (Step::Failing(one), Some(Step::Failing(other))) => Step::Failing(one.min(other)),
+                (step, setback) => step.max(setback.unwrap_or(step)),
+            };
+        }
+        self.acknowledge(batch)?;
+        let status = self.outlets.iter().filter_map(|outlet| outlet.health.status()).collect::<Vec<_>>().join("\n");
+        if self.status.as_ref() != Some(&status) {
+            consumer.set_status(self.status.insert(status));
+        }
+        Ok(step)
+    }
+
+    /// Does what is due with the passing of time, and tells when to call again.
+    pub fn tend(&mut self) -> Option<Duration> {
+        self.outlets.iter_mut().flat_map(|outlet| [outlet.sink.tend(), outlet.health.report()]).flatten().min()
+    }
+
+    pub fn close(&mut self) {
+        self.outlets.iter_mut().for_each(|outlet| outlet.sink.close());
+    }
+
+    /// Cuts the back-off short, for one last try.
+    pub fn hurry(&mut self) {
+        self.outlets.iter_mut().for_each(|outlet| outlet.health.hurry());
+    }
+
+    /// Drops whatever progress is not about `batch`.
+    fn recognise(&mut self, batch: &Batch<'_>) {
+        let fingerprint = Fingerprint::of(batch, 0);
+        let is_same = std::mem::replace(&mut self.fingerprint, fingerprint) == fingerprint && batch.is_replay();
+        for outlet in self.outlets.iter_mut().filter(|_| !is_same) {
+            outlet.progress.settled = 0;
+            if !batch.is_replay() {
+                outlet.forget_position();
+            }
+        }
+    }
+
+    /// Sends one sink what it lacks of the batch. Returns what held it up, if anything did.
+    fn feed(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
+        while self.outlets[index].wants(batch) {
+            let is_paused = self.outlets[index].health.pause().is_some_and(|pause| !pause.is_zero());
+            let setback = if is_paused { Some(Step::Failing(Duration::ZERO)) } else { self.attempt(index, batch)? };
+            let outlet = &mut self.outlets[index];
+            match setback {
+                None => {}
+                Some(_) if outlet.health.is_best_effort() => outlet.lose_rest(batch),
+                Some(_) if !outlet.wants(batch) => {}
+                Some(Step::Failing(_)) => return Ok(outlet.health.pause().map(Step::Failing)),
+                setback => return Ok(setback),
+            }
+        }
+        if self.outlets[index].progress.position.is_some() {
+            self.outlets[index].forget_position();
+        }
+        Ok(None)
+    }
+
+    /// One call of one sink, between the commits that make it safe.
+    fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
+        let mut is_placed = false;
+        let (settled, outcome) = match self.outlets[index].sink.begin() {
+            Err(failure) => (0, Err(failure)),
+            Ok(position) => {
+                (self.outlets[index].progress.position, is_placed) = (position, position.is_some());
+                if is_placed || self.is_ahead {
+                    self.pin(batch)?;
+                }
+                let sent = self.outlets[index].send(batch);
+                self.is_ahead |= sent.0 > 0;
+                if is_placed {
+                    self.pin(batch)?;
+                }
+                self.outlets[index].sink.end();
+                sent
+            }
+        };
+        PROGRESS.fetch_add(settled as u64, Relaxed);
+        let health = &mut self.outlets[index].health;
+        let failure = match outcome {
+            Ok(()) if settled > 0 => {
+                health.works();
+                return Ok(None);
+            }
+            // It has found where to go on, or that it needs a new file.
+            Ok(()) if is_placed => return Ok(None),
+            Ok(()) if !health.is_best_effort() => {
+                health.blocked();
+                return Ok(Some(Step::Busy));
+            }
+            Ok(()) => Failure::new("it is blocked"),
+            Err(failure) => failure,
+        };
+        let step = if failure.is_final { Step::Closed } else { Step::Failing(Duration::ZERO) };
+        health.failed(failure, settled > 0);
+        Ok(Some(step))
+    }
+
+    fn checkpoint(&mut self) -> Vec<u8> {
+        self.is_ahead = false;
+        checkpoint::encode(self.fingerprint, self.outlets.iter().map(|outlet| outlet.progress))
+    }
+
+    fn pin(&mut self, batch: &mut Batch<'_>) -> Result<(), Error> {
+        batch.set_checkpoint(&self.checkpoint())?;
+        batch.pin();
+        Ok(())
+    }
+
+    /// Acknowledges the entries that every sink has, and leaves the others pinned.
+    fn acknowledge(&mut self, mut batch: Batch<'_>) -> Result<(), Error> {
+        let done = self.outlets.iter().map(|outlet| outlet.progress.settled).min().unwrap_or(0);
+        if done < batch.len() {
+            self.pin(&mut batch)?;
+            self.fingerprint = Fingerprint::of(&batch, done);
+        }
+        for Progress { settled, .. } in self.outlets.iter_mut().map(|outlet| &mut outlet.progress) {
+            *settled -= done;
+        }
+        self.is_ahead = false;
+        if done < batch.len() {
+            batch.set_checkpoint(&self.checkpoint())?;
+        } else if !batch.checkpoint().is_empty() {
+            batch.set_checkpoint(&[])?;
+        }
+        batch.ack_prefix(done);
+        Ok(())
+    }
+}

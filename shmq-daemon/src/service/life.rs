@@ -1,0 +1,220 @@
+//! The main thread's loop.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use shmq_core::Queue;
+use shmq_program::child::{Child, not_ignored};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+use tracing::{error, info, warn};
+
+use super::fleet::Fleet;
+use super::notify::{self, Notifier};
+use super::post::Post;
+use super::station::Ending;
+use crate::config::Config;
+use crate::sink::file::finish_tidying;
+use crate::{delivery, diagnostics};
+
+/// How often the queues' files are looked at. An idle daemon has no other timer but the core's sweep.
+const TICK: Duration = Duration::from_millis(1500);
+/// After a signal, a drain that gets nowhere for this long is given up.
+const STALL: Duration = Duration::from_secs(3);
+/// A signal this soon after the first is taken for the same: `timeout`, for one, sends two.
+const ECHO: Duration = Duration::from_secs(1);
+
+/// What the daemon was started for.
+pub enum Job {
+    Queue,
+    Configured(PathBuf),
+    Command { line: Vec<OsString>, is_private: bool },
+}
+
+enum Event {
+    Signal(i32),
+    Ended(u64, Ending),
+    /// The command has ended with this status.
+    Exited(u8),
+}
+
+struct Life {
+    fleet: Fleet,
+    notifier: Notifier,
+    config_path: Option<PathBuf>,
+    is_command_running: bool,
+    is_draining: bool,
+    /// When the first signal to stop came.
+    signalled_at: Option<Instant>,
+    /// The sinks' progress, and when it last changed.
+    progress: (u64, Instant),
+    /// When a reload began that has not been announced as done.
+    reloading_since: Option<Instant>,
+    status: u8,
+}
+
+fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let started = thread::Builder::new().name(name.into()).spawn(work);
+    started.map(drop).map_err(|error| format!("cannot start thread {name:?}: {error}"))
+}
+
+fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<(), String> {
+    // Catching SIGXFSZ makes a write beyond the limit fail, and unlike ignoring it is not inherited.
+    let all = [SIGHUP, SIGINT, SIGTERM, SIGXFSZ];
+    let caught = if has_command { not_ignored(&all) } else { all.into() };
+    let mut signals = Signals::new(caught).map_err(|error| format!("cannot catch signals: {error}"))?;
+    in_background("signals", move || {
+        for signal in signals.forever().filter(|&signal| signal != SIGXFSZ) {
+            let _ = events.send(Event::Signal(signal));
+        }
+    })
+}
+
+/// Starts the command. Its end comes as an event, also if it cannot be started.
+fn launch(line: &[OsString], queue: &Path, events: mpsc::Sender<Event>) -> Result<(), String> {
+    let mut command = Command::new(&line[0]);
+    notify::VARIABLES
+        .iter()
+        .fold(command.args(&line[1..]).env("SHMQ_QUEUE", queue), |command, name| command.env_remove(name));
+    let child = Child::spawn(&mut command).inspect_err(|cause| error!("{cause}"));
+    in_background("command", move || {
+        _ = events.send(Event::Exited(child.map_or_else(|cause| cause.status, Child::wait)))
+    })
+}
+
+/// Serves `config` until the job is done, and returns the exit status.
+pub fn run(config: Config, job: Job) -> Result<u8, String> {
+    diagnostics::set_level(config.log_level);
+    shmq_core::survive_truncation();
+    let (sender, events) = mpsc::channel();
+    let has_command = matches!(job, Job::Command { .. });
+    listen(sender.clone(), has_command)?;
+    let config_path = if let Job::Configured(path) = &job { Some(path.clone()) } else { None };
+    if config_path.is_some() {
+        // Each queue and each sink keeps a descriptor. Too low a limit shows when they are opened.
+        let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+    }
+    let reports = sender.clone();
+    let fleet =
+        Fleet::start(Post::all(config)?, Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))))?;
+    let queue = fleet.first_path().ok_or("no queue can be served")?.to_owned();
+    let mut life = Life {
+        fleet,
+        notifier: Notifier::from_environment(),
+        config_path,
+        is_command_running: has_command,
+        is_draining: false,
+        signalled_at: None,
+        progress: (0, Instant::now()),
+        reloading_since: None,
+        status: 0,
+    };
+    if let Job::Command { line, .. } = &job {
+        launch(line, &queue, sender)?;
+    }
+    life.notifier.ready(&life.fleet.summary());
+    info!("{}", life.fleet.summary());
+    life.live(&events);
+
+    let is_delivered = life.fleet.finish();
+    finish_tidying(Duration::from_secs(1));
+    if is_delivered && matches!(job, Job::Command { is_private: true, .. }) && queue.exists() {
+        let _ = Queue::remove_by_force(&queue).inspect_err(|cause| warn!("{cause}"));
+    }
+    // A command that succeeded must not hide that its records have not arrived.
+    Ok(life.status.max((has_command && !is_delivered).into()))
+}
+
+impl Life {
+    fn live(&mut self, events: &mpsc::Receiver<Event>) {
+        let mut ticked_at = Instant::now();
+        while !(self.is_draining && self.fleet.is_empty()) {
+            let is_watching = self.is_draining || self.reloading_since.is_some();
+            let period = self.notifier.heartbeat().min(if is_watching { TICK / 10 } else { TICK });
+            match events.recv_timeout(period.saturating_sub(ticked_at.elapsed())) {
+                Ok(Event::Signal(SIGHUP)) => self.reload(),
+                Ok(Event::Signal(_)) if self.is_draining && self.signalled_at.is_some_and(|at| at.elapsed() > ECHO) => {
+                    return;
+                }
+                Ok(Event::Signal(_)) => {
+                    self.signalled_at = self.signalled_at.filter(|_| self.is_draining).or(Some(Instant::now()));
+                    self.stop();
+                }
+                Ok(Event::Exited(status)) => {
+                    (self.status, self.is_command_running) = (self.status.max(status), false);
+                    self.stop();
+                }
+                Ok(Event::Ended(id, ending)) => self.ended(id, &ending),
+                Err(_) => {}
+            }
+            if self.reloading_since.take_if(|since| !self.fleet.is_reconfiguring() || since.elapsed() > TICK).is_some()
+            {
+                self.notifier.ready(&self.fleet.summary());
+                info!("reloaded the configuration; {}", self.fleet.summary());
+            }
+            if ticked_at.elapsed() >= period {
+                ticked_at = Instant::now();
+                self.notifier.alive();
+                if !self.is_draining {
+                    self.fleet.check_files(true);
+                } else if self.has_stalled() {
+                    return;
+                }
+            }
+        }
+    }
+
+    /// Begins the last drain, unless the command runs: that gets the signals, and decides.
+    fn stop(&mut self) {
+        if !self.is_command_running && !std::mem::replace(&mut self.is_draining, true) {
+            (self.progress, self.reloading_since) = ((delivery::progress(), Instant::now()), None);
+            self.notifier.stopping();
+            self.fleet.drain();
+        }
+    }
+
+    /// Without a signal there is no hurry: a pager may read a command's log at its leisure.
+    fn has_stalled(&mut self) -> bool {
+        if self.progress.0 != delivery::progress() {
+            self.progress = (delivery::progress(), Instant::now());
+        }
+        self.signalled_at.is_some() && self.progress.1.elapsed() >= STALL
+    }
+
+    fn ended(&mut self, id: u64, ending: &Ending) {
+        self.fleet.ended(id, ending);
+        if matches!(ending, Ending::Closed | Ending::Panicked) {
+            self.status = self.status.max(matches!(ending, Ending::Panicked).into());
+            self.signalled_at.get_or_insert_with(Instant::now);
+            if self.is_command_running {
+                // The signal is forwarded to the command, which would otherwise log to nobody.
+                let _ = signal_hook::low_level::raise(SIGTERM);
+            }
+            self.stop();
+        }
+    }
+
+    fn reload(&mut self) {
+        if self.is_draining {
+            return;
+        }
+        let Some(path) = &self.config_path else { return self.fleet.check_files(true) };
+        self.notifier.reloading();
+        match Config::load(path).and_then(|config| Ok((config.log_level, Post::all(config)?))) {
+            Ok((log_level, posts)) => {
+                diagnostics::set_level(log_level);
+                self.fleet.reconfigure(posts);
+                self.reloading_since = Some(Instant::now());
+            }
+            Err(cause) => {
+                error!("the old configuration stays in force: {cause}");
+                self.notifier.ready(&format!("{}; the last reload failed: {cause}", self.fleet.summary()));
+            }
+        }
+    }
+}

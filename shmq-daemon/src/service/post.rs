@@ -1,0 +1,67 @@
+//! A configured queue, with its threads and sinks made ready.
+
+use std::path::PathBuf;
+
+use shmq_core::dispatch::Target;
+use shmq_core::{Error, Order, Queue};
+use shmq_program::value::show_size;
+
+use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
+use crate::delivery::Outlet;
+
+pub(super) struct Post {
+    pub(super) config: QueueConfig,
+    pub(super) path: PathBuf,
+    /// `None` for a thread of the queue's own.
+    pub(super) target: Option<Target>,
+    /// The sinks that were opened to try the configuration.
+    unused: Option<Vec<Outlet>>,
+    /// What was last said of a queue that cannot be served.
+    pub(super) complaint: Option<String>,
+}
+
+impl Post {
+    /// Starts the workers and opens the sinks of a whole configuration, or of none of it.
+    pub(super) fn all(config: Config) -> Result<Vec<Self>, String> {
+        let mut workers = Vec::<(WorkerConfig, Target)>::new();
+        let mut target_of = |worker: &WorkerConfig| -> Result<Target, Error> {
+            if let Some((_, target)) = workers.iter().find(|(known, _)| known == worker) {
+                return Ok(target.clone());
+            }
+            // Even one thread is a pool, which grows while a sink blocks it.
+            let target = Target::pool(&worker.options, worker.threads)?;
+            workers.push((worker.clone(), target.clone()));
+            Ok(target)
+        };
+        let prepare = |config: QueueConfig| {
+            let target = match &config.worker {
+                Worker::Thread => None,
+                Worker::Shared(worker) => Some(target_of(worker).map_err(|error| error.to_string())?),
+            };
+            let path = shmq_core::locate(&config.queue).map_err(|error| error.to_string())?;
+            let mut post = Self { config, path, target, unused: None, complaint: None };
+            post.unused = Some(post.outlets()?);
+            Ok(post)
+        };
+        config.queues.into_iter().map(prepare).collect()
+    }
+
+    pub(super) fn outlets(&mut self) -> Result<Vec<Outlet>, String> {
+        let open = || self.config.sinks.iter().map(|sink| Outlet::open(&self.config.name, sink)).collect();
+        self.unused.take().map_or_else(open, Ok)
+    }
+
+    /// Warns if `queue` is not as the configuration would create it.
+    pub(super) fn compare(&self, queue: &Queue) {
+        if self.config.expects_geometry && !queue.matches(&self.config.options) {
+            tracing::warn!(
+                "queue {:?} exists with another geometry ({}, {} order, {} producers) and is kept as it is; \
+                 to change it, stop its producers and remove it",
+                self.config.name,
+                show_size(queue.size()),
+                if queue.order() == Order::Ticket { "ticket" } else { "clock" },
+                queue.max_producers(),
+            );
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! One queue file being served.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use shmq_core::dispatch::{Flow, Served, ThreadOptions};
+use shmq_core::{Consumer, Error, Limit, Mark, Queue};
+
+use super::post::Post;
+use crate::delivery::{Route, Step};
+
+/// How often an idle queue that has lost its file looks whether its producers have gone.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Why a station has stopped.
+#[derive(Debug)]
+pub(super) enum Ending {
+    /// It was asked to hand its consumer over.
+    Yielded,
+    /// It has delivered all that it was asked to.
+    Drained,
+    /// It was asked to drain, and a sink is failing.
+    Failing,
+    /// A sink will never take anything again.
+    Closed,
+    /// The queue cannot be read.
+    Broken(Error),
+    Panicked,
+}
+
+/// Where stations report their id and their ending.
+pub(super) type Report = Arc<dyn Fn(u64, Ending) + Send + Sync>;
+
+/// What the main thread wants of the handler. Each is set once.
+#[derive(Default)]
+struct Orders {
+    yields: AtomicBool,
+    drains: AtomicBool,
+    lingers: AtomicBool,
+}
+
+/// A queue file with its consumer, which no thread serves just now.
+pub(super) struct Tenure {
+    pub(super) queue: Queue,
+    pub(super) consumer: Consumer,
+    pub(super) route: Route,
+}
+
+pub(super) struct Station {
+    pub(super) id: u64,
+    pub(super) name: String,
+    /// That of its post.
+    pub(super) path: PathBuf,
+    pub(super) queue: Queue,
+    orders: Arc<Orders>,
+    route: Arc<Mutex<Route>>,
+    served: Served,
+}
+
+impl Station {
+    pub(super) fn start(post: &Post, tenure: Tenure, report: Report) -> Result<Self, Error> {
+        static STARTED: AtomicU64 = AtomicU64::new(0);
+        let Tenure { queue, consumer, route } = tenure;
+        let (id, orders, route) = (STARTED.fetch_add(1, SeqCst), Arc::<Orders>::default(), Arc::new(Mutex::new(route)));
+        let mut handler = Handler { orders: Arc::clone(&orders), mark: None };
+        let shared = Arc::clone(&route);
+        let handle = move |consumer: &mut Consumer| {
+            let mut route = shared.lock().unwrap_or_else(PoisonError::into_inner);
+            let turn = || handler.turn(&mut route, consumer).inspect_err(|_| route.close());
+            let outcome = catch_unwind(AssertUnwindSafe(turn)).unwrap_or(Err(Ending::Panicked));
+            outcome.unwrap_or_else(|ending| {
+                report(id, ending);
+                Flow::Stop
+            })
+        };
+        let name = post.config.name.clone();
+        let served = match &post.target {
+            Some(target) => Served::on(target, consumer, handle),
+            None => {
+                Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(&name)), consumer, handle)
+            }
+        }?;
+        Ok(Self { id, name, path: post.path.clone(), queue, orders, route, served })
+    }
+
+    fn order(&self, order: &AtomicBool) {
+        order.store(true, SeqCst);
+        self.served.wake();
+    }
+
+    /// Has it stop after the batch in hand.
+    pub(super) fn yield_consumer(&self) {
+        self.order(&self.orders.yields);
+    }
+
+    /// Has it deliver what has been appended so far, and stop.
+    pub(super) fn drain(&self) {
+        self.order(&self.orders.drains);
+    }
+
+    /// Has it stop once the queue is empty and has no producers.
+    pub(super) fn linger(&self) {
+        self.order(&self.orders.lingers);
+    }
+
+    pub(super) fn is_yielding(&self) -> bool {
+        self.orders.yields.load(SeqCst)
+    }
+
+    /// Whether its file is known to have been removed or replaced.
+    pub(super) fn is_lingering(&self) -> bool {
+        self.orders.lingers.load(SeqCst)
+    }
+
+    /// For a station that has reported its ending. Its sinks stay open while the route is held.
+    pub(super) fn dismantle(self) -> (Queue, Consumer, Arc<Mutex<Route>>) {
+        (self.queue, self.served.stop(), self.route)
+    }
+}
+
+struct Handler {
+    orders: Arc<Orders>,
+    /// How far to drain.
+    mark: Option<Mark>,
+}
+
+impl Handler {
+    /// Delivers one batch.
+    fn turn(&mut self, route: &mut Route, consumer: &mut Consumer) -> Result<Flow, Ending> {
+        if self.orders.yields.load(SeqCst) {
+            return Err(Ending::Yielded);
+        }
+        if self.mark.is_none() && self.orders.drains.load(SeqCst) {
+            self.mark = Some(consumer.mark().map_err(Ending::Broken)?);
+            route.hurry();
+        }
+        let limit = self.mark.map_or(Limit::default(), |mark| Limit::default().before(mark));
+        let mut step = route.step(consumer, limit).map_err(Ending::Broken)?;
+        let lingers = self.orders.lingers.load(SeqCst);
+        // The last producer may have appended between that take and its going, so look once more.
+        let is_deserted = step == Step::Idle && lingers && !consumer.has_producers();
+        if is_deserted {
+            step = route.step(consumer, limit).map_err(Ending::Broken)?;
+        }
+        let due = route.tend().into_iter().chain(lingers.then_some(LINGER)).min();
+        match (step, self.mark) {
+            (Step::Closed, _) => Err(Ending::Closed),
+            (Step::Idle, mark) if is_deserted || mark.is_some() => Err(Ending::Drained),
+            (Step::Failing(_), Some(_)) => Err(Ending::Failing),
+            (Step::Failing(pause), None) => Ok(Flow::Pause(due.map_or(pause, |due| due.min(pause)))),
+            (_, Some(_)) => Ok(Flow::Pause(Duration::ZERO)),
+            (_, None) => Ok(due.map_or(Flow::Continue, Flow::Within)),
+        }
+    }
+}

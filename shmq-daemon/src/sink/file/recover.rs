@@ -1,0 +1,139 @@
+//! Finding out how far an interrupted write got.
+//!
+//! Its lines are the first of those that were meant, and lie beyond a known place. Other processes
+//! may have written around them, and logrotate may have renamed, copied, emptied or compressed the
+//! file since. When in doubt a record is written again, never left out.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use super::log::{ANCHOR, Place, gently, modified, namesakes};
+use crate::digest::digest;
+use crate::sink::lines::Lines;
+
+/// The write came right after the place was noted, so it is not sought further off than this.
+const REACH: u64 = 64 << 20;
+
+/// What one file holds of the lines.
+#[derive(Default)]
+struct Finding {
+    /// The entries that are there whole.
+    entries: usize,
+    /// How many bytes of the next entry are there, at the very end of the file.
+    begun: usize,
+    /// The file, if it is the one that was being written.
+    original: Option<PathBuf>,
+}
+
+/// Returns how many entries of `lines` were written at or after `place`, in `path` or what it has
+/// been rotated to. An entry that was begun is finished, and counts.
+pub(super) fn recover(path: &Path, place: Place, lines: &Lines) -> io::Result<usize> {
+    let mut best = Finding::default();
+    for candidate in candidates(path, place) {
+        let finding = match examine(&candidate, place, lines) {
+            Ok(finding) => finding,
+            // It has just been rotated away, is not ours to read, or is half compressed.
+            Err(error) if is_not_for_us(&error) => continue,
+            Err(error) => return Err(error),
+        };
+        if (finding.entries, finding.begun) > (best.entries, best.begun) {
+            best = finding;
+        }
+    }
+    let Some(original) = best.original.filter(|_| best.begun > 0) else { return Ok(best.entries) };
+    let rest = &lines.bytes()[lines.range_of(best.entries)][best.begun..];
+    match gently().append(true).open(original) {
+        Ok(mut file) => file.write_all(rest).map(|()| best.entries + 1),
+        Err(error) if is_not_for_us(&error) => Ok(best.entries),
+        Err(error) => Err(error),
+    }
+}
+
+fn is_not_for_us(error: &io::Error) -> bool {
+    error.raw_os_error().is_none() || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
+}
+
+/// The file itself, the file under any new name, and later files with names like its own.
+fn candidates(path: &Path, place: Place) -> Vec<PathBuf> {
+    let folder = fs::read_dir(path.parent().unwrap_or(path)).into_iter().flatten().flatten();
+    let renamed = folder.filter(|file| file.ino() == place.inode).map(|file| file.path());
+    let is_later = |file: &PathBuf| file.metadata().is_ok_and(|found| modified(&found) > place.modified);
+    let is_rotated =
+        |suffix: &str| suffix.strip_prefix(['.', '-']).is_some_and(|rest| rest.starts_with(char::is_numeric));
+    let copies = namesakes(path).unwrap_or_default().into_iter().filter(|(_, suffix)| is_rotated(suffix));
+    let is_original = |file: &PathBuf| file.metadata().is_ok_and(|found| found.ino() == place.inode);
+    let mut found: Vec<_> = Some(path.to_owned()).filter(is_original).into_iter().chain(renamed).collect();
+    found.extend(copies.map(|(file, _)| file).filter(is_later));
+    found.dedup();
+    found.retain(|file| file.is_file());
+    found
+}
+
+fn examine(path: &Path, place: Place, lines: &Lines) -> io::Result<Finding> {
+    let mut file = gently().read(true).open(path)?;
+    let is_original = file.metadata()?.ino() == place.inode;
+    let start = place.offset.saturating_sub(ANCHOR);
+    let is_anchored = |reader: &mut dyn Read| {
+        let mut before = Vec::new();
+        reader.take(place.offset - start).read_to_end(&mut before).map(|_| digest(&before) == place.anchor)
+    };
+    if path.extension().is_some_and(|extension| extension == "gz") && !is_original {
+        let mut reader = flate2::read::MultiGzDecoder::new(file);
+        io::copy(&mut (&mut reader).take(start), &mut io::sink())?;
+        return if is_anchored(&mut reader)? { compare(reader, lines) } else { Ok(Finding::default()) };
+    }
+    if file.seek(SeekFrom::Start(start)).is_err() || !is_anchored(&mut file)? {
+        if !is_original {
+            return Ok(Finding::default());
+        }
+        // It has been emptied, perhaps just before the write.
+        file.rewind()?;
+    }
+    Ok(Finding { original: is_original.then(|| path.to_owned()), ..compare(file, lines)? })
+}
+
+fn split(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    bytes.split_inclusive(|&byte| byte == b'\n')
+}
+
+/// Matches `tail` against `lines`, line by line and in any order.
+fn compare(tail: impl Read, lines: &Lines) -> io::Result<Finding> {
+    let mut seen: HashMap<&[u8], usize> = split(lines.bytes()).map(|line| (line, 0)).collect();
+    let longest = seen.keys().map(|line| line.len() as u64).max().unwrap_or(1);
+    let mut tail = BufReader::new(tail.take(REACH + lines.bytes().len() as u64));
+    let (mut line, mut open_line, mut ends_in_ours) = (Vec::new(), Vec::new(), false);
+    while (&mut tail).take(longest).read_until(b'\n', &mut line)? > 0 {
+        let count = seen.get_mut(&line[..]).map(|count| *count += 1);
+        if line.ends_with(b"\n") {
+            ends_in_ours = count.is_some();
+        } else if tail.skip_until(b'\n')? == 0 {
+            open_line = std::mem::take(&mut line);
+        } else {
+            ends_in_ours = false;
+        }
+        line.clear();
+    }
+
+    let mut finding = Finding::default();
+    for entry in 0..lines.len() {
+        let bytes = &lines.bytes()[lines.range_of(entry)];
+        let mut is_there =
+            |line: &&[u8]| seen.get_mut(*line).filter(|count| **count > 0).map(|count| *count -= 1).is_some();
+        let there: usize = split(bytes).take_while(&mut is_there).map(<[u8]>::len).sum();
+        if there == bytes.len() {
+            (finding.entries, finding.begun) = (entry + 1, 0);
+            continue;
+        }
+        if finding.entries == entry && (there == 0 || ends_in_ours) && bytes[there..].starts_with(&open_line) {
+            finding.begun = there + open_line.len();
+        }
+        // A loss is worded anew if its lane has changed hands, so the records after it decide.
+        if !lines.is_loss(entry) {
+            break;
+        }
+    }
+    Ok(finding)
+}

@@ -1,0 +1,320 @@
+//! The sink itself: following the path, rotating, writing and syncing.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::log::{Log, Place, gently, resolve};
+use super::recover::recover;
+use super::rotate;
+use super::settings::{FileSettings, Fsync};
+use super::turn::{Gate, Turn};
+use crate::sink::lines::Lines;
+use crate::sink::stream::{Output, Stream};
+use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink};
+
+/// One write takes the entries that begin within this many bytes.
+const WRITE: usize = 512 << 10;
+const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
+/// logrotate renames the file and then creates the new one, and objects if that is there already.
+const WAIT_FOR_SUCCESSOR: Duration = Duration::from_millis(200);
+const ROTATION_RETRY: Duration = Duration::from_secs(60);
+
+impl Settings for FileSettings {
+    fn name(&self) -> String {
+        format!("file {}", self.path.display())
+    }
+
+    fn finish(&mut self, folder: &Path) -> Result<(), String> {
+        let text = self.path.to_string_lossy();
+        if self.path.file_name().is_none() || text.ends_with('/') || text.contains('\0') {
+            return Err(format!("`path` is {text:?}; expected the path of a file"));
+        }
+        if text == "-" || text.starts_with("~/") {
+            return Err(format!("`path` is {text:?}, which only a command line knows; give the path in full"));
+        }
+        if self.rotate_size.is_some_and(|size| size < 1024) {
+            return Err("`rotate_size` is less than 1KiB; give it a unit, or leave it out".into());
+        }
+        if !self.rotates() && (self.keep.is_some() || self.compress) {
+            return Err("`keep` and `compress` apply to rotated files; add `rotate_size` or `rotate_age`".into());
+        }
+        self.path = folder.join(&self.path).components().collect();
+        Ok(())
+    }
+
+    fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
+        let mut writer = Writer::new(queue, self);
+        match writer.follow_path() {
+            Ok(_) => rotate::tidy_later(self),
+            Err(error) if self.is_strict && !is_passing(&error) => return Err(explain(error).cause),
+            Err(error) => tracing::warn!("queue {queue:?}: cannot open {} yet: {}", self.name(), explain(error).cause),
+        }
+        writer.gate = Gate::of(resolve(&self.path));
+        Ok(Box::new(writer))
+    }
+}
+
+/// Whether time may cure it: a lack of room, or a FIFO without a reader.
+fn is_passing(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT | libc::ENXIO))
+}
+
+fn explain(error: io::Error) -> Failure {
+    let hint = match error.raw_os_error() {
+        Some(libc::ENOSPC | libc::EDQUOT) => "; make room",
+        Some(libc::EFBIG) => "; rotate the file, or raise the limit on file size",
+        Some(libc::ENOENT) => "; make its folder",
+        Some(libc::EISDIR) => "; give the path of a file",
+        Some(libc::EACCES | libc::EROFS) => "; let the daemon write there, or choose another path",
+        Some(libc::ENXIO) => "; nothing reads from it",
+        _ => "",
+    };
+    Failure::new(format_args!("{error}{hint}"))
+}
+
+struct Writer {
+    queue: String,
+    settings: FileSettings,
+    gate: Arc<Gate>,
+    turn: Option<Turn>,
+    log: Option<Log>,
+    /// In place of `log`, while the path leads to a FIFO or a device.
+    stream: Option<Stream>,
+    /// The place of the write in hand.
+    place: Option<Place>,
+    /// Whether that write was interrupted, so that part of it may be in the file.
+    is_interrupted: bool,
+    /// When the file got its first line.
+    begun: Option<SystemTime>,
+    /// Whether the next line would take the file beyond its size.
+    is_full: bool,
+    /// After a rotation that failed: when to try the next.
+    rotation_due: Option<Instant>,
+    sync_due: Option<Instant>,
+}
+
+impl Writer {
+    fn new(queue: &str, settings: &FileSettings) -> Self {
+        Self {
+            queue: queue.into(),
+            settings: settings.clone(),
+            gate: Arc::default(),
+            turn: None,
+            log: None,
+            stream: None,
+            place: None,
+            is_interrupted: false,
+            begun: None,
+            is_full: false,
+            rotation_due: None,
+            sync_due: None,
+        }
+    }
+
+    /// Opens whatever the path now leads to, and describes it if it is a regular file.
+    fn follow_path(&mut self) -> io::Result<Option<Metadata>> {
+        let mut found = fs::metadata(&self.settings.path);
+        if let (Err(_), Some(log)) = (&found, &self.log) {
+            let (deadline, is_renamed) = (Instant::now() + WAIT_FOR_SUCCESSOR, log.file.metadata()?.nlink() > 0);
+            while is_renamed && found.is_err() && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(2));
+                found = fs::metadata(&self.settings.path);
+            }
+        }
+        let found = match found {
+            Ok(file) if self.log.as_ref().is_some_and(|log| log.is(&file)) => return Ok(Some(file)),
+            found => found.ok(),
+        };
+        self.close();
+        let path = &self.settings.path;
+        if found.is_some_and(|file| !file.is_file()) {
+            if self.stream.is_none() {
+                let output = Output::new(gently().append(true).open(path)?);
+                self.stream = Some(Stream::new(&self.queue, self.settings.format, output));
+            }
+            return Ok(None);
+        }
+        let folder = path.parent().unwrap_or(path);
+        if !self.settings.is_strict {
+            fs::create_dir_all(folder)?;
+        }
+        let log = Log::open(path, self.settings.mode)?;
+        if self.settings.fsync != Fsync::Never {
+            // The file's name must be as durable as its lines. A folder may be closed to reading.
+            let _ = File::open(folder).and_then(|folder| folder.sync_all());
+        }
+        let file = log.file.metadata()?;
+        self.begun = (file.len() > 0).then(|| file.created().unwrap_or_else(|_| SystemTime::now()));
+        (self.log, self.stream) = (Some(log), None);
+        Ok(Some(file))
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.sync_due.take().and(self.log.as_ref()).map_or(Ok(()), |log| log.file.sync_data())
+    }
+
+    fn sync_or_warn(&mut self) {
+        if let Err(error) = self.sync() {
+            tracing::error!("queue {:?}: cannot sync {}: {error}", self.queue, self.settings.name());
+        }
+    }
+
+    /// Applies the fsync policy after a write.
+    fn wrote(&mut self) -> io::Result<()> {
+        self.begun.get_or_insert_with(SystemTime::now);
+        let delay = match self.settings.fsync {
+            Fsync::Never => return Ok(()),
+            Fsync::Always => Duration::ZERO,
+            Fsync::Within(delay) => delay.min(Duration::from_secs(u32::MAX.into())),
+        };
+        let now = Instant::now();
+        if *self.sync_due.get_or_insert(now + delay) <= now { self.sync() } else { Ok(()) }
+    }
+
+    /// How long rotation stays put off after a failure.
+    fn rotation_pause(&self) -> Duration {
+        self.rotation_due.map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()))
+    }
+
+    /// How long it is until the file is rotated for its age.
+    fn life_left(&self) -> Option<Duration> {
+        let left = self.settings.rotate_age?.saturating_sub(self.begun?.elapsed().unwrap_or_default());
+        Some(left.max(self.rotation_pause()))
+    }
+
+    /// With the turn: follows the path, and rotates the file if that is due.
+    fn prepare(&mut self) -> io::Result<Option<Metadata>> {
+        let Some(file) = self.follow_path()? else { return Ok(None) };
+        if file.len() == 0 {
+            (self.begun, self.is_full) = (None, false);
+        }
+        if !std::mem::take(&mut self.is_full) && self.life_left() != Some(Duration::ZERO) {
+            return Ok(Some(file));
+        }
+        if let Err(error) = rotate::rename(&self.settings.path) {
+            if self.rotation_due.replace(Instant::now() + ROTATION_RETRY).is_none() {
+                let (queue, name) = (&self.queue, self.settings.name());
+                tracing::warn!(
+                    "queue {queue:?}: cannot rotate {name}, so it goes on growing: {}",
+                    explain(error).cause
+                );
+            }
+            return Ok(Some(file));
+        }
+        self.rotation_due = None;
+        self.close();
+        rotate::tidy_later(&self.settings);
+        self.follow_path()
+    }
+
+    /// Writes as many entries at `place` as the file has room for.
+    fn write(
+        &mut self,
+        place: Place,
+        lines: &mut Lines,
+        entries: &mut Selection<'_>,
+        receipt: &mut Receipt,
+    ) -> io::Result<()> {
+        let limit = self.settings.rotate_size.filter(|_| self.rotation_pause().is_zero());
+        let room =
+            limit.and_then(|limit| usize::try_from(limit.saturating_sub(place.offset)).ok()).unwrap_or(usize::MAX);
+        lines.fill(entries, room.min(WRITE));
+        // A record larger than the limit gets a file to itself.
+        let fitting = lines.within(room).max(usize::from(place.offset == 0));
+        self.is_full = fitting < lines.len();
+        let log = self.log.as_ref().ok_or(ErrorKind::NotFound)?;
+        let (written, outcome) = log.append(&lines.bytes()[..lines.size_of(fitting)]);
+        let whole = lines.within(written);
+        let torn = written - lines.size_of(whole);
+        if torn > 0 {
+            self.is_interrupted = true;
+            self.place = Some(log.back(torn)?);
+        }
+        self.is_full &= outcome.is_ok();
+        lines.settle(whole, &self.queue, receipt);
+        outcome.and(if written > 0 { self.wrote() } else { Ok(()) })
+    }
+
+    /// Settles the entries that the interrupted write at `place` got into the file.
+    fn resume_write(
+        &mut self,
+        place: Place,
+        lines: &mut Lines,
+        entries: &mut Selection<'_>,
+        receipt: &mut Receipt,
+    ) -> io::Result<()> {
+        lines.fill(entries, WRITE);
+        let found = recover(&resolve(&self.settings.path), place, lines)?;
+        self.is_interrupted = false;
+        lines.settle(found, &self.queue, receipt);
+        if found > 0 { self.wrote() } else { Ok(()) }
+    }
+}
+
+impl Sink for Writer {
+    fn begin(&mut self) -> Result<Option<Position>, Failure> {
+        if !self.is_interrupted {
+            let turn = self.gate.enter(WAIT_FOR_TURN);
+            let turn = turn.ok_or_else(|| Failure::new("another queue cannot finish its write to this file"))?;
+            let file = self.prepare().map_err(explain)?;
+            self.place = self.log.as_ref().zip(file).map(|(log, file)| log.end(&file)).transpose().map_err(explain)?;
+            self.turn = Some(turn);
+        }
+        Ok(self.place.map(Position::from))
+    }
+
+    fn send(&mut self, mut entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        let Some(place) = self.place else {
+            let outcome = self.stream.as_mut().map_or(Ok(()), |stream| stream.send(entries, receipt));
+            // A FIFO may get another reader.
+            return outcome.map_err(|failure| {
+                self.stream = None;
+                Failure::new(failure.cause)
+            });
+        };
+        let write = if self.is_interrupted { Self::resume_write } else { Self::write };
+        let outcome = Lines::with(self.settings.format, |lines| write(self, place, lines, &mut entries, receipt));
+        receipt.unfinished = self.place.filter(|_| self.is_interrupted).map(Position::from);
+        outcome.map_err(explain)
+    }
+
+    fn end(&mut self) {
+        if !self.is_interrupted {
+            (self.place, self.turn) = (None, None);
+        }
+    }
+
+    fn resume(&mut self, position: Position) {
+        (self.place, self.is_interrupted, self.turn) = (Some(position.into()), true, Some(self.gate.inherit()));
+    }
+
+    fn close(&mut self) {
+        self.sync_or_warn();
+        (self.log, self.begun, self.is_full) = (None, None, false);
+    }
+
+    fn give_up(&mut self) {
+        self.is_interrupted = false;
+        self.end();
+        self.stream.iter_mut().for_each(Stream::give_up);
+    }
+
+    fn tend(&mut self) -> Option<Duration> {
+        if self.sync_due.is_some_and(|due| due <= Instant::now()) {
+            self.sync_or_warn();
+        }
+        if self.life_left() == Some(Duration::ZERO)
+            && let Some(_turn) = self.gate.enter(Duration::ZERO)
+        {
+            // The next write meets a failure again, and reports it.
+            let _ = self.prepare();
+        }
+        let sync = self.sync_due.map(|due| due.saturating_duration_since(Instant::now()));
+        let rotation = self.life_left().map(|left| if left.is_zero() { WAIT_FOR_TURN } else { left });
+        sync.into_iter().chain(rotation).min()
+    }
+}
