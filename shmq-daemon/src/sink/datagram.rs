@@ -34,13 +34,12 @@ pub fn send_each(
     mut send: impl FnMut(&Event<'_>) -> io::Result<()>,
 ) -> Result<(), Failure> {
     let start = Instant::now();
-    for entry in entries {
-        match send(&Event::of(entry)) {
+    for event in entries.map(Event::of) {
+        match uninterrupted(|| send(&event)) {
             Ok(()) => receipt.accept(1),
             Err(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => {
                 receipt.reject(1, "the datagram is larger than the system allows; lower `max_size`");
             }
-            Err(error) if error.kind() == ErrorKind::Interrupted => break,
             Err(error) => return Err(explain(&error)),
         }
         if start.elapsed() > TURN {
@@ -48,6 +47,16 @@ pub fn send_each(
         }
     }
     Ok(())
+}
+
+/// A call that has a timeout is not restarted after a signal.
+pub fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
+    }
 }
 
 /// A socket's error, with what to look at.

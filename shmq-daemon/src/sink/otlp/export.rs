@@ -70,8 +70,13 @@ impl Otlp {
 
 impl Sink for Otlp {
     fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        let events: Vec<_> = entries.take(self.most).map(Event::of).collect();
-        let answer = self.post(&events)?;
+        let mut events: Vec<_> = entries.take(self.most).map(Event::of).collect();
+        let mut answer = self.post(&events)?;
+        while answer.status == StatusCode::PAYLOAD_TOO_LARGE && events.len() > 1 {
+            self.most = events.len() / 2;
+            events.truncate(self.most);
+            answer = self.post(&events)?;
+        }
         match answer.status.as_u16() {
             200..300 => {
                 let partial = Response::decode(&*answer.body).unwrap_or_default().partial_success;
@@ -86,7 +91,6 @@ impl Sink for Otlp {
             429 | 502..=504 => {
                 return Err(Failure { retry_after: answer.retry_after, ..Failure::new(answer.describe()) });
             }
-            413 if events.len() > 1 => self.most = events.len() / 2,
             _ => receipt.reject(events.len(), answer.describe()),
         }
         Ok(())

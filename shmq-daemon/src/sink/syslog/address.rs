@@ -63,16 +63,20 @@ pub struct Server {
     name: String,
     /// A look-up cannot be cancelled, so it has a thread, and a slow one is taken up again.
     lookup: Option<Receiver<io::Result<Vec<SocketAddr>>>>,
-    attempts: usize,
+    failures: usize,
 }
 
 impl Server {
     pub fn new(name: String) -> Self {
-        Self { name, lookup: None, attempts: 0 }
+        Self { name, lookup: None, failures: 0 }
     }
 
-    /// One of its addresses: each in turn, from call to call.
-    pub fn next_address(&mut self) -> io::Result<SocketAddr> {
+    /// Has the next connection try another of its addresses.
+    pub fn move_on(&mut self) {
+        self.failures += 1;
+    }
+
+    pub fn address(&mut self) -> io::Result<SocketAddr> {
         if let Ok(address) = self.name.parse() {
             return Ok(address);
         }
@@ -83,8 +87,7 @@ impl Server {
         };
         let mut addresses = found?;
         addresses.sort_by_key(SocketAddr::is_ipv6);
-        let chosen = addresses.get(self.attempts % addresses.len().max(1)).copied();
-        self.attempts += 1;
+        let chosen = addresses.get(self.failures % addresses.len().max(1)).copied();
         chosen.ok_or_else(|| io::Error::other("the host has no address"))
     }
 

@@ -37,7 +37,8 @@ impl Tcp {
             Some(connection) if connection.is_open()? => return Ok(connection),
             _ => {}
         }
-        let stream = TcpStream::connect_timeout(&self.server.next_address()?, CONNECT_TIME)?;
+        let stream = TcpStream::connect_timeout(&self.server.address()?, CONNECT_TIME);
+        let stream = stream.inspect_err(|_| self.server.move_on())?;
         stream.set_write_timeout(Some(datagram::STALL))?;
         stream.set_nodelay(true)?;
         setsockopt(&stream, sockopt::KeepAlive, &true)?;
@@ -91,14 +92,15 @@ impl Sink for Tcp {
     fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let (frames, ends) = self.frames(entries);
         let mut connection = self.connection().map_err(explain)?;
-        let outcome = match connection.write(&frames, &ends) {
-            Ok(whole) => Ok(whole),
-            Err(error) if error.kind() == ErrorKind::Interrupted => Ok(0),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(explain(error)),
-            Err(error) => return Err(explain(error)),
+        let outcome = loop {
+            match datagram::uninterrupted(|| connection.write(&frames, &ends)) {
+                Ok(0) => {}
+                outcome => break outcome,
+            }
         };
-        self.connection = Some(connection);
-        outcome.map(|whole| receipt.accept(whole))
+        let is_sound = outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::WouldBlock);
+        self.connection = is_sound.then_some(connection);
+        outcome.map(|whole| receipt.accept(whole)).map_err(explain)
     }
 }
 

@@ -8,7 +8,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::address::Server;
 use super::encode::Encoder;
-use crate::sink::{Failure, Receipt, Selection, Sink, datagram};
+use crate::sink::datagram::{self, uninterrupted};
+use crate::sink::{Failure, Receipt, Selection, Sink};
 
 /// How many milliseconds a refusal may take to come back.
 const REFUSAL_TIME: u16 = 200;
@@ -25,7 +26,7 @@ impl Udp {
     }
 
     fn connect(&mut self) -> io::Result<UdpSocket> {
-        let address = self.server.next_address()?;
+        let address = self.server.address()?;
         let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let socket = UdpSocket::bind((any, 0))?;
         socket.set_write_timeout(Some(datagram::STALL))?;
@@ -39,7 +40,7 @@ impl Udp {
         let socket = self.socket.take().map_or_else(|| self.connect(), Ok)?;
         socket.send(message)?;
         if is_first {
-            while poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], REFUSAL_TIME).is_err_and(is_interrupt) {}
+            uninterrupted(|| Ok(poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], REFUSAL_TIME)?))?;
         }
         socket.take_error()?.map_or(Ok(()), Err)?;
         self.socket = Some(socket);
@@ -47,16 +48,12 @@ impl Udp {
     }
 }
 
-fn is_interrupt(errno: nix::Error) -> bool {
-    errno == nix::Error::EINTR
-}
-
 impl Sink for Udp {
     fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let mut message = Vec::new();
         datagram::send_each(entries, receipt, |event| {
             self.encoder.encode(event).clone_into(&mut message);
-            self.send_one(&message)
+            self.send_one(&message).inspect_err(|_| self.server.move_on())
         })
     }
 }

@@ -1,0 +1,57 @@
+//! What `--check` makes of the three sinks' settings. It connects to nothing.
+
+use std::process::Output;
+
+use crate::rig::Rig;
+
+fn check(rig: &Rig, sink: &str) -> Output {
+    let (kind, keys) = sink.split_once(' ').unwrap_or((sink, ""));
+    rig.command(&format!("type = '{kind}'\n{keys}")).arg("--check").output().unwrap()
+}
+
+#[test]
+fn the_usual_ways_to_write_an_address_are_understood() {
+    let rig = Rig::new();
+    for sink in [
+        "journald",
+        "syslog",
+        "syslog address = 'unix:./socket'",
+        "syslog address = 'UDP://localhost'",
+        "syslog address = 'tcp://[::1]'",
+        "syslog address = 'tcp://[::1]:601/'\nmax_size = '1 MiB'",
+        "otlp",
+        "otlp endpoint = 'HTTP://[::1]:4318/'\nresource = { 'a.b' = 'c' }",
+    ] {
+        let output = check(&rig, sink);
+        assert!(output.status.success(), "{sink}: {output:?}");
+    }
+}
+
+#[test]
+fn a_bad_setting_is_reported_with_its_line_and_without_its_secret() {
+    let (rig, tls) = (Rig::new(), "otlp endpoint = 'https://localhost'\n");
+    for (sink, line, cause) in [
+        ("journald sockets = 'x'", 4, "`socket`"),
+        (&format!("journald socket = '{}'", "x".repeat(200)), 2, "107 bytes"),
+        ("syslog address = 'localhost:514'", 4, "udp://HOST:PORT"),
+        ("syslog address = 'tcp://localhost:99999'", 4, "not an address"),
+        ("syslog address = 'tcp://::1'", 4, "not an address"),
+        ("syslog facility = 'local8'", 4, "local7"),
+        ("syslog address = 'udp://localhost'\nmax_size = '64KiB'", 2, "480 to 65507"),
+        ("otlp endpoint = 'localhost:4318'", 4, "http://"),
+        ("otlp endpoint = 'http://me:hush@localhost:99999'", 4, "http://"),
+        ("otlp headers = { Key = \"hush\\r\\nOther: 1\" }", 4, "one line"),
+        ("otlp headers = { Content-Length = '1' }", 4, "itself"),
+        ("otlp resource = { a = 1 }", 4, "strings"),
+        ("otlp compression = 'zstd'", 4, "gzip"),
+        ("otlp ca_file = 'ca.pem'", 2, "https://"),
+        (&format!("{tls}ca_file = 'missing'"), 2, "cannot read"),
+        (&format!("{tls}ca_file = 'shmqd.toml'"), 2, "no certificates"),
+        (&format!("{tls}key_file = 'key'"), 2, "both or neither"),
+    ] {
+        let output = check(&rig, sink);
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(!output.status.success() && !said.contains("hush"), "{sink}: {said}");
+        assert!(said.contains(&format!("line {line}")) && said.contains(cause), "{sink}: {said}");
+    }
+}
