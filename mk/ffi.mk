@@ -66,3 +66,8 @@ $(C_TESTS): test-c-%: shmq-ffi/tests/c/%.c $(DEBUG)/libshmq.so
 	@mkdir -p $(DEBUG)/c-tests
 	@$(CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(DEBUG)/c-tests/$* $< -pthread -L$(DEBUG) -Wl,--as-needed -lshmq -ldl -lrt
 	@LD_LIBRARY_PATH=$(DEBUG) $(C_TEST_ENVIRONMENT) $(DEBUG)/c-tests/$*
+
+SYSTEM_TESTS += test-system-ffi
+.PHONY: test-system-ffi
+test-system-ffi: $(LIBRARIES)
+	shmq-ffi/tests/system/run.sh

@@ -8,7 +8,6 @@ LIBDIR ?= $(PREFIX_PATH)/lib
 INCLUDEDIR ?= $(PREFIX_PATH)/include
 DATADIR ?= $(PREFIX_PATH)/share
 MANDIR ?= $(DATADIR)/man
-PROGRAMS := $(if $(wildcard shmq-cli),shmq) $(if $(wildcard shmq-daemon),shmqd)
 
 # $(call fill_in,FILE,FOLDER) installs shmq-ffi/link/FILE.in.
 fill_in = sed -e 's|@PREFIX@|$(PREFIX_PATH)|; s|@LIBDIR@|$(LIBDIR)|; s|@INCLUDEDIR@|$(INCLUDEDIR)|' \
@@ -37,5 +36,17 @@ install-libraries: $(LIBRARIES)
 		done; \
 	done
 
+# The programs write their own man pages and completions. The archive's rule builds the programs too.
 install-programs: $(RELEASE)/libshmq_ffi.a
-	$(if $(strip $(PROGRAMS)),install -Dm755 -t '$(DESTDIR)$(BINDIR)' $(addprefix $(RELEASE)/,$(PROGRAMS)))
+	install -Dm755 -t '$(DESTDIR)$(BINDIR)' $(RELEASE)/shmq $(RELEASE)/shmqd
+	@set -e; pages=$$(mktemp -d); trap 'rm -rf "$$pages"' EXIT; \
+	$(RELEASE)/shmq generate "$$pages"; \
+	mkdir "$$pages/man/man8"; \
+	$(RELEASE)/shmqd --generate man >"$$pages/man/man8/shmqd.8"; \
+	$(RELEASE)/shmqd --generate bash >"$$pages/bash-completion/completions/shmqd"; \
+	$(RELEASE)/shmqd --generate zsh >"$$pages/zsh/site-functions/_shmqd"; \
+	$(RELEASE)/shmqd --generate fish >"$$pages/fish/vendor_completions.d/shmqd.fish"; \
+	for file in $$(find "$$pages" -type f -printf '%P\n'); do \
+		case $$file in (man/*) to='$(MANDIR)'/$${file#man/};; (*) to='$(DATADIR)'/$$file;; esac; \
+		install -Dm644 "$$pages/$$file" '$(DESTDIR)'"$$to"; \
+	done

@@ -98,12 +98,15 @@ static inline struct numbered numbers_of(const shmq_entry_t *entry)
     return record;
 }
 
-/* Every lane can be taken, so none has leaked. */
+/* This many lanes can be taken. Another process may hold one for a moment, as it tidies up. */
 static inline void expect_free_lanes(shmq_t *q, int lanes)
 {
     shmq_producer_t *taken[LANES];
-    for (int at = 0; at < lanes; at++)
-        taken[at] = open_producer(q);
+    int tries = 20000;
+    for (int at = 0; at < lanes; at++) {
+        while (shmq_producer_open(q, NULL, &taken[at]) != 0)
+            CHECK(usleep(1000) == 0 && --tries > 0);
+    }
     for (int at = 0; at < lanes; at++)
         shmq_producer_close(taken[at]);
 }

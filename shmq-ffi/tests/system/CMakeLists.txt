@@ -1,0 +1,18 @@
+cmake_minimum_required(VERSION 3.13)
+project(shmq_tests C CXX)
+set(CMAKE_CXX_STANDARD 17)
+add_compile_options(-Wall -Wextra -Werror)
+
+find_package(shmq 99 QUIET)
+if(shmq_FOUND)
+  message(FATAL_ERROR "shmq claims to serve a later release")
+endif()
+find_package(shmq 0.1 REQUIRED)
+find_package(Threads REQUIRED)
+
+foreach(kind shmq static)
+  add_executable(test-append-${kind} ../c/append.c)
+  add_executable(test-host-${kind} host.cpp)
+  target_link_libraries(test-append-${kind} shmq::${kind})
+  target_link_libraries(test-host-${kind} shmq::${kind} Threads::Threads)
+endforeach()
