@@ -174,6 +174,8 @@ impl Consumer {
     fn merge(&mut self, times: Times, unplaced: u64, limit: Limit) -> Stop {
         let region = self.attachment.region();
         self.merger.contents.clear();
+        // The tracks' order decides between equal stamps and among losses, and a replay must agree.
+        self.roster.tracks.sort_unstable_by_key(|track| track.lane);
         if unplaced > self.ledger.unplaced_reported {
             if limit.entries == 0 {
                 return Stop::Limit;
