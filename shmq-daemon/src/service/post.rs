@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use shmq_core::dispatch::Target;
-use shmq_core::{Error, Order, Queue};
+use shmq_core::{Error, Queue};
 use shmq_program::value::show_size;
 
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
@@ -59,7 +59,7 @@ impl Post {
                  to change it, stop its producers and remove it",
                 self.config.name,
                 show_size(queue.size()),
-                if queue.order() == Order::Ticket { "ticket" } else { "clock" },
+                queue.order().name(),
                 queue.max_producers(),
             );
         }

@@ -1,0 +1,101 @@
+//! `shmqd -- CMD`.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::process::Stdio;
+
+use nix::sys::signal::Signal;
+use shmq_core::Producer;
+
+use crate::site::{Daemon, SHMQD, Site, append, assert_same, eventually, numbers};
+
+/// Runs `script` and then a shell that waits for its stdin. Returns a producer of the shell's queue.
+fn collect(site: &Site, arguments: &str, script: &str) -> (Daemon, Producer) {
+    let script = format!("{script}\necho \"$SHMQ_QUEUE\" > name; read line; exit $status");
+    let mut command = site.shmqd(arguments);
+    command.args(["--size", "4MiB", "--", "sh", "-c", &script]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let daemon = site.spawn(&mut command);
+    eventually("the command runs", || site.read("name").ends_with('\n'));
+    (daemon, site.producer(site.read("name").trim_end()))
+}
+
+fn end(mut daemon: Daemon) -> (Option<i32>, String) {
+    drop(daemon.process.stdin.take());
+    (daemon.wait().code(), daemon.messages())
+}
+
+#[test]
+fn a_command_gets_a_private_queue_that_is_drained_and_removed() {
+    let site = Site::default();
+    let (daemon, mut producer) = collect(&site, "-o log -f raw", "status=7");
+    assert_eq!(fs::metadata(site.read("name").trim_end()).unwrap().mode() & 0o777, 0o600);
+    append(&mut producer, 0..50_000);
+    assert_eq!(end(daemon), (Some(7), String::new()));
+    assert_same(&site.read("log"), &numbers(0..50_000));
+    assert_eq!(site.names("private"), [""; 0]);
+}
+
+#[test]
+fn a_named_queue_outlives_the_command() {
+    let site = Site::default();
+    let (daemon, mut producer) = collect(&site, "-q app -o log -f raw", "status=0");
+    append(&mut producer, 0..3);
+    assert_eq!(end(daemon).0, Some(0));
+    assert_eq!((site.read("log"), site.status("app").delivered), (numbers(0..3), 3));
+}
+
+#[test]
+fn signals_go_to_the_command_and_collecting_goes_on_until_it_ends() {
+    let site = Site::default();
+    let script = "trap 'echo term >> got' TERM; trap 'echo usr1 >> got' USR1; trap 'echo hup >> got' HUP
+        echo \"$SHMQ_QUEUE\" > name; until [ -e over ]; do sleep 0.02; done; exit 3";
+    let (mut daemon, mut producer) = collect(&site, "-o log -f raw", script);
+    for (count, signal) in (1..).zip([Signal::SIGTERM, Signal::SIGUSR1, Signal::SIGHUP]) {
+        daemon.signal(signal);
+        eventually("the command has the signal", || site.read("got").lines().count() == count);
+    }
+    append(&mut producer, 0..10);
+    fs::write(site.path("over"), "").unwrap();
+    assert_eq!(daemon.wait().code(), Some(3));
+    assert_eq!((site.read("got"), site.read("log")), ("term\nusr1\nhup\n".into(), numbers(0..10)));
+}
+
+#[test]
+fn the_status_is_what_a_shell_would_give() {
+    let site = Site::default();
+    fs::write(site.path("plain"), "").unwrap();
+    for (command, code) in [(&["sh", "-c", "kill -KILL $$"][..], 137), (&["no-such-command"], 127), (&["./plain"], 126)]
+    {
+        let (found, messages) = site.run(site.shmqd("--size 1MiB --").args(command));
+        assert_eq!((found, messages.contains("cannot run")), (Some(code), code != 137), "{messages}");
+    }
+    assert_eq!(site.names("private"), [""; 0]);
+}
+
+#[test]
+fn a_signal_that_was_ignored_stays_ignored_in_the_command() {
+    let site = Site::default();
+    let script = "trap '' HUP; exec \"$0\" --size 1MiB -- sh -c 'kill -HUP $$; exit 5'";
+    assert_eq!(site.run(site.command("sh").args(["-c", script, SHMQD])).0, Some(5));
+}
+
+#[test]
+fn a_private_queue_that_could_not_be_delivered_is_kept_and_the_run_fails() {
+    let site = Site::default();
+    let (daemon, mut producer) = collect(&site, "-o /dev/full", "status=0");
+    append(&mut producer, 0..3);
+    let (code, messages) = end(daemon);
+    let queue = site.read("name");
+    assert!(code == Some(1) && messages.contains(queue.trim_end()), "{messages}");
+    assert_eq!(site.status(queue.trim_end()).pending, 3);
+}
+
+#[test]
+fn a_closed_stdout_ends_the_command() {
+    let site = Site::default();
+    let (mut daemon, mut producer) = collect(&site, "-o -", "status=0");
+    drop(daemon.process.stdout.take());
+    append(&mut producer, 0..1);
+    assert_eq!(daemon.wait().code(), Some(128 + 15));
+    assert_eq!(site.names("private"), [""; 0]);
+}

@@ -1,0 +1,98 @@
+//! The file sink's rotation, modes and limits.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use crate::site::{SHMQD, Site, append, assert_same, deliver, eventually, file_sink, numbers};
+
+#[test]
+fn rotation_by_size_keeps_every_file_within_the_limit_but_for_a_larger_record() {
+    let site = Site::default();
+    let daemon = site.start(&mut site.configure(file_sink("app", "log", "rotate_size = '4 KiB'\nfsync = 'always'")));
+    let (mut producer, large) = (site.producer("app"), "x".repeat(10_000));
+    append(&mut producer, 0..5000);
+    producer.append(large.as_bytes()).unwrap();
+    append(&mut producer, 5000..6000);
+    daemon.stop();
+    assert_same(&site.read_rotated("log"), &format!("{}{large}\n{}", numbers(0..5000), numbers(5000..6000)));
+    let sizes: Vec<_> = site.names("log").iter().map(|name| site.read(name).len()).collect();
+    assert!(sizes.len() <= 10 && sizes.iter().all(|size| (1..=4096).contains(size) || *size == 10_001), "{sizes:?}");
+}
+
+#[test]
+fn only_the_newest_rotated_files_are_kept_and_they_are_compressed() {
+    let site = Site::default();
+    fs::write(site.path("log.1"), "somebody else's").unwrap();
+    let keys = "rotate_size = 4096\nkeep = 3\ncompress = true\nmode = '0604'\nfsync = '10ms'";
+    let daemon = site.start(&mut site.configure(file_sink("app", "log", keys)));
+    deliver(&mut site.producer("app"), 0..10_000);
+    eventually("the files are tidy", || {
+        let names = site.names("log.2");
+        names.len() == 3 && names.iter().all(|name| name.ends_with("Z.gz"))
+    });
+    daemon.stop();
+    for name in site.names("log.2").into_iter().chain(["log".into()]) {
+        assert_eq!(fs::metadata(site.path(&name)).unwrap().mode() & 0o777, 0o604);
+    }
+    let text = site.read_rotated("log");
+    let kept = text.strip_prefix("somebody else's").unwrap();
+    assert!(kept.len() > 3 * 4000 && numbers(0..10_000).ends_with(kept));
+    assert_eq!(site.names("."), [""; 0]);
+}
+
+#[test]
+fn a_start_finishes_an_interrupted_compression_and_names_go_on_after_the_newest() {
+    let site = Site::default();
+    let future = "log.22000101T000000.000000Z";
+    fs::write(site.path(future), "old\n").unwrap();
+    fs::write(site.path(".log.compressing"), "half").unwrap();
+    let daemon = site.start(&mut site.configure(file_sink("app", "log", "rotate_size = 4096\ncompress = true")));
+    deliver(&mut site.producer("app"), 0..2000);
+    eventually("all are compressed", || site.names("log.").iter().all(|name| name.ends_with(".gz")));
+    daemon.stop();
+    assert_same(&site.read_rotated("log"), &("old\n".to_owned() + &numbers(0..2000)));
+    assert_eq!(site.names("."), [""; 0]);
+}
+
+#[test]
+fn rotation_by_age_happens_while_idle_and_makes_no_empty_files() {
+    let site = Site::default();
+    let daemon = site.start(&mut site.configure(file_sink("app", "log", "rotate_age = '50ms'")));
+    for round in 0..3 {
+        deliver(&mut site.producer("app"), round..round + 1);
+        eventually("the file is rotated", || site.names("log.").len() > round);
+    }
+    daemon.stop();
+    assert_eq!(site.names("log").iter().map(|name| site.read(name)).collect::<Vec<_>>(), ["", "0\n", "1\n", "2\n"]);
+}
+
+#[test]
+fn the_sink_follows_its_path_through_a_rename_a_removal_and_a_truncation() {
+    let site = Site::default();
+    let daemon = site.start(&mut site.configure(file_sink("app", "new/folder/log", "")));
+    let (mut producer, log) = (site.producer("app"), site.path("new/folder/log"));
+    let changes: [&dyn Fn() -> std::io::Result<()>; 4] =
+        [&|| Ok(()), &|| fs::rename(&log, site.path("old")), &|| fs::remove_dir_all(site.path("new")), &|| {
+            fs::write(&log, "")
+        }];
+    for (round, change) in changes.iter().enumerate() {
+        change().unwrap();
+        deliver(&mut producer, round..round + 1);
+        assert_eq!(site.read("new/folder/log"), numbers(round..round + 1));
+    }
+    assert!(!daemon.stop().contains("error"));
+}
+
+#[test]
+fn the_limit_on_file_size_is_a_failure_like_any_other() {
+    let site = Site::default();
+    append(&mut site.producer("app"), 0..10_000);
+    let script = "ulimit -f 9; exec \"$0\" -q app -o log -f raw";
+    let daemon = site.start(site.command("sh").args(["-c", script, SHMQD]));
+    daemon.wait_for("File too large");
+    assert_eq!(daemon.stop().matches("File too large").count(), 1);
+    assert_eq!(site.status("app").delivered as usize, site.read("log").matches('\n').count());
+    assert!(!site.read("log").ends_with('\n'), "the limit was meant to fall within a line");
+    site.start(&mut site.shmqd("-q app -o log -f raw")).stop();
+    assert_same(&site.read("log"), &numbers(0..10_000));
+}
