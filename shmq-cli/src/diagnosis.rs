@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
 use nix::sys::statfs::{HUGETLBFS_MAGIC, TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, Gid, Group, Uid, User, eaccess};
 use serde::Serialize;
@@ -17,6 +18,8 @@ use crate::screen::{Count, number};
 
 /// A consumer that delivers nothing of a backlog for this long is stuck.
 const STALL: Duration = Duration::from_secs(3);
+/// How long a consumer's error must stand.
+const HITCH: Duration = Duration::from_millis(500);
 /// Further faults of the structure are only counted.
 const FAULTS_SHOWN: usize = 10;
 const SALVAGE: &str = "`shmq drain` or shmqd delivers what is sound; then remove the queue and create it again";
@@ -88,30 +91,33 @@ fn structure(inspector: &Inspector) -> Result<Vec<Outcome>, Error> {
     Ok(faults.into_iter().map(|fault| failure(fault, SALVAGE)).collect())
 }
 
-fn consumer(inspector: &Inspector, queue: &Figures) -> Result<Outcome, Error> {
-    let (errors, backlog) = (queue.consumer_errors.join("; "), Count(queue.pending, "record"));
-    let Some(pid) = queue.consumer.as_ref().map(|consumer| consumer.pid) else {
-        let last = if errors.is_empty() { errors } else { format!("; the last one said: {errors}") };
-        let remedy = "start shmqd for this queue, or run `shmq drain`";
-        return Ok(match queue.pending {
-            0 => warning(format!("no consumer, and no backlog yet{last}"), remedy),
-            _ => failure(format!("no consumer, and a backlog of {backlog}{last}"), remedy),
-        });
-    };
-    if !errors.is_empty() {
-        let remedy = "repair the sink; shmqd retries by itself, and records wait in the queue";
-        return Ok(failure(format!("process {pid} cannot deliver: {errors}"), remedy));
-    }
-    let (since, mut status) = (Instant::now(), inspector.status()?);
-    while status.pending != 0 && status.delivered == queue.delivered {
-        if since.elapsed() >= STALL {
+/// Watches until the consumer shows that it works, so that a passing hitch fails no probe.
+fn consumer(inspector: &Inspector, first: &Figures) -> Result<Outcome, Error> {
+    let since = Instant::now();
+    loop {
+        let queue = Figures::read(inspector)?;
+        let (errors, backlog) = (queue.consumer_errors.join("; "), Count(queue.pending, "record"));
+        let Some(pid) = queue.consumer.map(|consumer| consumer.pid) else {
+            let last = if errors.is_empty() { errors } else { format!("; the last one said: {errors}") };
+            let remedy = "start shmqd for this queue, or run `shmq drain`";
+            return Ok(match queue.pending {
+                0 => warning(format!("no consumer, and no backlog yet{last}"), remedy),
+                _ => failure(format!("no consumer, and a backlog of {backlog}{last}"), remedy),
+            });
+        };
+        if !errors.is_empty() {
+            if since.elapsed() >= HITCH {
+                let remedy = "repair the sink; shmqd retries by itself, and keeps its records unless it is best-effort";
+                return Ok(failure(format!("process {pid} cannot deliver: {errors}"), remedy));
+            }
+        } else if queue.pending == 0 || queue.delivered != first.delivered {
+            return Ok(ok(format!("process {pid} is delivering")));
+        } else if since.elapsed() >= STALL {
             let message = format!("process {pid} has delivered nothing of {backlog} for {} seconds", STALL.as_secs());
             return Ok(failure(message, "see whether it is stopped or its output is blocked; a restart loses nothing"));
         }
         std::thread::sleep(Duration::from_millis(20));
-        status = inspector.status()?;
     }
-    Ok(ok(format!("process {pid} is delivering")))
 }
 
 fn who(producer: &Producer) -> String {
@@ -160,8 +166,10 @@ fn permissions(path: &Path, file: &Metadata) -> Outcome {
     } else if mode & 0o060 == 0o020 {
         warning(message + ": the group cannot append without read permission", "`chmod g+r` it")
     } else if let Err(errno) = eaccess(path, AccessFlags::W_OK) {
-        let remedy =
-            format!("appending and draining need write permission: for {user}, or for {group} after `chmod g+rw`");
+        let remedy = match errno {
+            Errno::EROFS => "to append or drain, mount its folder writable".into(),
+            _ => format!("to append or drain, be user {user}, or be in group {group} and have it `chmod g+rw`"),
+        };
         warning(format!("{message}: you can only inspect it ({})", errno.desc().to_lowercase()), remedy)
     } else {
         ok(message)

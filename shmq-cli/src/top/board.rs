@@ -78,7 +78,8 @@ impl Watched {
         let mut rows: Vec<_> = producers.map(|producer| (producer, rates(producer))).collect();
         rows.sort_by_key(|(producer, rates)| {
             let keys = match sort {
-                Sort::Rate => (rates.appended, rates.dropped),
+                // A flooder stays on top while the queue refuses it.
+                Sort::Rate => (rates.appended.saturating_add(rates.dropped), 0),
                 Sort::Drops => (rates.dropped, producer.dropped),
                 Sort::Backlog => (producer.pending_bytes, producer.pending),
             };

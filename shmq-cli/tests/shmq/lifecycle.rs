@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use crate::rig::{Rig, assert_has};
+use crate::rig::{Rig, assert_has, wait_until};
 
 const COMMANDS: [&str; 11] = ["create", "send", "run", "drain", "peek", "ls", "stat", "top", "metrics", "check", "rm"];
 
@@ -70,12 +70,12 @@ fn rm_refuses_a_queue_that_is_in_use_or_holds_records() {
     rig.ok("create app --size 64K");
     let mut sender = rig.start("send app");
     sender.feed("one\n");
-    crate::rig::wait_until("it is sent", || rig.stat()["pending"] == 1);
+    wait_until("it is sent", || rig.stat()["pending"] == 1);
     assert_has(&rig.fails("rm app", 1), "producers have it open");
     sender.finish();
     assert_has(&rig.fails("rm app", 1), "holds 1 record; drain it, or remove it by force (--force)");
     let drain = rig.start("drain app --follow");
-    crate::rig::wait_until("it is drained", || rig.stat()["pending"] == 0);
+    wait_until("it is drained", || rig.stat()["pending"] == 0);
     assert_has(&rig.fails("rm app", 1), &format!("process {} consumes it", drain.running.0.id()));
     drain.terminate();
     rig.ok("rm app");
