@@ -62,8 +62,9 @@ fn unshare_and_mount() -> Result<()> {
     mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).context("cannot make the mounts private")?;
 
     let devices = ["/dev/null", "/dev/zero", "/dev/random", "/dev/urandom"].map(|path| (path, File::open(path)));
+    // The default mode is sticky, which would keep an ordinary user from writing to `/dev/null`.
     for folder in HIDDEN {
-        mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), Some("size=90%"))
+        mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), Some("size=90%,mode=755"))
             .with_context(|| format!("cannot mount a private {folder}"))?;
     }
     fs::create_dir("/dev/shm")?;
