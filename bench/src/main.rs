@@ -34,6 +34,7 @@ fn measure(arguments: Arguments) -> Result<bool> {
     println!("{}\n\nA figure is a median, with half of the range of its repetitions.\n", machine::describe());
     let chosen = |section: &&Section| arguments.sections.is_empty() || arguments.sections.contains(section);
     for &section in Section::value_variants().iter().filter(chosen) {
+        eprintln!("shmq-bench: measuring {}", name(section));
         let begun = Instant::now();
         section.measure(&mut run);
         run.print_notes();

@@ -7,6 +7,8 @@ use nix::sched::CpuSet;
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use std::fs::File;
+use std::io::Seek;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, ChildStdout, Command};
@@ -39,10 +41,11 @@ pub struct Usage {
     pub wake_ups: u64,
 }
 
-/// A program that runs until this is dropped.
+/// A program that runs until this is dropped. Its stderr is shown only if it ends badly.
 pub struct Program {
     name: String,
     child: Child,
+    stderr: File,
 }
 
 impl Program {
@@ -55,8 +58,9 @@ impl Program {
                 pin(&cores).map_err(io::Error::other)
             })
         };
-        let child = command.spawn().with_context(|| format!("cannot start {name}"))?;
-        Ok(Self { name, child })
+        let stderr = tempfile::tempfile()?;
+        let child = command.stderr(stderr.try_clone()?).spawn().with_context(|| format!("cannot start {name}"))?;
+        Ok(Self { name, child, stderr })
     }
 
     pub fn pipes(&mut self) -> Option<(ChildStdin, ChildStdout)> {
@@ -108,7 +112,9 @@ impl Drop for Program {
             // This ends with an error either way: the program has gone, or it will not go.
             let _ = self.wait_for("its exit", |_| Ok(false));
             let _ = self.child.kill();
-            let _ = self.child.wait();
+        }
+        if !self.child.wait().is_ok_and(|status| status.success()) {
+            let _ = self.stderr.rewind().and_then(|()| io::copy(&mut self.stderr, &mut io::stderr()));
         }
     }
 }
