@@ -57,9 +57,9 @@ impl Row {
     fn measure(self, run: &mut Run, columns: &[Contender]) -> Outcomes<Contender, Delivery> {
         let mut contenders = columns.to_vec();
         contenders.retain(|&contender| contender != Contender::MemcpyRing || self.has_ring());
-        // The rows that targets rest on get more of the time.
-        let (milliseconds, repetitions) = if self.size == Size::Small || self.has_ring() { (150, 5) } else { (75, 3) };
-        let window = run.window(milliseconds);
+        // The rows that targets rest on get more of the time, and a crowd needs longer to settle.
+        let (milliseconds, repetitions) = if self.size == Size::Small || self.has_ring() { (120, 5) } else { (60, 3) };
+        let window = run.window(if self.producers > 16 { 200 } else { milliseconds });
         run.take_turns(&self.label(), &contenders, repetitions, |_, contender| {
             let flow = Flow { busy: self.producers.into(), idle: 0, placement: self.placement, window, pace: &FlatOut };
             match self.size {
