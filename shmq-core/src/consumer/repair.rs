@@ -5,28 +5,41 @@
 //! nor given to a new producer until its owner publishes a sound position or is gone.
 
 use super::ledger::Ledger;
-use crate::layout::lane::{Cursor, TIDYING};
+use crate::layout::lane::{Cursor, GROWING, NO_BLOCK, TIDYING};
 use crate::layout::region::Region;
 use crate::lease::Attachment;
 use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::fault;
 use crate::tenancy;
 
-/// Finishes a dead consumer's last acknowledgement.
-pub(super) fn audit(region: &Region, epoch: u64) {
-    let pool = region.pool();
-    let cursors: Vec<Cursor> = region.lanes().iter().map(|lane| lane.cursor(epoch)).collect();
-    for (block, name) in pool.held().filter(|_| !fault::skipped("skip-audit")) {
-        let is_wanted = cursors.get(name.lane as usize).is_some_and(|cursor| {
-            let oldest = cursor.position.min(region.lane(name.lane).published().position());
-            name.number >= region.name(name.lane, oldest).number
-        });
-        if !is_wanted {
-            pool.discard(block, name);
+/// Frees the blocks that no stream leads to: those that a dead consumer acknowledged and did not
+/// get to free, and those whose owner word was overwritten.
+pub(super) fn free_strays(attachment: &Attachment, epoch: u64) {
+    let (region, lease) = (attachment.region(), attachment.held_lease());
+    for (block, name) in region.pool().held().filter(|_| !fault::skipped("skip-strays")) {
+        let Some(lane) = region.lanes().get(name.lane as usize) else {
+            region.pool().discard(block, name);
+            continue;
+        };
+        let number = |position| region.name(name.lane, position).number;
+        let is_behind = |position| name.number < number(position);
+        let is_ahead = || {
+            let end = lane.published().position();
+            name.number > number(end) || lane.tail.load(Relaxed) == NO_BLOCK && lane.cursor(epoch).position == end
+        };
+        if is_behind(lane.acked.load(Relaxed)) {
+            if is_behind(lane.cursor(epoch).position.min(lane.published().position())) {
+                region.pool().discard(block, name);
+            }
+        // Only while the lane has no owner is a block ahead of it nobody's. What an owner left when
+        // it died is the janitor's.
+        } else if is_ahead() && lease != 0 && tenancy::try_claim(region, name.lane, lease | TIDYING) {
+            if is_ahead() && lane.tail.load(Relaxed) != GROWING {
+                region.pool().discard(block, name);
+            }
+            tenancy::release(region, name.lane);
         }
     }
-    region.lanes().iter().zip(&cursors).for_each(|(lane, cursor)| lane.show(cursor));
-    region.header().progress.ring_anyway();
 }
 
 /// Frees a lane's blocks with numbers below `number`, by the table instead of the links.

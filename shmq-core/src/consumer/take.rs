@@ -71,7 +71,7 @@ impl Consumer {
         let region = attachment.region();
         region.prefault();
         let (ledger, times) = (Ledger::resume(region), Times::new(region, attachment.clock));
-        repair::audit(region, ledger.epoch());
+        region.lanes().iter().for_each(|lane| lane.show(&lane.cursor(ledger.epoch())));
         let mut roster = Roster::new(region);
         roster.rebuild(region, ledger.epoch(), times.now);
         let mut consumer = Self {
@@ -93,6 +93,7 @@ impl Consumer {
         };
         consumer.set_status("");
         consumer.sweep();
+        region.header().progress.ring_anyway();
         consumer.check()?;
         Ok(consumer)
     }
@@ -229,6 +230,7 @@ impl Consumer {
         if Janitor::has_work(region) && !delegated() {
             self.janitor.round();
         }
+        repair::free_strays(&self.attachment, self.ledger.epoch());
         repair::mend(&self.attachment, &mut self.ledger);
         self.roster.scan(region, self.ledger.epoch(), self.times.now);
         region.pool().recount();

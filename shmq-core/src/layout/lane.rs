@@ -81,7 +81,7 @@ pub(crate) struct Lane {
     _gap: AtomicU64,
 
     // The consumer's words.
-    /// The acknowledged position, stored once the blocks before it are free.
+    /// The acknowledged position, stored after the commit.
     pub(crate) acked: AtomicU64,
     /// The block with that position.
     pub(crate) head: AtomicU32,
@@ -229,7 +229,7 @@ impl Lane {
         }
     }
 
-    /// Tells producers of a committed cursor, once the blocks before it are free.
+    /// Tells producers of a committed cursor.
     #[inline]
     pub(crate) fn show(&self, cursor: &Cursor) {
         self.reported.store(cursor.reported, Relaxed);

@@ -43,7 +43,7 @@ pub(crate) struct Name {
 
 impl Name {
     fn pack(self) -> u64 {
-        (self.number << 16 | u64::from(self.lane + 1)) & !HELD
+        (self.number << 16 | u64::from(self.lane.wrapping_add(1))) & !HELD
     }
 
     fn unpack(word: u64) -> Self {

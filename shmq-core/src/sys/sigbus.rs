@@ -77,7 +77,7 @@ pub(crate) struct Watch(Option<&'static Slot>);
 
 impl Watch {
     pub(crate) fn new(map: &memmap2::MmapRaw) -> Self {
-        let start = map.as_ptr() as usize;
+        let start = map.as_ptr().expose_provenance();
         let take = |slot: &&Slot| slot.start.compare_exchange(0, start, Acquire, Relaxed).is_ok();
         Self(SLOTS.iter().find(take).inspect(|slot| {
             slot.struck.store(false, Relaxed);
@@ -85,11 +85,17 @@ impl Watch {
         }))
     }
 
-    /// Whether part of the mapping has been replaced by zeros.
+    /// Whether the file has lost any of the mapping's pages.
+    #[inline]
     pub(crate) fn was_struck(&self) -> bool {
-        // The handler ran inside one of this thread's earlier reads.
-        std::sync::atomic::compiler_fence(Acquire);
-        self.0.is_some_and(|slot| slot.struck.load(Acquire))
+        let Some(slot) = self.0.filter(|_| INSTALLED.get().is_some()) else { return false };
+        // A cut within a page zeroes the rest of it with no signal, so the last page is touched.
+        std::sync::atomic::fence(Acquire);
+        // SAFETY: the mapping outlives its watch, and the handler deals with a missing page.
+        unsafe { std::ptr::with_exposed_provenance::<u8>(slot.end.load(Relaxed) - 1).read_volatile() };
+        // The handler runs inside one of this thread's reads.
+        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+        slot.struck.load(Acquire)
     }
 }
 
