@@ -64,3 +64,6 @@ pub use reader::entry::{Cause, Entry, Loss, Record};
 pub use reader::merge::Limit;
 pub use reader::times::Mark;
 pub use sys::sigbus::survive_truncation;
+
+#[cfg(all(test, shmq_loom))]
+mod models;

@@ -1,0 +1,1 @@
+//! Queue files of released formats.

@@ -1,0 +1,12 @@
+//! The queue through its public interface. The crash tests are in shmq-crash.
+
+mod consumer;
+mod damage;
+mod damage_ends;
+mod files;
+mod fixture;
+mod inspection;
+mod model;
+mod ordeal;
+mod producer;
+mod sandbox;

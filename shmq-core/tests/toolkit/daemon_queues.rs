@@ -1,0 +1,178 @@
+//! Daemon queues on every kind of target.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Barrier, Mutex, OnceLock, mpsc};
+
+use shmq_core::ErrorKind;
+use shmq_core::dispatch::{DaemonQueue, Target, ThreadOptions, release_worker};
+
+fn thread() -> Target {
+    Target::thread(&ThreadOptions::named("test")).unwrap()
+}
+
+fn pool(threads: usize) -> Target {
+    Target::pool(&ThreadOptions::named("test"), threads).unwrap()
+}
+
+fn nested(base: Target, depth: usize) -> Target {
+    (0..depth).fold(base, |target, _| DaemonQueue::new(&target, |()| {}).as_target())
+}
+
+/// A queue whose callback passes its items on.
+fn relay<T: Send + 'static>(target: &Target) -> (DaemonQueue<T>, mpsc::Receiver<T>) {
+    let (sender, receiver) = mpsc::channel();
+    (DaemonQueue::new(target, move |item| _ = sender.send(item)), receiver)
+}
+
+/// Keeps a thread of `target` in a callback until the sender is dropped.
+fn block(target: &Target) -> mpsc::Sender<()> {
+    let ((release, released), (enter, entered)) = (mpsc::channel::<()>(), mpsc::channel());
+    DaemonQueue::new(target, move |()| _ = (enter.send(()), released.recv())).enqueue(()).unwrap();
+    entered.recv().unwrap();
+    release
+}
+
+#[test]
+fn items_run_in_order_and_never_two_at_once_on_any_target() {
+    for target in [thread(), pool(4), nested(pool(4), 3), nested(thread(), 200), release_worker().unwrap()] {
+        let (is_running, (sender, receiver)) = (AtomicBool::new(false), mpsc::channel());
+        let queue = DaemonQueue::new(&target, move |item: (usize, u32)| {
+            assert!(!is_running.swap(true, SeqCst));
+            sender.send(item).unwrap();
+            is_running.store(false, SeqCst);
+        });
+        std::thread::scope(|threads| {
+            for producer in 0..3 {
+                let queue = &queue;
+                threads.spawn(move || (0..3000).for_each(|number| queue.enqueue((producer, number)).unwrap()));
+            }
+        });
+        let mut next = [0; 3];
+        for (producer, number) in receiver.iter().take(9000) {
+            assert_eq!(std::mem::replace(&mut next[producer], number + 1), number);
+        }
+        assert_eq!(queue.panics(), 0);
+    }
+}
+
+#[test]
+fn a_thread_has_its_name_priority_and_cpu() {
+    let cpus = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0)).unwrap();
+    let cpu = (0..1024).rfind(|&cpu| cpus.is_set(cpu).unwrap()).unwrap();
+    let stat_of = |options| {
+        let (sender, receiver) = mpsc::channel();
+        let report = move |()| sender.send(std::fs::read_to_string("/proc/thread-self/stat").unwrap()).unwrap();
+        DaemonQueue::new(&Target::thread(&options)?, report).enqueue(()).unwrap();
+        Ok::<Vec<String>, shmq_core::Error>(receiver.recv().unwrap().split(' ').map(String::from).collect())
+    };
+    let stat = stat_of(ThreadOptions::named("polite").nice(19).cpu(cpu)).unwrap();
+    assert_eq!([&stat[1], &stat[18], &stat[38]], ["(polite)", "19", &cpu.to_string()]);
+    match stat_of(ThreadOptions::named("urgent").critical(7)) {
+        Ok(stat) => assert_eq!([&stat[39], &stat[40]], ["7", "1"]),
+        Err(error) => assert!(error.to_string().contains("real-time priority 7 needs CAP_SYS_NICE"), "{error}"),
+    }
+    for wrong in
+        [ThreadOptions::named("t").nice(20), ThreadOptions::named("t").critical(0), ThreadOptions::named("t").cpu(1023)]
+    {
+        assert_eq!(stat_of(wrong).unwrap_err().kind(), ErrorKind::InvalidInput);
+    }
+}
+
+#[test]
+fn a_busy_queue_does_not_starve_its_sibling() {
+    for target in [thread(), nested(thread(), 3)] {
+        let (runs, gate) = (Arc::new(AtomicU64::new(0)), block(&target));
+        let (counted, (sender, receiver)) = (Arc::clone(&runs), mpsc::channel());
+        let busy = DaemonQueue::new(&nested(target.clone(), 2), move |()| _ = counted.fetch_add(1, SeqCst));
+        let quiet = DaemonQueue::new(&target, move |()| sender.send(runs.load(SeqCst)).unwrap());
+        (0..10_000).for_each(|_| busy.enqueue(()).unwrap());
+        quiet.enqueue(()).unwrap();
+        drop(gate);
+        assert!(receiver.recv().unwrap() <= 64);
+    }
+}
+
+#[test]
+fn a_pool_goes_on_with_more_blocked_callbacks_than_threads() {
+    let target = pool(1);
+    let _gates = [0; 4].map(|_| block(&target));
+    let (queue, receiver) = relay(&target);
+    queue.enqueue(5).unwrap();
+    assert_eq!(receiver.recv(), Ok(5));
+}
+
+#[test]
+fn every_accepted_item_is_run_or_returned_and_none_runs_after_cancel() {
+    for round in 0..200 {
+        let (queue, receiver) = relay(&nested(pool(2), round % 3));
+        let start = Barrier::new(3);
+        std::thread::scope(|threads| {
+            let produce = || {
+                start.wait();
+                (0..2000).take_while(|_| queue.enqueue(()).is_ok()).count()
+            };
+            let producers = [threads.spawn(produce), threads.spawn(produce)];
+            start.wait();
+            let returned = queue.cancel_and_wait().unwrap().len();
+            let run = receiver.try_iter().count();
+            assert_eq!(receiver.try_recv(), Err(mpsc::TryRecvError::Disconnected));
+            assert_eq!(producers.map(|producer| producer.join().unwrap()).iter().sum::<usize>(), run + returned);
+        });
+        assert!(queue.cancel_and_wait().unwrap().is_empty() && queue.enqueue(()).is_err());
+    }
+}
+
+#[test]
+fn cancel_waits_for_a_running_callback_and_takes_nested_queues_along() {
+    let parent = DaemonQueue::new(&thread(), |()| {});
+    let (gate, (child, receiver)) = (block(&parent.as_target()), relay(&parent.as_target()));
+    child.enqueue(1).unwrap();
+    std::thread::scope(|threads| {
+        let cancel = threads.spawn(|| parent.cancel_and_wait().unwrap());
+        while parent.enqueue(()).is_ok() {
+            std::thread::yield_now();
+        }
+        assert!(!cancel.is_finished());
+        drop(gate);
+    });
+    assert_eq!((child.enqueue(2).unwrap_err().0, child.cancel_and_wait().unwrap()), (2, vec![1]));
+    assert!(receiver.recv().is_err());
+}
+
+#[test]
+fn a_callback_that_cancels_its_own_queue_is_refused() {
+    let (own, (sender, receiver)) = (Arc::new(OnceLock::<DaemonQueue<()>>::new()), mpsc::channel());
+    let seen = Arc::clone(&own);
+    let queue = DaemonQueue::new(&thread(), move |()| sender.send(seen.get().unwrap().cancel_and_wait()).unwrap());
+    own.set(queue.clone()).unwrap();
+    for _ in 0..2 {
+        queue.enqueue(()).unwrap();
+        assert_eq!(receiver.recv().unwrap().unwrap_err().kind(), ErrorKind::InvalidInput);
+    }
+    queue.cancel_and_wait().unwrap();
+}
+
+#[test]
+fn a_cycle_of_targets_is_refused_and_another_target_is_taken() {
+    let names = Arc::new(Mutex::new(Vec::new()));
+    let (seen, (done, is_done)) = (Arc::clone(&names), mpsc::channel());
+    let first = DaemonQueue::new(&thread(), move |()| {
+        seen.lock().unwrap().push(std::thread::current().name().unwrap().to_owned());
+        done.send(()).unwrap();
+    });
+    for cycle in [first.as_target(), nested(first.as_target(), 3)] {
+        assert_eq!(first.set_target(&cycle).unwrap_err().kind(), ErrorKind::InvalidInput);
+    }
+    first.set_target(&Target::thread(&ThreadOptions::named("other")).unwrap()).unwrap();
+    first.enqueue(()).unwrap();
+    is_done.recv().unwrap();
+    assert_eq!(*names.lock().unwrap(), ["other"]);
+}
+
+#[test]
+fn a_panic_costs_one_item_and_is_counted() {
+    let (sender, receiver) = mpsc::channel();
+    let queue = DaemonQueue::new(&nested(thread(), 1), move |divisor: u32| sender.send(12 / divisor).unwrap());
+    [3, 0, 4].into_iter().for_each(|divisor| queue.enqueue(divisor).unwrap());
+    assert_eq!((receiver.recv(), receiver.recv(), queue.panics()), (Ok(4), Ok(3), 1));
+}

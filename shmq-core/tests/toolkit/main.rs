@@ -1,0 +1,5 @@
+//! The lists and the daemon queues. Lists across processes are tested in shmq-crash.
+
+mod daemon_queues;
+mod lists;
+mod served;
