@@ -1,0 +1,31 @@
+# The tests of the core that `cargo test` does not run by itself.
+
+KILLS ?= 10000
+
+.PHONY: test-traced test-loom test-examples test-system-namespaces soak fuzz
+
+test: test-traced test-loom test-examples
+
+test-examples:
+	test "$$($(CARGO) run -q --locked -p shmq-core --features shared_memory --example shmem_lists | xargs)" = "1 4 9 16"
+
+# Kills the release build after each instruction of an append, and counts its system calls.
+test-traced:
+	$(CARGO) test --release --locked -p shmq-crash --test traced
+
+# Explores the interleavings of the shipped atomics.
+test-loom:
+	RUSTFLAGS='--cfg shmq_loom' $(CARGO) test --locked -p shmq-core --lib --target-dir $(TARGET_DIR)/loom
+
+SYSTEM_TESTS += test-system-namespaces
+test-system-namespaces:
+	$(CARGO) test --locked -p shmq-crash --test namespaces
+
+# Kills and pauses producers and shmqd at random: `make soak [KILLS=N] [SEED=N]`.
+soak:
+	$(CARGO) build --release --locked -p shmq-daemon -p shmq-crash
+	$(RELEASE)/soak $(KILLS) $(SEED)
+
+# Needs a nightly toolchain and cargo-fuzz: `make fuzz [SECONDS=N]`.
+fuzz:
+	$(CARGO) +nightly fuzz run region -- -max_total_time=$(or $(SECONDS),600) -timeout=10

@@ -1,0 +1,116 @@
+//! Kills and pauses producers and shmqd at random, and checks every line of the output file.
+//!
+//! `soak [KILLS [SEED]]`
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::signal::Signal;
+use shmq_core::Options;
+use shmq_crash::process::{Process, actor, sibling, until};
+use shmq_crash::scene::{ORDERS, Scene};
+use shmq_crash::script::Checker;
+
+const PRODUCERS: usize = 6;
+
+/// The daemon's output, checked as it grows.
+struct Output {
+    file: File,
+    checked: u64,
+    chunk: Vec<u8>,
+}
+
+impl Output {
+    fn check(&mut self, checker: &mut Checker) {
+        let end = self.file.metadata().unwrap().len();
+        assert!(end >= self.checked, "the output was cut");
+        while self.checked < end {
+            let len = self.file.read_at(&mut self.chunk, self.checked).unwrap();
+            let Some(last) = self.chunk[..len].iter().rposition(|&byte| byte == b'\n') else { break };
+            self.chunk[..last].split(|&byte| byte == b'\n').for_each(|line| checker.see(line));
+            self.checked += last as u64 + 1;
+        }
+        // Gigabytes go by, so what lies far behind is given back to the file system.
+        if let Some(old @ 1..) = self.checked.checked_sub(16 << 20) {
+            let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+            fallocate(&self.file, punch, 0, old as _).unwrap();
+        }
+    }
+}
+
+fn daemon(queue: &Path, output: &Path) -> Process {
+    let mut command = Command::new(sibling("shmqd"));
+    command.arg("--queue").arg(queue).arg("--output").arg(output).args(["--format", "raw"]);
+    let log = OpenOptions::new().create(true).append(true).open(output.with_extension("err")).unwrap();
+    Process::start(command.stderr(log))
+}
+
+fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
+    let (path, start) = (scene.path.with_extension("log"), Instant::now());
+    let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path).unwrap();
+    let mut output = Output { file, checked: 0, chunk: vec![0; 1 << 20] };
+    let (queue, mut writers) = (scene.path.clone(), 0);
+    let mut replacement = |slot: usize| {
+        if slot == PRODUCERS {
+            return daemon(&queue, &path);
+        }
+        writers += 1;
+        Process::start(&mut actor(if slot % 3 == 0 { "produce" } else { "stream" }, &queue, &[&writers.to_string()]))
+    };
+    let mut crew: Vec<Process> = (0..=PRODUCERS).map(&mut replacement).collect();
+    let (mut killed, mut daemons_killed, mut paused) = (0, 0, 0);
+    while killed < kills {
+        std::thread::sleep(Duration::from_micros(random.u64(..3000)));
+        let slot = if random.u8(..5) == 0 { PRODUCERS } else { random.usize(..PRODUCERS) };
+        // This fails if the process has ended by itself.
+        let is_paused = crew[slot].is_struck();
+        match random.u8(..8) {
+            0 if !is_paused => {
+                crew[slot].signal(Signal::SIGSTOP);
+                paused += 1;
+            }
+            0..4 => crew[slot].signal(Signal::SIGCONT),
+            _ => {
+                drop(crew.remove(slot));
+                crew.insert(slot, replacement(slot));
+                (killed, daemons_killed) = (killed + 1, daemons_killed + u32::from(slot == PRODUCERS));
+            }
+        }
+        output.check(&mut scene.checker);
+    }
+    drop(crew);
+
+    let last = daemon(&queue, &path);
+    until("the daemon to deliver the rest and free every lane and block", || {
+        let status = scene.status();
+        status.consumer == Some(last.0.id()) && (status.pending, status.lanes_in_use, status.used_bytes) == (0, 0, 0)
+    });
+    last.signal(Signal::SIGTERM);
+    last.output();
+    output.check(&mut scene.checker);
+    assert_eq!(output.checked, output.file.metadata().unwrap().len(), "the output ends in half a line");
+    (1..=writers).for_each(|writer| scene.tally.check(writer, scene.checker.count(writer)));
+    let (status, lines) = (scene.status(), (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>());
+    assert_eq!((status.appended, status.delivered, status.dropped, status.damaged), (lines, lines, 0, 0));
+    scene.check_room();
+    println!(
+        "{} order: {killed} kills ({daemons_killed} of the daemon), {paused} pauses, {lines} records, {:.0?}: \
+         none lost, doubled or torn, and nothing leaked",
+        status.order.name(),
+        start.elapsed()
+    );
+}
+
+fn main() {
+    let argument = |at| std::env::args().nth(at).map(|text| text.parse::<u32>().expect("usage: soak [KILLS [SEED]]"));
+    let (kills, seed) = (argument(1).unwrap_or(10_000), argument(2).unwrap_or_else(|| fastrand::u32(..)));
+    println!("seed {seed}");
+    let mut random = fastrand::Rng::with_seed(seed.into());
+    for order in ORDERS {
+        soak(Scene::new(Options::new().size(2 << 20).order(order)), kills.div_ceil(2), &mut random);
+    }
+}

@@ -1,0 +1,10 @@
+//! The harness that stops and kills real producers and consumers, and checks what comes out.
+//!
+//! A failed check is a panic, as in any test.
+
+pub mod nodes;
+pub mod process;
+pub mod scene;
+pub mod script;
+pub mod tally;
+pub mod trial;

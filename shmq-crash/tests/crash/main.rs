@@ -1,0 +1,8 @@
+//! The promises, tested on separate processes with real signals.
+
+mod clocks;
+mod creation;
+mod lists;
+mod points;
+mod producers;
+mod shim;
