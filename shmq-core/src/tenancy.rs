@@ -62,7 +62,7 @@ pub(crate) fn recover(region: &Region, index: u32) -> u32 {
     for (block, name) in pool.held().filter(|(_, name)| name.lane == index) {
         if name == last {
             tail = block;
-        } else if name.number > last.number && !fault::skipped("skip-recover") {
+        } else if name.number > last.number {
             fault::point("reclaim-free");
             pool.discard(block, name);
         }

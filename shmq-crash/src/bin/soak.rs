@@ -59,7 +59,11 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
             return daemon(&queue, &path);
         }
         writers += 1;
-        Process::start(&mut actor(if slot % 3 == 0 { "produce" } else { "stream" }, &queue, &[&writers.to_string()]))
+        Process::start(&mut actor(
+            if slot.is_multiple_of(3) { "produce" } else { "stream" },
+            &queue,
+            &[&writers.to_string()],
+        ))
     };
     let mut crew: Vec<Process> = (0..=PRODUCERS).map(&mut replacement).collect();
     let (mut killed, mut daemons_killed, mut paused) = (0, 0, 0);

@@ -96,7 +96,6 @@ fn the_harness_notices_when_a_step_of_recovery_is_left_out() {
     for (left_out, who, fault, complaint) in [
         ("skip-scan", "producer", "link:kill", "held up"),
         ("skip-reap", "producer", "write:kill", "leaked"),
-        ("skip-recover", "producer", "claim-linked:kill", "leaked"),
         ("skip-strays", "consumer", "free:kill", "leaked"),
         ("skip-unstage", "consumer", "staged:kill:2", "0 delivered"),
     ] {
