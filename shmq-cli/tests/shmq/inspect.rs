@@ -7,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use serde_json::{Value, json};
 use shmq_core::{Limit, Order};
 
-use crate::rig::{HOSTILE, Process, Rig, assert_harmless, assert_has, flood, line_with};
+use crate::rig::{HOSTILE, Process, Rig, assert_harmless, assert_has, flood, line_with, wait_until};
 use crate::terminal::Terminal;
 
 const LOOKS: [&str; 9] = [
@@ -119,18 +119,23 @@ fn metrics_give_each_figure_once() {
 
 #[test]
 fn looking_works_on_a_read_only_copy_and_changes_no_byte() {
-    let ((live, queue), rig) = (Rig::with_queue(64), Rig::new());
-    let (_consumer, mut producer) = (queue.consumer().unwrap(), queue.producer("web").unwrap());
-    producer.append(b"last words").unwrap();
-    let before = fs::read(queue.path()).unwrap();
+    // This process stays out of the queue: a fork for another test would take a lease in it.
+    let (live, rig) = (Rig::new(), Rig::new());
+    live.ok("create app --size 64K");
+    let mut sender = live.start("send app");
+    sender.feed("last words\n");
+    wait_until("it is sent", || live.ok("peek app").contains("last words"));
+    wait_until("the sender rests", || {
+        fs::read_to_string(format!("/proc/{}/stat", sender.running.0.id())).unwrap().contains(") S ")
+    });
+    let before = fs::read(live.path("app")).unwrap();
     rig.write("app", &before);
     fs::set_permissions(rig.path("app"), Permissions::from_mode(0o444)).unwrap();
     for words in LOOKS {
-        assert_eq!(rig.run(words).stderr, "");
+        assert_eq!(rig.run(words).stderr + &live.run(words).stderr, "");
     }
-    assert_has(&live.ok("peek app"), "last words");
     assert_has(&rig.ok("peek app"), "last words");
-    assert_eq!(json!([rig.stat()["consumer"], rig.stat()["producers"][0]["alive"]]), json!([null, false]));
+    assert_eq!([&live, &rig].map(|rig| rig.stat()["producers"][0]["alive"].clone()), [true, false]);
     assert!([rig.path("app"), live.path("app")].iter().all(|path| fs::read(path).unwrap() == before));
 }
 

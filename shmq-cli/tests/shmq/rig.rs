@@ -118,6 +118,18 @@ impl Rig {
         ended.stderr
     }
 
+    /// Drains `app` until each of `senders` has succeeded. Gives the messages and their stderr.
+    #[track_caller]
+    pub fn drain_beside(&self, senders: impl IntoIterator<Item = Process>) -> (String, String) {
+        let (drain, mut said) = (self.start("drain app --follow --format raw"), String::new());
+        for ended in senders.into_iter().map(Process::finish) {
+            assert_eq!(ended.status, Some(0), "{}", ended.stderr);
+            said += &ended.stderr;
+        }
+        wait_until("all is drained", || self.stat()["pending"] == 0);
+        (drain.terminate().stdout, said)
+    }
+
     #[track_caller]
     pub fn stat(&self) -> Value {
         serde_json::from_str(&self.ok("stat app --json")).unwrap()

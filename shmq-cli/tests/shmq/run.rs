@@ -54,10 +54,7 @@ fn a_full_queue_holds_the_command_up_and_loses_nothing() {
     rig.write("input", &text);
     let process = rig.start("run app -- cat input");
     wait_until("it complains", || process.stderr().contains("no consumer"));
-    let drain = rig.start("drain app --follow --format raw");
-    assert_eq!(process.finish().status, Some(0));
-    wait_until("all is drained", || rig.stat()["pending"] == 0);
-    assert!(drain.terminate().stdout == text);
+    assert!(rig.drain_beside([process]).0 == text);
 }
 
 #[test]

@@ -113,11 +113,8 @@ fn waiting_without_a_consumer_is_said_once_and_drops_nothing() {
     rig.write("input", &text);
     let sender = rig.start("send app input");
     wait_until("it complains", || sender.stderr().contains("is full and has no consumer"));
-    let drain = rig.start("drain app --follow --format raw");
-    let sent = sender.finish();
-    assert_eq!((sent.status, sent.stderr.lines().count()), (Some(0), 1));
-    wait_until("all is drained", || rig.stat()["pending"] == 0);
-    assert!(drain.terminate().stdout == text);
+    let (output, said) = rig.drain_beside([sender]);
+    assert!(output == text && said.lines().count() == 1, "{said}");
     assert_eq!(rig.stat()["dropped"], 0);
 }
 
@@ -155,14 +152,9 @@ fn six_senders_through_a_small_queue_keep_every_line_in_order() {
     for order in [Order::Clock, Order::Ticket] {
         let rig = Rig::new();
         let _queue = rig.queue("app", 256, order);
-        let drain = rig.start("drain app --follow --format raw");
         let names = ["a", "b", "c", "d", "e", "f"];
         names.iter().for_each(|name| rig.write(name, numbered(name, 10_000).replace('\n', "\r\n")));
-        for sender in names.map(|name| rig.start(&format!("send app {name}"))) {
-            assert_eq!(sender.finish().status, Some(0));
-        }
-        wait_until("all is drained", || rig.stat()["pending"] == 0);
-        let output = drain.terminate().stdout;
+        let (output, _) = rig.drain_beside(names.map(|name| rig.start(&format!("send app {name}"))));
         assert_eq!(output.lines().count(), 60_000);
         for name in names {
             assert!(output.lines().filter(|line| line.starts_with(name)).eq(numbered(name, 10_000).lines()));
