@@ -14,7 +14,7 @@ import rig
 from machine import Machine, bootstrap
 
 CONFIG = "/etc/shmq/shmqd.toml"
-QUEUE = "app"
+QUEUE = "default"
 RECORDS = 50_000
 NETWORK_QUEUE = '[queue.net]\n[[queue.net.sink]]\ntype = "syslog"\naddress = "udp://localhost"\n'
 
@@ -173,6 +173,7 @@ class Service(unittest.TestCase):
         self.assertEqual(self.unit("MainPID"), daemon)
 
     def test_the_backlog_survives_a_stop_and_a_removal_of_the_package(self) -> None:
+        self.addCleanup(self.machine.run, "systemctl start shmqd")
         self.machine.run("systemctl stop shmqd")
         self.assertEqual(self.unit("Result"), "success")
         producer = self.producer("backlog")
