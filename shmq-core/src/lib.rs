@@ -61,7 +61,7 @@ pub use producer::{Draft, Log, Producer, Reservation, SharedProducer, WhenFull};
 pub use queue::Queue;
 pub use reader::contents::Entries;
 pub use reader::entry::{Cause, Entry, Loss, Record};
-pub use reader::merge::Limit;
+pub use reader::limit::Limit;
 pub use reader::times::Mark;
 pub use sys::sigbus::survive_truncation;
 

@@ -17,6 +17,9 @@ use crate::reader::track::Track;
 use crate::sys::atomic::Relaxed;
 use crate::sys::fault;
 
+/// However full the queue stays, a waiting producer is woken after this many nanoseconds.
+const ROUSE: u64 = 5_000_000;
+
 /// A private copy of the queue's oldest entries. Dropping it puts them back.
 ///
 /// # Exactly once
@@ -28,17 +31,25 @@ use crate::sys::fault;
 #[must_use = "acknowledge the batch, or its entries come again"]
 pub struct Batch<'a> {
     consumer: &'a mut Consumer,
-    stop: Stop,
-    is_replay: bool,
+    taking: Taking,
     new_checkpoint: Option<Vec<u8>>,
+}
+
+/// How a batch came about.
+#[derive(Clone, Copy)]
+pub(super) struct Taking {
+    pub(super) stop: Stop,
+    pub(super) before: u64,
+    pub(super) is_resumed: bool,
+    pub(super) is_replay: bool,
 }
 
 impl<'a> Batch<'a> {
     /// The most that a checkpoint may hold, in bytes.
     pub const MAX_CHECKPOINT: usize = MAX_CHECKPOINT;
 
-    pub(super) fn new(consumer: &'a mut Consumer, stop: Stop, is_replay: bool) -> Self {
-        Self { consumer, stop, is_replay, new_checkpoint: None }
+    pub(super) fn new(consumer: &'a mut Consumer, taking: Taking) -> Self {
+        Self { consumer, taking, new_checkpoint: None }
     }
 
     /// The number of entries: records and reports of loss.
@@ -77,17 +88,20 @@ impl<'a> Batch<'a> {
         if entries == 0 && self.new_checkpoint.is_none() || !self.consumer.role.is_ours() {
             return;
         }
-        let is_whole = entries == self.len();
-        if is_whole && (!self.is_replay || self.stop == Stop::CaughtUp) {
+        let (is_whole, Taking { stop, before, is_resumed, is_replay }) = (entries == self.len(), self.taking);
+        if is_whole && (!is_replay || stop == Stop::CaughtUp) {
             self.consumer.ledger.unpin();
         }
         self.note_checkpoint();
         let consumer = self.consumer;
         consumer.acknowledge(entries);
+        consumer.rouse(is_whole && stop == Stop::CaughtUp);
         consumer.caught_up_at = consumer.times.now;
-        consumer.owes_nap = is_whole && self.stop == Stop::CaughtUp;
-        if let (true, Stop::Broken(index)) = (is_whole, self.stop) {
-            consumer.set_aside_unless_sound(index);
+        consumer.owes_nap = is_whole && stop == Stop::CaughtUp && !is_resumed;
+        match stop {
+            Stop::Midway if is_whole && !is_replay => consumer.midway = Some(before),
+            Stop::Broken(index) if is_whole => consumer.set_aside_unless_sound(index),
+            _ => {}
         }
     }
 
@@ -123,7 +137,7 @@ impl<'a> Batch<'a> {
     /// Whether these entries are from a batch that was pinned and not acknowledged. With a lower
     /// limit than the first time, it takes several batches to replay them all.
     pub fn is_replay(&self) -> bool {
-        self.is_replay
+        self.taking.is_replay
     }
 
     /// See [`Consumer::set_status`].
@@ -195,7 +209,17 @@ impl Consumer {
             region.lane(track.lane).show(&track.cursor);
         }
         fault::point("acknowledged");
-        region.header().progress.ring_and_disarm();
+    }
+
+    /// Wakes whoever waits for an acknowledgement, and one of those who wait for room. Waking
+    /// more, or for less room, has them fight over it; the next acknowledgement wakes the next.
+    fn rouse(&mut self, is_caught_up: bool) {
+        let region = self.attachment.region();
+        region.header().progress.ring_for(i32::MAX);
+        if is_caught_up || self.times.now.wrapping_sub(self.roused_at) >= ROUSE || region.pool().is_half_free() {
+            self.roused_at = self.times.now;
+            region.header().room.ring_for(1);
+        }
     }
 
     #[cold]

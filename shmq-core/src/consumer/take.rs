@@ -4,17 +4,19 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use super::batch::Batch;
+use super::batch::{Batch, Taking};
 use super::janitor::Janitor;
 use super::ledger::{Ledger, Pin};
 use super::repair;
 use super::role::Role;
 use super::roster::Roster;
 use crate::error::{Error, ErrorKind};
+use crate::layout::bell::Bell;
 use crate::layout::header::MAX_STATUS;
 use crate::lease::Attachment;
 use crate::reader::entry::{Cause, Entry};
-use crate::reader::merge::{Limit, Merger, Stop};
+use crate::reader::limit::Limit;
+use crate::reader::merge::{Merger, Stop};
 use crate::reader::times::{Mark, Times};
 use crate::sys::atomic::{Relaxed, store_bytes};
 
@@ -51,6 +53,10 @@ pub struct Consumer {
     unplaced: u64,
     /// The tracks that an acknowledgement moves, each with its position before.
     pub(super) moved: Vec<(u32, u64)>,
+    /// Set while the next batch can go on with the last one's round: that round's `Limit::before`.
+    pub(super) midway: Option<u64>,
+    /// When waiting producers were last woken.
+    pub(super) roused_at: u64,
     /// When an acknowledgement last emptied the queue, and whether a nap is due after it.
     pub(super) caught_up_at: u64,
     pub(super) owes_nap: bool,
@@ -82,6 +88,8 @@ impl Consumer {
             times,
             unplaced: 0,
             moved: Vec::new(),
+            midway: None,
+            roused_at: 0,
             caught_up_at: 0,
             owes_nap: false,
             is_woken: Arc::default(),
@@ -93,7 +101,7 @@ impl Consumer {
         };
         consumer.set_status("");
         consumer.sweep();
-        region.header().progress.ring_anyway();
+        [&region.header().room, &region.header().progress].into_iter().for_each(Bell::ring_anyway);
         consumer.check()?;
         Ok(consumer)
     }
@@ -104,7 +112,9 @@ impl Consumer {
     /// It fails only if the file was truncated (see [`survive_truncation`](crate::survive_truncation))
     /// and in a forked child. Other damage is reported in the batch, as a [`Loss`](crate::Loss).
     pub fn take(&mut self, limit: Limit) -> Result<Batch<'_>, Error> {
+        self.midway.take_if(|before| *before != limit.before);
         self.look(limit.before == u64::MAX)?;
+        let is_resumed = self.midway.take().is_some();
         let mut replayed = self.ledger.pin.map(|pin| self.replay(pin, limit));
         if replayed == Some(Stop::CaughtUp) && self.merger.contents.entries == 0 {
             self.ledger.unpin();
@@ -112,15 +122,15 @@ impl Consumer {
             self.look(true)?;
             replayed = None;
         }
-        let stop = replayed.unwrap_or_else(|| self.merge(self.times, self.unplaced, limit));
+        let stop = replayed.unwrap_or_else(|| self.merge(self.times, self.unplaced, limit, is_resumed));
         self.check()?;
-        Ok(Batch::new(self, stop, replayed.is_some()))
+        Ok(Batch::new(self, Taking { stop, before: limit.before, is_resumed, is_replay: replayed.is_some() }))
     }
 
     /// An empty batch, with no look at the lanes.
     pub(crate) fn nothing(&mut self) -> Batch<'_> {
         self.merger.contents.clear();
-        Batch::new(self, Stop::Limit, false)
+        Batch::new(self, Taking { stop: Stop::Limit, before: 0, is_resumed: false, is_replay: false })
     }
 
     /// Takes one entry and acknowledges it at once, so a crash of the caller's loses that entry.
@@ -131,16 +141,26 @@ impl Consumer {
 
     /// The present, for [`Limit::before`]: every append that has returned is before it.
     pub fn mark(&mut self) -> Result<Mark, Error> {
+        self.midway = None;
         self.look(true)?;
         Ok(self.times.present())
     }
 
-    /// Begins a round: reads the mark, and then the lanes. Tells whether there is anything to take.
+    /// Begins a round, unless one is midway: reads the mark, and then the lanes. Tells whether
+    /// there is anything to take.
     #[inline]
     pub(super) fn look(&mut self, with_drops: bool) -> Result<bool, Error> {
         self.check()?;
+        let swept_at = self.swept_at;
+        let is_sweep_due = |times: &Times| times.now.wrapping_sub(swept_at) >= SWEEP / 2;
+        if self.midway.is_some() {
+            self.times.tick();
+            if !is_sweep_due(&self.times) {
+                return Ok(true);
+            }
+        }
         self.times.begin_round(self.attachment.region());
-        if self.times.now.wrapping_sub(self.swept_at) >= SWEEP / 2 {
+        if is_sweep_due(&self.times) || self.midway.is_some() {
             self.sweep();
             self.check()?;
         }
@@ -172,7 +192,7 @@ impl Consumer {
     }
 
     #[inline]
-    fn merge(&mut self, times: Times, unplaced: u64, limit: Limit) -> Stop {
+    fn merge(&mut self, times: Times, unplaced: u64, limit: Limit, is_resumed: bool) -> Stop {
         let region = self.attachment.region();
         self.merger.contents.clear();
         // The tracks' order decides between equal stamps and among losses, and a replay must agree.
@@ -183,7 +203,7 @@ impl Consumer {
             }
             self.merger.contents.add_unplaced(self.ledger.unplaced_reported, unplaced, times.wall());
         }
-        let stop = self.merger.merge(region, &times, limit, &mut self.roster.tracks);
+        let stop = self.merger.merge(region, &times, limit, &mut self.roster.tracks, is_resumed);
         if let Stop::Broken(index) = stop {
             let track = &mut self.roster.tracks[index as usize];
             if !repair::can_resume(region, track.lane, track.end) {
@@ -212,14 +232,19 @@ impl Consumer {
             };
             track.overdue = track.end;
         }
-        self.merge(self.times.replayed(pin.time, pin.wall_offset), pin.unplaced, Limit { before: u64::MAX, ..limit })
+        self.merge(
+            self.times.replayed(pin.time, pin.wall_offset),
+            pin.unplaced,
+            Limit { before: u64::MAX, ..limit },
+            false,
+        )
     }
 
     /// The slow backstop: it finds what no ready list told of, and starts the clearing up.
     #[cold]
     fn sweep(&mut self) {
         let region = self.attachment.region();
-        self.swept_at = self.times.now;
+        (self.swept_at, self.midway) = (self.times.now, None);
         let len = self.janitor.with_file(|file| file.metadata().ok().map(|status| status.len())).flatten();
         self.is_truncated |= len.is_some_and(|len| len < region.geometry.size);
         if self.is_truncated {

@@ -97,6 +97,9 @@ impl Consumer {
                 return Ok(false);
             }
             let region = self.attachment.region();
+            if region.header().room.is_armed() {
+                region.header().room.ring_for(1);
+            }
             for _ in 0..1024 {
                 if self.roster.has_stirred(region) {
                     break;
@@ -129,6 +132,8 @@ impl Consumer {
     pub(crate) fn prepare_rest(&mut self) -> Option<Rest> {
         let (region, now) = (self.attachment.region(), self.times.now);
         let header = region.header();
+        // No acknowledgement is coming that would wake the next of those who wait for room.
+        header.room.ring_for(1);
         let (token, nanos) = if self.roster.tracks.is_empty() {
             (header.bell.arm(), SWEEP.saturating_sub(now.wrapping_sub(self.swept_at)))
         } else {

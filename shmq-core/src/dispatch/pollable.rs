@@ -10,7 +10,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::thread::ThreadOptions;
 use crate::consumer::{Batch, Consumer, Rest, Waker};
 use crate::error::Error;
-use crate::reader::merge::Limit;
+use crate::reader::limit::Limit;
 
 /// A consumer with a descriptor for poll, epoll or tokio's `AsyncFd`.
 ///

@@ -11,7 +11,7 @@ use crate::file::name::Location;
 use crate::file::open::QueueFile;
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::reader::entry::{Cause, Entry};
-use crate::reader::merge::Limit;
+use crate::reader::limit::Limit;
 use crate::sys::atomic::Relaxed;
 use crate::sys::clock::Clock;
 use crate::sys::lock;

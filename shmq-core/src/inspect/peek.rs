@@ -12,7 +12,8 @@ use crate::layout::geometry::Order;
 use crate::layout::lane::NO_BLOCK;
 use crate::reader::contents::Entries;
 use crate::reader::entry::Cause;
-use crate::reader::merge::{Limit, Merger, Stop};
+use crate::reader::limit::Limit;
+use crate::reader::merge::{Merger, Stop};
 use crate::reader::times::{Mark, Times};
 use crate::reader::track::Track;
 use crate::sys::atomic::{Acquire, Relaxed, fence};
@@ -65,7 +66,7 @@ impl<'a> Peek<'a> {
         if limit.entries == 0 {
             return Ok(self.merger.contents.iter());
         }
-        let mut stop = self.merger.merge(region, &self.times, limit, &mut self.tracks);
+        let mut stop = self.merger.merge(region, &self.times, limit, &mut self.tracks, false);
         // A lane that was emptied and trimmed goes on in a new block under the old name, where the
         // bytes before `resumed_at` are not its own. The fence pairs with `Pool::claim`.
         fence(Acquire);

@@ -42,20 +42,25 @@ impl Bell {
     pub(crate) fn ring(&self) {
         if self.strike() {
             fault::point("wake");
-            futex::wake(&self.0);
+            futex::wake(&self.0, i32::MAX);
         }
     }
 
     pub(crate) fn ring_anyway(&self) {
         self.strike();
-        futex::wake(&self.0);
+        futex::wake(&self.0, i32::MAX);
     }
 
-    /// For one ringer and many sleepers, each of whom arms the bell again.
-    pub(crate) fn ring_and_disarm(&self) {
-        if self.strike() {
+    pub(crate) fn is_armed(&self) -> bool {
+        self.0.load(Relaxed) & ARMED != 0
+    }
+
+    /// For one ringer and many sleepers, each of whom arms the bell again: wakes `most` of them.
+    #[inline]
+    pub(crate) fn ring_for(&self, most: i32) {
+        if self.strike() && futex::wake(&self.0, most) < most {
             self.0.fetch_and(!ARMED, Relaxed);
-            // A sleeper that armed in between would otherwise share a token with the next to arm.
+            // For a sleeper that came in between, and whose arming has just been undone.
             self.ring_anyway();
         }
     }

@@ -25,12 +25,14 @@ pub(crate) struct Header {
     pub(crate) pool: Counters,
     /// A `Commit`: the word whose store acknowledges a batch.
     pub(crate) commit: AtomicU64,
-    /// Producers that wait for room or for an acknowledgement sleep on this.
+    /// Producers that wait for an acknowledgement sleep on this.
     pub(crate) progress: Bell,
     pub(crate) consumer_pid: AtomicU32,
     /// The last number given to a pin.
     pub(crate) pins: AtomicU64,
-    _gap_4: [AtomicU64; 13],
+    /// Producers that wait for room sleep on this.
+    pub(crate) room: Bell,
+    _gap_4: [AtomicU32; 25],
     /// The lease taken last, which a newcomer tries first.
     pub(crate) last_lease: AtomicU32,
     /// The lane whose lease a newcomer probes next.

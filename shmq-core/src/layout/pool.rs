@@ -23,6 +23,7 @@ pub(crate) struct Entry {
 #[derive(Default)]
 pub(crate) struct Counters {
     claimed: AtomicU64,
+    /// Bits 0 to 31: the block to try first. Bits 32 to 63: the claims since that was block 0.
     cursor: AtomicU64,
     _gap_1: [AtomicU64; 14],
     freed: AtomicU64,
@@ -67,6 +68,10 @@ impl<'a> Pool<'a> {
         (self.counters.claimed.load(Relaxed).wrapping_sub(freed) as i64).clamp(0, self.len() as i64) as u64
     }
 
+    pub(crate) fn is_half_free(self) -> bool {
+        2 * self.estimate_used() <= self.len()
+    }
+
     /// Whether a lane that holds `held` blocks may take `more`. The threshold follows what is
     /// free, as in Choudhury and Hahne's dynamic thresholds for shared switch buffers.
     pub(crate) fn admits(self, held: u64, more: u64) -> bool {
@@ -76,11 +81,12 @@ impl<'a> Pool<'a> {
 
     /// Takes a free block, looking at each at most once.
     pub(crate) fn claim(self, name: Name) -> Option<u32> {
+        // Starting again from the lowest free block keeps a light load in the caches. It is done so
+        // seldom that the held blocks to step over come to a few for each claim.
         let cursor = self.counters.cursor.load(Relaxed);
-        // Going round a few times the blocks in use keeps a light load in the caches, and the
-        // held blocks to step over stay a small share of a lap.
-        let lap = (4 * self.estimate_used() + 64).min(self.len());
-        let start = if cursor < lap { cursor as usize } else { 0 };
+        let (claims, next) = (cursor >> 32, cursor as u32 as usize);
+        let (claims, start) =
+            if claims < 64 + self.estimate_used() / 16 { (claims, next.min(self.entries.len())) } else { (0, 0) };
         let block = (start..self.entries.len()).chain(0..start).find(|&block| {
             let owner = &self.entries[block].owner;
             let seen = owner.load(Relaxed);
@@ -92,7 +98,7 @@ impl<'a> Pool<'a> {
         fence(Release);
         fault::point("claim");
         self.counters.claimed.fetch_add(1, Relaxed);
-        self.counters.cursor.store(block as u64 + 1, Relaxed);
+        self.counters.cursor.store((claims + 1) << 32 | (block as u64 + 1), Relaxed);
         Some(block as u32)
     }
 

@@ -59,7 +59,8 @@ impl<'a> Node<'a> {
     /// Gives the node a new generation, which makes every older link to it stale.
     fn renew(self) -> Link {
         let generation = Link(self.state.load(Relaxed)).next_generation();
-        self.state.store(generation.0 | QUEUED, Relaxed);
+        // A swap, since loom does not order a plain store after a rival's failed `enlist`.
+        self.state.swap(generation.0 | QUEUED, Relaxed);
         // Release pairs with `successor`: whoever sees this link sees the new generation.
         self.next.store(generation.0, Release);
         Link(generation.0 | (self.offset / 8 + 1))

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use memmap2::{MmapOptions, MmapRaw};
 
-use super::single::{Producer, attach_error, check_tag, drop_unplaced, wait_for_progress};
+use super::single::{Producer, attach_error, check_tag, drop_unplaced, wait_on};
 use super::writer::Writer;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
@@ -316,9 +316,9 @@ impl SharedProducer {
         let (deadline, region) = (Deadline::after(timeout), self.0.attachment.region());
         let exited = region.lanes().iter().zip(self.0.left_at()).map(|(lane, end)| (lane, end.load(Relaxed)));
         let running = self.0.lanes().map(|lane| (lane, lane.published().position()));
-        running
-            .chain(exited)
-            .all(|(lane, end)| end == 0 || wait_for_progress(region, deadline, || lane.acked.load(Acquire) >= end))
+        running.chain(exited).all(|(lane, end)| {
+            end == 0 || wait_on(region, &region.header().progress, deadline, || lane.acked.load(Acquire) >= end)
+        })
     }
 
     /// How many records of this process's threads have been dropped.

@@ -9,6 +9,7 @@ use memmap2::{MmapMut, MmapOptions};
 use super::draft::{Draft, Log, Measure};
 use super::writer::Writer;
 use crate::error::{AppendError, Error, ErrorKind};
+use crate::layout::bell::Bell;
 use crate::layout::frame::{self, Level};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
@@ -88,17 +89,22 @@ pub(super) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendErro
     AppendError::NoLane
 }
 
-/// Sleeps between the consumer's acknowledgements until `done`. False if the deadline comes first.
-pub(super) fn wait_for_progress(region: &Region, deadline: Deadline, mut done: impl FnMut() -> bool) -> bool {
-    let header = region.header();
+/// Sleeps on one of the consumer's bells until `done`. False if the deadline comes first.
+pub(super) fn wait_on(region: &Region, bell: &Bell, deadline: Deadline, mut done: impl FnMut() -> bool) -> bool {
+    let mut is_first = true;
     while let Some(slice) = deadline.slice(RECHECK) {
-        let token = header.progress.arm();
+        let token = bell.arm();
         if done() {
             return true;
         }
-        // The consumer may be napping.
-        header.bell.ring_anyway();
-        header.progress.sleep(token, slice);
+        if std::mem::take(&mut is_first) {
+            // The consumer may be napping.
+            region.header().bell.ring_anyway();
+        }
+        bell.sleep(token, slice);
+        if done() {
+            return true;
+        }
     }
     done()
 }
@@ -201,10 +207,8 @@ impl Producer {
         }
         let got_room = match when_full {
             WhenFull::Drop => false,
-            WhenFull::Wait => self.wait_until(None, |writer| writer.make_room(size)),
-            WhenFull::DropAfter(timeout) | WhenFull::KeepAfter(timeout) => {
-                self.wait_until(Some(timeout), |writer| writer.make_room(size))
-            }
+            WhenFull::Wait => self.wait_for_room(None, size),
+            WhenFull::DropAfter(timeout) | WhenFull::KeepAfter(timeout) => self.wait_for_room(Some(timeout), size),
         };
         if !got_room && counted != 0 {
             self.writer.count_drops(counted);
@@ -213,17 +217,18 @@ impl Producer {
     }
 
     #[cold]
-    fn wait_until(&mut self, timeout: Option<Duration>, mut done: impl FnMut(&mut Writer) -> bool) -> bool {
+    fn wait_for_room(&mut self, timeout: Option<Duration>, size: usize) -> bool {
         let attachment = Arc::clone(&self.writer.attachment);
-        wait_for_progress(attachment.region(), Deadline::after(timeout), || done(&mut self.writer))
+        let region = attachment.region();
+        wait_on(region, &region.header().room, Deadline::after(timeout), || self.writer.make_room(size))
     }
 
     /// Waits until the consumer has acknowledged every record of this producer's. Returns false
     /// if `timeout` passes first.
     pub fn flush(&mut self, timeout: Option<Duration>) -> bool {
-        let done =
-            |writer: &mut Writer| !writer.has_appended() || writer.lane().acked.load(Acquire) >= writer.position();
-        done(&mut self.writer) || self.wait_until(timeout, done)
+        let (writer, region) = (&self.writer, self.writer.region());
+        let done = || !writer.has_appended() || writer.lane().acked.load(Acquire) >= writer.position();
+        done() || wait_on(region, &region.header().progress, Deadline::after(timeout), done)
     }
 
     /// How many of this producer's records a full queue has refused.

@@ -2,6 +2,7 @@
 
 use super::entry::{Cause, Entry, Loss, Record};
 use super::times::Dating;
+use super::track::Track;
 use crate::layout::frame::{self, HEAD, Head};
 use crate::layout::lane::Cursor;
 use crate::layout::origin::Origin;
@@ -56,6 +57,8 @@ pub(crate) struct Contents {
     pub(super) origins: Vec<Origin>,
     pub(crate) runs: Vec<Run>,
     pub(crate) entries: usize,
+    /// One more at each `clear`, which comes before any use.
+    serial: u64,
 }
 
 impl Contents {
@@ -63,12 +66,21 @@ impl Contents {
         self.bytes.clear();
         self.origins.clear();
         self.runs.clear();
-        self.entries = 0;
+        (self.entries, self.serial) = (0, self.serial + 1);
     }
 
     pub(super) fn add_origin(&mut self, origin: Origin) -> u32 {
         self.origins.push(origin);
         self.origins.len() as u32 - 1
+    }
+
+    /// The index of the origin in force in `track`.
+    #[inline]
+    pub(super) fn origin_of(&mut self, track: &mut Track) -> u32 {
+        if track.origin_copy.0 != self.serial {
+            track.origin_copy = (self.serial, self.add_origin(track.origin));
+        }
+        track.origin_copy.1
     }
 
     #[inline]

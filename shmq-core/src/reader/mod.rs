@@ -2,6 +2,8 @@
 
 pub(crate) mod contents;
 pub(crate) mod entry;
+pub(crate) mod limit;
 pub(crate) mod merge;
+mod step;
 pub(crate) mod times;
 pub(crate) mod track;

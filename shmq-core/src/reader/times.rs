@@ -16,6 +16,15 @@ pub(super) const THIS_BOOT: u64 = 1 << 63;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark(pub(super) u64);
 
+/// What is known of when a stamp was taken.
+#[derive(Clone, Copy)]
+pub(crate) enum Age {
+    ThisBoot,
+    /// With that boot's wall-clock offset.
+    EarlierBoot(u64),
+    Unknown,
+}
+
 /// A time of day is `(stamp & mask) + base`.
 #[derive(Clone, Copy)]
 pub(super) struct Dating {
@@ -55,9 +64,25 @@ impl Times {
     /// Reads the source of stamps. Lanes must be read after it.
     #[inline]
     pub(crate) fn begin_round(&mut self, region: &Region) {
-        self.now = self.clock.now_before_loads();
-        // Acquire pairs with `Writer::stamp`.
-        self.mark = if self.order == Order::Clock { self.now } else { region.header().ticket.load(Acquire) };
+        if self.order == Order::Clock {
+            self.mark = self.clock.now_before_loads();
+            self.set_now(self.mark);
+        } else {
+            // Acquire pairs with `Writer::stamp`.
+            self.mark = region.header().ticket.load(Acquire);
+            self.tick();
+        }
+    }
+
+    /// Reads the clock again within a round.
+    #[inline]
+    pub(crate) fn tick(&mut self) {
+        self.set_now(self.clock.now());
+    }
+
+    #[inline]
+    fn set_now(&mut self, now: u64) {
+        self.now = now;
         if self.now >= self.wall_offset_due {
             self.wall_offset_due = self.now + 1_000_000;
             let offset = self.clock.wall_offset();
@@ -90,15 +115,12 @@ impl Times {
             .then(|| region.header().wall_offset(boot).unwrap_or(origin.wall_offset()))
     }
 
-    pub(super) fn by_offset(offset: u64) -> Dating {
-        Dating { mask: u64::MAX, base: offset }
-    }
-
-    pub(super) fn at_reading(&self) -> Dating {
-        Dating { mask: 0, base: self.wall() }
-    }
-
-    pub(super) fn of_this_boot(&self) -> Dating {
-        if self.order == Order::Clock { Self::by_offset(self.wall_offset) } else { self.at_reading() }
+    #[inline]
+    pub(super) fn dating(&self, age: Age) -> Dating {
+        match age {
+            Age::EarlierBoot(offset) => Dating { mask: u64::MAX, base: offset },
+            Age::ThisBoot if self.order == Order::Clock => Dating { mask: u64::MAX, base: self.wall_offset },
+            _ => Dating { mask: 0, base: self.wall() },
+        }
     }
 }

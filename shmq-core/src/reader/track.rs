@@ -1,6 +1,9 @@
 //! A reader's place in one lane, and copying bytes from there.
 
+use super::times::Age;
+use crate::layout::frame::Head;
 use crate::layout::lane::{Cursor, NO_BLOCK, Word};
+use crate::layout::origin::Origin;
 use crate::layout::region::Region;
 use crate::sys::atomic::{Acquire, Relaxed};
 
@@ -22,12 +25,16 @@ pub(crate) struct Track {
     pub(crate) busy_at: u64,
     pub(crate) is_moving: bool,
 
-    // The working state of one merge.
+    // The working state of one round.
     pub(crate) position: u64,
     pub(crate) block: u32,
     pub(crate) reported: u64,
-    /// The index of the origin in force, in the contents being built.
-    pub(crate) origin: u32,
+    pub(crate) origin: Origin,
+    /// The serial number of the contents that have a copy of `origin`, and its index there.
+    pub(crate) origin_copy: (u64, u32),
+    /// The frame that the track has in the heap.
+    pub(crate) head: Head,
+    pub(crate) age: Age,
     /// How many bytes to copy on the chance that they belong to the next run.
     pub(crate) stride: usize,
 }
@@ -47,7 +54,10 @@ impl Track {
             position: 0,
             block: NO_BLOCK,
             reported: 0,
-            origin: 0,
+            origin: cursor.origin,
+            origin_copy: (0, 0),
+            head: Head { stamp: 0, meta: 0 },
+            age: Age::Unknown,
             stride: 0,
         }
     }
@@ -69,6 +79,11 @@ impl Track {
     #[inline]
     pub(crate) fn has_news(&self) -> bool {
         self.end != self.cursor.position || self.dropped > self.cursor.reported
+    }
+
+    #[inline]
+    pub(super) fn set_origin(&mut self, origin: Origin) {
+        (self.origin, self.origin_copy) = (origin, (0, 0));
     }
 
     /// The block with `position`: by the links from `hint` or the lane's hints, or from the table.

@@ -16,10 +16,11 @@ pub(crate) fn wait(word: &AtomicU32, expected: u32, timeout: Duration) {
     }
 }
 
-/// Wakes everybody who sleeps on `word`. Keeps errno.
-pub(crate) fn wake(word: &AtomicU32) {
+/// Wakes up to `most` of those who sleep on `word`, and tells how many. Keeps errno.
+pub(crate) fn wake(word: &AtomicU32, most: i32) -> i32 {
     let errno = nix::errno::Errno::last_raw();
     // SAFETY: the kernel uses the address as a key and touches no memory.
-    unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAKE, i32::MAX) };
+    let woken = unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAKE, most) };
     nix::errno::Errno::set_raw(errno);
+    woken as i32
 }
