@@ -29,3 +29,9 @@ soak:
 # Needs a nightly toolchain and cargo-fuzz: `make fuzz [SECONDS=N]`.
 fuzz:
 	$(CARGO) +nightly fuzz run region -- -max_total_time=$(or $(SECONDS),600) -timeout=10
+
+# A reader written from docs/format.md alone agrees with the library.
+SYSTEM_TESTS += test-system-format
+.PHONY: test-system-format
+test-system-format:
+	cd shmq-core/tests/fixtures && for file in v1-*.shmq; do ./read_queue.py $$file | cmp - v1.expected || exit; done
