@@ -25,7 +25,11 @@ impl Fault {
         let start = before.rfind('\n').map_or(0, |newline| newline + 1);
         let key = before[start..].split_once('=').map(|(key, _)| format!("{}: ", key.trim())).unwrap_or_default();
         let line = before.matches('\n').count() + 1;
-        let message = format!("{}, line {line}: {key}{}", path.display(), self.cause.trim_end());
+        let mut letters = text[start..].chars().take_while(|&letter| letter != '\n');
+        let odd = letters.find(|letter| !letter.is_ascii() && letter.is_whitespace() || "“”‘’".contains(*letter));
+        let hint = odd.map(|odd| format!("; the line holds U+{:04X}, which is no plain space or quote", odd as u32));
+        let hint = hint.unwrap_or_default();
+        let message = format!("{}, line {line}: {key}{}{hint}", path.display(), self.cause.trim_end());
         Escaped(message.as_bytes()).to_string()
     }
 }

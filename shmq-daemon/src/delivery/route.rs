@@ -14,7 +14,7 @@ use crate::sink::Failure;
 
 static PROGRESS: AtomicU64 = AtomicU64::new(0);
 
-/// A number that grows while any sink of any queue settles entries.
+/// A number that grows while any queue's entries are settled or acknowledged.
 pub fn progress() -> u64 {
     PROGRESS.load(Relaxed)
 }
@@ -189,6 +189,7 @@ impl Route {
             batch.set_checkpoint(&[])?;
         }
         batch.ack_prefix(done);
+        PROGRESS.fetch_add(done as u64, Relaxed);
         Ok(())
     }
 }

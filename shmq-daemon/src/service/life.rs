@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -63,16 +64,22 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
     started.map(drop).map_err(|error| format!("cannot start thread {name:?}: {error}"))
 }
 
-fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<(), String> {
+/// Turns signals into events. Returns the place in which the handler notes the last one.
+fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUsize>, String> {
     // Catching SIGXFSZ makes a write beyond the limit fail, and unlike ignoring it is not inherited.
     let all = [SIGHUP, SIGINT, SIGTERM, SIGXFSZ];
     let caught = if has_command { not_ignored(&all) } else { all.into() };
-    let mut signals = Signals::new(caught).map_err(|error| format!("cannot catch signals: {error}"))?;
+    let (last, cannot) = (Arc::<AtomicUsize>::default(), |error| format!("cannot catch signals: {error}"));
+    for &signal in caught.iter().filter(|&&signal| signal != SIGXFSZ) {
+        signal_hook::flag::register_usize(signal, Arc::clone(&last), signal as usize).map_err(cannot)?;
+    }
+    let mut signals = Signals::new(caught).map_err(cannot)?;
     in_background("signals", move || {
         for signal in signals.forever().filter(|&signal| signal != SIGXFSZ) {
             let _ = events.send(Event::Signal(signal));
         }
-    })
+    })?;
+    Ok(last)
 }
 
 /// Starts the command. Its end comes as an event, also if it cannot be started.
@@ -93,7 +100,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
     shmq_core::survive_truncation();
     let (sender, events) = mpsc::channel();
     let has_command = matches!(job, Job::Command { .. });
-    listen(sender.clone(), has_command)?;
+    let last_signal = listen(sender.clone(), has_command)?;
     let config_path = if let Job::Configured(path) = &job { Some(path.clone()) } else { None };
     if config_path.is_some() {
         // Each queue and each sink keeps a descriptor. Too low a limit shows when they are opened.
@@ -115,7 +122,12 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         status: 0,
     };
     if let Job::Command { line, .. } = &job {
+        // A signal that came while the queue was being made is meant for the command too.
+        let early = last_signal.load(SeqCst);
         launch(line, &queue, sender)?;
+        if early != 0 {
+            let _ = signal_hook::low_level::raise(early as i32);
+        }
     }
     life.notifier.ready(&life.fleet.summary());
     info!("{}", life.fleet.summary());

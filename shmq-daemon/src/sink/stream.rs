@@ -85,6 +85,11 @@ impl Stream {
         Self { queue: queue.into(), format, output, has_begun: false }
     }
 
+    /// Whether it has stopped in the middle of an entry.
+    pub fn has_begun(&self) -> bool {
+        self.has_begun
+    }
+
     fn pour(&mut self, lines: &mut Lines, mut entries: Selection<'_>, receipt: &mut Receipt) -> io::Result<()> {
         let mut output = self.output.lock().unwrap_or_else(PoisonError::into_inner);
         let deadline = Instant::now() + SLICE;

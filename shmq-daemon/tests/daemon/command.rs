@@ -1,6 +1,7 @@
 //! `shmqd -- CMD`.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 
@@ -58,6 +59,32 @@ fn signals_go_to_the_command_and_collecting_goes_on_until_it_ends() {
     fs::write(site.path("over"), "").unwrap();
     assert_eq!(daemon.wait().code(), Some(3));
     assert_eq!((site.read("got"), site.read("log")), ("term\nusr1\nhup\n".into(), numbers(0..10)));
+}
+
+#[test]
+fn a_signal_that_comes_before_the_command_has_started_reaches_it() {
+    let site = Site::default();
+    let mut daemon = site.spawn(site.shmqd("--size 1MiB -- sleep 100").env("SHMQ_FAULT", "create-linked:stop"));
+    let stat = format!("/proc/{}/stat", daemon.process.id());
+    eventually("shmqd has stopped", || fs::read_to_string(&stat).unwrap().contains(") T "));
+    daemon.signal(Signal::SIGTERM);
+    daemon.signal(Signal::SIGCONT);
+    assert_eq!(daemon.wait().code(), Some(128 + 15));
+    assert_eq!(site.names("private"), [""; 0]);
+}
+
+#[test]
+fn a_slow_reader_is_waited_for_until_a_signal_comes() {
+    let site = Site::default();
+    let (mut daemon, mut producer) = collect(&site, "-q app -o -", "status=0");
+    append(&mut producer, 0..20_000);
+    drop(daemon.process.stdin.take());
+    let mut lines = BufReader::new(daemon.process.stdout.take().unwrap()).lines();
+    eventually("the block shows", || site.status("app").consumer_status.contains("blocked"));
+    assert_eq!(lines.by_ref().take(10_000).count(), 10_000);
+    daemon.signal(Signal::SIGTERM);
+    assert_eq!(daemon.wait().code(), Some(1));
+    assert_eq!(10_000 + lines.count() as u64, site.status("app").delivered);
 }
 
 #[test]

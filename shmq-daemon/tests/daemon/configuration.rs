@@ -35,6 +35,8 @@ fn a_fault_is_reported_with_its_line_and_what_was_expected() {
         (queue("sise = 1"), 2, "unknown key `sise`, expected one of `path`, `size`,"),
         (queue("size = 'big'"), 2, "size: \"big\" is not a size; expected"),
         (queue("size = 32MiB"), 2, "quote"),
+        (queue("size =\u{a0}'1MiB'"), 2, "U+00A0"),
+        (queue("size = “1MiB”"), 2, "U+201C"),
         (queue("size = true"), 2, "expected a size"),
         (queue("order = 'clock'\nsize = 32"), 3, "size"),
         (queue("order = 'random'"), 2, "expected one of clock, ticket"),

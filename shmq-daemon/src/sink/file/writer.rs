@@ -258,7 +258,7 @@ impl Writer {
 impl Sink for Writer {
     fn begin(&mut self) -> Result<Option<Position>, Failure> {
         if !self.is_interrupted {
-            let turn = self.gate.enter(WAIT_FOR_TURN);
+            let turn = self.turn.take().or_else(|| self.gate.enter(WAIT_FOR_TURN));
             let turn = turn.ok_or_else(|| Failure::new("another queue cannot finish its write to this file"))?;
             let file = self.prepare().map_err(explain)?;
             self.place = self.log.as_ref().zip(file).map(|(log, file)| log.end(&file)).transpose().map_err(explain)?;
@@ -283,7 +283,7 @@ impl Sink for Writer {
     }
 
     fn end(&mut self) {
-        if !self.is_interrupted {
+        if !self.is_interrupted && !self.stream.as_ref().is_some_and(Stream::has_begun) {
             (self.place, self.turn) = (None, None);
         }
     }
@@ -299,8 +299,8 @@ impl Sink for Writer {
 
     fn give_up(&mut self) {
         self.is_interrupted = false;
-        self.end();
         self.stream.iter_mut().for_each(Stream::give_up);
+        self.end();
     }
 
     fn tend(&mut self) -> Option<Duration> {
