@@ -91,8 +91,7 @@ fn a_slow_reader_is_waited_for_until_a_signal_comes() {
 fn the_status_is_what_a_shell_would_give() {
     let site = Site::default();
     fs::write(site.path("plain"), "").unwrap();
-    for (command, code) in [(&["sh", "-c", "kill -KILL $$"][..], 137), (&["no-such-command"], 127), (&["./plain"], 126)]
-    {
+    for (command, code) in [(&["sh", "-c", "kill -KILL $$"][..], 137), (&["./missing"], 127), (&["./plain"], 126)] {
         let (found, messages) = site.run(site.shmqd("--size 1MiB --").args(command));
         assert_eq!((found, messages.contains("cannot run")), (Some(code), code != 137), "{messages}");
     }
