@@ -1,6 +1,6 @@
 //! Queue files of released formats. They are never written again: every release must drain them.
 //!
-//! Each has a wrapped pool, a record that spans blocks, fields, drops in the stream and at its end,
+//! Each is from another boot, and has reused blocks, a record that spans blocks, fields, drops in the stream and at its end,
 //! a lane that changed hands, a dead owner, a checkpoint and a pinned batch. `v1.expected` has
 //! their entries as `read_queue.py` prints them.
 
