@@ -1,6 +1,6 @@
 //! One handle for every thread.
 //!
-//! Each thread has a seat in an open-addressed table, under its `pthread_self`. That needs no
+//! Each thread has a seat in an open-addressed table, under its thread pointer. That needs no
 //! thread-local storage, which a library loaded by `dlopen` would have to allocate. An append that
 //! interrupts another, from a signal handler, finds the seat busy and takes the next level's.
 
@@ -21,10 +21,11 @@ use crate::layout::frame::Level;
 use crate::layout::lane::Lane;
 use crate::lease::Attachment;
 use crate::sys::clock::Deadline;
+use crate::sys::cpu::this_thread;
 use crate::sys::fork::Incarnation;
 use crate::sys::registry::Registry;
 
-/// How deeply one thread's appends may nest. A `pthread_t` is aligned, so its low bits are free.
+/// How deeply one thread's appends may nest. A thread pointer is aligned, so its low bits are free.
 const LEVELS: usize = 4;
 const NEVER_USED: usize = 0;
 const VACATED: usize = usize::MAX;
@@ -73,12 +74,6 @@ static TABLES: Registry<Table> = Registry::new();
 /// ```
 #[derive(Clone)]
 pub struct SharedProducer(Arc<Table>);
-
-#[inline]
-fn this_thread() -> usize {
-    // SAFETY: pthread_self has no preconditions.
-    unsafe { libc::pthread_self() as usize }
-}
 
 /// The key whose destructor tells us of a thread's exit.
 fn exit_key() -> Option<libc::pthread_key_t> {

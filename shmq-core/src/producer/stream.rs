@@ -5,15 +5,8 @@ use std::ptr::NonNull;
 use super::draft::{Draft, Measure};
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::region::Region;
+use crate::sys::cpu::copy;
 use crate::sys::fault;
-
-/// # Safety
-/// `to` has room for `bytes`.
-#[inline(always)]
-pub(super) unsafe fn copy(bytes: &[u8], to: NonNull<u8>) {
-    // SAFETY: the caller vouches for the target, and no `&[u8]` of a caller's overlaps a block.
-    unsafe { bytes.as_ptr().copy_to_nonoverlapping(to.as_ptr(), bytes.len()) };
-}
 
 /// Writes bytes along the blocks that a writer has claimed, and never beyond them.
 pub(super) struct Stream<'a> {

@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::stream::{Stream, copy};
+use super::stream::Stream;
 use crate::error::AppendError;
 use crate::layout::frame::{self, HEAD, Head, Level};
 use crate::layout::geometry::Order;
@@ -14,10 +14,13 @@ use crate::layout::region::Region;
 use crate::lease::{self, Attachment};
 use crate::sys::atomic::{AcqRel, AtomicU64, Relaxed, Release};
 use crate::sys::clock::Clock;
+use crate::sys::cpu::{copy, prefetch_for_write};
 use crate::sys::fault;
 use crate::sys::fork::Incarnation;
 use crate::tenancy;
 
+/// How far ahead of an append cache lines are asked for, in bytes.
+const AHEAD: usize = 768;
 const LOSS_FRAME: usize = frame::size(8);
 const ORIGIN_FRAME: usize = frame::size(Origin::SIZE);
 
@@ -162,6 +165,9 @@ impl Writer {
         if !self.has_room(size) {
             return false;
         }
+        // The swap that publishes waits for the frame's stores, so their lines must be here by then.
+        prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD));
+        prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD + 64));
         let head = Head::new(self.stamp(), self.position(), message.len(), frame::PLAIN, level);
         // SAFETY: `room` bytes at `at` lie in our block, unpublished, and the frame is smaller.
         unsafe {

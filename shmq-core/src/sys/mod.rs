@@ -2,6 +2,7 @@
 
 pub(crate) mod atomic;
 pub(crate) mod clock;
+pub(crate) mod cpu;
 pub(crate) mod fault;
 pub(crate) mod fork;
 pub(crate) mod futex;
