@@ -196,7 +196,9 @@ impl Consumer {
         let region = self.attachment.region();
         self.merger.contents.clear();
         // The tracks' order decides between equal stamps and among losses, and a replay must agree.
-        self.roster.tracks.sort_unstable_by_key(|track| track.lane);
+        if !is_resumed {
+            self.roster.tracks.sort_unstable_by_key(|track| track.lane);
+        }
         if unplaced > self.ledger.unplaced_reported {
             if limit.entries == 0 {
                 return Stop::Limit;
