@@ -76,7 +76,7 @@ impl Consumer {
         let janitor = Arc::new(Janitor::new(attachment).map_err(context)?);
         let region = attachment.region();
         region.prefault();
-        let (ledger, times) = (Ledger::resume(region), Times::new(region, attachment.clock));
+        let (ledger, times) = (Ledger::resume(region), Times::new(region, attachment.clock, true));
         region.lanes().iter().for_each(|lane| lane.show(&lane.cursor(ledger.epoch())));
         let mut roster = Roster::new(region);
         roster.rebuild(region, ledger.epoch(), times.now);

@@ -40,7 +40,14 @@ impl<'a> Peek<'a> {
         };
         let tracks = (0..region.geometry.lanes).map(start).collect();
         let unplaced_shown = region.header().notes[region.commit().note()].unplaced_reported.load(Relaxed);
-        Self { file, tracks, merger: Merger::default(), times: Times::new(region, clock), unplaced_shown, unplaced: 0 }
+        Self {
+            file,
+            tracks,
+            merger: Merger::default(),
+            times: Times::new(region, clock, false),
+            unplaced_shown,
+            unplaced: 0,
+        }
     }
 
     /// The present, for [`Limit::before`]: every append that has returned is before it.
@@ -51,6 +58,8 @@ impl<'a> Peek<'a> {
 
     fn look(&mut self, with_drops: bool) {
         let region = &self.file.region;
+        // What this first look finds is overdue, so it is given even if its stamp ties with the mark.
+        self.tracks.iter_mut().for_each(|track| track.refresh(region, false));
         self.times.begin_round(region);
         self.tracks.iter_mut().for_each(|track| track.refresh(region, with_drops));
         if with_drops {

@@ -2,6 +2,7 @@
 
 use super::bell::Bell;
 use super::pool::Counters;
+use super::ticket;
 use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed};
 
 /// The most that a consumer's checkpoint may hold, in bytes.
@@ -12,7 +13,7 @@ pub(crate) const MAX_STATUS: usize = 512;
 pub(crate) struct Header {
     /// The geometry, which is read with `pread` before the file is mapped.
     _fixed: [AtomicU64; 16],
-    pub(crate) ticket: AtomicU64,
+    pub(crate) ticket: ticket::Counter,
     _gap_1: [AtomicU64; 15],
     /// An `MpscList` of the lanes that have left the parked state.
     pub(crate) ready: [AtomicU64; 16],

@@ -6,7 +6,9 @@
 
 use super::frame::HEAD;
 use super::origin::Origin;
-use crate::sys::atomic::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, fence, load_bytes, store_bytes};
+use crate::sys::atomic::{
+    AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, SeqCst, fence, load_bytes, store_bytes,
+};
 
 /// Bit 0: parked, so the consumer does not look at the lane. Bit 1: which of the two counts goes
 /// with this position. Bits 3 to 63: the published position, a multiple of 8.
@@ -161,7 +163,8 @@ impl Lane {
         self.counts[word.side()].store(appended, Relaxed);
         // Release pairs with `published` and `park`: frames, block links and counts are visible.
         // Acquire pairs with `park`: the consumer's last use of the lane's node is over.
-        Word(self.word.swap(word.0, AcqRel)).is_parked()
+        // SeqCst is for the order of stamps: see `ticket`.
+        Word(self.word.swap(word.0, SeqCst)).is_parked()
     }
 
     #[inline]

@@ -8,3 +8,4 @@ pub(crate) mod lane;
 pub(crate) mod origin;
 pub(crate) mod pool;
 pub(crate) mod region;
+pub(crate) mod ticket;

@@ -11,8 +11,9 @@ use crate::layout::lane::{GROWING, Lane, NO_BLOCK, Tenant, Word};
 use crate::layout::origin::Origin;
 use crate::layout::pool::Name;
 use crate::layout::region::Region;
+use crate::layout::ticket::{Counter, Stub};
 use crate::lease::{self, Attachment};
-use crate::sys::atomic::{AcqRel, AtomicU64, Relaxed, Release};
+use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::cpu::{copy, prefetch_for_write};
 use crate::sys::fault;
@@ -34,7 +35,8 @@ pub(super) struct Writer {
     word: Word,
     appended: u64,
     lane: NonNull<Lane>,
-    ticket: Option<NonNull<AtomicU64>>,
+    ticket: Option<NonNull<Counter>>,
+    stub: Stub,
     pub(super) incarnation: Incarnation,
     clock: Clock,
 
@@ -95,6 +97,7 @@ impl Writer {
             appended,
             lane: lane.into(),
             ticket: (region.geometry.order == Order::Ticket).then(|| (&region.header().ticket).into()),
+            stub: Stub::default(),
             incarnation: Incarnation::current(),
             clock,
             index,
@@ -142,12 +145,10 @@ impl Writer {
     }
 
     #[inline]
-    pub(super) fn stamp(&self) -> u64 {
+    fn stamp(&mut self) -> u64 {
         match self.ticket {
-            // Release pairs with the consumer's load of the mark: whoever counts this stamp as
-            // taken also sees every append that returned before this one began.
             // SAFETY: `attachment` keeps the header mapped.
-            Some(ticket) => unsafe { ticket.as_ref() }.fetch_add(1, AcqRel),
+            Some(ticket) => unsafe { ticket.as_ref() }.stamp(&mut self.stub),
             None => self.clock.now(),
         }
     }
@@ -222,6 +223,8 @@ impl Writer {
     pub(super) fn make_room(&mut self, size: usize) -> bool {
         self.settle();
         self.room = 0;
+        // So that an inspector's mark has an end.
+        self.stub.expire();
         let (region, position) = (self.attachment.region(), self.word.position());
         let (lane, pool) = (region.lane(self.index), region.pool());
         let here = region.name(self.index, position);
@@ -296,6 +299,7 @@ impl Writer {
         records: u64,
         fill: impl FnOnce(&mut Stream<'_>),
     ) -> Result<(), AppendError> {
+        let stamp = self.stamp();
         let (region, position) = (self.attachment.region(), self.word.position());
         let is_plain_sailing = size < self.room;
         let mut stream = Stream {
@@ -306,7 +310,7 @@ impl Writer {
             block: self.tail,
             last_number: region.name(self.index, position).number + self.spare,
             position,
-            stamp: self.stamp(),
+            stamp,
             failed: false,
         };
         let mut total = size;

@@ -126,7 +126,7 @@ impl Steps<'_> {
         (key, track.age) = if let Some(offset) = times.earlier_boot(self.region, &track.origin) {
             (Some(head.stamp.wrapping_add(offset) & !THIS_BOOT), Age::EarlierBoot(offset))
         } else if head.stamp < THIS_BOOT && (head.stamp < times.mark || head.stamp == times.mark && is_overdue) {
-            // The tie is for a coarse clock, which may not have moved since the append.
+            // A tie comes of a coarse clock that has not moved, or of an inspector's mark.
             ((head.stamp < self.limit.before).then_some(head.stamp | THIS_BOOT), Age::ThisBoot)
         } else {
             // A stamp from the future: an append of this very moment, or if overdue, a false one.

@@ -6,7 +6,6 @@
 use crate::layout::geometry::Order;
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
-use crate::sys::atomic::Acquire;
 use crate::sys::clock::Clock;
 
 /// Set in the keys of this boot's stamps.
@@ -44,6 +43,7 @@ impl Dating {
 pub(crate) struct Times {
     clock: Clock,
     order: Order,
+    is_consumer: bool,
     /// Every stamp below this was taken before the round began.
     pub(crate) mark: u64,
     /// The boot clock.
@@ -53,10 +53,11 @@ pub(crate) struct Times {
 }
 
 impl Times {
-    pub(crate) fn new(region: &Region, clock: Clock) -> Self {
+    pub(crate) fn new(region: &Region, clock: Clock, is_consumer: bool) -> Self {
         // The last reader's offset, so that readings which only jitter give the same times.
         let wall_offset = region.header().wall_offset(clock.boot).unwrap_or(0);
-        let mut times = Self { clock, order: region.geometry.order, mark: 0, now: 0, wall_offset, wall_offset_due: 0 };
+        let mut times =
+            Self { clock, order: region.geometry.order, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0 };
         times.begin_round(region);
         times
     }
@@ -68,8 +69,8 @@ impl Times {
             self.mark = self.clock.now_before_loads();
             self.set_now(self.mark);
         } else {
-            // Acquire pairs with `Writer::stamp`.
-            self.mark = region.header().ticket.load(Acquire);
+            let counter = &region.header().ticket;
+            self.mark = if self.is_consumer { counter.take_mark() } else { counter.read_mark() };
             self.tick();
         }
     }
@@ -92,9 +93,9 @@ impl Times {
         }
     }
 
-    /// Just after every stamp taken before the round, one that ties with a coarse clock included.
+    /// Just after every stamp taken before the round, one that ties with the mark included.
     pub(crate) fn present(&self) -> Mark {
-        Mark(self.mark.min(THIS_BOOT) + u64::from(self.order == Order::Clock))
+        Mark(self.mark.min(THIS_BOOT) + u64::from(self.order == Order::Clock || !self.is_consumer))
     }
 
     /// Nanoseconds since 1970.

@@ -2,7 +2,7 @@
 
 #[cfg(shmq_loom)]
 pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64, fence};
-pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 #[cfg(not(shmq_loom))]
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
