@@ -3,22 +3,21 @@
 use std::fmt;
 use std::io::Write;
 
-/// Whether no byte is `special`. With no branch for each byte, it compiles to vector code.
-#[inline(always)]
-fn is_clean(bytes: &[u8], special: impl Fn(u8) -> bool) -> bool {
-    let Some(last) = bytes.last_chunk::<16>() else { return !bytes.iter().any(|&byte| special(byte)) };
-    let mut found = last.map(|byte| u8::from(special(byte)));
-    for chunk in bytes.as_chunks::<16>().0 {
-        for (found, &byte) in found.iter_mut().zip(chunk) {
-            *found |= u8::from(special(byte));
-        }
-    }
-    found == [0; 16]
-}
+use wide::i8x16;
 
+/// Whether every byte is printable ASCII, and none is among `others`.
 #[inline(always)]
-fn is_not_printable_ascii(byte: u8) -> bool {
-    byte.wrapping_add(1) as i8 <= 0x20
+fn is_clean<const N: usize>(bytes: &[u8], others: [u8; N]) -> bool {
+    let Some(&last) = bytes.last_chunk::<16>() else {
+        return bytes.iter().all(|byte| (b' '..=b'~').contains(byte) && !others.contains(byte));
+    };
+    let special = |chunk: [u8; 16]| {
+        let chunk = i8x16::new(chunk.map(u8::cast_signed));
+        // Adding 1 takes DEL and everything above it below zero, or to 0.
+        let unprintable = i8x16::splat(0x21).simd_gt(chunk + i8x16::splat(1));
+        others.iter().fold(unprintable, |found, other| found | chunk.simd_eq(i8x16::splat(other.cast_signed())))
+    };
+    bytes.as_chunks().0.iter().fold(special(last), |found, &chunk| found | special(chunk)).none()
 }
 
 /// Characters that act on a terminal, end a line, or reverse the text after them.
@@ -63,7 +62,7 @@ fn escape(bytes: &[u8], style: Style, out: &mut Vec<u8>) -> bool {
 /// become `\n`, `\r`, `\t`, `\xNN` or `\uNNNN`. Backslashes stay as they are.
 #[inline]
 pub fn text(bytes: &[u8], out: &mut Vec<u8>) {
-    if is_clean(bytes, is_not_printable_ascii) {
+    if is_clean(bytes, []) {
         out.extend_from_slice(bytes);
     } else {
         escape(bytes, Style::Text, out);
@@ -73,8 +72,7 @@ pub fn text(bytes: &[u8], out: &mut Vec<u8>) {
 /// Appends a field's key or value: as it is if it is one plain word, or else in double quotes,
 /// escaped as by [`text`], with quotes and backslashes escaped too.
 pub fn word(bytes: &[u8], out: &mut Vec<u8>) {
-    let special = |byte| is_not_printable_ascii(byte) | matches!(byte, b' ' | b'"' | b'=' | b'\\');
-    if !bytes.is_empty() && is_clean(bytes, special) {
+    if !bytes.is_empty() && is_clean(bytes, *b" \"=\\") {
         out.extend_from_slice(bytes);
     } else {
         out.push(b'"');
@@ -88,7 +86,7 @@ pub fn word(bytes: &[u8], out: &mut Vec<u8>) {
 #[inline]
 pub fn json(bytes: &[u8], out: &mut Vec<u8>) -> bool {
     out.push(b'"');
-    let is_exact = if is_clean(bytes, |byte| is_not_printable_ascii(byte) | (byte == b'"') | (byte == b'\\')) {
+    let is_exact = if is_clean(bytes, *b"\"\\") {
         out.extend_from_slice(bytes);
         true
     } else {
