@@ -77,7 +77,7 @@ pub(crate) unsafe extern "C" fn shmq_append_batch(q: *mut Handle, records: *cons
     quick(|| {
         // SAFETY: the contract.
         let (q, records) = unsafe { (shared(q)?, Pieces::new(records, count)?) };
-        Ok(q.producer.with(|own| own.append_all(records.iter(), WhenFull::Drop))?)
+        Ok(q.producer.append_all(records.iter(), WhenFull::Drop)?)
     })
 }
 

@@ -121,7 +121,8 @@ impl<'a> Batch<'a> {
     }
 
     /// Fixes this batch: until its entries are acknowledged, this consumer and later ones take
-    /// exactly these, with the same times, and no others beside them.
+    /// exactly these, in the same order and with the same times, and no others beside them. Only
+    /// the origin of a report of drops may change, if its lane has had another owner or tag since.
     pub fn pin(&mut self) {
         if !self.consumer.role.is_ours() {
             return;

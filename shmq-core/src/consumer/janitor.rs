@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crate::error::Error;
 use crate::file::open::KeptFile;
+use crate::layout::geometry::LEASES;
 use crate::layout::lane::{GROWING, NO_BLOCK, TIDYING, UNOWNED};
 use crate::layout::region::Region;
 use crate::lease::{self, Attachment};
@@ -63,7 +64,7 @@ impl Janitor {
 
     /// Probes every owner.
     pub(super) fn full_round(&self) {
-        self.clean(|file| _ = lease::reap(self.attachment.region(), file, UNOWNED, 0, u32::MAX));
+        self.clean(|file| _ = lease::reap_where(self.attachment.region(), file, 0, u32::MAX, |_, _| true));
     }
 
     fn clean(&self, reap: impl FnOnce(&std::fs::File)) {
@@ -91,8 +92,7 @@ impl Janitor {
     /// Whether another process has the queue open for writing, or this one has a lane.
     pub(super) fn sees_producers(&self) -> bool {
         let (region, own) = (self.attachment.region(), self.attachment.held_lease());
-        let leases = region.geometry.leases();
-        let others = |file: &_| lock::is_held(file, leases.start..own) || lock::is_held(file, own + 1..leases.end);
+        let others = |file: &_| lock::is_held(file, LEASES.start..own) || lock::is_held(file, own + 1..LEASES.end);
         own != 0 && region.owners().iter().any(|owner| owner.load(Relaxed) == own)
             || self.with_file(others).unwrap_or(true)
     }

@@ -60,10 +60,11 @@ pub(super) fn can_resume(region: &Region, lane: u32, position: u64) -> bool {
 pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
     let (region, lease) = (attachment.region(), attachment.held_lease());
     for (index, lane) in (0..).zip(region.lanes()).filter(|(_, lane)| lane.aside.load(Relaxed) != 0) {
+        let is_claimed = lease != 0 && tenancy::try_claim(region, index, lease | TIDYING);
         let (cursor, word) = (lane.cursor(ledger.epoch()), lane.published());
         if word.position() == cursor.position || can_resume(region, index, word.position()) {
             lane.aside.store(0, Relaxed);
-        } else if lease != 0 && tenancy::try_claim(region, index, lease | TIDYING) {
+        } else if is_claimed {
             discard_before(region, index, u64::MAX);
             let skipped = cursor.skipped.wrapping_add(cursor.unread(lane.appended(word), region.geometry.capacity()));
             let cursor = Cursor { position: 0, skipped, ..cursor };
@@ -72,6 +73,8 @@ pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
             lane.initialise(cursor.passed());
             lane.show(&cursor);
             lane.aside.store(0, Release);
+        }
+        if is_claimed {
             tenancy::release(region, index);
         }
     }

@@ -38,6 +38,12 @@ impl Roster {
         }
     }
 
+    /// The tracks' order decides between equal stamps and among losses, and a replay must agree.
+    #[inline]
+    pub(super) fn sort(&mut self) {
+        self.tracks.sort_unstable_by_key(|track| track.lane);
+    }
+
     /// Keeps the tracks that `keep` wants.
     pub(super) fn retain(&mut self, mut keep: impl FnMut(&Track) -> bool) {
         self.tracks.retain(|track| {

@@ -23,6 +23,16 @@ use crate::sys::atomic::{Relaxed, store_bytes};
 /// A sleeping consumer sweeps this often, in nanoseconds, and a waking one up to twice as often.
 pub(super) const SWEEP: u64 = 2_000_000_000;
 
+/// Why the consumer looks at the lanes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Look {
+    /// To learn whether there is news. That needs no mark, which in ticket order disturbs producers.
+    Glance,
+    Round,
+    /// For a drain up to an earlier mark.
+    RoundWithoutDrops,
+}
+
 /// The one consumer of a queue.
 ///
 /// Records stay in the queue until their batch is acknowledged, so a consumer that is killed loses
@@ -113,13 +123,13 @@ impl Consumer {
     /// and in a forked child. Other damage is reported in the batch, as a [`Loss`](crate::Loss).
     pub fn take(&mut self, limit: Limit) -> Result<Batch<'_>, Error> {
         self.midway.take_if(|before| *before != limit.before);
-        self.look(limit.before == u64::MAX)?;
+        self.look(if limit.before == u64::MAX { Look::Round } else { Look::RoundWithoutDrops })?;
         let is_resumed = self.midway.take().is_some();
         let mut replayed = self.ledger.pin.map(|pin| self.replay(pin, limit));
         if replayed == Some(Stop::CaughtUp) && self.merger.contents.entries == 0 {
             self.ledger.unpin();
             self.ledger.commit(self.attachment.region());
-            self.look(true)?;
+            self.look(Look::Round)?;
             replayed = None;
         }
         let stop = replayed.unwrap_or_else(|| self.merge(self.times, self.unplaced, limit, is_resumed));
@@ -142,14 +152,14 @@ impl Consumer {
     /// The present, for [`Limit::before`]: every append that has returned is before it.
     pub fn mark(&mut self) -> Result<Mark, Error> {
         self.midway = None;
-        self.look(true)?;
+        self.look(Look::Round)?;
         Ok(self.times.present())
     }
 
     /// Begins a round, unless one is midway: reads the mark, and then the lanes. Tells whether
     /// there is anything to take.
     #[inline]
-    pub(super) fn look(&mut self, with_drops: bool) -> Result<bool, Error> {
+    pub(super) fn look(&mut self, look: Look) -> Result<bool, Error> {
         self.check()?;
         let swept_at = self.swept_at;
         let is_sweep_due = |times: &Times| times.now.wrapping_sub(swept_at) >= SWEEP / 2;
@@ -159,12 +169,15 @@ impl Consumer {
                 return Ok(true);
             }
         }
-        self.times.begin_round(self.attachment.region());
+        match look {
+            Look::Glance => self.times.tick(),
+            _ => self.times.begin_round(self.attachment.region()),
+        }
         if is_sweep_due(&self.times) || self.midway.is_some() {
             self.sweep();
             self.check()?;
         }
-        let (region, now) = (self.attachment.region(), self.times.now);
+        let (region, now, with_drops) = (self.attachment.region(), self.times.now, look != Look::RoundWithoutDrops);
         self.roster.collect(region, self.ledger.epoch(), now);
         let has_news = self.roster.refresh(region, now, with_drops);
         self.roster.park_idle(region, now);
@@ -195,9 +208,8 @@ impl Consumer {
     fn merge(&mut self, times: Times, unplaced: u64, limit: Limit, is_resumed: bool) -> Stop {
         let region = self.attachment.region();
         self.merger.contents.clear();
-        // The tracks' order decides between equal stamps and among losses, and a replay must agree.
         if !is_resumed {
-            self.roster.tracks.sort_unstable_by_key(|track| track.lane);
+            self.roster.sort();
         }
         if unplaced > self.ledger.unplaced_reported {
             if limit.entries == 0 {
@@ -225,6 +237,8 @@ impl Consumer {
     /// Merges what is left of a pinned batch, as of the time when it was first taken.
     #[cold]
     fn replay(&mut self, pin: Pin, limit: Limit) -> Stop {
+        self.roster.sort();
+        let seen: Vec<_> = self.roster.tracks.iter().map(|track| (track.end, track.dropped)).collect();
         for track in &mut self.roster.tracks {
             let (lane, cursor) = (self.attachment.region().lane(track.lane), track.cursor);
             (track.end, track.dropped) = if lane.pin_id.load(Relaxed) == pin.id {
@@ -234,12 +248,10 @@ impl Consumer {
             };
             track.overdue = track.end;
         }
-        self.merge(
-            self.times.replayed(pin.time, pin.wall_offset),
-            pin.unplaced,
-            Limit { before: u64::MAX, ..limit },
-            false,
-        )
+        let (times, limit) = (self.times.replayed(pin.time, pin.wall_offset), Limit { before: u64::MAX, ..limit });
+        let stop = self.merge(times, pin.unplaced, limit, false);
+        self.roster.tracks.iter_mut().zip(seen).for_each(|(track, seen)| (track.end, track.dropped) = seen);
+        stop
     }
 
     /// The slow backstop: it finds what no ready list told of, and starts the clearing up.
@@ -252,6 +264,7 @@ impl Consumer {
         if self.is_truncated {
             return;
         }
+        let _ = self.attachment.lease();
         region.header().record_boot(self.attachment.clock.boot, self.times.wall_offset);
         let delegated = || self.delegate.as_ref().is_some_and(|delegate| delegate(Arc::clone(&self.janitor)));
         if Janitor::has_work(region) && !delegated() {
@@ -272,7 +285,10 @@ impl Consumer {
         self.check()
     }
 
-    /// Whether anybody could still append without opening the queue anew. Unknown means yes.
+    /// Whether the queue is open for writing other than through this consumer's own [`Queue`], or
+    /// a producer of that one has a lane. Unknown means yes.
+    ///
+    /// [`Queue`]: crate::Queue
     pub fn has_producers(&self) -> bool {
         self.janitor.sees_producers()
     }

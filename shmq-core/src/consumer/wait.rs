@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::take::{Consumer, SWEEP};
+use super::take::{Consumer, Look, SWEEP};
 use crate::error::Error;
 use crate::lease::Attachment;
 use crate::sys::atomic::{Acquire, Relaxed, Release};
@@ -68,11 +68,11 @@ impl Consumer {
             if self.was_woken() {
                 return Ok(false);
             }
-            if std::mem::replace(&mut may_look, true) && self.look(true)? {
+            if std::mem::replace(&mut may_look, true) && self.look(Look::Glance)? {
                 return Ok(true);
             }
             if deadline.slice(Duration::MAX).is_none() {
-                return self.look(true);
+                return self.look(Look::Glance);
             }
             if let Some(rest) = self.prepare_rest() {
                 let bell = &self.attachment.region().header().bell;
@@ -90,7 +90,7 @@ impl Consumer {
             if self.was_woken() {
                 return Ok(false);
             }
-            if self.look(true)? {
+            if self.look(Look::Glance)? {
                 return Ok(true);
             }
             if deadline.slice(Duration::MAX).is_none() {
@@ -114,7 +114,8 @@ impl Consumer {
         Waker { attachment: Arc::clone(&self.attachment), is_woken: Arc::clone(&self.is_woken) }
     }
 
-    fn was_woken(&self) -> bool {
+    /// Takes a waker's call, if there is one.
+    pub(crate) fn was_woken(&self) -> bool {
         self.is_woken.load(Relaxed) && self.is_woken.swap(false, Acquire)
     }
 
@@ -125,7 +126,7 @@ impl Consumer {
 
     /// Whether a take would give entries, or fail.
     pub(crate) fn has_entries(&mut self) -> bool {
-        self.look(true).unwrap_or(true)
+        self.look(Look::Glance).unwrap_or(true)
     }
 
     /// After a look that found nothing: how to wait, or `None` if there is news already.

@@ -55,6 +55,8 @@ struct Core<T> {
     /// Locked for the length of a drain.
     callback: Mutex<Option<Callback<T>>>,
     drainer: Mutex<Option<ThreadId>>,
+    /// Once cancelled: the items that did not run.
+    left: Mutex<Vec<T>>,
     target: Mutex<Target>,
     /// What one item takes from a drain's budget.
     cost: u32,
@@ -78,6 +80,7 @@ impl<T: Send + 'static> DaemonQueue<T> {
             mailbox: Mailbox::new(),
             callback: Mutex::new(Some(callback)),
             drainer: Mutex::new(None),
+            left: Mutex::default(),
             target: Mutex::new(target.clone()),
             cost,
             panics: AtomicU64::new(0),
@@ -129,19 +132,9 @@ impl<T: Send + 'static> DaemonQueue<T> {
         }
         core.state.fetch_or(CANCELLED, AcqRel);
         let callback = lock(&core.callback).take();
-        // Acquire pairs with the end of `push`. Sleeping lets a thread of lower priority get there.
-        while core.state.load(Acquire) >= ENQUEUER {
-            std::thread::sleep(Duration::from_micros(50));
-        }
+        core.orphan();
         drop(callback);
-        let own = |work| match work {
-            Work::Item(item) => Some(item),
-            Work::Nested(queue) => {
-                queue.orphan();
-                None
-            }
-        };
-        Ok(core.mailbox.open().filter_map(own).collect())
+        Ok(std::mem::take(&mut lock(&core.left)))
     }
 
     pub(super) fn is_cancelled(&self) -> bool {
@@ -215,6 +208,16 @@ impl<T: Send + 'static> Drain for Core<T> {
 
     fn orphan(&self) {
         self.state.fetch_or(CANCELLED, AcqRel);
+        // Acquire pairs with the end of `push`. Sleeping lets a thread of lower priority get there.
+        while self.state.load(Acquire) >= ENQUEUER {
+            std::thread::sleep(Duration::from_micros(50));
+        }
+        for work in self.mailbox.open() {
+            match work {
+                Work::Item(item) => lock(&self.left).push(item),
+                Work::Nested(queue) => queue.orphan(),
+            }
+        }
     }
 }
 

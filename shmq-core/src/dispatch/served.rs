@@ -115,7 +115,7 @@ impl Served {
         mut handler: impl FnMut(&mut Consumer) -> Flow + Send + 'static,
     ) -> Result<Self, Error> {
         let control = Arc::<Control>::default();
-        let seen = Arc::clone(&control);
+        let (seen, asked) = (Arc::clone(&control), Arc::clone(&control));
         let callback = move |mut visit: Visit| {
             let Some(consumer) = visit.consumer.as_mut().filter(|_| !lock(&seen.requests).stop) else { return };
             visit.flow = call(&mut handler, consumer);
@@ -129,10 +129,12 @@ impl Served {
             let visit = Visit { consumer: Some(consumer), flow: Flow::Stop, home: home.clone(), queue: queue.get() };
             let _ = queue.get().enqueue(visit);
             loop {
-                match arrivals.recv_timeout(Duration::from_millis(500)) {
+                match arrivals.recv_timeout(Duration::from_millis(50)) {
                     Ok(arrival) => return arrival,
-                    // The target was cancelled with the visit still in the queue.
-                    Err(_) if queue.get().is_cancelled() => drop(queue.get().cancel_and_wait()),
+                    // The visit may be waiting for a turn that never comes.
+                    Err(_) if queue.get().is_cancelled() || lock(&asked.requests).stop => {
+                        drop(queue.get().cancel_and_wait())
+                    }
                     Err(_) => {}
                 }
             }
@@ -186,7 +188,7 @@ impl Served {
         let watcher = self.watcher.take()?;
         self.request(|requests| requests.stop = true);
         watcher.join().ok()?;
-        lock(&self.result).take()
+        lock(&self.result).take().inspect(|consumer| _ = consumer.was_woken())
     }
 }
 

@@ -9,6 +9,7 @@ use super::status::{self, Status};
 use crate::error::Error;
 use crate::file::name::Location;
 use crate::file::open::QueueFile;
+use crate::layout::geometry::LEASES;
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::reader::entry::{Cause, Entry};
 use crate::reader::limit::Limit;
@@ -59,7 +60,7 @@ impl Inspector {
 
     /// Whether any process has the queue open for writing.
     pub(crate) fn is_attached(&self) -> bool {
-        lock::is_held(&self.descriptor, self.file.region.geometry.leases())
+        lock::is_held(&self.descriptor, LEASES)
     }
 
     /// The queue's totals, its consumer and its producers.
@@ -80,7 +81,7 @@ impl Inspector {
         let (region, mut faults) = (&self.file.region, Vec::new());
         for (index, (lane, owner)) in region.lanes().iter().zip(region.owners()).enumerate() {
             let owner = owner.load(Relaxed);
-            if owner != UNOWNED && !region.geometry.leases().contains(&(owner & !TIDYING)) {
+            if owner != UNOWNED && !LEASES.contains(&(owner & !TIDYING)) {
                 faults.push(format!("lane {index} names lease {owner}, which cannot exist"));
             }
             if lane.aside.load(Relaxed) != 0 {

@@ -120,8 +120,8 @@ impl<'a> Peek<'a> {
     /// When the first record that this would give was appended.
     pub(super) fn oldest(mut self) -> Result<Option<SystemTime>, Error> {
         let limit = Limit::bytes(0).before(self.mark());
-        // Each lane can put a few reports of loss ahead of that record.
-        for _ in 0..=4 * self.tracks.len() {
+        // Damaged lanes come ahead of that record, one at a time. Beyond these it stays unknown.
+        for _ in 0..64 {
             let order = self.file.region.geometry.order;
             let entries = self.next_entries(limit)?;
             if order != Order::Clock || entries.clone().next().is_none() {

@@ -32,6 +32,9 @@ const MAX_RECORD: u64 = 1 << 30;
 const MIN_RECORD: u64 = 1 << 10;
 const BLOCK_SHIFTS: std::ops::RangeInclusive<u32> = 10..=16;
 
+/// The bytes whose locks are producers' leases. They need not lie within the file.
+pub(crate) const LEASES: std::ops::Range<u32> = 1..1 << 24;
+
 /// A lane may hold this many times the blocks that are free beyond the reserve.
 pub(crate) const SHARE: u64 = 8;
 
@@ -162,11 +165,6 @@ impl Geometry {
         let blocks = u64::from(self.blocks);
         let spare = blocks.saturating_sub(u64::from(self.lanes) + reserve(blocks));
         (spare * SHARE / (SHARE + 1)).saturating_sub(2) << self.block_shift
-    }
-
-    /// Lease 0 is the consumer's. Twice the lanes leaves room for processes that never append.
-    pub(crate) fn leases(&self) -> std::ops::Range<u32> {
-        1..2 * self.lanes + 64
     }
 
     pub(crate) fn lane_table(&self) -> u64 {

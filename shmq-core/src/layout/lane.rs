@@ -157,10 +157,15 @@ impl Lane {
         }
     }
 
+    /// Notes how many records lie before `word`, which is to be published next.
+    #[inline]
+    pub(crate) fn count(&self, word: Word, appended: u64) {
+        self.counts[word.side()].store(appended, Relaxed);
+    }
+
     /// Publishes everything before `word`, and tells whether the lane was parked.
     #[inline]
-    pub(crate) fn publish(&self, word: Word, appended: u64) -> bool {
-        self.counts[word.side()].store(appended, Relaxed);
+    pub(crate) fn publish(&self, word: Word) -> bool {
         // Release pairs with `published` and `park`: frames, block links and counts are visible.
         // Acquire pairs with `park`: the consumer's last use of the lane's node is over.
         // SeqCst is for the order of stamps: see `ticket`.

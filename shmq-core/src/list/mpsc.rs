@@ -11,7 +11,7 @@
 
 use super::arena::{Arena, ListError};
 use super::node::{Chain, Link, Node};
-use crate::sys::atomic::{AcqRel, Acquire, AtomicU64, Relaxed, Release};
+use crate::sys::atomic::{Acquire, AtomicU64, Relaxed, Release, SeqCst};
 
 /// A first-in, first-out list with any number of producers and one consumer.
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +58,8 @@ impl<'a> MpscList<'a> {
     pub fn exchange(&self, chain: Chain<'a>) -> Appending<'a> {
         // Release hands the last node's cleared link to the next producer, whose Acquire orders
         // its compare-exchange after that store. The consumer renews the stub the same way.
-        let before = Link(self.tail.swap(chain.last.0, AcqRel));
+        // SeqCst is for the order of stamps, when this is a queue's ready list: see `ticket`.
+        let before = Link(self.tail.swap(chain.last.0, SeqCst));
         let word = match before.offset() {
             None => Some(self.stub),
             Some(offset) => Node::at(self.arena, offset).ok().map(|node| node.next),

@@ -17,10 +17,11 @@ fn a_lane_is_never_parked_over_a_record_or_a_drop_without_its_owner_knowing() {
             let producer = spawn(&shared, move |(lane, payload)| {
                 if is_drop {
                     lane.dropped.store(1, Release);
-                    return lane.publish(Word(0), 0);
+                    return lane.publish(Word(0));
                 }
                 payload.set(7);
-                lane.publish(Word(0).advanced(24), 1)
+                lane.count(Word(0).advanced(24), 1);
+                lane.publish(Word(0).advanced(24))
             });
             let (lane, payload) = &*shared;
             let seen = lane.published();
@@ -55,7 +56,7 @@ impl Small {
 
     /// The `count`th append to a lane. One that `dies` does so between its exchange and its link.
     fn append(&self, index: usize, count: u64, dies: bool) {
-        if self.lanes[index].publish(Word(24 * count), count) {
+        if self.lanes[index].publish(Word(24 * count)) {
             let chain = Chain::forced(self.memory.arena(), Memory::node(index as u64)).unwrap();
             let appending = self.ready().exchange(chain);
             if dies { std::mem::forget(appending) } else { appending.link() }

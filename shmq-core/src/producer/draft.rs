@@ -5,7 +5,7 @@ use crate::layout::frame::{self, Level};
 /// A record that can be written straight into the queue, from wherever its pieces lie.
 ///
 /// Each method is called twice, to measure and to write, and must give the same both times.
-/// Byte slices and [`Log`] are drafts; implement it to gather from other shapes without a copy.
+/// Bytes, strings and [`Log`] are drafts; implement it to gather from other shapes without a copy.
 pub trait Draft {
     /// Passes the message to `put`, in any number of pieces.
     fn message(&self, put: impl FnMut(&[u8]));
@@ -21,10 +21,33 @@ pub trait Draft {
     }
 }
 
-impl<T: AsRef<[u8]> + ?Sized> Draft for &T {
+macro_rules! draft_of_bytes {
+    ($($kind:ty $(where const $len:ident)?),*) => {$(
+        impl$(<const $len: usize>)? Draft for $kind {
+            #[inline]
+            fn message(&self, mut put: impl FnMut(&[u8])) {
+                put(self.as_ref());
+            }
+        }
+    )*};
+}
+
+draft_of_bytes!([u8], [u8; N] where const N, Vec<u8>, str, String);
+
+impl<D: Draft + ?Sized> Draft for &D {
     #[inline]
-    fn message(&self, mut put: impl FnMut(&[u8])) {
-        put((*self).as_ref());
+    fn message(&self, put: impl FnMut(&[u8])) {
+        (**self).message(put);
+    }
+
+    #[inline]
+    fn fields(&self, put: impl FnMut(&[u8], &[u8])) {
+        (**self).fields(put);
+    }
+
+    #[inline]
+    fn level(&self) -> Level {
+        (**self).level()
     }
 }
 

@@ -13,16 +13,19 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use memmap2::{MmapOptions, MmapRaw};
+use nix::sys::signal::{SigSet, SigmaskHow};
 
-use super::single::{Producer, attach_error, check_tag, drop_unplaced, wait_on};
+use super::draft::Draft;
+use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, wait_on};
 use super::writer::Writer;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
 use crate::layout::lane::Lane;
-use crate::lease::Attachment;
+use crate::lease::{Attachment, Effort};
 use crate::sys::clock::Deadline;
 use crate::sys::cpu::this_thread;
 use crate::sys::fork::Incarnation;
+use crate::sys::guest::unnoticed;
 use crate::sys::registry::Registry;
 
 /// How deeply one thread's appends may nest. A thread pointer is aligned, so its low bits are free.
@@ -48,9 +51,8 @@ struct Table {
     shift: u32,
     attachment: Arc<Attachment>,
     tag: Box<[u8]>,
-    /// Drops that no seated producer accounts for, and the incarnation that they belong to.
+    /// Bits 0 to 47: drops that no seated producer accounts for. Above: whose they are, by incarnation.
     other_drops: AtomicU64,
-    other_drops_of: AtomicU64,
 }
 
 static TABLES: Registry<Table> = Registry::new();
@@ -61,13 +63,13 @@ static TABLES: Registry<Table> = Registry::new();
 /// forked child, and a signal handler on a thread that has appended before. Clones share the lanes.
 ///
 /// ```
-/// use shmq_core::{Options, Queue};
+/// use shmq_core::{Options, Queue, WhenFull};
 /// # let folder = tempfile::tempdir()?;
 /// # let queue = Queue::create(folder.path().join("app"), &Options::new())?;
 /// let producer = queue.shared_producer("web")?;
 /// std::thread::scope(|threads| {
 ///     threads.spawn(|| producer.append(b"from one thread"));
-///     threads.spawn(|| producer.with(|own| own.append_batch(&["from", "another"])));
+///     threads.spawn(|| producer.append_all(["from", "another"], WhenFull::Drop));
 /// });
 /// # assert_eq!(queue.consumer()?.take(Default::default())?.len(), 3);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -78,7 +80,10 @@ pub struct SharedProducer(Arc<Table>);
 /// The key whose destructor tells us of a thread's exit.
 fn exit_key() -> Option<libc::pthread_key_t> {
     extern "C" fn on_exit(_: *mut libc::c_void) {
+        // A signal handler could otherwise fill a seat that is being given away.
+        let before = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK);
         TABLES.for_each(Table::vacate_own);
+        let _ = before.and_then(|before| before.thread_set_mask());
     }
     extern "C" fn before_fork() {
         TABLES.lock();
@@ -157,14 +162,11 @@ impl Table {
     /// Gives a busy seat of this thread's a producer of this incarnation.
     #[cold]
     fn fill(&self, seat: &Seat) -> std::io::Result<()> {
-        let errno = nix::errno::Errno::last_raw();
-        let writer = Writer::claim(&self.attachment, &self.tag);
+        let writer = Writer::claim(&self.attachment, &self.tag, Effort::Sparing)?;
         if let Some(key) = exit_key() {
             // SAFETY: the key exists, and its value only has to differ from null.
-            unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };
+            unnoticed(|| unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) });
         }
-        nix::errno::Errno::set_raw(errno);
-        let writer = writer?;
         // SAFETY: the seat is this thread's, and busy keeps a signal handler out of it.
         unsafe {
             self.empty(seat);
@@ -188,7 +190,7 @@ impl Table {
             }
             // Release pairs with `lanes`: a flush that finds the seat empty finds `left_at`.
             seat.lane.store(0, Release);
-            self.other_drops().fetch_add(producer.dropped(), Relaxed);
+            self.count_other_drops(producer.dropped());
         }
     }
 
@@ -206,12 +208,13 @@ impl Table {
         }
     }
 
-    fn other_drops(&self) -> &AtomicU64 {
-        let incarnation = Incarnation::current().id().into();
-        if self.other_drops_of.swap(incarnation, Relaxed) != incarnation {
-            self.other_drops.store(0, Relaxed);
+    /// Adds to the drops that no seated producer accounts for, and returns their number.
+    fn count_other_drops(&self, records: u64) -> u64 {
+        let (none, seen) = (u64::from(Incarnation::current().id()) << 48, self.other_drops.load(Relaxed));
+        if seen >> 48 != none >> 48 {
+            let _ = self.other_drops.compare_exchange(seen, none, Relaxed, Relaxed);
         }
-        &self.other_drops
+        (self.other_drops.fetch_add(records, Relaxed) + records) % (1 << 48)
     }
 
     fn used_seats(&self) -> impl Iterator<Item = &Seat> {
@@ -261,7 +264,6 @@ impl SharedProducer {
             attachment: Arc::clone(attachment),
             tag: tag.into(),
             other_drops: 0.into(),
-            other_drops_of: 0.into(),
         });
         exit_key();
         TABLES.add(&table);
@@ -269,11 +271,21 @@ impl SharedProducer {
     }
 
     /// Lends `work` this thread's own [`Producer`]. If the thread cannot get a lane, `work` does
-    /// not run, and one record is counted as dropped.
+    /// not run, and one record is counted as dropped. `work` must not put another producer in its
+    /// place, or `flush` and `dropped` go wrong.
     #[inline]
     pub fn with<T>(&self, work: impl FnOnce(&mut Producer) -> Result<T, AppendError>) -> Result<T, AppendError> {
+        self.lend(work, || 1)
+    }
+
+    #[inline]
+    fn lend<T>(
+        &self,
+        work: impl FnOnce(&mut Producer) -> Result<T, AppendError>,
+        drops: impl FnOnce() -> u64,
+    ) -> Result<T, AppendError> {
         let table = &*self.0;
-        let Some(seat) = table.usual_seat().or_else(|| table.find_seat()) else { return Err(self.no_lane()) };
+        let Some(seat) = table.usual_seat().or_else(|| table.find_seat()) else { return Err(self.no_lane(drops())) };
         seat.busy.store(true, Relaxed);
         compiler_fence(SeqCst);
         let _sitting = Sitting(seat);
@@ -282,15 +294,26 @@ impl SharedProducer {
         let producer = || unsafe { (*seat.producer.get()).assume_init_mut() };
         let is_ready = seat.filled.load(Relaxed) && producer().writer.incarnation.is_current();
         if !is_ready && table.fill(seat).is_err() {
-            return Err(self.no_lane());
+            return Err(self.no_lane(drops()));
         }
         work(producer())
     }
 
     #[cold]
-    fn no_lane(&self) -> AppendError {
-        self.0.other_drops().fetch_add(1, Relaxed);
-        drop_unplaced(&self.0.attachment, 1)
+    fn no_lane(&self, records: u64) -> AppendError {
+        self.0.count_other_drops(records);
+        drop_unplaced(&self.0.attachment, records)
+    }
+
+    /// See [`Producer::append_all`].
+    #[inline]
+    pub fn append_all<I>(&self, drafts: I, when_full: WhenFull) -> Result<(), AppendError>
+    where
+        I: IntoIterator<Item: Draft, IntoIter: Clone>,
+    {
+        let drafts = drafts.into_iter();
+        let drops = || when_full.counted(drafts.clone().count() as u64);
+        self.lend(|producer| producer.append_all(drafts.clone(), when_full), drops)
     }
 
     /// See [`Producer::append`].
@@ -319,7 +342,7 @@ impl SharedProducer {
     /// How many records of this process's threads have been dropped.
     pub fn dropped(&self) -> u64 {
         let own_drops = |lane: &Lane| Some(lane.dropped.load(Relaxed).saturating_sub(lane.tenant()?.dropped_before));
-        self.0.lanes().filter_map(own_drops).fold(self.0.other_drops().load(Relaxed), u64::saturating_add)
+        self.0.lanes().filter_map(own_drops).fold(self.0.count_other_drops(0), u64::saturating_add)
     }
 }
 

@@ -13,7 +13,7 @@ use crate::layout::bell::Bell;
 use crate::layout::frame::{self, Level};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
-use crate::lease::Attachment;
+use crate::lease::{Attachment, Effort};
 use crate::sys::atomic::{Acquire, Relaxed};
 use crate::sys::clock::Deadline;
 
@@ -29,6 +29,13 @@ pub enum WhenFull {
     DropAfter(Duration),
     /// Wait this long, then fail without counting: the caller keeps the records to try again.
     KeepAfter(Duration),
+}
+
+impl WhenFull {
+    /// How many of `records` that are refused count as dropped.
+    pub(super) fn counted(self, records: u64) -> u64 {
+        if matches!(self, Self::KeepAfter(_)) { 0 } else { records }
+    }
 }
 
 /// A waiter looks again this often, in case the consumer died before it could wake anybody.
@@ -112,7 +119,7 @@ pub(super) fn wait_on(region: &Region, bell: &Bell, deadline: Deadline, mut done
 impl Producer {
     pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
         check_tag(tag)?;
-        let writer = Writer::claim(attachment, tag).map_err(|error| attach_error(attachment, error))?;
+        let writer = Writer::claim(attachment, tag, Effort::Full).map_err(|error| attach_error(attachment, error))?;
         let mut producer = Self { writer, staging: None };
         producer.map_staging();
         Ok(producer)
@@ -150,7 +157,7 @@ impl Producer {
 
     /// Appends all of `messages` in one step, or counts them all as dropped.
     pub fn append_batch(&mut self, messages: &[impl AsRef<[u8]>]) -> Result<(), AppendError> {
-        self.append_all(messages, WhenFull::Drop)
+        self.append_all(messages.iter().map(AsRef::as_ref), WhenFull::Drop)
     }
 
     #[inline(always)]
@@ -194,12 +201,10 @@ impl Producer {
         if size > limit && records > 1 {
             return Err(AppendError::TooLarge { limit });
         }
-        let counted = if matches!(when_full, WhenFull::KeepAfter(_)) { 0 } else { records };
+        let counted = when_full.counted(records);
         if !self.writer.incarnation.is_current() {
             let attachment = &self.writer.attachment;
-            let errno = nix::errno::Errno::last_raw();
-            let writer = Writer::claim(attachment, self.tag());
-            nix::errno::Errno::set_raw(errno);
+            let writer = Writer::claim(attachment, self.tag(), Effort::Sparing);
             self.writer = writer.map_err(|_| drop_unplaced(attachment, counted))?;
         }
         if self.writer.make_room(size) {

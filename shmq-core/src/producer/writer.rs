@@ -12,12 +12,13 @@ use crate::layout::origin::Origin;
 use crate::layout::pool::Name;
 use crate::layout::region::Region;
 use crate::layout::ticket::{Counter, Stub};
-use crate::lease::{self, Attachment};
+use crate::lease::{Attachment, Effort};
 use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::cpu::{copy, prefetch_for_write};
 use crate::sys::fault;
 use crate::sys::fork::Incarnation;
+use crate::sys::guest::unnoticed;
 use crate::tenancy;
 
 /// How far ahead of an append cache lines are asked for, in bytes.
@@ -62,19 +63,12 @@ unsafe impl Send for Writer {}
 impl Writer {
     /// Takes a lane. It does not allocate.
     #[cold]
-    pub(super) fn claim(attachment: &Arc<Attachment>, tag: &[u8]) -> std::io::Result<Self> {
-        let (region, lease) = (attachment.region(), attachment.lease()?);
-        // A few probes for each arrival keep a family's dead from piling up.
-        attachment.family.reap(region, 4);
-        let index = tenancy::claim_best(region, lease).or_else(|| {
-            attachment.family.reap(region, usize::MAX);
-            if let Ok(file) = attachment.file.reopen() {
-                lease::reap(region, &file, lease, 0, u32::MAX);
-            }
-            tenancy::claim_best(region, lease)
-        });
-        let index = index.ok_or_else(|| std::io::Error::from_raw_os_error(libc::EUSERS))?;
-        attachment.family.note(index);
+    pub(super) fn claim(attachment: &Arc<Attachment>, tag: &[u8], effort: Effort) -> std::io::Result<Self> {
+        unnoticed(|| Ok(Self::new(attachment, attachment.claim_lane(effort)?, tag)))
+    }
+
+    fn new(attachment: &Arc<Attachment>, index: u32, tag: &[u8]) -> Self {
+        let region = attachment.region();
         fault::point("attach-claimed");
         let (lane, clock, tail) = (region.lane(index), attachment.clock, tenancy::recover(region, index));
         let word = lane.published().unparked();
@@ -90,7 +84,7 @@ impl Writer {
         let tenant = Tenant { origin, appended_before: appended, dropped_before: dropped };
         lane.set_tenant(&tenant);
         fault::point("attach-done");
-        Ok(Self {
+        Self {
             at: NonNull::dangling(),
             room: 0,
             word,
@@ -110,7 +104,7 @@ impl Writer {
             dropped,
             dropped_written: lane.reported.load(Relaxed).min(dropped),
             attachment: Arc::clone(attachment),
-        })
+        }
     }
 
     #[inline]
@@ -169,25 +163,34 @@ impl Writer {
         // The swap that publishes waits for the frame's stores, so their lines must be here by then.
         prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD));
         prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD + 64));
-        let head = Head::new(self.stamp(), self.position(), message.len(), frame::PLAIN, level);
+        let (frame, position) = (self.at, self.position());
         // SAFETY: `room` bytes at `at` lie in our block, unpublished, and the frame is smaller.
         unsafe {
-            self.at.cast().write(head.to_bytes());
+            frame.add(8).cast().write(Head::new(0, position, message.len(), frame::PLAIN, level).meta);
             fault::point("write");
-            copy(message, self.at.add(HEAD));
-            self.at = self.at.add(size);
+            copy(message, frame.add(HEAD));
+            self.at = frame.add(size);
         }
         self.room -= size;
-        self.publish(size, 1);
+        self.advance(size, 1);
+        // Last, so that the other stores drain while the clock is read.
+        let stamp = self.stamp();
+        // SAFETY: as above, and a frame is aligned to 8.
+        unsafe { frame.cast().write(stamp) };
+        self.publish();
         true
     }
 
     #[inline(always)]
-    fn publish(&mut self, size: usize, records: u64) {
+    fn advance(&mut self, size: usize, records: u64) {
+        (self.word, self.appended) = (self.word.advanced(size), self.appended.wrapping_add(records));
+        self.lane().count(self.word, self.appended);
+    }
+
+    #[inline(always)]
+    fn publish(&mut self) {
         fault::point("publish");
-        self.word = self.word.advanced(size);
-        self.appended = self.appended.wrapping_add(records);
-        if self.lane().publish(self.word, self.appended) {
+        if self.lane().publish(self.word) {
             self.announce();
         }
     }
@@ -204,7 +207,7 @@ impl Writer {
     pub(super) fn count_drops(&mut self, records: u64) {
         (self.dropped, self.room) = (self.dropped.wrapping_add(records), 0);
         self.lane().dropped.store(self.dropped, Release);
-        if self.lane().publish(self.word, self.appended) || !self.announced {
+        if self.lane().publish(self.word) || !self.announced {
             self.announce();
         }
     }
@@ -327,7 +330,8 @@ impl Writer {
         // A truncated reservation leaves some of its blocks unused.
         let unused = last_number - region.name(self.index, end).number;
         (self.at, self.room) = (at, room.min(region.geometry.max_record as usize));
-        self.publish(total, records);
+        self.advance(total, records);
+        self.publish();
         if !is_plain_sailing {
             self.after_growth(block, unused);
         }

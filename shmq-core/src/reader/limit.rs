@@ -24,7 +24,7 @@ impl Limit {
     }
 
     /// At most this many bytes, a record counting as its size and 16 to 23 more. A larger record
-    /// makes a batch by itself.
+    /// makes a batch by itself. Reports of loss do not count.
     pub fn bytes(bytes: usize) -> Self {
         Self { bytes, ..Self::entries(usize::MAX) }
     }

@@ -202,17 +202,20 @@ impl Steps<'_> {
 
     /// At a lane's end: the drops that no later record has carried into the stream.
     fn report_drops(&mut self, index: u32, track: &mut Track) -> Result<(), Stop> {
-        while track.dropped > track.reported {
-            if self.is_full() {
-                return Err(Stop::Limit);
-            }
-            let (total, whose) = match self.region.lane(track.lane).tenant() {
-                Some(tenant) if tenant.dropped_before <= track.reported => (track.dropped, Some(tenant.origin)),
-                tenant => (tenant.map_or(track.dropped, |tenant| tenant.dropped_before.min(track.dropped)), None),
-            };
-            self.add_drops(index, track, total, self.times.wall(), whose);
+        if track.dropped <= track.reported {
+            return Ok(());
         }
-        Ok(())
+        if self.is_full() {
+            return Err(Stop::Limit);
+        }
+        let (total, whose) = match self.region.lane(track.lane).tenant() {
+            Some(tenant) if tenant.dropped_before <= track.reported => (track.dropped, Some(tenant.origin)),
+            tenant => (tenant.map_or(track.dropped, |tenant| tenant.dropped_before.min(track.dropped)), None),
+        };
+        self.add_drops(index, track, total, self.times.wall(), whose);
+        // The latest owner's drops wait for the next batch. A replay could not tell them from an
+        // earlier owner's once the lane has changed hands again, and would have one entry less.
+        if total < track.dropped { Err(Stop::Limit) } else { Ok(()) }
     }
 
     /// The drops are `whose`, or else those of the origin in force.

@@ -44,7 +44,9 @@ impl Clock {
         unsafe {
             std::arch::x86_64::_mm_lfence();
         }
-        std::sync::atomic::fence(std::sync::atomic::Ordering::Acquire);
+        #[cfg(not(target_arch = "x86_64"))]
+        std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
         now
     }
 

@@ -30,6 +30,11 @@ pub(crate) fn try_lock(file: &File, byte: u32) -> io::Result<bool> {
     }
 }
 
+/// Takes a shared lock on `byte`, unless another description holds it alone or the call fails.
+pub(crate) fn try_share(file: &File, byte: u32) -> bool {
+    fcntl(file, FcntlArg::F_OFD_SETLK(&describe(libc::F_RDLCK, byte..byte + 1))).is_ok()
+}
+
 pub(crate) fn unlock(file: &File, byte: u32) {
     // Should it fail, the lock ends with the description.
     let _ = fcntl(file, FcntlArg::F_OFD_SETLK(&describe(libc::F_UNLCK, byte..byte + 1)));

@@ -6,6 +6,7 @@ pub(crate) mod cpu;
 pub(crate) mod fault;
 pub(crate) mod fork;
 pub(crate) mod futex;
+pub(crate) mod guest;
 pub(crate) mod lock;
 pub(crate) mod registry;
 pub(crate) mod sigbus;

@@ -106,3 +106,23 @@ fn the_consumer_knows_whether_anybody_can_still_append() {
     drop(other);
     assert!(!consumer.has_producers());
 }
+
+#[test]
+fn a_replay_has_as_many_entries_though_the_lane_changes_hands_and_drops_outlast_it() {
+    let queue = Sandbox::new(Options::new().size(128 << 10).producers(1));
+    let flood = |tag| {
+        let mut producer = queue.producer(tag).unwrap();
+        while producer.append(&[0; 9000]).is_ok() {}
+    };
+    ["one", "two"].into_iter().for_each(flood);
+    let mut consumer = queue.consumer().unwrap();
+    let mut batch = consumer.take(all()).unwrap();
+    batch.pin();
+    let first = words(&batch);
+    drop((consumer, queue.producer("three").unwrap()));
+
+    let mut consumer = queue.consumer().unwrap();
+    assert!(words(&consumer.take(all()).unwrap()) == first);
+    let drops = drain(&mut consumer).into_iter().filter(|word| word.starts_with("<dropped 1 "));
+    assert_eq!(drops.count(), 2);
+}

@@ -100,10 +100,19 @@ fn threads_come_and_go_through_a_shared_producer_and_give_their_lanes_back() {
 }
 
 #[test]
+fn processes_that_never_append_keep_nobody_out() {
+    let queue = Sandbox::new(Options::new().size(128 << 10).producers(1));
+    let idle: Vec<_> = (0..200).map(|_| shmq_core::Queue::open(queue.path()).unwrap()).collect();
+    idle[199].producer("t").unwrap().append(b"x").unwrap();
+}
+
+#[test]
 fn a_thread_that_finds_no_lane_is_counted_and_reported() {
     let queue = Sandbox::new(Options::new().size(128 << 10).producers(1));
     let (_only, shared) = (queue.producer("only").unwrap(), queue.shared_producer("t").unwrap());
     assert_eq!((shared.append(b"x"), shared.dropped()), (Err(AppendError::NoLane), 1));
-    assert_eq!(drain(&mut queue.consumer().unwrap()), ["<dropped 1 >"]);
+    assert!(shared.append_all(["a", "b"], WhenFull::Drop).is_err());
+    assert!(shared.append_all(["kept"], WhenFull::KeepAfter(Duration::ZERO)).is_err());
+    assert_eq!(drain(&mut queue.consumer().unwrap()), ["<dropped 3 >"]);
     assert_eq!(drain(&mut queue.consumer().unwrap()), [""; 0]);
 }

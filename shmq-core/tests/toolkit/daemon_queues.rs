@@ -125,7 +125,7 @@ fn every_accepted_item_is_run_or_returned_and_none_runs_after_cancel() {
 #[test]
 fn cancel_waits_for_a_running_callback_and_takes_nested_queues_along() {
     let parent = DaemonQueue::new(&thread(), |()| {});
-    let (gate, (child, receiver)) = (block(&parent.as_target()), relay(&parent.as_target()));
+    let (gate, (child, receiver)) = (block(&parent.as_target()), relay(&nested(parent.as_target(), 2)));
     child.enqueue(1).unwrap();
     std::thread::scope(|threads| {
         let cancel = threads.spawn(|| parent.cancel_and_wait().unwrap());

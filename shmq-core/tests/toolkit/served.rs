@@ -116,3 +116,14 @@ fn a_descriptor_signals_every_record_to_edge_triggered_epoll_and_then_falls_quie
         }
     }
 }
+
+#[test]
+fn stop_does_not_wait_for_a_turn_on_a_blocked_target() {
+    let (folder, thread) = (tempfile::tempdir().unwrap(), Target::thread(&ThreadOptions::named("t")).unwrap());
+    let (_gate, blocked) = mpsc::channel::<()>();
+    DaemonQueue::new(&thread, move |()| _ = blocked.recv()).enqueue(()).unwrap();
+    let queue = queue(&folder, 0);
+    let mut consumer = Served::on(&thread, queue.consumer().unwrap(), discard).unwrap().stop();
+    queue.producer("t").unwrap().append(b"kept").unwrap();
+    assert!(consumer.wait(None).unwrap());
+}

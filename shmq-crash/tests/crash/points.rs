@@ -92,6 +92,16 @@ fn many_producers_between_exchange_and_link_delay_nobody() {
 }
 
 #[test]
+fn a_newcomer_stopped_while_it_clears_up_keeps_nobody_from_the_last_lane() {
+    for point in ["attach-locked", "reclaim-locked", "reclaim-release"] {
+        let scene = Scene::new(shmq_core::Options::new().size(64 << 10).producers(1));
+        Process::start(&mut actor("say", &scene.path, &[])).ask("last words");
+        let _stopped = Process::doomed(&mut scene.producer(1), format!("{point}:stop")).struck();
+        scene.queue.producer("other").unwrap().append(b"x").unwrap();
+    }
+}
+
+#[test]
 fn the_harness_notices_when_a_step_of_recovery_is_left_out() {
     for (left_out, who, fault, complaint) in [
         ("skip-scan", "producer", "link:kill", "held up"),
