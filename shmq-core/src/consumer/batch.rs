@@ -217,7 +217,10 @@ impl Consumer {
     fn rouse(&mut self, is_caught_up: bool) {
         let region = self.attachment.region();
         region.header().progress.ring_for(i32::MAX);
-        if is_caught_up || self.times.now.wrapping_sub(self.roused_at) >= ROUSE || region.pool().is_half_free() {
+        let since = self.times.now.wrapping_sub(self.roused_at);
+        // The one woken last gets about the time that it needs to fill a quarter of the queue.
+        let is_due = || since >= region.geometry.capacity() / 32 && region.pool().is_half_free();
+        if is_caught_up || since >= ROUSE || is_due() {
             self.roused_at = self.times.now;
             region.header().room.ring_for(1);
         }

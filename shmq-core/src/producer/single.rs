@@ -38,8 +38,8 @@ impl WhenFull {
     }
 }
 
-/// A waiter looks again this often, in case the consumer died before it could wake anybody.
-const RECHECK: Duration = Duration::from_millis(100);
+/// A waiter looks again this often, in case the consumer died, or woke somebody who did.
+const RECHECK: Duration = Duration::from_millis(250);
 
 /// A lane of a queue, for one thread at a time: the fastest way to append.
 ///
