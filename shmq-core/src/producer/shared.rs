@@ -31,13 +31,15 @@ use crate::sys::registry::Registry;
 /// How deeply one thread's appends may nest. A thread pointer is aligned, so its low bits are free.
 const LEVELS: usize = 4;
 const NEVER_USED: usize = 0;
+const BUSY: usize = 1;
 const VACATED: usize = usize::MAX;
 
 /// All zeros is an empty seat.
 #[repr(C, align(128))]
 struct Seat {
+    /// `BUSY` while its thread is in it, that thread's pointer while it is filled and idle, or 0.
     /// Written by the seat's thread only, so plain stores do.
-    busy: AtomicBool,
+    state: AtomicUsize,
     filled: AtomicBool,
     /// For other threads: the producer's incarnation in the high half and its lane in the low.
     lane: AtomicU64,
@@ -75,7 +77,18 @@ static TABLES: Registry<Table> = Registry::new();
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
-pub struct SharedProducer(Arc<Table>);
+pub struct SharedProducer {
+    table: Arc<Table>,
+    /// Copies of the table's, which save an append a load that everything else would wait for.
+    seats: usize,
+    shift: u32,
+}
+
+/// Where the search for `key` starts, in a table of `1 << (64 - shift)` seats.
+#[inline(always)]
+fn home(key: usize, shift: u32) -> usize {
+    ((key as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> shift) as usize
+}
 
 /// The key whose destructor tells us of a thread's exit.
 fn exit_key() -> Option<libc::pthread_key_t> {
@@ -124,25 +137,11 @@ impl Table {
         }
     }
 
-    #[inline]
-    fn home(&self, key: usize) -> usize {
-        ((key as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> self.shift) as usize
-    }
-
-    /// This thread's idle seat, where it is found at the first look.
-    #[inline]
-    fn usual_seat(&self) -> Option<&Seat> {
-        let key = this_thread();
-        let home = self.home(key);
-        let seat = self.seats().get(home)?;
-        (self.keys()[home].load(Relaxed) == key && !seat.busy.load(Relaxed)).then_some(seat)
-    }
-
     /// This thread's first idle seat, taken if need be.
     #[inline(never)]
     fn find_seat(&self) -> Option<&Seat> {
         let seat_for = |key: usize| {
-            let probe = (self.home(key)..self.len).chain(0..self.home(key));
+            let probe = (home(key, self.shift)..self.len).chain(0..home(key, self.shift));
             let mut used = probe
                 .clone()
                 .map(|at| (at, self.keys()[at].load(Relaxed)))
@@ -156,7 +155,7 @@ impl Table {
             used.find(|&(_, found)| found == key).map(|(at, _)| at).or_else(|| probe.clone().find(take))
         };
         let seats = (0..LEVELS).map_while(|level| seat_for(this_thread() + level));
-        seats.map(|at| &self.seats()[at]).find(|seat| !seat.busy.load(Relaxed))
+        seats.map(|at| &self.seats()[at]).find(|seat| seat.state.load(Relaxed) != BUSY)
     }
 
     /// Gives a busy seat of this thread's a producer of this incarnation.
@@ -197,12 +196,9 @@ impl Table {
     fn vacate_own(&self) {
         for (key, seat) in self.keys().iter().zip(self.seats()) {
             if key.load(Relaxed) & !(LEVELS - 1) == this_thread() {
-                seat.busy.store(true, Relaxed);
-                compiler_fence(SeqCst);
                 // SAFETY: the seat is this thread's, which is exiting and so not inside an append.
                 unsafe { self.empty(seat) };
-                compiler_fence(SeqCst);
-                seat.busy.store(false, Relaxed);
+                seat.state.store(0, Relaxed);
                 key.store(VACATED, Release);
             }
         }
@@ -236,14 +232,34 @@ impl Drop for Table {
     }
 }
 
-/// Marks a seat busy until it is dropped.
-struct Sitting<'a>(&'a Seat);
+/// Marks a seat of this thread's as busy, and leaves `after` as its state when it is dropped.
+struct Sitting<'a> {
+    seat: &'a Seat,
+    after: usize,
+}
+
+impl<'a> Sitting<'a> {
+    #[inline(always)]
+    fn new(seat: &'a Seat, after: usize) -> Self {
+        seat.state.store(BUSY, Relaxed);
+        compiler_fence(SeqCst);
+        Self { seat, after }
+    }
+
+    /// # Safety
+    /// The seat is filled.
+    #[inline(always)]
+    unsafe fn producer(&mut self) -> &mut Producer {
+        // SAFETY: the seat is this thread's, and being busy keeps a signal handler out of it.
+        unsafe { (*self.seat.producer.get()).assume_init_mut() }
+    }
+}
 
 impl Drop for Sitting<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         compiler_fence(SeqCst);
-        self.0.busy.store(false, Relaxed);
+        self.seat.state.store(self.after, Relaxed);
     }
 }
 
@@ -267,7 +283,7 @@ impl SharedProducer {
         });
         exit_key();
         TABLES.add(&table);
-        Ok(Self(table))
+        Ok(Self { seats: table.map.as_ptr().expose_provenance(), shift: table.shift, table })
     }
 
     /// Lends `work` this thread's own [`Producer`]. If the thread cannot get a lane, `work` does
@@ -284,25 +300,50 @@ impl SharedProducer {
         work: impl FnOnce(&mut Producer) -> Result<T, AppendError>,
         drops: impl FnOnce() -> u64,
     ) -> Result<T, AppendError> {
-        let table = &*self.0;
-        let Some(seat) = table.usual_seat().or_else(|| table.find_seat()) else { return Err(self.no_lane(drops())) };
-        seat.busy.store(true, Relaxed);
-        compiler_fence(SeqCst);
-        let _sitting = Sitting(seat);
-        // SAFETY: the seat is this thread's, busy keeps a signal handler out of it, and it is
-        // filled whenever this is called.
-        let producer = || unsafe { (*seat.producer.get()).assume_init_mut() };
-        let is_ready = seat.filled.load(Relaxed) && producer().writer.incarnation.is_current();
-        if !is_ready && table.fill(seat).is_err() {
+        let Some(seat) = self.usual_seat().or_else(|| self.table.find_seat()) else {
+            return Err(self.no_lane(drops()));
+        };
+        let mut sitting = Sitting::new(seat, 0);
+        // SAFETY: `filled` says so.
+        let is_ready = seat.filled.load(Relaxed) && unsafe { sitting.producer() }.writer.incarnation.is_current();
+        if !is_ready && self.table.fill(seat).is_err() {
             return Err(self.no_lane(drops()));
         }
-        work(producer())
+        sitting.after = this_thread();
+        // SAFETY: it was filled, or has just been.
+        work(unsafe { sitting.producer() })
+    }
+
+    /// A filled and idle seat of this thread's, where it is found at the first look.
+    #[inline(always)]
+    fn usual_seat(&self) -> Option<&Seat> {
+        let key = this_thread();
+        // SAFETY: `home` is below the number of seats, which `table` keeps mapped.
+        let seat = unsafe { &*std::ptr::with_exposed_provenance::<Seat>(self.seats).add(home(key, self.shift)) };
+        (seat.state.load(Relaxed) == key).then_some(seat)
+    }
+
+    #[inline(always)]
+    fn append_plain(&self, level: Level, message: &[u8]) -> Result<(), AppendError> {
+        if let Some(seat) = self.usual_seat() {
+            let mut sitting = Sitting::new(seat, this_thread());
+            // SAFETY: a usual seat is filled.
+            if unsafe { sitting.producer() }.writer.try_append(level, message) {
+                return Ok(());
+            }
+        }
+        self.append_slowly(level, message)
+    }
+
+    #[inline(never)]
+    fn append_slowly(&self, level: Level, message: &[u8]) -> Result<(), AppendError> {
+        self.with(|producer| producer.log(level, message, &[]))
     }
 
     #[cold]
     fn no_lane(&self, records: u64) -> AppendError {
-        self.0.count_other_drops(records);
-        drop_unplaced(&self.0.attachment, records)
+        self.table.count_other_drops(records);
+        drop_unplaced(&self.table.attachment, records)
     }
 
     /// See [`Producer::append_all`].
@@ -319,21 +360,24 @@ impl SharedProducer {
     /// See [`Producer::append`].
     #[inline]
     pub fn append(&self, message: &[u8]) -> Result<(), AppendError> {
-        self.with(|producer| producer.append(message))
+        self.append_plain(Level::Info, message)
     }
 
     /// See [`Producer::log`].
     #[inline]
     pub fn log(&self, level: Level, message: impl AsRef<[u8]>, fields: &[(&str, &[u8])]) -> Result<(), AppendError> {
-        self.with(|producer| producer.log(level, message, fields))
+        match fields {
+            [] => self.append_plain(level, message.as_ref()),
+            _ => self.with(|producer| producer.log(level, message, fields)),
+        }
     }
 
     /// Waits until the consumer has acknowledged all that this process's threads, running or
     /// exited, have appended through this handle so far. Returns false if `timeout` passes first.
     pub fn flush(&self, timeout: Option<Duration>) -> bool {
-        let (deadline, region) = (Deadline::after(timeout), self.0.attachment.region());
-        let exited = region.lanes().iter().zip(self.0.left_at()).map(|(lane, end)| (lane, end.load(Relaxed)));
-        let running = self.0.lanes().map(|lane| (lane, lane.published().position()));
+        let (deadline, region) = (Deadline::after(timeout), self.table.attachment.region());
+        let exited = region.lanes().iter().zip(self.table.left_at()).map(|(lane, end)| (lane, end.load(Relaxed)));
+        let running = self.table.lanes().map(|lane| (lane, lane.published().position()));
         running.chain(exited).all(|(lane, end)| {
             end == 0 || wait_on(region, &region.header().progress, deadline, || lane.acked.load(Acquire) >= end)
         })
@@ -342,12 +386,12 @@ impl SharedProducer {
     /// How many records of this process's threads have been dropped.
     pub fn dropped(&self) -> u64 {
         let own_drops = |lane: &Lane| Some(lane.dropped.load(Relaxed).saturating_sub(lane.tenant()?.dropped_before));
-        self.0.lanes().filter_map(own_drops).fold(self.0.count_other_drops(0), u64::saturating_add)
+        self.table.lanes().filter_map(own_drops).fold(self.table.count_other_drops(0), u64::saturating_add)
     }
 }
 
 impl fmt::Debug for SharedProducer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SharedProducer({})", self.0.tag.escape_ascii())
+        write!(f, "SharedProducer({})", self.table.tag.escape_ascii())
     }
 }
