@@ -22,6 +22,7 @@ test-system: $(SYSTEM_TESTS)
 
 lint:
 	$(CARGO) fmt --all --check
+	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
 	$(CARGO) clippy --workspace --all-targets --all-features --locked -- -D warnings
 	$(CARGO) check --workspace --locked
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --no-deps --all-features --locked -p shmq-core

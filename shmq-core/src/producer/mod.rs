@@ -2,6 +2,7 @@
 
 mod draft;
 mod reserve;
+mod seats;
 mod shared;
 mod single;
 mod stream;
