@@ -88,7 +88,8 @@ static void a_signal_handler_appends_inside_an_append_without_allocating(void)
     allocations = 0;
     OK(shmq_append(q, trap, 5));
     SAME(allocations, 0);
-    EXPECT("first"), EXPECT("outer"), EXPECT("inner");
+    /* The two overlap, and a short record is stamped after it is copied. */
+    EXPECT("first"), EXPECT("inner"), EXPECT("outer");
 }
 
 int main(void)
