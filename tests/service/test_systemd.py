@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import rig
-from machine import Machine, bootstrap
+from machine import Machine, bootstrap, tidy_cgroups
 
 CONFIG = "/etc/shmq/shmqd.toml"
 QUEUE = "default"
@@ -33,6 +33,7 @@ class Service(unittest.TestCase):
         bootstrap(cls.root)
         shutil.copy(rig.DEB, cls.root / "opt/shmq.deb")
         shutil.copy(rig.PRODUCER, cls.root / "opt/producer")
+        cls.enterClassContext(tidy_cgroups())
         cls.machine = Machine(cls.root, folder / "console")
         cls.addClassCleanup(rig.stop, cls.machine.nspawn)
         cls.machine.wait_for_boot()
