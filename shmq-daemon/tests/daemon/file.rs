@@ -96,3 +96,23 @@ fn the_limit_on_file_size_is_a_failure_like_any_other() {
     site.start(&mut site.shmqd("-q app -o log -f raw")).stop();
     assert_same(&site.read("log"), &numbers(0..10_000));
 }
+
+#[test]
+fn old_files_are_deleted_only_by_a_configuration_that_is_in_force() {
+    let site = Site::default();
+    for name in ["log", "marker"] {
+        fs::write(site.path(&format!("{name}.20200101T000000.000000Z")), "old\n").unwrap();
+    }
+    let keeping_none = |path| file_sink("app", path, "rotate_size = 4096\nkeep = 0");
+    let daemon = site.start(&mut site.configure(file_sink("app", "log", "")));
+    let impossible = "[worker.w]\ncpu = 1023\n[queue.other]\nworker = 'w'\n[[queue.other.sink]]\ntype = 'stdout'";
+    site.configure(keeping_none("log") + impossible);
+    daemon.reload();
+    daemon.wait_for("stays in force");
+    // Files are tidied in turn, so the refused sink would have come before this one.
+    site.configure(keeping_none("marker"));
+    daemon.reload();
+    eventually("the idle sink has tidied", || site.names("marker.").is_empty());
+    daemon.stop();
+    assert_eq!(site.read_rotated("log"), "old\n");
+}

@@ -49,7 +49,7 @@ impl Settings for FileSettings {
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
         let mut writer = Writer::new(queue, self);
         match writer.follow_path() {
-            Ok(_) => rotate::tidy_later(self),
+            Ok(_) => {}
             Err(error) if self.is_strict && !is_passing(&error) => return Err(explain(error).cause),
             Err(error) => tracing::warn!("queue {queue:?}: cannot open {} yet: {}", self.name(), explain(error).cause),
         }
@@ -95,6 +95,8 @@ struct Writer {
     /// After a rotation that failed: when to try the next.
     rotation_due: Option<Instant>,
     sync_due: Option<Instant>,
+    /// Whether the old files have been seen to. That waits until the sink serves, as it may yet be refused.
+    has_tidied: bool,
 }
 
 impl Writer {
@@ -112,6 +114,7 @@ impl Writer {
             is_full: false,
             rotation_due: None,
             sync_due: None,
+            has_tidied: false,
         }
     }
 
@@ -304,6 +307,9 @@ impl Sink for Writer {
     }
 
     fn tend(&mut self) -> Option<Duration> {
+        if self.log.is_some() && !std::mem::replace(&mut self.has_tidied, true) {
+            rotate::tidy_later(&self.settings);
+        }
         if self.sync_due.is_some_and(|due| due <= Instant::now()) {
             self.sync_or_warn();
         }
