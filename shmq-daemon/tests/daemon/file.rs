@@ -116,3 +116,15 @@ fn old_files_are_deleted_only_by_a_configuration_that_is_in_force() {
     daemon.stop();
     assert_eq!(site.read_rotated("log"), "old\n");
 }
+
+#[test]
+fn a_file_that_cannot_be_renamed_goes_on_growing_with_one_warning() {
+    // The name leaves no room for a suffix.
+    let (site, name) = (Site::default(), "l".repeat(250));
+    let daemon = site.start(&mut site.configure(file_sink("app", &name, "rotate_size = 1024\nrotate_age = '1ms'")));
+    let mut producer = site.producer("app");
+    (0..5).for_each(|round| deliver(&mut producer, round * 1000..(round + 1) * 1000));
+    let messages = daemon.stop();
+    assert_eq!((messages.matches("cannot rotate").count(), messages.contains("error:")), (1, false), "{messages}");
+    assert_same(&site.read(&name), &numbers(0..5000));
+}
