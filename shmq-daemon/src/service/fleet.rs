@@ -189,12 +189,16 @@ impl Fleet {
     }
 
     /// Leaves the stations that are still at work to the end of the process, which is as safe for
-    /// the records as a crash. Tells whether everything was delivered.
-    pub(super) fn finish(mut self) -> bool {
+    /// the records as a crash.
+    pub(super) fn abandon(&mut self, why: &str) {
         for station in std::mem::take(&mut self.stations) {
-            self.leave(&station, "a sink is blocked");
+            self.leave(&station, why);
             std::mem::forget(station);
         }
+    }
+
+    /// Tells whether everything was delivered.
+    pub(super) fn finish(self) -> bool {
         !self.has_backlog
     }
 }

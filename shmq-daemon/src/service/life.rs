@@ -131,7 +131,9 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
     }
     life.notifier.ready(&life.fleet.summary());
     info!("{}", life.fleet.summary());
-    life.live(&events);
+    if let Err(why) = life.live(&events) {
+        life.fleet.abandon(why);
+    }
 
     let is_delivered = life.fleet.finish();
     finish_tidying(Duration::from_secs(1));
@@ -143,7 +145,8 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
 }
 
 impl Life {
-    fn live(&mut self, events: &mpsc::Receiver<Event>) {
+    /// Serves until the last drain has ended, or tells why that was given up.
+    fn live(&mut self, events: &mpsc::Receiver<Event>) -> Result<(), &'static str> {
         let mut ticked_at = Instant::now();
         while !(self.is_draining && self.fleet.is_empty()) {
             let is_watching = self.is_draining || self.reloading_since.is_some();
@@ -151,7 +154,7 @@ impl Life {
             match events.recv_timeout(period.saturating_sub(ticked_at.elapsed())) {
                 Ok(Event::Signal(SIGHUP)) => self.reload(),
                 Ok(Event::Signal(_)) if self.is_draining && self.signalled_at.is_some_and(|at| at.elapsed() > ECHO) => {
-                    return;
+                    return Err("a second signal came");
                 }
                 Ok(Event::Signal(_)) => {
                     self.signalled_at = self.signalled_at.filter(|_| self.is_draining).or(Some(Instant::now()));
@@ -175,10 +178,11 @@ impl Life {
                 if !self.is_draining {
                     self.fleet.check_files(true);
                 } else if self.has_stalled() {
-                    return;
+                    return Err("a sink is blocked");
                 }
             }
         }
+        Ok(())
     }
 
     /// Begins the last drain, unless the command runs: that gets the signals, and decides.

@@ -167,6 +167,27 @@ fn sigterm_ends_a_daemon_whose_stdout_is_blocked_having_acknowledged_just_what_w
 }
 
 #[test]
+fn a_second_signal_ends_a_drain_that_is_still_moving_and_loses_nothing() {
+    let site = Site::default();
+    let queue = Queue::create(site.path("app"), &Options::new().size(16 << 20)).unwrap();
+    append(&mut queue.producer("test").unwrap(), 0..400_000);
+    let mut daemon = site.start(site.shmqd("-q app -f raw").stdout(Stdio::piped()));
+    let (mut pipe, mut text) = (daemon.process.stdout.take().unwrap(), String::new());
+    // This reader is too slow for the drain to end, and too fast for it to stall.
+    eventually("shmqd ends", || {
+        daemon.signal(Signal::SIGTERM);
+        pipe.by_ref().take(4096).read_to_string(&mut text).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        daemon.process.try_wait().unwrap().is_some()
+    });
+    assert!(daemon.wait().success() && daemon.messages().contains("because a second signal came"));
+    pipe.read_to_string(&mut text).unwrap();
+    let status = site.status("app");
+    assert!(status.pending > 0 && text.starts_with(&numbers(0..status.delivered as usize)));
+    assert_eq!(status.delivered + status.pending, 400_000);
+}
+
+#[test]
 fn long_lines_of_two_queues_never_mix_on_stdout() {
     let site = Site::default();
     let sink =
