@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use shmq_program::escape::Escaped;
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
 use crate::sink::Failure;
 
@@ -123,7 +123,7 @@ impl Health {
 
     fn report_losses(&mut self) {
         if let Some(news) = self.lost.take() {
-            warn!("{} is best-effort and has lost {news}", self.subject);
+            error!("{} is best-effort and has lost {news}", self.subject);
         }
     }
 

@@ -133,8 +133,9 @@ fn a_best_effort_sink_holds_nothing_up_and_counts_what_it_loses() {
 #[test]
 fn a_best_effort_stdout_that_nobody_reads_holds_nothing_up() {
     let site = Site::default();
-    let config = file_sink("app", "log", "") + "[[queue.app.sink]]\ntype='stdout'\nbest_effort=true";
-    let daemon = site.start(site.configure(config).stdout(Stdio::piped()));
+    let sinks = file_sink("app", "log", "") + "[[queue.app.sink]]\ntype='stdout'\nbest_effort=true";
+    // No `log_level` hides a loss.
+    let daemon = site.spawn(site.configure(format!("log_level='error'\n{sinks}")).stdout(Stdio::piped()));
     deliver(&mut site.producer("app"), 0..50_000);
     assert!(daemon.stop().contains("stdout is best-effort and has lost"));
     assert_same(&site.read("log"), &numbers(0..50_000));
