@@ -1,4 +1,4 @@
-//! shmqd under the real logrotate, on a disk that is really full, and with real-time threads.
+//! shmqd under the real logrotate and strace, on a disk that is really full, and with real-time threads.
 
 #[path = "../daemon/site.rs"]
 pub mod site;
@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
-use site::{Load, SHMQD, Site, append, assert_same, deliver, eventually, file_sink, numbers, read};
+use site::{Daemon, Load, SHMQD, Site, append, assert_same, deliver, eventually, file_sink, numbers, read};
 
 fn logrotate(site: &Site, directives: &str) {
     let rule = format!("{} {{\nrotate 1000\n{}\n}}\n", site.path("log").display(), directives.replace(' ', "\n"));
@@ -115,4 +115,69 @@ fn a_real_time_worker_that_is_not_permitted_is_refused_with_the_way_out() {
     let arguments = ["--rtprio=0", "unshare", "--map-root-user", SHMQD, "--config", "shmqd.toml"];
     let (code, messages) = site.run(site.command("prlimit").args(arguments));
     assert!(code == Some(1) && messages.contains("real-time priority 10 needs CAP_SYS_NICE"), "{messages}");
+}
+
+/// Starts shmqd with an fsync policy under strace, which writes each sync to the file `trace`.
+fn start_traced(site: &Site, policy: &str, more: &[&str]) -> Daemon {
+    site.configure(file_sink("app", "log", &format!("fsync = '{policy}'")));
+    let mut strace = site.command("strace");
+    strace.args(["-D", "-f", "-o", "trace", "-e", "trace=fdatasync"]).args(more);
+    site.start(strace.args([SHMQD, "--config", "shmqd.toml"]))
+}
+
+fn syncs(site: &Site) -> usize {
+    site.read("trace").matches("fdatasync(").count()
+}
+
+#[test]
+fn each_fsync_policy_syncs_as_often_as_it_says() {
+    for (policy, while_serving, in_all) in [("never", 0, 0), ("always", 3, 3), ("1h", 0, 1)] {
+        let site = Site::default();
+        let (mut producer, daemon) = (site.producer("app"), start_traced(&site, policy, &[]));
+        (0..3).for_each(|round| deliver(&mut producer, round..round + 1));
+        assert_eq!(syncs(&site), while_serving, "{policy}");
+        daemon.stop();
+        assert_eq!(syncs(&site), in_all, "{policy}");
+    }
+}
+
+#[test]
+fn a_timed_fsync_comes_while_the_queue_is_idle() {
+    let site = Site::default();
+    let (mut producer, daemon) = (site.producer("app"), start_traced(&site, "50ms", &[]));
+    for round in 0..3 {
+        deliver(&mut producer, round..round + 1);
+        eventually("the file is synced", || syncs(&site) > round);
+    }
+    daemon.stop();
+    assert_eq!(syncs(&site), 3);
+}
+
+#[test]
+fn with_fsync_always_nothing_is_acknowledged_before_its_sync_even_across_a_crash() {
+    let site = Site::default();
+    let mut producer = site.producer("app");
+    let mut daemon = start_traced(&site, "always", &["-e", "inject=fdatasync:signal=KILL"]);
+    append(&mut producer, 0..1);
+    assert_eq!((daemon.wait().code(), site.read("log"), site.status("app").pending), (None, numbers(0..1), 1));
+    eventually("strace has ended", || {
+        let pid = daemon.process.id().to_string();
+        site.read("trace").lines().any(|line| line.split_whitespace().take(2).eq([&*pid, "+++"]))
+    });
+    start_traced(&site, "always", &[]).stop();
+    assert_eq!((syncs(&site), site.read("log"), site.status("app").pending), (1, numbers(0..1), 0));
+}
+
+#[test]
+fn a_failed_fsync_is_reported_and_repeats_nothing() {
+    for policy in ["always", "10ms"] {
+        let site = Site::default();
+        let mut producer = site.producer("app");
+        let daemon = start_traced(&site, policy, &["-e", "inject=fdatasync:error=EIO"]);
+        deliver(&mut producer, 0..1);
+        daemon.wait_for("Input/output error");
+        deliver(&mut producer, 1..2);
+        daemon.stop();
+        assert_eq!(site.read("log"), numbers(0..2));
+    }
 }
