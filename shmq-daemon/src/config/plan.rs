@@ -121,6 +121,7 @@ fn read_worker(name: &str, mut table: Table<'_>) -> Result<WorkerConfig, Fault> 
 }
 
 fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
+    let limit_span = table.span_of("max_record");
     let size = table.take("size", typed::size)?;
     let order = table.take("order", |input| typed::with(input, "\"clock\" or \"ticket\"", value::order))?;
     let producers = table.take("producers", |input| typed::number(input, 1..=65_535u32))?;
@@ -131,6 +132,8 @@ fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
     options = order.into_iter().fold(options, Options::order);
     options = producers.into_iter().fold(options, Options::producers);
     options = max_record.into_iter().fold(options, Options::max_record);
+    let limit_alone = max_record.into_iter().fold(Options::new(), Options::max_record);
+    limit_alone.check().map_err(|error| Fault::new(limit_span, error.to_string()))?;
     options = mode.into_iter().fold(options, Options::mode);
     Ok(group.into_iter().fold(options, Options::group))
 }

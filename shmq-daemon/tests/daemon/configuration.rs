@@ -39,6 +39,7 @@ fn a_fault_is_reported_with_its_line_and_what_was_expected() {
         (queue("size = “1MiB”"), 2, "U+201C"),
         (queue("size = true"), 2, "expected a size"),
         (queue("order = 'clock'\nsize = 32"), 3, "size"),
+        (queue("max_record = 1\nsize = '1MiB'"), 2, "max_record: a record limit"),
         (queue("order = 'random'"), 2, "expected one of clock, ticket"),
         (queue("producers = 0"), 2, "from 1 to 65535"),
         (queue("mode = 0o660"), 2, "in quotes"),
