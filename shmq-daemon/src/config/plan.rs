@@ -154,7 +154,8 @@ fn read_queue(
         })
     };
     let worker = table.take("worker", |input| typed::with(input, "a worker's name", choose))?;
-    let header = format!("[[queue.{name}.sink]]");
+    let is_bare = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
+    let header = if is_bare { format!("[[queue.{name}.sink]]") } else { format!("[[queue.{name:?}.sink]]") };
     let tables = table.take_array("sink", &header)?;
     table.finish()?;
     options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;

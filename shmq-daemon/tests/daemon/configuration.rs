@@ -59,6 +59,7 @@ fn a_fault_is_reported_with_its_line_and_what_was_expected() {
         ("[[queue.app.sink]]\ntype = 'kafka'".into(), 2, "expected one of file,"),
         ("[[queue.app.sink]]\npath = 'log'".into(), 1, "no `type`"),
         ("\n[queue.app]".into(), 2, "has no sink"),
+        ("[queue.'my.app']".into(), 1, "[[queue.\"my.app\".sink]]"),
         ("[queue]\nsize = 1".into(), 2, "[queue.NAME]"),
         ("\n[queues.app]".into(), 2, "unknown key `queues`"),
         (String::new(), 1, "there is no queue"),
