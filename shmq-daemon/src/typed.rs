@@ -74,3 +74,15 @@ pub fn mode<'de, D: Deserializer<'de>, U: From<u32>>(input: D) -> Result<U, D::E
     let text = text.map_err(|_| Error::custom("expected octal digits in quotes, such as \"0660\""))?;
     value::mode(&text).map(U::from).map_err(Error::custom)
 }
+
+/// Refuses a `path` that cannot lead to a file, or that was written for a shell.
+pub fn check_path(path: &std::path::Path) -> Result<(), String> {
+    let text = path.to_string_lossy();
+    if path.file_name().is_none() || text.ends_with('/') || text.contains('\0') {
+        return Err(format!("`path` is {text:?}; expected the path of a file"));
+    }
+    if text == "-" || text.starts_with("~/") || text.starts_with('$') {
+        return Err(format!("`path` is {text:?}, which only a command line knows; give the path in full"));
+    }
+    Ok(())
+}

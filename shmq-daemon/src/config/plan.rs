@@ -144,8 +144,9 @@ fn read_queue(
     workers: &BTreeMap<String, Worker>,
     folder: &Path,
 ) -> Result<QueueConfig, Fault> {
-    let (span, size_span) = (table.span.clone(), table.span_of("size"));
+    let (span, size_span, path_span) = (table.span.clone(), table.span_of("size"), table.span_of("path"));
     let path = table.take("path", PathBuf::deserialize)?;
+    path.as_deref().map_or(Ok(()), typed::check_path).map_err(|cause| Fault::new(path_span, cause))?;
     let options = read_options(&mut table)?;
     let choose = |text: &str| {
         workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {

@@ -29,13 +29,7 @@ impl Settings for FileSettings {
     }
 
     fn finish(&mut self, folder: &Path) -> Result<(), String> {
-        let text = self.path.to_string_lossy();
-        if self.path.file_name().is_none() || text.ends_with('/') || text.contains('\0') {
-            return Err(format!("`path` is {text:?}; expected the path of a file"));
-        }
-        if text == "-" || text.starts_with("~/") {
-            return Err(format!("`path` is {text:?}, which only a command line knows; give the path in full"));
-        }
+        crate::typed::check_path(&self.path)?;
         if self.rotate_size.is_some_and(|size| size < 1024) {
             return Err("`rotate_size` is less than 1KiB; give it a unit, or leave it out".into());
         }
