@@ -16,6 +16,11 @@ use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
 const CREATION: &str = "If the queue has to be created";
+const EXAMPLES: &str = "\
+Examples:
+  shmqd --queue app --output app.log --format json
+  shmqd --output test.log -- ./run-tests
+  shmqd --config /etc/shmq/shmqd.toml --check";
 
 /// Drain shmq queues into files and log collectors
 ///
@@ -27,6 +32,7 @@ const CREATION: &str = "If the queue has to be created";
     shmqd [--queue QUEUE] [--output FILE] [--format FORMAT] -- CMD...\n       \
     shmqd --config FILE [--check]")]
 #[command(group(ArgGroup::new("job").required(true).multiple(true).args(["queue", "command", "config", "generate"])))]
+#[command(after_help = EXAMPLES)]
 pub struct Arguments {
     /// The queue to drain: a name, or a path if it holds a '/'. It is created if it is missing
     #[arg(short, long)]
@@ -92,7 +98,12 @@ impl Document {
         let mut text = Vec::new();
         let mut complete = |shell: Shell| clap_complete::generate(shell, &mut Arguments::command(), "shmqd", &mut text);
         match self {
-            Self::Man => clap_mangen::Man::new(Arguments::command()).section("8").render(&mut text)?,
+            Self::Man => {
+                // The generator would run the lines of the examples together.
+                clap_mangen::Man::new(Arguments::command().after_help(None)).section("8").render(&mut text)?;
+                let examples: Vec<_> = EXAMPLES.lines().skip(1).map(|line| line.trim().replace('-', "\\-")).collect();
+                writeln!(text, ".SH EXAMPLES\n.nf\n{}\n.fi\n.SH \"SEE ALSO\"\n.BR shmq (1)", examples.join("\n"))?;
+            }
             Self::Bash => complete(Shell::Bash),
             Self::Fish => complete(Shell::Fish),
             Self::Zsh => complete(Shell::Zsh),

@@ -239,3 +239,13 @@ fn the_manual_page_and_the_completions_name_the_options() {
         assert!(output.status.success() && String::from_utf8(output.stdout).unwrap().contains("producers"));
     }
 }
+
+#[test]
+fn the_help_and_the_manual_page_have_examples() {
+    let site = Site::default();
+    for (arguments, heading) in [("--help", "Examples:\n  shmqd --queue"), ("--generate man", "EXAMPLES\n.nf\nshmqd ")]
+    {
+        let output = site.shmqd(arguments).stdout(Stdio::piped()).output().unwrap();
+        assert!(String::from_utf8(output.stdout).unwrap().contains(heading), "{arguments}");
+    }
+}
