@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use clap::{ArgGroup, CommandFactory, Parser, ValueEnum, ValueHint};
+use clap::{CommandFactory, Parser, ValueEnum, ValueHint};
 use clap_complete::Shell;
 use shmq_core::{Level, Options, Order};
 use shmq_program::format::Format;
@@ -16,6 +16,9 @@ use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
 const CREATION: &str = "If the queue has to be created";
+/// The arguments that a configuration replaces.
+const WITHOUT_CONFIG: [&str; 9] =
+    ["queue", "output", "format", "command", "size", "order", "producers", "mode", "group"];
 const EXAMPLES: &str = "\
 Examples:
   shmqd --queue app --output app.log --format json
@@ -31,11 +34,10 @@ Examples:
 #[command(override_usage = "shmqd --queue QUEUE [--output FILE] [--format FORMAT]\n       \
     shmqd [--queue QUEUE] [--output FILE] [--format FORMAT] -- CMD...\n       \
     shmqd --config FILE [--check]")]
-#[command(group(ArgGroup::new("job").required(true).multiple(true).args(["queue", "command", "config", "generate"])))]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
     /// The queue to drain: a name, or a path if it holds a '/'. It is created if it is missing
-    #[arg(short, long)]
+    #[arg(short, long, required_unless_present_any = ["command", "config", "check", "generate"])]
     queue: Option<PathBuf>,
 
     /// The file to append to, or '-' for stdout
@@ -48,11 +50,11 @@ pub struct Arguments {
 
     /// Serve the queues of this TOML file instead
     #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    #[arg(conflicts_with_all = ["queue", "output", "format", "command", "size", "order", "producers", "mode", "group"])]
+    #[arg(conflicts_with_all = WITHOUT_CONFIG)]
     pub config: Option<PathBuf>,
 
     /// Check the configuration, change nothing, and exit
-    #[arg(long, requires = "config", conflicts_with_all = ["queue", "command"])]
+    #[arg(long, requires = "config", conflicts_with_all = WITHOUT_CONFIG)]
     pub check: bool,
 
     /// The size of its file [default: 32MiB]

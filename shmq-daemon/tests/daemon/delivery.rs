@@ -223,7 +223,9 @@ fn what_cannot_work_is_refused_at_the_start_with_its_cause() {
         ("-q app --size 12", 2, "too small"),
         ("-q app --config shmqd.toml", 2, "cannot be used with"),
         ("-q app --check", 2, "--check"),
-        ("-o log", 2, "required"),
+        ("-o log --check", 2, "--check"),
+        ("--check", 2, "provided:\n  --config <FILE>\n"),
+        ("-o log", 2, "provided:\n  --queue <QUEUE>\n"),
     ] {
         let (found, messages) = site.run(&mut site.shmqd(arguments));
         assert!(found == Some(code) && messages.contains(cause), "{arguments}: {found:?} {messages}");
