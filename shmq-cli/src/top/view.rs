@@ -51,12 +51,17 @@ fn figure(value: u64, style: anstyle::Style) -> Line<'static> {
 }
 
 /// A width of 0 marks the column that takes what is left. It is aligned left, as is the last one.
-fn table<'a>(columns: &[(&'a str, u16)], rows: impl Iterator<Item = Row<'a>>) -> Table<'a> {
+/// Columns beyond `room` are left out, since a squeezed figure would lose its first digits.
+fn table<'a>(columns: &[(&'a str, u16)], room: u16, rows: impl Iterator<Item = Row<'a>>) -> Table<'a> {
     let heading = |(at, &(name, width)): (usize, &(&'a str, u16))| match Line::from(name) {
         line if width == 0 || at + 1 == columns.len() => line,
         line => line.right_aligned(),
     };
-    let widths = columns.iter().map(|&(_, width)| if width == 0 { Constraint::Min(8) } else { Length(width) });
+    let widths = columns.iter().scan(room.saturating_add(1), |left, &(_, width)| {
+        let (least, constraint) = if width == 0 { (8, Constraint::Min(8)) } else { (width, Length(width)) };
+        *left = left.checked_sub(least + 1)?;
+        Some(constraint)
+    });
     Table::new(rows, widths).header(Row::new(columns.iter().enumerate().map(heading)).style(Style::new().reversed()))
 }
 
@@ -68,7 +73,7 @@ pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
 
     let listed = (board.queues.len() + 1).min(usize::from(body.height / 4).max(2)) as u16;
     let [list, body] = Layout::vertical([Length(listed), Fill(1)]).areas(body);
-    frame.render_stateful_widget(queues(board), list, &mut TableState::new().with_selected(board.chosen));
+    frame.render_stateful_widget(queues(board, list.width), list, &mut TableState::new().with_selected(board.chosen));
     let frame_of_queue = Block::new().borders(Borders::TOP).title(span(format!("{} ", watched.reading.name()), PLAIN));
     frame.render_widget(&frame_of_queue, body);
     let (body, queue) = match (frame_of_queue.inner(body), watched.reading.figures()) {
@@ -84,10 +89,10 @@ pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
     frame.render_widget(Paragraph::new(summary), totals);
     draw_history(frame, graph, watched, interval);
     board.scrolled = board.scrolled.min(queue.producers.len().saturating_sub(rows.height.saturating_sub(1).into()));
-    frame.render_widget(producers(watched, board.sort, board.scrolled), rows);
+    frame.render_widget(producers(watched, board.sort, board.scrolled, rows.width), rows);
 }
 
-fn queues(board: &Board) -> Table<'_> {
+fn queues(board: &Board, room: u16) -> Table<'_> {
     let rows = board.queues.iter().map(|watched| {
         let name = Line::from(span(watched.reading.name(), PLAIN));
         let Ok(queue) = watched.reading.figures() else { return Row::new([name]).style(styled(BAD)) };
@@ -104,7 +109,7 @@ fn queues(board: &Board) -> Table<'_> {
     });
     let columns =
         [("QUEUE", 0), ("FILL", 4), ("IN/S", 7), ("OUT/S", 7), ("DROP/S", 7), ("BACKLOG", 8), ("CONSUMER", 20)];
-    table(&columns, rows).highlight_symbol("> ")
+    table(&columns, room.saturating_sub(2), rows).highlight_symbol("> ")
 }
 
 fn fill_gauge(queue: &Figures) -> LineGauge<'static> {
@@ -145,7 +150,7 @@ fn draw_history(frame: &mut Frame, area: Rect, watched: &Watched, interval: Dura
     );
 }
 
-fn producers(watched: &Watched, sort: Sort, scrolled: usize) -> Table<'static> {
+fn producers(watched: &Watched, sort: Sort, scrolled: usize, room: u16) -> Table<'static> {
     let rows = watched.producers(sort).into_iter().skip(scrolled).map(|(producer, rates)| {
         let cells = [
             Line::from(producer.origin.pid().to_string()).right_aligned(),
@@ -170,7 +175,7 @@ fn producers(watched: &Watched, sort: Sort, scrolled: usize) -> Table<'static> {
         (heading(Sort::Backlog, "▼BACKLOG"), 8),
         ("STATE", 5),
     ];
-    table(&columns, rows)
+    table(&columns, room, rows)
 }
 
 #[cfg(test)]

@@ -86,6 +86,22 @@ fn it_fits_every_size_and_scrolls_to_the_last_producer() {
 }
 
 #[test]
+fn a_narrow_terminal_shows_a_figure_whole_or_not_at_all() {
+    let (rig, queue) = Rig::with_queue(1024);
+    let mut producer = queue.producer("web").unwrap();
+    (0..12_345).for_each(|_| producer.append(b"").unwrap());
+    let mut terminal = started(&rig, &[]);
+    for (columns, of_queue, of_producer) in [(48, " 0 0 0 12,345", " 0 0 12,345"), (32, "% 0 0", "web 0 0")] {
+        terminal.resize(24, columns);
+        terminal.wait_for(|screen| {
+            [("> app", of_queue), ("web", of_producer)]
+                .iter()
+                .all(|(key, end)| screen.contains(key) && line_with(screen, key).ends_with(end))
+        });
+    }
+}
+
+#[test]
 fn a_key_or_a_signal_gives_the_terminal_back_as_it_was() {
     let (rig, _queue) = Rig::with_queue(64);
     for keys in ["q", "\x03", ""] {
