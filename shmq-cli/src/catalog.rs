@@ -38,8 +38,8 @@ pub fn queues_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// After a name was not found: says what each search folder holds.
-pub fn suggest() {
+/// After one of `names` was not found: says what each search folder holds, and which are queues here.
+pub fn suggest(names: &[&PathBuf]) {
     for folder in search_folders() {
         let name = |path: &PathBuf| shown(path.file_name().unwrap_or_default().as_ref()).to_string();
         let found = match queues_in(&folder) {
@@ -48,5 +48,8 @@ pub fn suggest() {
             Err(error) => error.to_string(),
         };
         note(format_args!("queues in {}: {found}", shown(&folder)));
+    }
+    for name in names.iter().filter(|name| may_be_queue(name)) {
+        note(format_args!("for the file in this folder, write ./{}", shown(name)));
     }
 }

@@ -35,8 +35,9 @@ fn main() -> ExitCode {
     }
     screen::note(format_args!("{error:#}"));
     let kind = error.downcast_ref::<shmq_core::Error>().map(shmq_core::Error::kind);
-    if kind == Some(shmq_core::ErrorKind::NotFound) && command.queues().iter().any(|queue| catalog::is_name(queue)) {
-        catalog::suggest();
+    let names: Vec<_> = command.queues().iter().filter(|queue| catalog::is_name(queue)).collect();
+    if kind == Some(shmq_core::ErrorKind::NotFound) && !names.is_empty() {
+        catalog::suggest(&names);
     }
     ExitCode::from(if kind == Some(shmq_core::ErrorKind::InvalidInput) { 2 } else { 1 })
 }

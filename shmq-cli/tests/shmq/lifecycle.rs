@@ -65,6 +65,17 @@ fn a_mistyped_name_lists_the_folder_and_its_queues() {
 }
 
 #[test]
+fn a_name_that_is_a_queue_in_the_working_folder_is_answered_with_its_path() {
+    let (rig, _queue) = Rig::with_queue(64);
+    rig.write("notes", "no queue");
+    for (name, is_offered) in [("app", true), ("notes", false)] {
+        let output = rig.command(&format!("stat {name}")).env("SHMQ_DIR", rig.path("elsewhere")).output().unwrap();
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!((output.status.code(), error.contains(&format!("write ./{name}\n"))), (Some(1), is_offered));
+    }
+}
+
+#[test]
 fn rm_refuses_a_queue_that_is_in_use_or_holds_records() {
     let rig = Rig::new();
     rig.ok("create app --size 64K");
