@@ -73,6 +73,11 @@ impl Survey {
         Self { readings, closed_folders, was_named: !named.is_empty() }
     }
 
+    /// Whether every search folder could be listed.
+    pub fn has_listed_all(&self) -> bool {
+        self.closed_folders.is_empty()
+    }
+
     /// Says what could not be read. That is a failure only for a queue that was asked for by name.
     pub fn conclude(&self) -> Result<(), Error> {
         let mut errors: Vec<_> = self.readings.iter().filter_map(|reading| reading.figures().err()).collect();

@@ -26,7 +26,9 @@ impl Ls {
         if self.json {
             print_json(&survey.readings)?;
         } else if survey.readings.is_empty() {
-            note(no_queues());
+            if survey.has_listed_all() {
+                note(no_queues());
+            }
         } else {
             let headings = ["QUEUE", ">SIZE", ">FILL", ">BACKLOG", ">OLDEST", ">DROPPED", ">PRODUCERS", "CONSUMER"];
             print(&table::render(headings, survey.readings.iter().map(row)))?;

@@ -80,6 +80,15 @@ fn totals_survive_producers_and_consumers() {
 }
 
 #[test]
+fn ls_does_not_call_a_folder_empty_that_it_cannot_list() {
+    let rig = Rig::new();
+    rig.write("file", "");
+    let error =
+        String::from_utf8(rig.command("ls").env("SHMQ_DIR", rig.path("file")).output().unwrap().stderr).unwrap();
+    assert!(error.contains("cannot list") && !error.contains("no queues"), "{error}");
+}
+
+#[test]
 fn ls_lists_every_queue_and_no_other_file() {
     let rig = Rig::new();
     assert_has(&rig.fails("ls", 0), "no queues in");
