@@ -21,13 +21,17 @@ const PRODUCERS: usize = 6;
 struct Output {
     file: File,
     checked: u64,
+    punched: u64,
     chunk: Vec<u8>,
 }
 
 impl Output {
+    fn unchecked(&self) -> u64 {
+        self.file.metadata().unwrap().len().checked_sub(self.checked).expect("the output was cut")
+    }
+
     fn check(&mut self, checker: &mut Checker) {
-        let end = self.file.metadata().unwrap().len();
-        assert!(end >= self.checked, "the output was cut");
+        let end = self.checked + self.unchecked();
         while self.checked < end {
             let len = self.file.read_at(&mut self.chunk, self.checked).unwrap();
             let Some(last) = self.chunk[..len].iter().rposition(|&byte| byte == b'\n') else { break };
@@ -35,9 +39,11 @@ impl Output {
             self.checked += last as u64 + 1;
         }
         // Gigabytes go by, so what lies far behind is given back to the file system.
-        if let Some(old @ 1..) = self.checked.checked_sub(16 << 20) {
+        let old = self.checked.saturating_sub(16 << 20) & !0xf_ffff;
+        if old > self.punched {
             let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-            fallocate(&self.file, punch, 0, old as _).unwrap();
+            fallocate(&self.file, punch, self.punched as _, (old - self.punched) as _).unwrap();
+            self.punched = old;
         }
     }
 }
@@ -52,7 +58,7 @@ fn daemon(queue: &Path, output: &Path) -> Process {
 fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
     let (path, start) = (scene.path.with_extension("log"), Instant::now());
     let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path).unwrap();
-    let mut output = Output { file, checked: 0, chunk: vec![0; 1 << 20] };
+    let mut output = Output { file, checked: 0, punched: 0, chunk: vec![0; 1 << 20] };
     let (queue, mut writers) = (scene.path.clone(), 0);
     let mut replacement = |slot: usize| {
         if slot == PRODUCERS {
@@ -84,7 +90,15 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
                 (killed, daemons_killed) = (killed + 1, daemons_killed + u32::from(slot == PRODUCERS));
             }
         }
+        // A daemon that outruns the checking is held back, or the file would fill the memory.
+        let is_held = output.unchecked() > 8 << 20 && !crew[PRODUCERS].is_struck();
+        if is_held {
+            crew[PRODUCERS].signal(Signal::SIGSTOP);
+        }
         output.check(&mut scene.checker);
+        if is_held {
+            crew[PRODUCERS].signal(Signal::SIGCONT);
+        }
     }
     drop(crew);
 
@@ -96,7 +110,7 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
     last.signal(Signal::SIGTERM);
     last.output();
     output.check(&mut scene.checker);
-    assert_eq!(output.checked, output.file.metadata().unwrap().len(), "the output ends in half a line");
+    assert_eq!(output.unchecked(), 0, "the output ends in half a line");
     (1..=writers).for_each(|writer| scene.tally.check(writer, scene.checker.count(writer)));
     let (status, lines) = (scene.status(), (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>());
     assert_eq!((status.appended, status.delivered, status.dropped, status.damaged), (lines, lines, 0, 0));
