@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
 
 use super::name::Location;
-use super::open::explain_denial;
+use super::open::{explain_denial, group_name};
 use crate::error::{Error, ErrorKind};
 use crate::layout::geometry::{Geometry, Order};
 use crate::layout::region::Region;
@@ -156,6 +156,9 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
         }
         location.make_folder()?;
         let unlinked = Unlinked::new(location.folder()).map_err(|error| match Error::system(error) {
+            error if error.kind() == ErrorKind::NotFound && location.folder().is_dir() => {
+                error.hint("its folder takes no new files; choose another")
+            }
             error if error.kind() == ErrorKind::NotFound => error.hint("make its folder first"),
             error => explain_denial(error, location.folder()),
         })?;
@@ -163,8 +166,9 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
         allocate(file, geometry.size)?;
         fault::point("create-allocated");
         if let Some(gid) = options.group {
-            std::os::unix::fs::fchown(file, None, Some(gid))
-                .map_err(|error| Error::system(error).hint(format_args!("you must be in group {gid}")))?;
+            std::os::unix::fs::fchown(file, None, Some(gid)).map_err(|error| {
+                Error::system(error).hint(format_args!("you must be in group {}", group_name(gid.into())))
+            })?;
         }
         file.set_permissions(Permissions::from_mode(options.mode)).map_err(Error::system)?;
         file.write_all_at(&geometry.encode(), 0).map_err(Error::system)?;

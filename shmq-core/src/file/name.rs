@@ -49,8 +49,8 @@ pub(crate) struct Location {
 impl Location {
     pub(crate) fn of(queue: &Path) -> Result<Self, Error> {
         let bytes = queue.as_os_str().as_bytes();
-        if matches!(bytes, b"" | b"." | b"..") || bytes.contains(&0) {
-            let cause = format!("{queue:?} is not a queue's name; give a name such as \"app\", or a path");
+        if matches!(bytes, b"" | b"." | b"..") || bytes.ends_with(b"/") || bytes.contains(&0) {
+            let cause = format!("{queue:?} is not a queue's name; give a name such as \"app\", or the path of a file");
             return Err(Error::new(ErrorKind::InvalidInput, cause));
         }
         let path = if bytes.contains(&b'/') {
@@ -87,7 +87,9 @@ impl Location {
     /// Makes the folder that a name leads to. A path's folder is the user's business.
     pub(crate) fn make_folder(&self) -> Result<(), Error> {
         if self.is_name() {
-            DirBuilder::new().recursive(true).mode(0o755).create(self.folder()).map_err(Error::system)?;
+            DirBuilder::new().recursive(true).mode(0o755).create(self.folder()).map_err(|error| {
+                Error::system(error).hint("its folder cannot be made; set SHMQ_DIR to one that you may write")
+            })?;
         }
         if self.is_in_own_folder() && is_usurped(self.folder()) {
             return Err(Error::new(ErrorKind::PermissionDenied, "somebody else owns that folder; set SHMQ_DIR"));

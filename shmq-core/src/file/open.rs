@@ -116,7 +116,7 @@ pub(crate) fn explain_denial(error: Error, path: &Path) -> Error {
     error.hint(format_args!("{what} belongs to group {}, and you are not in it", group_name(gid)))
 }
 
-fn group_name(gid: Gid) -> String {
+pub(super) fn group_name(gid: Gid) -> String {
     Group::from_gid(gid).ok().flatten().map_or_else(|| gid.to_string(), |group| group.name)
 }
 

@@ -89,7 +89,7 @@ impl Geometry {
             return Ok(plan);
         }
         let enough = (16 + 2 * lanes).max(64);
-        invalid(format!("{size} bytes is too small for {lanes} producers; give {enough} KiB or more"))
+        invalid(format!("a size of {size} is too small for {lanes} producers; give {enough} KiB or more"))
     }
 
     pub(crate) fn encode(&self) -> [u8; Self::ENCODED] {

@@ -28,6 +28,7 @@ fn a_file_that_is_no_usable_queue_is_refused_with_the_cause_and_left_untouched()
     }
     assert_eq!(Queue::open(path.parent().unwrap().join("none")).unwrap_err().kind(), ErrorKind::NotFound);
     assert!(Queue::open(path.parent().unwrap()).is_err());
+    assert_eq!(Queue::create(path.join(""), &Options::new()).unwrap_err().kind(), ErrorKind::InvalidInput);
 }
 
 #[test]
