@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::ledger::Pin;
 use super::repair;
-use super::take::Consumer;
+use super::state::Consumer;
 use crate::error::{Error, ErrorKind};
 use crate::layout::header::MAX_CHECKPOINT;
 use crate::layout::lane::NO_BLOCK;

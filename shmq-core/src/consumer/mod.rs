@@ -6,11 +6,12 @@ mod ledger;
 mod repair;
 mod role;
 mod roster;
+mod state;
 mod take;
 mod wait;
 
 pub use batch::Batch;
 pub(crate) use janitor::Janitor;
-pub use take::Consumer;
+pub use state::Consumer;
 pub(crate) use wait::Rest;
 pub use wait::Waker;

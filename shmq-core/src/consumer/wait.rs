@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::take::{Consumer, Look, SWEEP};
+use super::state::{Consumer, Look, SWEEP};
 use crate::error::Error;
 use crate::lease::Attachment;
 use crate::sys::atomic::{Acquire, Relaxed, Release};

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
 
+use super::denial::{explain_denial, group_name};
 use super::name::Location;
-use super::open::{explain_denial, group_name};
 use crate::error::{Error, ErrorKind};
 use crate::layout::geometry::{Geometry, Order};
 use crate::layout::region::Region;

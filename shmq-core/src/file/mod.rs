@@ -1,5 +1,6 @@
 //! Queue files: finding, creating and opening them.
 
 pub(crate) mod create;
+pub(crate) mod denial;
 pub(crate) mod name;
 pub(crate) mod open;

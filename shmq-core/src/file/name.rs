@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, eaccess, geteuid};
 
+use super::denial::explain_denial;
 use crate::error::{Error, ErrorKind};
 
 const SERVICE_FOLDER: &str = "/run/shmq";
@@ -107,7 +108,7 @@ impl Location {
             folders.iter().find(|folder| eaccess(*folder, AccessFlags::X_OK) == Err(nix::errno::Errno::EACCES));
         let list: Vec<_> = folders.iter().map(|folder| folder.display().to_string()).collect();
         let error = match closed {
-            Some(folder) => super::open::explain_denial(Error::system(nix::errno::Errno::EACCES), folder),
+            Some(folder) => explain_denial(Error::system(nix::errno::Errno::EACCES), folder),
             None => Error::new(ErrorKind::NotFound, format!("it is not in {}", list.join(" or ")))
                 .hint("create it with `shmq create`"),
         };

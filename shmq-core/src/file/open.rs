@@ -6,13 +6,12 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use nix::fcntl::OFlag;
 use nix::sys::stat::{Mode, fstat};
-use nix::unistd::{Gid, Group, getegid, getgroups};
 
+use super::denial::explain_denial;
 use super::name::Location;
 use crate::error::{Error, ErrorKind};
 use crate::layout::geometry::{Geometry, MAGIC};
@@ -94,30 +93,6 @@ impl QueueFile {
         let cause = "the file was truncated while in use; move it away and create the queue again";
         Error::new(ErrorKind::Truncated, cause).during(format_args!("read {}", self.location))
     }
-}
-
-/// Adds to a refusal which group would have been let in.
-pub(crate) fn explain_denial(error: Error, path: &Path) -> Error {
-    if error.kind() != ErrorKind::PermissionDenied {
-        return error;
-    }
-    let Some((path, status)) = path.ancestors().find_map(|path| Some((path, path.metadata().ok()?))) else {
-        return error;
-    };
-    let gid = Gid::from_raw(status.gid());
-    let what = if status.is_dir() { format!("the folder {}", path.display()) } else { "it".into() };
-    if status.mode() & 0o070 == 0 || getegid() == gid || getgroups().is_ok_and(|groups| groups.contains(&gid)) {
-        return error.hint(format_args!(
-            "{what} belongs to user {} and has mode {:04o}",
-            status.uid(),
-            status.mode() & 0o7777
-        ));
-    }
-    error.hint(format_args!("{what} belongs to group {}, and you are not in it", group_name(gid)))
-}
-
-pub(super) fn group_name(gid: Gid) -> String {
-    Group::from_gid(gid).ok().flatten().map_or_else(|| gid.to_string(), |group| group.name)
 }
 
 /// A descriptor that is kept although the host program may close it and reuse its number. It is

@@ -50,7 +50,7 @@ impl Merger {
                     return Err(Stop::Midway);
                 }
                 heap.pop();
-                let rival = heap.peek().map(|&Reverse((key, _))| key);
+                let rival = heap.peek().map(|&Reverse(rival)| rival);
                 if let Some(key) = steps.take(index, track, key, rival)? {
                     heap.push(Reverse((key, index)));
                 }

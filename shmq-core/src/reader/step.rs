@@ -55,14 +55,15 @@ impl Steps<'_> {
         index: u32,
         track: &mut Track,
         key: u64,
-        rival: Option<u64>,
+        rival: Option<(u64, u32)>,
     ) -> Result<Option<u64>, Stop> {
         let known = if track.head.kind() == frame::LOSS {
             self.take_loss(index, track)?;
             None
         } else {
-            // Stamps below the bound may follow in the run. Odd keys make runs of one.
-            let next = rival.map_or(u64::MAX, |rival| (rival & !THIS_BOOT) + 1);
+            // Stamps below the bound may follow in the run. A tie goes to the lower track, as in the
+            // heap, so the order is the same wherever a batch begins. Odd keys make runs of one.
+            let next = rival.map_or(u64::MAX, |(key, rival)| (key & !THIS_BOOT) + u64::from(index < rival));
             let bound = if key & THIS_BOOT == 0 { 0 } else { next.min(self.times.mark).min(self.limit.before) };
             self.take_run(index, track, bound)?
         };
