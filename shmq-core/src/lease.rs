@@ -1,7 +1,7 @@
 //! Leases: how a process proves that it is alive, and how a dead one's lanes come back.
 //!
 //! Lease N is an open-file-description lock on byte N, kept alive by an [`Anchor`]. A lane's entry
-//! in the owner table names the lease that it is written under. Whoever gets a lease's lock knows
+//! in the owner table names the lease that it is written under. Whoever gets a lock on it knows
 //! that nobody can write under it any more, and releases its lanes. A lock that cannot be had, for
 //! whatever reason, means alive.
 
