@@ -18,6 +18,7 @@ use crate::sys::atomic::{Acquire, AtomicU32, Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::fault;
 use crate::sys::fork::Incarnation;
+use crate::sys::guest::unnoticed;
 use crate::sys::lock::{self, Anchor, AnchorCell};
 use crate::sys::registry::Registry;
 use crate::tenancy;
@@ -50,9 +51,9 @@ static ATTACHMENTS: Registry<Attachment> = Registry::new();
 /// A child takes its own leases as it is born, while it still has its parent's privileges.
 fn watch_forks() {
     extern "C" fn before() {
-        let errno = nix::errno::Errno::last_raw();
-        ATTACHMENTS.for_each(|attachment| _ = attachment.lease().inspect(|_| attachment.family.expect_child()));
-        nix::errno::Errno::set_raw(errno);
+        unnoticed(|| {
+            ATTACHMENTS.for_each(|attachment| _ = attachment.lease().inspect(|_| attachment.family.expect_child()))
+        });
         ATTACHMENTS.lock();
     }
     extern "C" fn in_parent() {
@@ -61,12 +62,12 @@ fn watch_forks() {
     }
     extern "C" fn in_child() {
         in_parent();
-        let errno = nix::errno::Errno::last_raw();
-        ATTACHMENTS.for_each(|attachment| {
-            let inherited = attachment.held_lease();
-            attachment.family.greet_child(attachment.lease().is_ok_and(|lease| lease == inherited));
+        unnoticed(|| {
+            ATTACHMENTS.for_each(|attachment| {
+                let inherited = attachment.held_lease();
+                attachment.family.greet_child(attachment.lease().is_ok_and(|lease| lease == inherited));
+            })
         });
-        nix::errno::Errno::set_raw(errno);
     }
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
