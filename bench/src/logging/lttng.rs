@@ -32,7 +32,7 @@ impl Recording {
         Ok(Self { _daemon: daemon, home })
     }
 
-    /// A command whose tracepoints this session records.
+    /// A command whose tracepoints go into this recording.
     pub fn traced(&self, program: &Path) -> Command {
         at_home(program, &self.home)
     }
