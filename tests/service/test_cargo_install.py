@@ -24,9 +24,11 @@ class CargoInstall(unittest.TestCase):
         self.addCleanup(self.forget, clone.name)
         rig.run("git", "clone", "--quiet", CHECKOUT, clone)
         self.enterContext(contextlib.chdir(folder))
-        # Sharing the build's folder saves compiling every dependency again.
-        options = ["--locked", "--root", str(folder), "--target-dir", os.environ["SHMQ_TEST_TARGET"]]
-        rig.run("cargo", "install", "--git", clone.as_uri(), *options, "shmq-cli", "shmq-daemon")
+        # Sharing the build's folder saves compiling every dependency again. Installing moves the
+        # programs out of it, so a build puts the checkout's own back.
+        options = ["--locked", "--target-dir", os.environ["SHMQ_TEST_TARGET"]]
+        self.addCleanup(rig.run, "cargo", "build", "--release", "--manifest-path", CHECKOUT / "Cargo.toml", *options)
+        rig.run("cargo", "install", "--git", clone.as_uri(), "--root", folder, *options, "shmq-cli", "shmq-daemon")
         shutil.rmtree(clone)
         self.forget(clone.name)
 
