@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::sync::{Mutex, MutexGuard};
 
 use super::thread::lock;
+use super::unwind::contain;
 use crate::list::{Arena, MpscList, Next};
 use crate::sys::atomic::AtomicU64;
 
@@ -66,6 +67,8 @@ impl<T> Iterator for Opened<'_, T> {
 
 impl<T> Drop for Mailbox<T> {
     fn drop(&mut self) {
-        self.open().for_each(drop);
+        for value in self.open() {
+            contain(|| drop(value));
+        }
     }
 }

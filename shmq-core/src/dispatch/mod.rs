@@ -25,6 +25,8 @@ mod release;
 mod served;
 mod target;
 mod thread;
+mod turn;
+mod unwind;
 
 pub use pollable::Pollable;
 pub use queue::{Cancelled, DaemonQueue};

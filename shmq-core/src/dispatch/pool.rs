@@ -5,6 +5,7 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
 use super::thread::{ThreadOptions, lock, wait_while};
+use super::turn::Turn;
 use crate::error::Error;
 
 /// The items that a thread runs from one queue, nested ones included, before it turns to the next.
@@ -14,17 +15,9 @@ const STALL: Duration = Duration::from_millis(20);
 /// Such a thread ends when it has been idle this long.
 const LINGER: Duration = Duration::from_secs(10);
 
-/// A daemon queue that waits for its turn.
-pub(super) trait Drain: Send + Sync {
-    /// Runs items, taking their cost from `budget`.
-    fn drain(self: Arc<Self>, budget: &mut u32);
-    /// The turn will never come, because the target was cancelled.
-    fn orphan(&self);
-}
-
 #[derive(Default)]
 struct State {
-    waiting: VecDeque<Arc<dyn Drain>>,
+    waiting: VecDeque<Turn>,
     idle: usize,
     started: u64,
     is_supervised: bool,
@@ -60,9 +53,9 @@ impl Pool {
         &self.0.options
     }
 
-    pub(super) fn schedule(&self, queue: Arc<dyn Drain>) {
+    pub(super) fn schedule(&self, turn: Turn) {
         let mut state = lock(&self.0.state);
-        state.waiting.push_back(queue);
+        state.waiting.push_back(turn);
         let has_idle = state.idle > 0;
         let needs_eye = state.waiting.len() > state.idle && !std::mem::replace(&mut state.is_supervised, true);
         drop(state);
@@ -87,14 +80,14 @@ impl Shared {
     fn add_worker(self: &Arc<Self>, linger: Option<Duration>) -> Result<(), Error> {
         let shared = Arc::clone(self);
         let work = move || {
-            while let Some(queue) = shared.next(linger) {
-                queue.drain(&mut { BUDGET });
+            while let Some(turn) = shared.next(linger) {
+                turn.run(&mut { BUDGET });
             }
         };
         self.options.spawn(work).map(drop)
     }
 
-    fn next(&self, linger: Option<Duration>) -> Option<Arc<dyn Drain>> {
+    fn next(&self, linger: Option<Duration>) -> Option<Turn> {
         let mut state = lock(&self.state);
         state.idle += 1;
         state = wait_while(&self.work, state, linger, |state| state.waiting.is_empty() && !state.is_closed);

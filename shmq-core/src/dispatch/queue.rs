@@ -5,17 +5,17 @@
 //! in flight simply ends: that append's own WAKEUP is still to come.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::ThreadId;
 use std::time::Duration;
 
 use super::mailbox::Mailbox;
-use super::pool::Drain;
 use super::target::{Host, Kind, Target};
 use super::thread::lock;
+use super::turn::{Drain, Turn, Turns};
+use super::unwind::contain;
 use crate::error::{Error, ErrorKind};
 
 const WAKEUP: u64 = 1;
@@ -44,20 +44,27 @@ impl<T> std::error::Error for Cancelled<T> {}
 
 enum Work<T> {
     Item(T),
-    Nested(Arc<dyn Drain>),
+    Nested(Turn),
 }
 
 type Callback<T> = Box<dyn FnMut(T) + Send>;
+
+/// Where a queue runs. Under one lock, so the turn that counts is always for the present target.
+struct Route {
+    target: Target,
+    turns: Turns,
+    /// The thread that is draining the queue.
+    drainer: Option<ThreadId>,
+}
 
 struct Core<T> {
     state: AtomicU64,
     mailbox: Mailbox<Work<T>>,
     /// Locked for the length of a drain.
     callback: Mutex<Option<Callback<T>>>,
-    drainer: Mutex<Option<ThreadId>>,
     /// Once cancelled: the items that did not run.
     left: Mutex<Vec<T>>,
-    target: Mutex<Target>,
+    route: Mutex<Route>,
     /// What one item takes from a drain's budget.
     cost: u32,
     panics: AtomicU64,
@@ -79,9 +86,8 @@ impl<T: Send + 'static> DaemonQueue<T> {
             state: AtomicU64::new(0),
             mailbox: Mailbox::new(),
             callback: Mutex::new(Some(callback)),
-            drainer: Mutex::new(None),
             left: Mutex::default(),
-            target: Mutex::new(target.clone()),
+            route: Mutex::new(Route { target: target.clone(), turns: Turns::default(), drainer: None }),
             cost,
             panics: AtomicU64::new(0),
         }))
@@ -104,18 +110,27 @@ impl<T: Send + 'static> DaemonQueue<T> {
         Target(Kind::Queue(self.0.clone()))
     }
 
-    /// Has later drains run on `target`. It refuses, with [`ErrorKind::InvalidInput`], a target
-    /// that leads back to this queue.
+    /// Has later drains run on `target`. A drain in progress ends where it is, and a queue that
+    /// waits for its turn moves at once. It refuses, with [`ErrorKind::InvalidInput`], a target that
+    /// leads back to this queue.
     pub fn set_target(&self, target: &Target) -> Result<(), Error> {
         static TOPOLOGY: Mutex<()> = Mutex::new(());
-        let turn = lock(&TOPOLOGY);
+        let topology = lock(&TOPOLOGY);
         let is_this = |link: Target| matches!(&link.0, Kind::Queue(host) if std::ptr::addr_eq(&**host, &*self.0));
         if target.chain().any(is_this) {
             let cause = "cannot set the target: it leads back to this daemon queue; targets must end in a thread";
             return Err(Error::new(ErrorKind::InvalidInput, cause));
         }
-        let before = std::mem::replace(&mut *lock(&self.0.target), target.clone());
-        drop((turn, before));
+        let mut route = lock(&self.0.route);
+        let old_target = std::mem::replace(&mut route.target, target.clone());
+        drop(topology);
+        if route.turns.is_waiting() {
+            self.0.schedule(route);
+        } else {
+            drop(route);
+        }
+        // With no lock held, since the last reference to a queue drops its callback's state.
+        drop(old_target);
         Ok(())
     }
 
@@ -126,14 +141,14 @@ impl<T: Send + 'static> DaemonQueue<T> {
     /// [`ErrorKind::InvalidInput`] and changes nothing.
     pub fn cancel_and_wait(&self) -> Result<Vec<T>, Error> {
         let core = &*self.0;
-        if *lock(&core.drainer) == Some(std::thread::current().id()) {
+        if lock(&core.route).drainer == Some(std::thread::current().id()) {
             let cause = "cannot cancel a daemon queue from its own callback; cancel it from another thread";
             return Err(Error::new(ErrorKind::InvalidInput, cause));
         }
         core.state.fetch_or(CANCELLED, AcqRel);
         let callback = lock(&core.callback).take();
-        core.orphan();
-        drop(callback);
+        core.cancel();
+        core.count_panic(|| drop(callback));
         Ok(std::mem::take(&mut lock(&core.left)))
     }
 
@@ -141,7 +156,7 @@ impl<T: Send + 'static> DaemonQueue<T> {
         self.0.state.load(Relaxed) & CANCELLED != 0
     }
 
-    /// How many times the callback has panicked.
+    /// How many times the callback has panicked, in a call or when its state was dropped.
     pub fn panics(&self) -> u64 {
         self.0.panics.load(Relaxed)
     }
@@ -166,7 +181,21 @@ impl<T: Send + 'static> Core<T> {
         let before = self.state.fetch_or(WAKEUP, AcqRel);
         self.state.fetch_sub(ENQUEUER, Release);
         if before & (WAKEUP | DRAINING) == 0 {
-            self.target().schedule(self.clone());
+            self.schedule(lock(&self.route));
+        }
+    }
+
+    /// Asks the present target for a turn, in place of any that the queue waits for.
+    fn schedule(self: &Arc<Self>, mut route: MutexGuard<'_, Route>) {
+        let turn = route.turns.issue(self.clone());
+        let target = route.target.clone();
+        drop(route);
+        target.schedule(turn);
+    }
+
+    fn count_panic(&self, work: impl FnOnce()) {
+        if contain(work).is_none() {
+            self.panics.fetch_add(1, Relaxed);
         }
     }
 
@@ -177,57 +206,81 @@ impl<T: Send + 'static> Core<T> {
             match mailbox.next() {
                 Some(Work::Item(item)) => {
                     *budget = budget.saturating_sub(self.cost);
-                    if catch_unwind(AssertUnwindSafe(|| callback(item))).is_err() {
-                        self.panics.fetch_add(1, Relaxed);
-                    }
+                    self.count_panic(|| callback(item));
                 }
-                Some(Work::Nested(queue)) => queue.drain(budget),
+                Some(Work::Nested(turn)) => turn.run(budget),
                 None => return true,
             }
         }
         false
     }
-}
 
-impl<T: Send + 'static> Drain for Core<T> {
-    fn drain(self: Arc<Self>, budget: &mut u32) {
-        // Whoever scheduled the queue left WAKEUP set and DRAINING clear.
-        self.state.fetch_xor(WAKEUP | DRAINING, AcqRel);
-        let mut guard = lock(&self.callback);
-        let Some(callback) = guard.as_mut() else { return };
-        *lock(&self.drainer) = Some(std::thread::current().id());
-        if !self.run(callback, budget) {
-            self.state.fetch_or(WAKEUP, Relaxed);
-        }
-        *lock(&self.drainer) = None;
-        drop(guard);
-        if self.state.fetch_and(!DRAINING, AcqRel) & (WAKEUP | CANCELLED) == WAKEUP {
-            self.target().schedule(self);
-        }
-    }
-
-    fn orphan(&self) {
+    /// Refuses further work, keeps the items that wait, and cancels the nested queues that do.
+    fn cancel(&self) {
         self.state.fetch_or(CANCELLED, AcqRel);
         // Acquire pairs with the end of `push`. Sleeping lets a thread of lower priority get there.
         while self.state.load(Acquire) >= ENQUEUER {
             std::thread::sleep(Duration::from_micros(50));
         }
+        let mut nested = Vec::new();
         for work in self.mailbox.open() {
             match work {
                 Work::Item(item) => lock(&self.left).push(item),
-                Work::Nested(queue) => queue.orphan(),
+                Work::Nested(turn) => nested.push(turn),
             }
+        }
+        // With the mailbox closed: this may drop a callback's state, which may cancel this queue.
+        nested.into_iter().for_each(Turn::refuse);
+    }
+}
+
+impl<T: Send + 'static> Drain for Core<T> {
+    fn drain(self: Arc<Self>, turn: u64, budget: &mut u32) {
+        let mut route = lock(&self.route);
+        if !route.turns.claim(turn) {
+            return;
+        }
+        route.drainer = Some(std::thread::current().id());
+        drop(route);
+        // Whoever scheduled the queue left WAKEUP set and DRAINING clear.
+        self.state.fetch_xor(WAKEUP | DRAINING, AcqRel);
+        let is_done = lock(&self.callback).as_mut().is_none_or(|callback| self.run(callback, budget));
+        if !is_done {
+            self.state.fetch_or(WAKEUP, Relaxed);
+        }
+        lock(&self.route).drainer = None;
+        if self.state.fetch_and(!DRAINING, AcqRel) & (WAKEUP | CANCELLED) == WAKEUP {
+            self.schedule(lock(&self.route));
+        }
+    }
+
+    fn orphan(&self, turn: u64) {
+        let counts = lock(&self.route).turns.claim(turn);
+        if counts {
+            self.cancel();
         }
     }
 }
 
 impl<T: Send + 'static> Host for Core<T> {
-    fn admit(self: Arc<Self>, queue: Arc<dyn Drain>) {
-        if self.enter() { self.push(Work::Nested(queue)) } else { queue.orphan() }
+    fn admit(self: Arc<Self>, turn: Turn) {
+        if self.enter() { self.push(Work::Nested(turn)) } else { turn.refuse() }
     }
 
     fn target(&self) -> Target {
-        lock(&self.target).clone()
+        lock(&self.route).target.clone()
+    }
+}
+
+/// The last reference may be a worker's, which must outlive whatever the user's drops do.
+impl<T> Drop for Core<T> {
+    fn drop(&mut self) {
+        let callback = lock(&self.callback).take();
+        contain(|| drop(callback));
+        // One by one: a second panic in the drop of a vector would abort the process.
+        for item in lock(&self.left).drain(..) {
+            contain(|| drop(item));
+        }
     }
 }
 

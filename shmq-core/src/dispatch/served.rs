@@ -4,7 +4,6 @@
 //! The consumer goes to the target as an item when there is work, and comes back when there is none.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -14,6 +13,7 @@ use super::queue::DaemonQueue;
 use super::release::release_worker;
 use super::target::Target;
 use super::thread::{ThreadOptions, lock, wait_while};
+use super::unwind::contain;
 use crate::consumer::{Consumer, Janitor, Waker};
 use crate::error::Error;
 
@@ -76,7 +76,7 @@ pub struct Served {
 }
 
 fn call(handler: &mut impl FnMut(&mut Consumer) -> Flow, consumer: &mut Consumer) -> Flow {
-    catch_unwind(AssertUnwindSafe(|| handler(consumer))).unwrap_or(Flow::Stop)
+    contain(|| handler(consumer)).unwrap_or(Flow::Stop)
 }
 
 /// A consumer on its way to the target. However the trip ends, the consumer goes home.
@@ -158,6 +158,8 @@ impl Served {
                 (consumer, flow) = turn(consumer);
             }
             *lock(&slot) = Some(consumer);
+            // The handler's state goes with it, and `stop` needs this thread to end well.
+            contain(|| drop(turn));
         })?;
         Ok(Self { control, waker, watcher: Some(watcher), result })
     }

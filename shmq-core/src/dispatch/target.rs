@@ -3,13 +3,14 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::pool::{Drain, Pool};
+use super::pool::Pool;
 use super::thread::ThreadOptions;
+use super::turn::Turn;
 use crate::error::Error;
 
 /// A daemon queue as the queues that target it see it.
 pub(super) trait Host: Send + Sync {
-    fn admit(self: Arc<Self>, queue: Arc<dyn Drain>);
+    fn admit(self: Arc<Self>, turn: Turn);
     fn target(&self) -> Target;
 }
 
@@ -38,10 +39,10 @@ impl Target {
         Ok(Self(Kind::Pool(Arc::new(Pool::start(options, threads, true)?))))
     }
 
-    pub(super) fn schedule(&self, queue: Arc<dyn Drain>) {
+    pub(super) fn schedule(&self, turn: Turn) {
         match &self.0 {
-            Kind::Pool(pool) => pool.schedule(queue),
-            Kind::Queue(host) => Arc::clone(host).admit(queue),
+            Kind::Pool(pool) => pool.schedule(turn),
+            Kind::Queue(host) => Arc::clone(host).admit(turn),
         }
     }
 

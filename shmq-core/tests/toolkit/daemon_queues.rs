@@ -1,36 +1,12 @@
 //! Daemon queues on every kind of target.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Barrier, Mutex, OnceLock, mpsc};
+use std::sync::{Arc, Barrier, OnceLock, mpsc};
 
 use shmq_core::ErrorKind;
 use shmq_core::dispatch::{DaemonQueue, Target, ThreadOptions, release_worker};
 
-fn thread() -> Target {
-    Target::thread(&ThreadOptions::named("test")).unwrap()
-}
-
-fn pool(threads: usize) -> Target {
-    Target::pool(&ThreadOptions::named("test"), threads).unwrap()
-}
-
-fn nested(base: Target, depth: usize) -> Target {
-    (0..depth).fold(base, |target, _| DaemonQueue::new(&target, |()| {}).as_target())
-}
-
-/// A queue whose callback passes its items on.
-fn relay<T: Send + 'static>(target: &Target) -> (DaemonQueue<T>, mpsc::Receiver<T>) {
-    let (sender, receiver) = mpsc::channel();
-    (DaemonQueue::new(target, move |item| _ = sender.send(item)), receiver)
-}
-
-/// Keeps a thread of `target` in a callback until the sender is dropped.
-fn block(target: &Target) -> mpsc::Sender<()> {
-    let ((release, released), (enter, entered)) = (mpsc::channel::<()>(), mpsc::channel());
-    DaemonQueue::new(target, move |()| _ = (enter.send(()), released.recv())).enqueue(()).unwrap();
-    entered.recv().unwrap();
-    release
-}
+use crate::targets::{block, nested, pool, relay, thread};
 
 #[test]
 fn items_run_in_order_and_never_two_at_once_on_any_target() {
@@ -150,29 +126,4 @@ fn a_callback_that_cancels_its_own_queue_is_refused() {
         assert_eq!(receiver.recv().unwrap().unwrap_err().kind(), ErrorKind::InvalidInput);
     }
     queue.cancel_and_wait().unwrap();
-}
-
-#[test]
-fn a_cycle_of_targets_is_refused_and_another_target_is_taken() {
-    let names = Arc::new(Mutex::new(Vec::new()));
-    let (seen, (done, is_done)) = (Arc::clone(&names), mpsc::channel());
-    let first = DaemonQueue::new(&thread(), move |()| {
-        seen.lock().unwrap().push(std::thread::current().name().unwrap().to_owned());
-        done.send(()).unwrap();
-    });
-    for cycle in [first.as_target(), nested(first.as_target(), 3)] {
-        assert_eq!(first.set_target(&cycle).unwrap_err().kind(), ErrorKind::InvalidInput);
-    }
-    first.set_target(&Target::thread(&ThreadOptions::named("other")).unwrap()).unwrap();
-    first.enqueue(()).unwrap();
-    is_done.recv().unwrap();
-    assert_eq!(*names.lock().unwrap(), ["other"]);
-}
-
-#[test]
-fn a_panic_costs_one_item_and_is_counted() {
-    let (sender, receiver) = mpsc::channel();
-    let queue = DaemonQueue::new(&nested(thread(), 1), move |divisor: u32| sender.send(12 / divisor).unwrap());
-    [3, 0, 4].into_iter().for_each(|divisor| queue.enqueue(divisor).unwrap());
-    assert_eq!((receiver.recv(), receiver.recv(), queue.panics()), (Ok(4), Ok(3), 1));
 }

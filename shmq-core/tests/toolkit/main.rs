@@ -2,4 +2,7 @@
 
 mod daemon_queues;
 mod lists;
+mod panics;
+mod retargeting;
 mod served;
+mod targets;
