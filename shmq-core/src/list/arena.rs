@@ -17,6 +17,8 @@ pub enum ListError {
     Stale(u64),
     /// This process already has a consumer of the list that excludes the one asked for.
     ConsumerExists,
+    /// A walk cannot get past the node at this offset, because the append behind it is in flight.
+    InFlight(u64),
 }
 
 impl fmt::Display for ListError {
@@ -26,6 +28,7 @@ impl fmt::Display for ListError {
             Self::AlreadyQueued(at) => write!(f, "the node at offset {at} is already queued; take it off first"),
             Self::Stale(at) => write!(f, "the node at offset {at} was changed while it was queued"),
             Self::ConsumerExists => f.write_str("the list already has its consumer; drop that one first"),
+            Self::InFlight(at) => write!(f, "the append after the node at offset {at} is in flight; walk again later"),
         }
     }
 }

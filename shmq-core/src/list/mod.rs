@@ -29,6 +29,7 @@ mod node;
 mod receiver;
 mod role;
 mod stack;
+mod walk;
 
 pub use arena::{Arena, ListError};
 pub use mpsc::{Appending, MpscList};

@@ -30,7 +30,7 @@ impl Link {
 
 #[derive(Clone, Copy)]
 pub(super) struct Node<'a> {
-    offset: u64,
+    pub(super) offset: u64,
     pub(super) next: &'a AtomicU64,
     /// Bit 0: queued. Bits 45 to 63: the generation, new at every append.
     state: &'a AtomicU64,
@@ -90,7 +90,8 @@ impl Arena<'_> {
     }
 
     /// Marks a node as not queued. Taking a node off a list does so by itself; this is for memory
-    /// that is not zeroed, and for the nodes of a chain or a batch that was dropped.
+    /// that is not zeroed, and for the nodes of a list that was reset, or of a chain or a batch
+    /// that was dropped.
     pub fn mark_not_queued(&self, offset: u64) -> Result<(), ListError> {
         Node::at(*self, offset).map(|node| _ = node.release())
     }
@@ -112,10 +113,20 @@ impl<'a> Chain<'a> {
         Ok(Self { arena, first: link, last: link })
     }
 
-    /// Like `new`, for a node that a list may still lead to. That list's walk then fails.
-    pub(crate) fn forced(arena: Arena<'a>, offset: u64) -> Result<Self, ListError> {
+    /// Like [`new`](Self::new), for a node that may still be marked as queued, as it is after a
+    /// [reset](super::Receiver::reset). Only one caller at a time may do this to a node, and no
+    /// stack may hold it. If an MPSC list still does, its consumer may meet [`ListError::Stale`]
+    /// and must then reset that list.
+    pub fn forced(arena: Arena<'a>, offset: u64) -> Result<Self, ListError> {
         let link = Node::at(arena, offset)?.renew();
         Ok(Self { arena, first: link, last: link })
+    }
+
+    /// The queued nodes from `first` to `last`, which are linked already and on no list.
+    pub(super) fn between(arena: Arena<'a>, first: Link, last: Link) -> Result<Self, ListError> {
+        // The link that an MPSC list's next append expects to find.
+        Node::behind(arena, last)?.next.store(last.unlinked().0, Relaxed);
+        Ok(Self { arena, first, last })
     }
 
     /// Adds the node at `offset` at the end.

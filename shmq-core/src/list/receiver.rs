@@ -8,6 +8,7 @@ use super::arena::{Arena, ListError};
 use super::mpsc::MpscList;
 use super::node::{Link, Node};
 use super::role::Role;
+use super::walk::Walk;
 use crate::sys::atomic::{AcqRel, Acquire, AtomicU64, Relaxed};
 
 /// What the consumer finds. It never waits.
@@ -102,12 +103,40 @@ impl<'a> Receiver<'a> {
         Ok(())
     }
 
-    /// Empties the list without walking it, for an owner that can find the nodes another way.
-    /// Whatever a node's producer did before its exchange is visible afterwards.
-    pub(crate) fn abandon(&mut self) {
+    /// Empties the list without walking it, wait-free, whatever its bytes hold. This is the way past
+    /// a producer that died in flight, for a consumer that can find the nodes by other means.
+    ///
+    /// Producers may go on meanwhile. An append is either dropped with the list, and then what its
+    /// producer did before it is visible afterwards, or it is in the new list. The dropped nodes
+    /// stay marked as queued: see [`Chain::forced`](super::Chain::forced) and
+    /// [`Arena::mark_not_queued`]. They may be appended again at once, but must remain nodes while
+    /// a producer that was only paused may yet link to one.
+    ///
+    /// ```
+    /// use shmq_core::list::{Arena, Chain, MpscList, Next};
+    ///
+    /// let mut map = memmap2::MmapMut::map_anon(4096)?;
+    /// let arena = Arena::from_mmap(&mut map);
+    /// let list = MpscList::at(arena, 0)?;
+    /// let mut receiver = list.receiver()?;
+    /// std::mem::forget(list.exchange(Chain::new(arena, 128)?)); // Its producer dies here.
+    /// list.append(192)?;
+    /// assert_eq!(receiver.pop()?, Next::InFlight);
+    ///
+    /// receiver.reset();
+    /// list.append_chain(Chain::forced(arena, 192)?);
+    /// assert_eq!(receiver.pop()?, Next::Item(192));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn reset(&mut self) {
         self.cursor.store(0, Relaxed);
         self.seam.store(0, Relaxed);
         self.list.tail.swap(self.renew_stub(), AcqRel);
+    }
+
+    /// `reset`, by the name that the queue's consumer uses.
+    pub(crate) fn abandon(&mut self) {
+        self.reset();
     }
 
     fn first(&self) -> Option<Link> {
@@ -148,6 +177,12 @@ pub struct Taken<'a> {
 }
 
 impl Taken<'_> {
+    /// The offsets of the nodes, which stay in the batch. An error ends the walk:
+    /// [`ListError::InFlight`] at a link that is still to come, or another at a damaged one.
+    pub fn walk(&self) -> impl Iterator<Item = Result<u64, ListError>> {
+        Walk::between(self.arena, self.first, self.last).offsets()
+    }
+
     /// The next node. Its link has been read, so it may be freed or appended again at once.
     pub fn pop(&mut self) -> Result<Next<u64>, ListError> {
         if self.first == Link::NONE {

@@ -5,8 +5,9 @@
 //! number of [`SharedTaker`]s, which only ever take everything.
 
 use super::arena::{Arena, ListError};
-use super::node::{Chain, Link, NODE_SIZE, Node};
+use super::node::{Chain, Link, Node};
 use super::role::Role;
+use super::walk::Walk;
 use crate::sys::atomic::{Acquire, AtomicU64, Relaxed, Release};
 
 /// A last-in, first-out list. An add is one compare-exchange, so nothing is ever in flight.
@@ -64,7 +65,7 @@ impl<'a> Stack<'a> {
 
     fn take_all(&self) -> Stacked<'a> {
         let first = Link(self.top.swap(0, Acquire));
-        Stacked { arena: self.arena, first, most: self.arena.len() / NODE_SIZE }
+        Stacked(Walk::new(self.arena, first))
     }
 }
 
@@ -80,6 +81,12 @@ impl<'a> SharedTaker<'a> {
     pub fn take_all(&self) -> Stacked<'a> {
         self.stack.take_all()
     }
+
+    /// Empties the stack without walking it, wait-free, whatever its bytes hold. Its nodes stay
+    /// marked as queued: see [`Chain::forced`] and [`Arena::mark_not_queued`].
+    pub fn reset(&self) {
+        drop(self.take_all());
+    }
 }
 
 /// The only consumer of a [`Stack`].
@@ -93,6 +100,11 @@ impl<'a> SoleTaker<'a> {
     /// Takes every node, newest first, wait-free.
     pub fn take_all(&mut self) -> Stacked<'a> {
         self.stack.take_all()
+    }
+
+    /// See [`SharedTaker::reset`].
+    pub fn reset(&mut self) {
+        drop(self.take_all());
     }
 
     /// Takes the newest node, lock-free.
@@ -113,31 +125,34 @@ impl<'a> SoleTaker<'a> {
 /// node may be freed or added again at once. A damaged link yields one error and ends the walk.
 #[derive(Debug)]
 #[must_use = "the nodes stay marked as queued until they have been iterated"]
-pub struct Stacked<'a> {
-    arena: Arena<'a>,
-    first: Link,
-    /// A walk of more nodes than fit in the arena has met a cycle.
-    most: u64,
-}
+pub struct Stacked<'a>(Walk<'a>);
 
 impl<'a> Stacked<'a> {
     /// The same nodes in the opposite order: oldest first.
     pub fn reverse(mut self) -> Result<Self, ListError> {
-        let (most, mut reversed) = (self.most, Link::NONE);
-        while let Some((link, node)) = self.step()? {
+        let mut reversed = Link::NONE;
+        while let Some((link, node)) = self.0.step()? {
             node.next.store(reversed.0, Relaxed);
             reversed = link;
         }
-        Ok(Self { arena: self.arena, first: reversed, most })
+        Ok(Self(Walk::new(self.0.arena, reversed)))
     }
 
-    fn step(&mut self) -> Result<Option<(Link, Node<'a>)>, ListError> {
-        let link = std::mem::replace(&mut self.first, Link::NONE);
-        let Some(offset) = link.offset() else { return Ok(None) };
-        self.most = self.most.checked_sub(1).ok_or(ListError::Stale(offset))?;
-        let node = Node::at(self.arena, offset)?;
-        self.first = node.successor(link)?.unwrap_or(Link::NONE);
-        Ok(Some((link, node)))
+    /// The offsets that iterating would yield. The nodes stay here, and marked as queued.
+    pub fn walk(&self) -> impl Iterator<Item = Result<u64, ListError>> {
+        self.0.clone().offsets()
+    }
+
+    /// The nodes in their present order, or `None` if there are none. [`Stack::add_chain`] or
+    /// [`MpscList::append_chain`](super::MpscList::append_chain) then adds them all in one step.
+    /// It walks them once, to find the last.
+    pub fn into_chain(mut self) -> Result<Option<Chain<'a>>, ListError> {
+        let Some((first, _)) = self.0.step()? else { return Ok(None) };
+        let mut last = first;
+        while let Some((link, _)) = self.0.step()? {
+            last = link;
+        }
+        Chain::between(self.0.arena, first, last).map(Some)
     }
 }
 
@@ -145,6 +160,6 @@ impl Iterator for Stacked<'_> {
     type Item = Result<u64, ListError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.step().map(|step| step.map(|(_, node)| node.release())).transpose()
+        self.0.step().map(|step| step.map(|(_, node)| node.release())).transpose()
     }
 }

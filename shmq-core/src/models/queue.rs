@@ -77,7 +77,7 @@ impl Small {
             false
         };
         if !self.ready().is_empty() && !walk() {
-            receiver.abandon();
+            receiver.reset();
             tracked.iter_mut().zip(&self.lanes).for_each(|(tracked, lane)| *tracked |= !lane.published().is_parked());
         }
     }

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shmq_core::list::{Arena, ListError, MpscList, Next, Stack};
+use nix::sys::signal::Signal;
+use shmq_core::list::{Arena, Chain, ListError, MpscList, Next, Stack};
 use shmq_crash::nodes::{self, NODES, STACK};
 use shmq_crash::process::{Process, actor, until};
 use shmq_crash::scene::private_folder;
@@ -68,6 +69,35 @@ fn an_append_in_flight_is_neither_empty_nor_an_item() {
     assert_eq!((list.append(ours), receiver.pop()), (Ok(false), Ok(Next::InFlight)));
     other.output();
     assert_eq!([0; 3].map(|_| receiver.pop().unwrap()), [Next::Item(theirs), Next::Item(ours), Next::Empty]);
+}
+
+#[test]
+fn a_reset_gets_past_an_appender_that_died_in_flight() {
+    let folder = private_folder();
+    let path = folder.path().join("lists");
+    let mut map = nodes::map(&path);
+    let arena = Arena::from_mmap(&mut map);
+    let list = MpscList::at(arena, 0).unwrap();
+    let mut receiver = list.receiver().unwrap();
+    let mut victim = Process::start(&mut actor("half-append", &path, &["0"]));
+    assert_eq!(victim.hear(), "true true false");
+    victim.signal(Signal::SIGKILL);
+    until("the victim's end", || victim.has_ended());
+    Process::start(&mut actor("list", &path, &["1", "9"])).output();
+    assert_eq!(receiver.pop(), Ok(Next::InFlight));
+
+    receiver.reset();
+    let table: Vec<_> = (0..10).map(|number| nodes::fill(arena, number)).collect();
+    for &node in &table {
+        assert!(arena.is_queued(node).unwrap());
+        list.append_chain(Chain::forced(arena, node).unwrap());
+    }
+    Process::start(&mut actor("list", &path, &["10", "5"])).output();
+    for number in 0..15 {
+        let Ok(Next::Item(node)) = receiver.pop() else { panic!("node {number} is missing") };
+        assert_eq!(nodes::number(arena, node), number);
+    }
+    assert!(list.is_empty());
 }
 
 #[test]

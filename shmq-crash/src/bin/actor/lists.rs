@@ -51,14 +51,19 @@ pub fn add(path: &Path, first: u64, count: u64) {
     }
 }
 
-/// Takes all again and again, and counts each node that it gets in that node's last word.
+/// Takes all again and again, and counts each node that it gets in that node's last word. What it
+/// takes first in each round it adds again.
 pub fn take_all(path: &Path, is_wanted: impl Fn() -> bool) {
     let mut map = nodes::map(path);
     let arena = Arena::from_mmap(&mut map);
-    let taker = Stack::at(arena, STACK).unwrap().shared_taker().unwrap();
+    let stack = Stack::at(arena, STACK).unwrap();
+    let taker = stack.shared_taker().unwrap();
     let mut goes_on = true;
     while goes_on {
         goes_on = is_wanted();
+        if let Some(chain) = taker.take_all().into_chain().unwrap() {
+            stack.add_chain(chain).unwrap();
+        }
         for node in taker.take_all().reverse().unwrap() {
             nodes::visits(arena, nodes::number(arena, node.unwrap())).fetch_add(1, Relaxed);
         }
