@@ -5,6 +5,7 @@
 //! trimmed it, none. Owners come and go; the stream and its totals go on.
 
 use super::frame::HEAD;
+use super::header::Commit;
 use super::origin::Origin;
 use crate::sys::atomic::{
     AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, SeqCst, fence, load_bytes, store_bytes,
@@ -107,7 +108,8 @@ struct Slot {
     delivered: AtomicU64,
     reported: AtomicU64,
     skipped: AtomicU64,
-    origin: [AtomicU64; Origin::SIZE / 8],
+    /// One word stands for all in a model, where each doubles the executions.
+    origin: [AtomicU64; if cfg!(shmq_loom) { 1 } else { Origin::SIZE / 8 }],
 }
 
 #[cfg(not(shmq_loom))]
@@ -222,8 +224,7 @@ impl Lane {
         usize::from(rank(&self.slots[1]) > rank(&self.slots[0]))
     }
 
-    /// The cursor as of `epoch`. Anybody but the consumer must check afterwards that `epoch` is
-    /// still the committed one.
+    /// The cursor as of `epoch`, for the consumer. Anybody else needs `committed_cursor`.
     pub(crate) fn cursor(&self, epoch: u64) -> Cursor {
         let slot = &self.slots[self.current_slot(epoch)];
         let mut origin = Origin::UNKNOWN;
@@ -237,6 +238,22 @@ impl Lane {
         }
     }
 
+    /// The cursor that counts under the commit word `commit`, read beside a running consumer.
+    pub(crate) fn committed_cursor(&self, commit: &AtomicU64) -> Cursor {
+        let mut tries_left = 1000;
+        loop {
+            let epochs = self.slot_epochs();
+            // Acquire pairs with the consumer's store: the slot that it staged is visible.
+            let cursor = self.cursor(Commit(commit.load(Acquire)).epoch());
+            // Pairs with the fence in `stage`: new fields are not seen without the slot's new epoch.
+            fence(Acquire);
+            tries_left -= 1;
+            if self.slot_epochs() == epochs || tries_left == 0 {
+                return cursor;
+            }
+        }
+    }
+
     /// Tells producers of a committed cursor.
     #[inline]
     pub(crate) fn show(&self, cursor: &Cursor) {
@@ -246,7 +263,7 @@ impl Lane {
     }
 
     /// A number that changes whenever either slot is rewritten.
-    pub(crate) fn slot_epochs(&self) -> [u64; 2] {
+    fn slot_epochs(&self) -> [u64; 2] {
         [0, 1].map(|slot| self.slots[slot].epoch.load(Acquire))
     }
 

@@ -24,7 +24,7 @@ use super::header::{Commit, Header};
 use super::lane::{Cursor, Lane};
 use super::pool::{Name, Pool};
 use crate::list::{Arena, Chain, MpscList};
-use crate::sys::atomic::{Acquire, AtomicU32, fence};
+use crate::sys::atomic::{Acquire, AtomicU32};
 use crate::sys::{fault, sigbus};
 
 pub(crate) struct Region {
@@ -177,17 +177,6 @@ impl Region {
 
     /// A lane's acknowledged cursor, read beside a running consumer.
     pub(crate) fn cursor(&self, lane: u32) -> Cursor {
-        let lane = self.lane(lane);
-        let mut tries_left = 1000;
-        loop {
-            let (epochs, epoch) = (lane.slot_epochs(), self.commit().epoch());
-            let cursor = lane.cursor(epoch);
-            // Pairs with the fence in `Lane::stage`.
-            fence(Acquire);
-            tries_left -= 1;
-            if lane.slot_epochs() == epochs || tries_left == 0 {
-                return cursor;
-            }
-        }
+        self.lane(lane).committed_cursor(&self.header().commit)
     }
 }

@@ -5,8 +5,8 @@
 //! The consumer takes a ticket as each round's mark, which ends that reuse.
 //!
 //! If append A returned before B began and B's stamp is below a mark, the round sees A: A's
-//! publication and its exchange on the ready list, B's access to the counter, the mark and the round's fence are all sequentially
-//! consistent, and come in that order.
+//! publication and its exchange on the ready list, B's access to the counter, the mark and the
+//! round's fence are all sequentially consistent, and come in that order.
 
 use crate::sys::atomic::{AtomicU64, SeqCst, fence};
 

@@ -117,3 +117,43 @@ fn two_takers_of_all_share_out_the_nodes_and_reverse_restores_their_order() {
         assert_eq!(shares.concat(), [0, 1, 2]);
     });
 }
+
+#[test]
+fn a_taken_stack_that_is_added_again_loses_no_node_to_an_add_beside_it() {
+    model(|| {
+        let memory = Arc::<Memory>::default();
+        stack(&memory).add_chain(pair(&memory, 0)).unwrap();
+        let take = |memory: &Memory| -> Vec<u64> {
+            let taken = stack(memory).shared_taker().unwrap().take_all();
+            taken.map(|node| memory.read(node.unwrap())).collect()
+        };
+        let rival = spawn(&memory, move |memory| {
+            stack(memory).add(memory.fill(2)).unwrap();
+            take(memory)
+        });
+        if let Some(chain) = stack(&memory).shared_taker().unwrap().take_all().into_chain().unwrap() {
+            stack(&memory).add_chain(chain).unwrap();
+        }
+        let mut seen = [rival.join().unwrap(), take(&memory)].concat();
+        seen.sort();
+        assert_eq!(seen, [0, 1, 2]);
+    });
+}
+
+#[test]
+fn a_walk_sees_the_data_of_every_node_that_it_reaches() {
+    model(|| {
+        let memory = Arc::<Memory>::default();
+        list(&memory).append(memory.fill(0)).unwrap();
+        let producer = spawn(&memory, |memory| list(memory).append_chain(pair(memory, 1)));
+        let Next::Item(batch) = list(&memory).receiver_by_agreement().take_all().unwrap() else {
+            panic!("a node is waiting")
+        };
+        let walk = || -> Vec<_> { batch.walk().map(|node| node.map(|node| memory.read(node))).collect() };
+        let early = walk();
+        producer.join().unwrap();
+        let late = walk();
+        assert!(late == [Ok(0)] || late == [Ok(0), Ok(1), Ok(2)], "{late:?}");
+        assert!(early == late || early == [Ok(0), Err(ListError::InFlight(Memory::node(0)))], "{early:?}");
+    });
+}

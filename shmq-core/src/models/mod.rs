@@ -3,8 +3,10 @@
 //! A `Payload` stands for bytes that a protocol hands over: loom fails the model if its write and
 //! its read are not ordered.
 
+mod commit;
 mod lists;
 mod queue;
+mod tickets;
 
 use std::sync::Arc;
 
@@ -71,7 +73,11 @@ fn spawn<S: Send + Sync + 'static, T: 'static>(
 
 /// Explores every execution with up to three preemptions.
 fn model(test: impl Fn() + Send + Sync + 'static) {
+    model_with_preemptions(3, test);
+}
+
+fn model_with_preemptions(most: usize, test: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = Some(3);
+    builder.preemption_bound = Some(most);
     builder.check(test);
 }

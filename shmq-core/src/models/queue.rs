@@ -1,4 +1,4 @@
-//! The queue's protocols: publish and park, the ready list, sleep and wake, blocks, cursors.
+//! The queue's protocols: publish and park, the ready list, sleep and wake, blocks.
 
 use std::sync::Arc;
 
@@ -37,8 +37,8 @@ fn a_lane_is_never_parked_over_a_record_or_a_drop_without_its_owner_knowing() {
 
 /// Two lanes, the ready list and the bell.
 #[derive(Default)]
-struct Small {
-    lanes: [Lane; 2],
+pub(super) struct Small {
+    pub(super) lanes: [Lane; 2],
     memory: Memory,
     bell: Bell,
 }
@@ -55,7 +55,7 @@ impl Small {
     }
 
     /// The `count`th append to a lane. One that `dies` does so between its exchange and its link.
-    fn append(&self, index: usize, count: u64, dies: bool) {
+    pub(super) fn append(&self, index: usize, count: u64, dies: bool) {
         if self.lanes[index].publish(Word(24 * count)) {
             let chain = Chain::forced(self.memory.arena(), Memory::node(index as u64)).unwrap();
             let appending = self.ready().exchange(chain);
@@ -64,7 +64,7 @@ impl Small {
     }
 
     /// As `Roster::collect`.
-    fn collect(&self, tracked: &mut [bool; 2]) {
+    pub(super) fn collect(&self, tracked: &mut [bool; 2]) {
         let mut receiver = self.ready().receiver_by_agreement();
         let mut walk = || {
             let Ok(Next::Item(mut taken)) = receiver.take_all() else { return false };
