@@ -110,9 +110,9 @@ impl<T: Send + 'static> DaemonQueue<T> {
         Target(Kind::Queue(self.0.clone()))
     }
 
-    /// Has later drains run on `target`. A drain in progress ends where it is, and a queue that
-    /// waits for its turn moves at once. It refuses, with [`ErrorKind::InvalidInput`], a target that
-    /// leads back to this queue.
+    /// Has later drains run on `target`. A drain in progress finishes on the old target, and a
+    /// queue that waits for its turn moves at once. It refuses, with [`ErrorKind::InvalidInput`], a
+    /// target that leads back to this queue.
     pub fn set_target(&self, target: &Target) -> Result<(), Error> {
         static TOPOLOGY: Mutex<()> = Mutex::new(());
         let topology = lock(&TOPOLOGY);
