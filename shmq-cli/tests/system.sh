@@ -109,6 +109,16 @@ read_permission_is_enough_to_look_and_not_to_change() {
     expect '^1$' jq .pending <(shmq stat app --json)
 }
 
+new_folders_let_the_groups_of_their_queues_in_under_a_strict_umask() {
+    export SHMQ_DIR=$PWD/queues/new/folder
+    member() { setpriv --reuid=65534 --regid=65534 --groups="$1" "${@:2}"; }
+    (umask 077 && shmq create first --size 64K --group 4242 && shmq create second --size 64K --group 4243)
+    member 4242 shmq send first <<<hello
+    member 4243 shmq send second <<<hello
+    expect '^first ' member 4242 shmq ls
+    expect 'permission denied' member 4243 shmq peek first
+}
+
 check_sees_a_tmpfs_that_is_nearly_full() {
     mount -t tmpfs -o size=4m tmpfs queues
     shmq create app --size 1M
@@ -147,6 +157,7 @@ TESTS=(
     fish_completes
     top_runs_in_tmux_and_leaves_it_as_it_was
     read_permission_is_enough_to_look_and_not_to_change
+    new_folders_let_the_groups_of_their_queues_in_under_a_strict_umask
     check_sees_a_tmpfs_that_is_nearly_full
     check_sees_a_coarse_clock_source
     containers_share_a_queue_through_its_folder

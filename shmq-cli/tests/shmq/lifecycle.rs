@@ -1,9 +1,10 @@
 //! `create`, `rm`, help and wrong usage.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::Command;
 
-use crate::rig::{Rig, assert_has, wait_until};
+use crate::rig::{Ended, Process, Rig, SHMQ, assert_has, wait_until};
 
 const COMMANDS: [&str; 11] = ["create", "send", "run", "drain", "peek", "ls", "stat", "top", "metrics", "check", "rm"];
 
@@ -110,5 +111,43 @@ fn force_removes_a_busy_or_damaged_queue_but_no_other_file() {
     for name in ["notes", "empty", "folder", "fifo"] {
         assert_has(&rig.fails(&format!("rm --force {name}"), 1), "not a");
         assert!(rig.path(name).exists());
+    }
+}
+
+/// Runs shmq after the shell command `setup`.
+fn run_after(rig: &Rig, setup: &str, folder: &str, words: &str) -> Ended {
+    let mut command = Command::new("sh");
+    command.args(["-c", &format!("{setup} && exec \"$0\" {words}"), SHMQ]);
+    Process::start(command.env("SHMQ_DIR", rig.path(folder)).current_dir(rig.path("")), None).finish()
+}
+
+#[test]
+fn a_queue_beyond_the_limit_on_file_size_is_refused_and_leaves_nothing() {
+    let rig = Rig::new();
+    // The shell counts in blocks of 512 bytes.
+    let ended = run_after(&rig, "ulimit -f 127", "", "create app --size 64K");
+    assert_eq!(ended.status, Some(1));
+    assert_has(&ended.stderr, "file too large; it needs 65536 bytes, and `ulimit -f` allows 65024");
+    assert_eq!(fs::read_dir(rig.path("")).unwrap().count(), 0);
+    assert_eq!(run_after(&rig, "ulimit -f 128", "", "create app --size 64K").status, Some(0));
+}
+
+#[test]
+fn new_folders_let_in_whom_the_queue_lets_in_under_any_umask() {
+    for (umask, mode, wanted) in [
+        ("077", "660", 0o755),
+        ("027", "604", 0o755),
+        // A later queue in the same folder may be for others.
+        ("077", "600", 0o711),
+        ("277", "600", 0o711),
+        ("022", "600", 0o755),
+        ("000", "666", 0o755),
+    ] {
+        let rig = Rig::new();
+        let mode_of = |name| rig.path(name).metadata().unwrap().mode() & 0o777;
+        fs::set_permissions(rig.path(""), fs::Permissions::from_mode(0o700)).unwrap();
+        let ended = run_after(&rig, &format!("umask {umask}"), "a/b", &format!("create app -s 64K -m {mode}"));
+        assert_eq!(ended.status, Some(0), "{}", ended.stderr);
+        assert_eq!([mode_of(""), mode_of("a"), mode_of("a/b")], [0o700, wanted, wanted], "umask {umask}, mode {mode}");
     }
 }

@@ -125,6 +125,20 @@ impl Drop for Unlinked {
     }
 }
 
+/// Refuses a size beyond RLIMIT_FSIZE, for which the kernel would end the caller with SIGXFSZ.
+fn check_file_size_limit(size: u64) -> Result<(), Error> {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: `limit` is writable. Should the call fail, it still says that there is no limit.
+    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
+    let allowed = limit.rlim_cur;
+    if allowed == libc::RLIM_INFINITY || u128::from(size) <= u128::from(allowed) {
+        return Ok(());
+    }
+    Err(Error::system(Errno::EFBIG).hint(format_args!(
+        "it needs {size} bytes, and `ulimit -f` allows {allowed}: choose a smaller size or raise the limit"
+    )))
+}
+
 /// Takes every page now, so that a full file system is an error here and not a SIGBUS later.
 fn allocate(file: &File, size: u64) -> Result<(), Error> {
     // In steps, because a signal makes tmpfs undo the whole call.
@@ -154,7 +168,8 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
         if location.path.symlink_metadata().is_ok() {
             return Err(exists());
         }
-        location.make_folder()?;
+        check_file_size_limit(geometry.size)?;
+        location.make_folder(options.mode)?;
         let unlinked = Unlinked::new(location.folder()).map_err(|error| match Error::system(error) {
             error if error.kind() == ErrorKind::NotFound && location.folder().is_dir() => {
                 error.hint("its folder takes no new files; choose another")

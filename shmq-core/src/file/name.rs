@@ -1,10 +1,10 @@
 //! From what a user calls a queue to its path.
 
-use std::fmt;
-use std::fs::DirBuilder;
+use std::fs::{DirBuilder, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use nix::unistd::{AccessFlags, eaccess, geteuid};
 
@@ -26,6 +26,24 @@ fn own_folder() -> PathBuf {
 /// Anybody can make a folder in /dev/shm, so ours counts only if it really is ours.
 fn is_usurped(folder: &Path) -> bool {
     folder.symlink_metadata().is_ok_and(|found| !found.is_dir() || found.uid() != geteuid().as_raw())
+}
+
+/// Makes `folder` and its missing parents, each with the bits of `least_mode` whatever the umask.
+fn make_folders(folder: &Path, least_mode: u32) -> io::Result<()> {
+    let missing: Vec<_> = folder.ancestors().take_while(|path| !path.is_dir()).collect();
+    for path in missing.into_iter().rev() {
+        match DirBuilder::new().mode(0o755).create(path) {
+            Err(_) if path.is_dir() => continue,
+            outcome => outcome?,
+        }
+        // Through a descriptor, so that a link put in the folder's place changes nothing else.
+        let made = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)?;
+        let mode = made.metadata()?.mode();
+        if mode & least_mode != least_mode {
+            made.set_permissions(Permissions::from_mode(mode | least_mode))?;
+        }
+    }
+    Ok(())
 }
 
 /// The folders in which a queue's name is looked up, in order.
@@ -86,9 +104,13 @@ impl Location {
     }
 
     /// Makes the folder that a name leads to. A path's folder is the user's business.
-    pub(crate) fn make_folder(&self) -> Result<(), Error> {
+    ///
+    /// Queues of several groups may come to share the folder, so anybody may pass through it, and
+    /// each file's own mode decides. A queue that is for others too also lets them list the folder.
+    pub(crate) fn make_folder(&self, queue_mode: u32) -> Result<(), Error> {
         if self.is_name() {
-            DirBuilder::new().recursive(true).mode(0o755).create(self.folder()).map_err(|error| {
+            let least_mode = if queue_mode & 0o066 == 0 { 0o711 } else { 0o755 };
+            make_folders(self.folder(), least_mode).map_err(|error| {
                 Error::system(error).hint("its folder cannot be made; set SHMQ_DIR to one that you may write")
             })?;
         }
