@@ -5,14 +5,16 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Once};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use shmq_core::{Inspector, Level, Log, Options, Producer, Queue, Status, WhenFull};
+use shmq_program::child::not_ignored;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use tempfile::TempDir;
 
 /// The longest that a test waits for anything.
@@ -69,11 +71,25 @@ pub fn read(path: &Path) -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
+/// `nohup` and a shell's `&` start the tests with signals ignored, which shmqd would inherit and then
+/// not forward. A handler that does nothing protects this process as well, and ends at `exec`.
+fn keep_ignored_signals_from_children() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let signals = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
+        let heeded = not_ignored(&signals);
+        for signal in signals.into_iter().filter(|signal| !heeded.contains(signal)) {
+            signal_hook::flag::register(signal, Arc::default()).unwrap();
+        }
+    });
+}
+
 /// The folder, which is also `SHMQ_DIR` and the daemons' working directory.
 pub struct Site(TempDir);
 
 impl Default for Site {
     fn default() -> Self {
+        keep_ignored_signals_from_children();
         Self(tempfile::tempdir().unwrap())
     }
 }
