@@ -18,8 +18,11 @@ mod service;
 
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::Parser;
+use shmq_program::child::not_ignored;
+use signal_hook::consts::SIGXFSZ;
 
 use arguments::Arguments;
 use config::Config;
@@ -47,7 +50,17 @@ fn run(arguments: Arguments) -> Result<u8, String> {
     Ok(0)
 }
 
+/// Makes a write beyond `ulimit -f` fail instead of ending the process. The signal is caught and not
+/// ignored, since a command would inherit that.
+fn survive_file_size_limit() {
+    for signal in not_ignored(&[SIGXFSZ]) {
+        // It fails only for signals that cannot be caught.
+        let _ = signal_hook::flag::register(signal, Arc::default());
+    }
+}
+
 fn main() -> ExitCode {
+    survive_file_size_limit();
     let arguments = Arguments::parse();
     diagnostics::start();
     run(arguments).map_or_else(

@@ -98,6 +98,40 @@ fn the_limit_on_file_size_is_a_failure_like_any_other() {
 }
 
 #[test]
+fn the_limit_on_file_size_kills_the_daemon_at_no_other_write() {
+    let site = Site::default();
+    let limited = |arguments: &str| {
+        let mut command = site.command("sh");
+        command.args(["-c", &format!("ulimit -f 1; exec \"$0\" {arguments}"), SHMQD]);
+        command
+    };
+    fs::write(site.path("full"), [b'\n'; 512]).unwrap();
+    for arguments in ["--generate man >>full", "--config missing 2>>full"] {
+        assert_eq!(site.run(&mut limited(arguments)).0, Some(1), "{arguments}");
+    }
+    let (code, messages) = site.run(&mut limited("-q app"));
+    assert!(code == Some(1) && messages.contains("ulimit -f"), "{messages}");
+    append(&mut site.producer("app"), 0..10);
+    let daemon = site.start(&mut limited("-q app >>full"));
+    daemon.wait_for("File too large");
+    daemon.stop();
+    assert_eq!(site.status("app").pending, 10);
+}
+
+#[test]
+fn new_folders_let_in_whom_a_given_mode_lets_in_under_any_umask() {
+    for (setting, wanted) in [("mode = '0640'", 0o750), ("mode = '0644'", 0o755), ("", 0o700)] {
+        let site = Site::default();
+        site.configure(file_sink("app", "a/b/log", setting));
+        let mut producer = site.producer("app");
+        let _daemon = site.start(site.command("sh").args(["-c", "umask 077; exec \"$0\" -c shmqd.toml", SHMQD]));
+        deliver(&mut producer, 0..1);
+        let modes = ["a", "a/b"].map(|name| fs::metadata(site.path(name)).unwrap().mode() & 0o777);
+        assert_eq!(modes, [wanted; 2], "{setting}");
+    }
+}
+
+#[test]
 fn old_files_are_deleted_only_by_a_configuration_that_is_in_force() {
     let site = Site::default();
     for name in ["log", "marker"] {

@@ -4,6 +4,7 @@
 //! entries written. A daemon that finds the first without the second reads what lies beyond that
 //! end, and goes on where the write stopped.
 
+mod folder;
 mod log;
 mod recover;
 mod rotate;

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use super::folder::make_folders;
 use super::log::{Log, Place, gently, resolve};
 use super::recover::recover;
 use super::rotate;
@@ -137,7 +138,7 @@ impl Writer {
         }
         let folder = path.parent().unwrap_or(path);
         if !self.settings.is_strict {
-            fs::create_dir_all(folder)?;
+            make_folders(folder, self.settings.mode)?;
         }
         let log = Log::open(path, self.settings.mode)?;
         if self.settings.fsync != Fsync::Never {
