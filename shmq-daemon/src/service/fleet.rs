@@ -8,6 +8,7 @@ use tracing::{error, info, warn};
 
 use super::post::Post;
 use super::station::{Ending, Report, Station, Tenure};
+use super::stranded::FileHandle;
 use crate::delivery::Route;
 
 pub(super) struct Fleet {
@@ -21,15 +22,16 @@ pub(super) struct Fleet {
     has_backlog: bool,
 }
 
-fn tenure(post: &mut Post, queue: Queue, consumer: Consumer) -> Result<Tenure, String> {
-    Ok(Tenure { route: Route::new(post.outlets()?, &consumer), queue, consumer })
+fn tenure(post: &mut Post, queue: Queue, file: FileHandle, consumer: Consumer) -> Result<Tenure, String> {
+    Ok(Tenure { route: Route::new(post.outlets()?, &consumer), queue, file, consumer })
 }
 
 fn open(post: &mut Post) -> Result<Tenure, String> {
     let queue = Queue::open_or_create(&post.config.queue, &post.config.options).map_err(|error| error.to_string())?;
+    let file = FileHandle::of(&queue);
     let consumer = queue.consumer().map_err(|error| error.to_string())?;
     post.compare(&queue);
-    tenure(post, queue, consumer)
+    tenure(post, queue, file, consumer)
 }
 
 impl Fleet {
@@ -157,17 +159,21 @@ impl Fleet {
                 self.has_backlog |= self.is_draining;
             }
         }
-        let (queue, consumer, route) = station.dismantle();
+        let (queue, file, consumer, route) = station.dismantle();
         match (ending, post) {
             (Ending::Yielded, Some(post)) => {
                 if !is_lingering {
                     self.posts[post].compare(&queue);
                 }
-                let tenure = tenure(&mut self.posts[post], queue, consumer);
+                let tenure = tenure(&mut self.posts[post], queue, file, consumer);
                 self.serve(post, tenure).filter(|_| is_lingering).inspect(|station| station.linger());
             }
-            // The consumer's lease ends here and now, so that the queue can be opened again.
             _ => {
+                if !queue.is_at_path() {
+                    file.report_stranded(&name, consumer.has_producers());
+                }
+                drop(file);
+                // The consumer's lease ends here and now, so that the queue can be opened again.
                 drop(consumer);
                 let _ = self.unmapper.enqueue(queue);
             }
@@ -193,6 +199,9 @@ impl Fleet {
     pub(super) fn abandon(&mut self, why: &str) {
         for station in std::mem::take(&mut self.stations) {
             self.leave(&station, why);
+            if !station.queue.is_at_path() {
+                station.file.report_stranded(&station.name, false);
+            }
             std::mem::forget(station);
         }
     }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use shmq_core::Queue;
 use shmq_program::child::{Child, not_ignored};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
@@ -19,6 +19,7 @@ use super::fleet::Fleet;
 use super::notify::{self, Notifier};
 use super::post::Post;
 use super::station::Ending;
+use super::stranded::FileHandle;
 use crate::config::Config;
 use crate::sink::file::finish_tidying;
 use crate::{delivery, diagnostics};
@@ -66,16 +67,15 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
 
 /// Turns signals into events. Returns the place in which the handler notes the last one.
 fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUsize>, String> {
-    // Catching SIGXFSZ makes a write beyond the limit fail, and unlike ignoring it is not inherited.
-    let all = [SIGHUP, SIGINT, SIGTERM, SIGXFSZ];
+    let all = [SIGHUP, SIGINT, SIGTERM];
     let caught = if has_command { not_ignored(&all) } else { all.into() };
     let (last, cannot) = (Arc::<AtomicUsize>::default(), |error| format!("cannot catch signals: {error}"));
-    for &signal in caught.iter().filter(|&&signal| signal != SIGXFSZ) {
+    for &signal in &caught {
         signal_hook::flag::register_usize(signal, Arc::clone(&last), signal as usize).map_err(cannot)?;
     }
     let mut signals = Signals::new(caught).map_err(cannot)?;
     in_background("signals", move || {
-        for signal in signals.forever().filter(|&signal| signal != SIGXFSZ) {
+        for signal in signals.forever() {
             let _ = events.send(Event::Signal(signal));
         }
     })?;
@@ -92,6 +92,15 @@ fn launch(line: &[OsString], queue: &Path, events: mpsc::Sender<Event>) -> Resul
     in_background("command", move || {
         _ = events.send(Event::Exited(child.map_or_else(|cause| cause.status, Child::wait)))
     })
+}
+
+/// Removes a command's private queue, which its background processes may still have open.
+fn remove_private(queue: &Path) {
+    let file = FileHandle::at(queue);
+    match Queue::remove_by_force(queue) {
+        Ok(()) => file.report_stranded(&queue.file_name().unwrap_or_default().to_string_lossy(), false),
+        Err(cause) => warn!("{cause}"),
+    }
 }
 
 /// Serves `config` until the job is done, and returns the exit status.
@@ -138,7 +147,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
     let is_delivered = life.fleet.finish();
     finish_tidying(Duration::from_secs(1));
     if is_delivered && matches!(job, Job::Command { is_private: true, .. }) && queue.exists() {
-        let _ = Queue::remove_by_force(&queue).inspect_err(|cause| warn!("{cause}"));
+        remove_private(&queue);
     }
     // A command that succeeded must not hide that its records have not arrived.
     Ok(life.status.max((has_command && !is_delivered).into()))

@@ -7,5 +7,6 @@ mod life;
 mod notify;
 mod post;
 mod station;
+mod stranded;
 
 pub use life::{Job, run};

@@ -10,6 +10,7 @@ use shmq_core::dispatch::{Flow, Served, ThreadOptions};
 use shmq_core::{Consumer, Error, Limit, Mark, Queue};
 
 use super::post::Post;
+use super::stranded::FileHandle;
 use crate::delivery::{Route, Step};
 
 /// How often an idle queue that has lost its file looks whether its producers have gone.
@@ -45,6 +46,7 @@ struct Orders {
 /// A queue file with its consumer, which no thread serves just now.
 pub(super) struct Tenure {
     pub(super) queue: Queue,
+    pub(super) file: FileHandle,
     pub(super) consumer: Consumer,
     pub(super) route: Route,
 }
@@ -55,6 +57,7 @@ pub(super) struct Station {
     /// That of its post.
     pub(super) path: PathBuf,
     pub(super) queue: Queue,
+    pub(super) file: FileHandle,
     orders: Arc<Orders>,
     route: Arc<Mutex<Route>>,
     served: Served,
@@ -63,7 +66,7 @@ pub(super) struct Station {
 impl Station {
     pub(super) fn start(post: &Post, tenure: Tenure, report: Report) -> Result<Self, Error> {
         static STARTED: AtomicU64 = AtomicU64::new(0);
-        let Tenure { queue, consumer, route } = tenure;
+        let Tenure { queue, file, consumer, route } = tenure;
         let (id, orders, route) = (STARTED.fetch_add(1, SeqCst), Arc::<Orders>::default(), Arc::new(Mutex::new(route)));
         let mut handler = Handler { orders: Arc::clone(&orders), mark: None };
         let shared = Arc::clone(&route);
@@ -83,7 +86,7 @@ impl Station {
                 Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(&name)), consumer, handle)
             }
         }?;
-        Ok(Self { id, name, path: post.path.clone(), queue, orders, route, served })
+        Ok(Self { id, name, path: post.path.clone(), queue, file, orders, route, served })
     }
 
     fn order(&self, order: &AtomicBool) {
@@ -116,8 +119,8 @@ impl Station {
     }
 
     /// For a station that has reported its ending. Its sinks stay open while the route is held.
-    pub(super) fn dismantle(self) -> (Queue, Consumer, Arc<Mutex<Route>>) {
-        (self.queue, self.served.stop(), self.route)
+    pub(super) fn dismantle(self) -> (Queue, FileHandle, Consumer, Arc<Mutex<Route>>) {
+        (self.queue, self.file, self.served.stop(), self.route)
     }
 }
 

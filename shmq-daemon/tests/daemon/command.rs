@@ -31,9 +31,18 @@ fn a_command_gets_a_private_queue_that_is_drained_and_removed() {
     let (daemon, mut producer) = collect(&site, "-o log -f raw", "status=7");
     assert_eq!(fs::metadata(site.read("name").trim_end()).unwrap().mode() & 0o777, 0o600);
     append(&mut producer, 0..50_000);
+    drop(producer);
     assert_eq!(end(daemon), (Some(7), String::new()));
     assert_same(&site.read("log"), &numbers(0..50_000));
     assert_eq!(site.names("private"), [""; 0]);
+}
+
+#[test]
+fn a_producer_that_outlives_a_private_queue_is_named() {
+    let site = Site::default();
+    let (daemon, _producer) = collect(&site, "-o log", "status=0");
+    let (code, messages) = end(daemon);
+    assert!(code == Some(0) && messages.ends_with(&format!(": test[{}]\n", std::process::id())), "{messages}");
 }
 
 #[test]

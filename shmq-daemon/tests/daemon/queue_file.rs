@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::process::Stdio;
 
-use crate::site::{Site, append, assert_same, deliver, eventually, file_sink, numbers};
+use crate::site::{Daemon, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 
 fn two_queues() -> String {
     ["app", "other"]
@@ -111,4 +112,72 @@ fn random_damage_under_the_daemon_neither_ends_nor_hangs_it() {
         assert!(!messages.contains("panicked") && !messages.contains("blocked"), "seed {seed}: {messages}");
         assert!(site.read("app.log").len() < 2 << 20, "seed {seed}");
     }
+}
+
+#[test]
+fn a_stopping_daemon_names_the_producers_that_it_strands() {
+    for is_replaced in [false, true] {
+        let site = Site::default();
+        let daemon = site.start(&mut site.configure(two_queues()));
+        let queue = site.queue("app");
+        let mut stranded = ["web", "web", "two\nlines"].map(|tag| queue.producer(tag).unwrap());
+        stranded.iter_mut().for_each(|producer| deliver(producer, 0..1));
+        deliver(&mut queue.producer("gone").unwrap(), 0..1);
+        let mut unharmed = site.queue("other").producer("unharmed").unwrap();
+        deliver(&mut unharmed, 0..1);
+        if is_replaced {
+            site.queue("next");
+            fs::rename(site.path("next"), site.path("app")).unwrap();
+        } else {
+            fs::remove_file(site.path("app")).unwrap();
+        }
+        let (messages, pid) = (daemon.stop(), std::process::id());
+        let errors: Vec<_> = messages.lines().filter(|line| line.contains("error")).collect();
+        assert_eq!(errors.len(), 1, "{messages}");
+        assert!(errors[0].contains("queue \"app\": "), "{messages}");
+        assert!(errors[0].ends_with(&format!("restart them: two\\nlines[{pid}], web[{pid}]")), "{messages}");
+    }
+}
+
+#[test]
+fn stranded_producers_are_named_however_the_old_file_is_given_up() {
+    let stranded_by = |sink: &str, give_up: &dyn Fn(&Site, Daemon) -> String| {
+        let site = Site::default();
+        let mut command = site.configure(two_queues().replace("app.log", sink));
+        let daemon = site.start(command.stdout(Stdio::piped()));
+        let mut producer = site.producer("app");
+        append(&mut producer, 0..20_000);
+        fs::remove_file(site.path("app")).unwrap();
+        let messages = give_up(&site, daemon);
+        let named = format!("restart them: test[{}]\n", std::process::id());
+        assert_eq!(messages.matches(&named).count(), 1, "{sink}: {messages}");
+    };
+    // A sink that fails, one that blocks, and a queue that leaves the configuration.
+    stranded_by("/dev/full", &|_, daemon| daemon.stop());
+    stranded_by("/dev/stdout", &|_, daemon| daemon.stop());
+    stranded_by("app.log", &|site, daemon| {
+        site.configure(file_sink("other", "other.log", ""));
+        daemon.reload();
+        daemon.wait_for("restart them");
+        daemon.stop()
+    });
+}
+
+#[test]
+fn a_process_that_has_the_old_file_open_without_a_lane_is_mentioned() {
+    let site = Site::default();
+    let daemon = site.start(&mut site.shmqd("-q app -o log --size 1MiB"));
+    let _open = site.queue("app");
+    fs::remove_file(site.path("app")).unwrap();
+    let messages = daemon.stop();
+    assert!(messages.contains("restart them: they have no lane"), "{messages}");
+}
+
+#[test]
+fn a_removed_queue_without_producers_strands_nobody() {
+    let site = Site::default();
+    let daemon = site.start(&mut site.shmqd("-q app -o log --size 1MiB"));
+    fs::remove_file(site.path("app")).unwrap();
+    let messages = daemon.stop();
+    assert!(!messages.contains("error"), "{messages}");
 }
