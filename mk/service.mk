@@ -14,5 +14,6 @@ $(SERVICE_FOLDER)/venv/ready: tests/service/requirements.txt
 test-system-service: deb $(SERVICE_FOLDER)/venv/ready
 	$(CC) $(C_WARNINGS) -o '$(SERVICE_FOLDER)/producer' tests/service/producer.c -I'$(DEB_ROOT)/usr/include' \
 		-L'$(DEB_ROOT)$(DEB_LIBDIR)' -Wl,-rpath,'$(DEB_ROOT)$(DEB_LIBDIR)' -lshmq
-	cd tests/service && SHMQ_TEST_DEB='$(DEB)' SHMQ_TEST_ROOT='$(DEB_ROOT)' SHMQ_TEST_TARGET='$(TARGET_DIR)' \
-		SHMQ_TEST_PRODUCER='$(SERVICE_FOLDER)/producer' '$(SERVICE_FOLDER)/venv/bin/python' -B -m unittest -v $(SERVICE_TESTS)
+	cd tests/service && PYTHONPATH=../rigging SHMQ_TEST_DEB='$(DEB)' SHMQ_TEST_ROOT='$(DEB_ROOT)' \
+		SHMQ_TEST_TARGET='$(TARGET_DIR)' SHMQ_TEST_PRODUCER='$(SERVICE_FOLDER)/producer' \
+		'$(SERVICE_FOLDER)/venv/bin/python' -B -m unittest -v $(SERVICE_TESTS)

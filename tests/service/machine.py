@@ -1,10 +1,8 @@
 """A minimal Debian system, booted with systemd in a container that has no network."""
 
-import contextlib
 import os
 import platform
 import subprocess
-from collections.abc import Iterator
 from pathlib import Path
 
 import rig
@@ -17,21 +15,6 @@ def bootstrap(root: Path) -> None:
     mirrors = rig.run(*query, f"Release: {release}", "Component: main", "Identifier: Packages").split()
     assert mirrors, f"apt has no source for {release}"
     rig.run("/usr/sbin/debootstrap", "--variant=minbase", "--include=systemd,dbus", release, root, mirrors[0])
-
-
-@contextlib.contextmanager
-def tidy_cgroups() -> Iterator[None]:
-    """Removes the two control groups that `systemd-nspawn --keep-unit` makes below ours and leaves."""
-    lines = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    mounts = {"": ["", "unified"], "name=systemd": ["systemd"]}
-    own = [Path("/sys/fs/cgroup", mount, path[1:]) for _, kind, path in lines for mount in mounts.get(kind, [])]
-    new = [group / name for group in own for name in ("payload", "supervisor") if not (group / name).exists()]
-    try:
-        yield
-    finally:
-        for group in new:
-            for folder, _, _ in os.walk(group, topdown=False):
-                os.rmdir(folder)
 
 
 class Machine:
@@ -73,4 +56,6 @@ class Machine:
     def attempt(self, script: str, user: str = "root") -> subprocess.CompletedProcess[str]:
         """Runs a script that may fail."""
         command = self.command(script, user)
-        return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=rig.PATIENCE)
+        return subprocess.run(
+            command, stdin=subprocess.DEVNULL, check=False, capture_output=True, text=True, timeout=rig.PATIENCE
+        )

@@ -7,16 +7,16 @@ import socket
 import subprocess
 import tempfile
 import threading
-import time
 import unittest
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+from processes import PATIENCE, run, stop, wait_until
 
 # The make target sets these: the package, its unpacked files, and producer.c built against them.
 DEB = Path(os.environ["SHMQ_TEST_DEB"])
 ROOT = Path(os.environ["SHMQ_TEST_ROOT"])
 PRODUCER = Path(os.environ["SHMQ_TEST_PRODUCER"])
-PATIENCE = 120.0
 
 # What `producer` appends for the request "awkward".
 TRACE = b"Traceback:\n  File a.py\n\n<0>1 - - forged - - - x\nPRIORITY=0\n\x1b[2J\x00\xff end"
@@ -24,34 +24,10 @@ VALUE = b'a"] [x@1 y="z\\\nMESSAGE=forged\x00\xfe'
 LARGE = 900_000
 
 
-def run(*command: str | Path) -> str:
-    """What a command prints. It must succeed."""
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=5 * PATIENCE)
-    if done.returncode != 0:
-        raise AssertionError(f"{command} ended with {done.returncode}:\n{done.stdout[-4000:]}{done.stderr[-4000:]}")
-    return done.stdout
-
-
-def wait_until(what: str, holds: Callable[[], object], interval: float = 0.05) -> None:
-    deadline = time.monotonic() + PATIENCE
-    while not holds():
-        if time.monotonic() > deadline:
-            raise AssertionError(f"gave up waiting until {what}")
-        time.sleep(interval)
-
-
 def free_port(kind: socket.SocketKind = socket.SOCK_STREAM) -> int:
     with socket.socket(type=kind) as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
-
-
-def stop(process: subprocess.Popen[bytes]) -> int:
-    process.terminate()
-    try:
-        return process.wait(PATIENCE)
-    finally:
-        process.kill()
 
 
 class Producer:

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import rig
-from machine import Machine, bootstrap, tidy_cgroups
+from cgroups import tidy_cgroups
+from machine import Machine, bootstrap
 
 CONFIG = "/etc/shmq/shmqd.toml"
 QUEUE = "default"
