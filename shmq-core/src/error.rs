@@ -110,7 +110,7 @@ pub enum AppendError {
         /// The most that one record, or one batch, may take, in bytes.
         limit: usize,
     },
-    /// A new thread or a forked child found every lane taken. It is counted as dropped.
+    /// A thread or a forked child found no lane to take or to borrow. It is counted as dropped.
     NoLane,
     /// A [`Draft`](crate::Draft) changed between being measured and being written, or another
     /// process overwrote the lane's links.

@@ -33,10 +33,8 @@ mod layout;
 pub mod list;
 
 mod file;
-mod tenancy;
 
-mod family;
-mod lease;
+mod ownership;
 
 mod consumer;
 mod inspect;

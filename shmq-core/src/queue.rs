@@ -12,10 +12,10 @@ use crate::file::name::Location;
 use crate::file::open::QueueFile;
 use crate::inspect::Inspector;
 use crate::layout::geometry::Order;
-use crate::lease::Attachment;
+use crate::ownership::Attachment;
 use crate::producer::{Producer, SharedProducer};
 
-/// A queue, mapped for writing. It keeps no file descriptor, and clones share the mapping.
+/// A queue, mapped for writing. It keeps no file descriptor, except on overlayfs, and clones share the mapping.
 ///
 /// A queue is named by a path if the name holds a `/`, and is otherwise looked up in the
 /// [`search_folders`](crate::search_folders).
@@ -49,16 +49,18 @@ impl Queue {
     }
 
     fn attach(location: Location) -> Result<Self, Error> {
-        let (file, _) = QueueFile::open(location, true)?;
+        let (file, descriptor) = QueueFile::open(location, true)?;
         file.region.prefault_start();
-        Ok(Self(Attachment::new(file)))
+        Ok(Self(Attachment::new(file, descriptor)))
     }
 
     /// Removes a queue that no process has open and that holds no records.
     pub fn remove(queue: impl AsRef<Path>) -> Result<(), Error> {
         let inspector = Inspector::open(queue)?;
         let (status, location) = (inspector.status()?, inspector.location());
-        let cause = if let Some(pid) = status.consumer {
+        let cause = if let Some(error) = &status.lock_error {
+            format!("whether it is in use is unknown ({error}); remove it by force")
+        } else if let Some(pid) = status.consumer {
             format!("process {pid} consumes it; stop that process, or remove the queue by force")
         } else if inspector.is_attached() {
             "producers have it open; stop them, or remove the queue by force".into()
@@ -116,7 +118,7 @@ impl Queue {
         self.0.region().geometry.size
     }
 
-    /// How many threads may append at once.
+    /// How many lanes it has: one for each [`Producer`], and for each append that is in progress.
     pub fn max_producers(&self) -> u32 {
         self.0.region().geometry.lanes
     }

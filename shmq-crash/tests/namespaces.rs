@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::SystemTime;
 
 use shmq_core::{Limit, Order};
-use shmq_crash::process::{Process, sibling, until};
+use shmq_crash::process::{Process, actor, sibling, until};
 use shmq_crash::scene::{Scene, private_folder};
 
 fn speaker(scene: &Scene, namespaces: &[&str]) -> Process {
@@ -48,6 +48,35 @@ fn a_producer_in_a_time_namespace_keeps_its_place_and_its_time() {
     assert_eq!(batch.records().flat_map(|record| record.message().to_vec()).collect::<Vec<_>>(), b"hahaha");
     let distance = |time: SystemTime| time.duration_since(start).unwrap_or_else(|early| early.duration());
     assert!(batch.records().all(|record| distance(record.time()).as_secs() < 600));
+}
+
+/// `actor`, with a boot id of its own mounted over the kernel's, as systemd-nspawn and LXC do.
+fn with_own_boot_id(scene: &Scene, role: &str) -> Process {
+    let id = scene.path.with_extension("boot_id");
+    std::fs::write(&id, "01234567-89ab-cdef-0123-456789abcdef\n").unwrap();
+    let script = r#"mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$@""#;
+    let mut command = Command::new("unshare");
+    Process::start(
+        command.args(["--mount", "sh", "-c", script]).arg(id).arg(sibling("actor")).arg(role).arg(&scene.path),
+    )
+}
+
+#[test]
+fn a_container_with_a_boot_id_of_its_own_is_in_the_same_boot() {
+    for consumer_is_inside in [false, true] {
+        let scene = Scene::small(Order::Clock);
+        let (mut inside, mut host) = (with_own_boot_id(&scene, "say"), scene.queue.producer("host").unwrap());
+        for turn in [0, 2, 4] {
+            host.append(turn.to_string().as_bytes()).unwrap();
+            inside.ask(&(turn + 1).to_string());
+        }
+        let printer = match consumer_is_inside {
+            true => with_own_boot_id(&scene, "print"),
+            false => Process::start(&mut actor("print", &scene.path, &[])),
+        };
+        let output = printer.output();
+        assert_eq!(output.lines().map(|line| line.split_once(' ').unwrap().1).collect::<String>(), "012345");
+    }
 }
 
 #[test]

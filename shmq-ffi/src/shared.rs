@@ -59,7 +59,7 @@ pub(crate) unsafe extern "C" fn shmq_append_wait(
     slow(|| {
         // SAFETY: the contract.
         let (q, data, timeout) = unsafe { (shared(q)?, bytes(data, len)?, timeout(timeout_ms)?) };
-        Ok(q.producer.with(|own| own.append_wait(data, timeout))?)
+        Ok(q.producer.append_wait(data, timeout)?)
     })
 }
 

@@ -172,7 +172,7 @@ impl Consumer {
             lane.pin_position.store(end, Relaxed);
             reported.inspect(|&total| lane.pin_reported.store(total, Relaxed));
         }
-        region.header().record_boot(self.attachment.clock.boot, self.times.wall_offset);
+        region.header().record_boot(self.attachment.clock().boot, self.times.wall_offset);
         self.ledger.pin = Some(Pin { id, unplaced, time: self.times.wall(), wall_offset: self.times.wall_offset });
         self.ledger.note_changed = true;
     }

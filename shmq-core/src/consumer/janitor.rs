@@ -6,14 +6,13 @@
 use std::sync::Arc;
 
 use crate::error::Error;
-use crate::file::open::KeptFile;
+use crate::file::kept::KeptFile;
 use crate::layout::geometry::LEASES;
-use crate::layout::lane::{GROWING, NO_BLOCK, TIDYING, UNOWNED};
+use crate::layout::lane::{GROWING, NO_BLOCK, UNOWNED};
 use crate::layout::region::Region;
-use crate::lease::{self, Attachment};
+use crate::ownership::{Attachment, lanes, lease};
 use crate::sys::atomic::{Acquire, AtomicU32, Relaxed, Release};
 use crate::sys::{fault, lock};
-use crate::tenancy;
 
 /// A probe costs time in proportion to the leases held, so a round makes only so many.
 const PROBES: u32 = 64;
@@ -29,14 +28,15 @@ pub(crate) struct Janitor {
 
 impl Janitor {
     pub(super) fn new(attachment: &Arc<Attachment>) -> Result<Self, Error> {
-        let file = attachment.file.reopen().and_then(KeptFile::new).map_err(Error::system)?;
+        let file = KeptFile::empty(attachment.file.id);
+        attachment.file.reopen().and_then(|reopened| file.keep(&reopened)).map_err(Error::system)?;
         Ok(Self { attachment: Arc::clone(attachment), file, next_lane: AtomicU32::new(0), turn: Default::default() })
     }
 
     /// Lends `work` a description of the queue's file, if there is one to be had.
     pub(super) fn with_file<T>(&self, work: impl FnOnce(&std::fs::File) -> T) -> Option<T> {
         match self.file.get() {
-            Some(file) => Some(work(file)),
+            Some(file) => Some(work(&file)),
             None => self.attachment.file.reopen().ok().map(|file| work(&file)),
         }
     }
@@ -53,7 +53,8 @@ impl Janitor {
         let is_idle = |lane, _| region.lane(lane).published().is_parked() || region.lane(lane).aside.load(Relaxed) != 0;
         self.clean(|file| {
             for _ in 0..region.geometry.lanes.div_ceil(PROBES) {
-                let (next, found_dead) = lease::reap_where(region, file, self.next_lane.load(Relaxed), PROBES, is_idle);
+                let (next, found_dead) =
+                    self.attachment.prober(file).reap(self.next_lane.load(Relaxed), PROBES, is_idle);
                 self.next_lane.store(next, Relaxed);
                 if !found_dead {
                     break;
@@ -64,19 +65,19 @@ impl Janitor {
 
     /// Probes every owner.
     pub(super) fn full_round(&self) {
-        self.clean(|file| _ = lease::reap_where(self.attachment.region(), file, 0, u32::MAX, |_, _| true));
+        self.clean(|file| _ = self.attachment.prober(file).reap(0, u32::MAX, |_, _| true));
     }
 
     fn clean(&self, reap: impl FnOnce(&std::fs::File)) {
         let _turn = self.turn.lock();
         self.with_file(reap);
-        let (region, lease) = (self.attachment.region(), self.attachment.held_lease());
+        let region = self.attachment.region();
         for (index, lane) in (0..).zip(region.lanes()) {
             let is_drained = || lane.acked.load(Acquire) == lane.published().position();
             let tail = lane.tail.load(Relaxed);
             let is_due = tail == GROWING || tail != NO_BLOCK && is_drained();
-            if is_due && lease != 0 && tenancy::try_claim(region, index, lease | TIDYING) {
-                let (tail, end) = (tenancy::recover(region, index), lane.published().position());
+            if is_due && self.attachment.try_claim_for_tidying(index) {
+                let (tail, end) = (lanes::recover(region, index), lane.published().position());
                 if tail != NO_BLOCK && is_drained() && region.cursor(index).position == end {
                     lane.tail.store(GROWING, Relaxed);
                     fault::point("trim");
@@ -84,7 +85,7 @@ impl Janitor {
                     fault::point("trimmed");
                     lane.tail.store(NO_BLOCK, Release);
                 }
-                tenancy::release(region, index);
+                self.attachment.release_lane(index);
             }
         }
     }
@@ -92,8 +93,10 @@ impl Janitor {
     /// Whether another process has the queue open for writing, or this one has a lane.
     pub(super) fn sees_producers(&self) -> bool {
         let (region, own) = (self.attachment.region(), self.attachment.held_lease());
-        let others = |file: &_| lock::is_held(file, LEASES.start..own) || lock::is_held(file, own + 1..LEASES.end);
+        let is_held = |file: &_, leases| lock::is_held(file, leases).unwrap_or(true);
+        let others = |file: &_| is_held(file, LEASES.start..own) || is_held(file, own + 1..LEASES.end);
         own != 0 && region.owners().iter().any(|owner| owner.load(Relaxed) == own)
             || self.with_file(others).unwrap_or(true)
+            || lease::has_witnessed_owner(region, &self.attachment.judge())
     }
 }

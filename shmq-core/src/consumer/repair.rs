@@ -5,17 +5,16 @@
 //! nor given to a new producer until its owner publishes a sound position or is gone.
 
 use super::ledger::Ledger;
-use crate::layout::lane::{Cursor, GROWING, NO_BLOCK, TIDYING};
+use crate::layout::lane::{Cursor, GROWING, NO_BLOCK};
 use crate::layout::region::Region;
-use crate::lease::Attachment;
+use crate::ownership::Attachment;
 use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::fault;
-use crate::tenancy;
 
 /// Frees the blocks that no stream leads to: those that a dead consumer acknowledged and did not
 /// get to free, and those whose owner word was overwritten.
 pub(super) fn free_strays(attachment: &Attachment, epoch: u64) {
-    let (region, lease) = (attachment.region(), attachment.held_lease());
+    let region = attachment.region();
     for (block, name) in region.pool().held().filter(|_| !fault::skipped("skip-strays")) {
         let Some(lane) = region.lanes().get(name.lane as usize) else {
             region.pool().discard(block, name);
@@ -33,11 +32,11 @@ pub(super) fn free_strays(attachment: &Attachment, epoch: u64) {
             }
         // Only while the lane has no owner is a block ahead of it nobody's. What an owner left when
         // it died is the janitor's.
-        } else if is_ahead() && lease != 0 && tenancy::try_claim(region, name.lane, lease | TIDYING) {
+        } else if is_ahead() && attachment.try_claim_for_tidying(name.lane) {
             if is_ahead() && lane.tail.load(Relaxed) != GROWING {
                 region.pool().discard(block, name);
             }
-            tenancy::release(region, name.lane);
+            attachment.release_lane(name.lane);
         }
     }
 }
@@ -58,9 +57,9 @@ pub(super) fn can_resume(region: &Region, lane: u32, position: u64) -> bool {
 
 /// Brings back the lanes that were set aside, where that has become possible.
 pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
-    let (region, lease) = (attachment.region(), attachment.held_lease());
+    let region = attachment.region();
     for (index, lane) in (0..).zip(region.lanes()).filter(|(_, lane)| lane.aside.load(Relaxed) != 0) {
-        let is_claimed = lease != 0 && tenancy::try_claim(region, index, lease | TIDYING);
+        let is_claimed = attachment.try_claim_for_tidying(index);
         let (cursor, word) = (lane.cursor(ledger.epoch()), lane.published());
         if word.position() == cursor.position || can_resume(region, index, word.position()) {
             lane.aside.store(0, Relaxed);
@@ -75,7 +74,7 @@ pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
             lane.aside.store(0, Release);
         }
         if is_claimed {
-            tenancy::release(region, index);
+            attachment.release_lane(index);
         }
     }
 }

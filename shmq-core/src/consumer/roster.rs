@@ -14,6 +14,8 @@ pub(super) struct Roster {
     pub(super) tracks: Vec<Track>,
     /// By lane.
     is_tracked: Vec<bool>,
+    /// By lane: its published position when this consumer began.
+    found_ends: Vec<u64>,
     parking_due: u64,
 }
 
@@ -27,14 +29,16 @@ fn wants_attention(lane: &Lane) -> bool {
 
 impl Roster {
     pub(super) fn new(region: &Region) -> Self {
-        Self { tracks: Vec::new(), is_tracked: vec![false; region.lanes().len()], parking_due: 0 }
+        let found_ends = region.lanes().iter().map(|lane| lane.published().position()).collect();
+        Self { tracks: Vec::new(), is_tracked: vec![false; region.lanes().len()], found_ends, parking_due: 0 }
     }
 
     fn add(&mut self, region: &Region, epoch: u64, now: u64, index: u32) {
         let lane = region.lane(index);
         if !self.is_tracked[index as usize] && lane.aside.load(Relaxed) == 0 {
             self.is_tracked[index as usize] = true;
-            self.tracks.push(Track { busy_at: now, ..Track::new(index, lane.cursor(epoch)) });
+            let track = Track::new(index, lane.cursor(epoch), self.found_ends[index as usize]);
+            self.tracks.push(Track { busy_at: now, ..track });
         }
     }
 
@@ -79,7 +83,7 @@ impl Roster {
     /// Gives up on the ready list, which is only an index, and goes by the table.
     #[cold]
     pub(super) fn rebuild(&mut self, region: &Region, epoch: u64, now: u64) {
-        region.ready().receiver_by_agreement().abandon();
+        region.ready().receiver_by_agreement().reset();
         self.scan(region, epoch, now);
     }
 

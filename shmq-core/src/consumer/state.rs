@@ -7,12 +7,12 @@ use std::sync::atomic::AtomicBool;
 use super::janitor::Janitor;
 use super::ledger::Ledger;
 use super::repair;
-use super::role::Role;
+use super::role;
 use super::roster::Roster;
 use crate::error::{Error, ErrorKind};
 use crate::layout::bell::Bell;
 use crate::layout::header::MAX_STATUS;
-use crate::lease::Attachment;
+use crate::ownership::{Attachment, RoleLock};
 use crate::reader::merge::Merger;
 use crate::reader::times::Times;
 use crate::sys::atomic::{Relaxed, store_bytes};
@@ -73,19 +73,21 @@ pub struct Consumer {
     janitor: Arc<Janitor>,
     /// Has a janitor's round run elsewhere, or answers false.
     pub(crate) delegate: Option<Box<dyn Fn(Arc<Janitor>) -> bool + Send>>,
-    pub(super) role: Role,
+    pub(super) role: Arc<RoleLock>,
 }
 
 impl Consumer {
     pub(crate) fn new(attachment: &Arc<Attachment>) -> Result<Self, Error> {
         let context = |error: Error| error.during(format_args!("consume {}", attachment.file.location));
-        let role = Role::take(attachment).map_err(context)?;
+        let role = role::take(attachment).map_err(context)?;
         let janitor = Arc::new(Janitor::new(attachment).map_err(context)?);
         let region = attachment.region();
         region.prefault();
-        let (ledger, times) = (Ledger::resume(region), Times::new(region, attachment.clock, true));
+        let ledger = Ledger::resume(region);
         region.lanes().iter().for_each(|lane| lane.show(&lane.cursor(ledger.epoch())));
+        // In this order, so that all that the roster finds was stamped before the reader began.
         let mut roster = Roster::new(region);
+        let times = Times::new(region, attachment.clock(), true);
         roster.rebuild(region, ledger.epoch(), times.now);
         let mut consumer = Self {
             attachment: Arc::clone(attachment),
@@ -157,8 +159,13 @@ impl Consumer {
         if self.role.is_ours() {
             return self.attachment.file.truncation();
         }
-        Error::new(ErrorKind::InvalidInput, "the consumer belongs to the parent process; open one after the fork")
-            .during(format_args!("consume {}", self.attachment.file.location))
+        let error = if self.role.is_inherited() {
+            Error::new(ErrorKind::InvalidInput, "the consumer belongs to the parent process; open one after the fork")
+        } else {
+            Error::new(ErrorKind::Busy, "this program closed the descriptor of its lock, and another consumer came in")
+                .hint("keep the queue on a tmpfs, where a lock needs none")
+        };
+        error.during(format_args!("consume {}", self.attachment.file.location))
     }
 
     /// The slow backstop: it finds what no ready list told of, and starts the clearing up.
@@ -172,7 +179,7 @@ impl Consumer {
             return;
         }
         let _ = self.attachment.lease();
-        region.header().record_boot(self.attachment.clock.boot, self.times.wall_offset);
+        region.header().record_boot(self.attachment.clock().boot, self.times.wall_offset);
         let delegated = || self.delegate.as_ref().is_some_and(|delegate| delegate(Arc::clone(&self.janitor)));
         if Janitor::has_work(region) && !delegated() {
             self.janitor.round();

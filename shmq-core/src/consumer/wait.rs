@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::state::{Consumer, Look, SWEEP};
 use crate::error::Error;
-use crate::lease::Attachment;
+use crate::ownership::Attachment;
 use crate::sys::atomic::{Acquire, Relaxed, Release};
 use crate::sys::clock::Deadline;
 use crate::sys::fault;

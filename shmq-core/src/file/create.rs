@@ -108,7 +108,7 @@ impl Unlinked {
                 outcome => return outcome.map(|file| Self { file, temporary: None }),
             }
         }
-        let path = folder.join(format!(".shmq-{}-{}", std::process::id(), Clock::new().now()));
+        let path = folder.join(format!(".shmq-{}-{}", std::process::id(), Clock::LOCAL.now()));
         Ok(Self { file: options.create_new(true).open(&path)?, temporary: Some(path) })
     }
 
@@ -191,7 +191,7 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
         // tmpfs clears a page at its first use. Have that done now, not in an append.
         region.prefault();
         region.lanes().iter().for_each(|lane| lane.initialise(0));
-        let clock = Clock::new();
+        let clock = Clock::new(|_| None);
         region.header().record_boot(clock.boot, clock.wall_offset());
         fault::point("create-initialised");
         unlinked

@@ -2,5 +2,6 @@
 
 pub(crate) mod create;
 pub(crate) mod denial;
+pub(crate) mod kept;
 pub(crate) mod name;
 pub(crate) mod open;

@@ -2,11 +2,9 @@
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
-use std::os::fd::IntoRawFd;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use nix::fcntl::OFlag;
 use nix::sys::stat::{Mode, fstat};
@@ -20,7 +18,7 @@ use crate::layout::region::Region;
 /// A file's device and inode.
 pub(crate) type FileId = (u64, u64);
 
-fn id_of(file: &File) -> io::Result<FileId> {
+pub(super) fn id_of(file: &File) -> io::Result<FileId> {
     let status = fstat(file)?;
     Ok((status.st_dev as _, status.st_ino as _))
 }
@@ -37,7 +35,7 @@ pub(crate) struct QueueFile {
     pub(crate) region: Region,
     pub(crate) location: Location,
     path: CString,
-    id: FileId,
+    pub(crate) id: FileId,
 }
 
 impl QueueFile {
@@ -92,35 +90,5 @@ impl QueueFile {
     pub(crate) fn truncation(&self) -> Error {
         let cause = "the file was truncated while in use; move it away and create the queue again";
         Error::new(ErrorKind::Truncated, cause).during(format_args!("read {}", self.location))
-    }
-}
-
-/// A descriptor that is kept although the host program may close it and reuse its number. It is
-/// recognised by its file and by a file position that no other description has.
-pub(crate) struct KeptFile {
-    file: Option<File>,
-    id: FileId,
-    position: u64,
-}
-
-impl KeptFile {
-    pub(crate) fn new(mut file: File) -> io::Result<Self> {
-        static NEXT: AtomicU32 = AtomicU32::new(0);
-        let position = file.seek(SeekFrom::Start(0x5111_0001 + u64::from(NEXT.fetch_add(1, Relaxed))))?;
-        Ok(Self { id: id_of(&file)?, file: Some(file), position })
-    }
-
-    pub(crate) fn get(&self) -> Option<&File> {
-        self.file.as_ref().filter(|&(mut file)| {
-            id_of(file).is_ok_and(|id| id == self.id) && file.stream_position().is_ok_and(|at| at == self.position)
-        })
-    }
-}
-
-impl Drop for KeptFile {
-    fn drop(&mut self) {
-        if self.get().is_none() {
-            let _not_ours_to_close = self.file.take().map(IntoRawFd::into_raw_fd);
-        }
     }
 }

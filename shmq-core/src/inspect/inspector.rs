@@ -11,6 +11,7 @@ use crate::file::name::Location;
 use crate::file::open::QueueFile;
 use crate::layout::geometry::LEASES;
 use crate::layout::lane::{TIDYING, UNOWNED};
+use crate::ownership::{Judge, lease};
 use crate::reader::entry::{Cause, Entry};
 use crate::reader::limit::Limit;
 use crate::sys::atomic::Relaxed;
@@ -35,13 +36,23 @@ pub struct Inspector {
     file: QueueFile,
     descriptor: File,
     clock: Clock,
+    /// The process that read `clock`. A forked child may be in another time namespace.
+    pid: u32,
 }
 
 impl Inspector {
     /// Opens a queue by its name or path.
     pub fn open(queue: impl AsRef<Path>) -> Result<Self, Error> {
         let (file, descriptor) = QueueFile::open(Location::of(queue.as_ref())?, false)?;
-        Ok(Self { file, descriptor, clock: Clock::new() })
+        Ok(Self { clock: file.region.clock(), pid: std::process::id(), file, descriptor })
+    }
+
+    fn clock(&self) -> Clock {
+        if self.pid == std::process::id() { self.clock } else { self.file.region.clock() }
+    }
+
+    fn judge(&self) -> Judge {
+        Judge::new(&self.file, self.clock())
     }
 
     /// The absolute path at which it was opened.
@@ -58,21 +69,22 @@ impl Inspector {
         &self.file.location
     }
 
-    /// Whether any process has the queue open for writing.
+    /// Whether any process has the queue open for writing. Unknown means yes.
     pub(crate) fn is_attached(&self) -> bool {
-        lock::is_held(&self.descriptor, LEASES)
+        lock::is_held(&self.descriptor, LEASES).unwrap_or(true)
+            || lease::has_witnessed_owner(&self.file.region, &self.judge())
     }
 
     /// The queue's totals, its consumer and its producers.
     pub fn status(&self) -> Result<Status, Error> {
-        let mut status = status::read(&self.file.region, &self.descriptor);
+        let mut status = status::read(&self.file, &self.descriptor, &self.judge());
         status.oldest = self.peek().oldest()?;
         Ok(status)
     }
 
     /// A reader that starts at the oldest record that is not acknowledged.
     pub fn peek(&self) -> Peek<'_> {
-        Peek::new(&self.file, self.clock)
+        Peek::new(&self.file, self.clock())
     }
 
     /// Verifies the tables and every pending record, and describes each fault in a sentence. What

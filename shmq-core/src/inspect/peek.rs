@@ -35,8 +35,9 @@ impl<'a> Peek<'a> {
     pub(super) fn new(file: &'a QueueFile, clock: Clock) -> Self {
         let region = &file.region;
         let start = |index| {
-            let head = region.lane(index).head.load(Relaxed);
-            Track { cursor_block: head, ..Track::new(index, region.cursor(index)) }
+            let lane = region.lane(index);
+            let cursor_block = lane.head.load(Relaxed);
+            Track { cursor_block, ..Track::new(index, region.cursor(index), lane.published().position()) }
         };
         let tracks = (0..region.geometry.lanes).map(start).collect();
         let unplaced_shown = region.header().notes[region.commit().note()].unplaced_reported.load(Relaxed);

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::time::SystemTime;
 
+use crate::error::Error;
+use crate::file::open::QueueFile;
 use crate::layout::geometry::{Order, VERSION};
 use crate::layout::header::MAX_STATUS;
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::layout::origin::Origin;
-use crate::layout::region::Region;
-use crate::lease::CONSUMER;
-use crate::sys::atomic::{Relaxed, load_bytes};
+use crate::ownership::{Judge, Testimony, find_consumer};
+use crate::sys::atomic::{Acquire, Relaxed, load_bytes};
 use crate::sys::lock;
 
 /// What [`Inspector::status`](crate::Inspector::status) finds. The totals count from the queue's
@@ -30,7 +31,7 @@ pub struct Status {
     pub used_bytes: u64,
     /// The largest record in bytes.
     pub max_record: usize,
-    /// How many threads may append at once.
+    /// How many lanes it has.
     pub max_producers: u32,
     /// Lanes that have an owner, alive or not yet found dead.
     pub lanes_in_use: u32,
@@ -54,6 +55,12 @@ pub struct Status {
     pub consumer_status: String,
     /// The latest owner of each lane that has had one.
     pub producers: Vec<ProducerStatus>,
+    /// Why it is unknown who is alive, if the file's locks could not be queried. `consumer` and each
+    /// producer's `alive` then say only that the file names them.
+    pub lock_error: Option<Error>,
+    /// Lanes whose owner has no lock and is in another pid namespace, so that it cannot be proved dead
+    /// from here. That happens only on overlayfs. They count as alive.
+    pub lanes_out_of_sight: u32,
 }
 
 /// One thread that appends, or did. Its figures count from when it took its lane.
@@ -77,8 +84,17 @@ pub struct ProducerStatus {
 }
 
 /// Everything but `oldest`.
-pub(super) fn read(region: &Region, file: &File) -> Status {
+pub(super) fn read(file: &QueueFile, descriptor: &File, judge: &Judge) -> Status {
+    let region = &file.region;
     let (geometry, header) = (&region.geometry, region.header());
+    let mut lock_error = None;
+    let mut or_alive = |answer: std::io::Result<bool>| {
+        answer.unwrap_or_else(|error| {
+            lock_error = Some(Error::system(error).during("query the file's locks"));
+            true
+        })
+    };
+    let has_consumer = or_alive(find_consumer(file, descriptor, judge));
     let mut text = [0; MAX_STATUS];
     load_bytes(&header.status, &mut text);
     let mut status = Status {
@@ -97,15 +113,17 @@ pub(super) fn read(region: &Region, file: &File) -> Status {
         dropped: header.unplaced.load(Relaxed),
         damaged: 0,
         oldest: None,
-        consumer: lock::is_held(file, CONSUMER..CONSUMER + 1).then(|| header.consumer_pid.load(Relaxed)),
+        consumer: has_consumer.then(|| header.consumer_pid.load(Relaxed)),
         consumer_status: String::from_utf8_lossy(&text).trim_end_matches('\0').into(),
         producers: Vec::new(),
+        lock_error: None,
+        lanes_out_of_sight: 0,
     };
     let mut is_held = HashMap::new();
     for (index, (lane, owner)) in (0..).zip(region.lanes().iter().zip(region.owners())) {
         // In this order, so that no difference comes out below zero.
         let (tenant, cursor, word) = (lane.tenant(), region.cursor(index), lane.published());
-        let (appended, dropped, owner) = (lane.appended(word), lane.dropped.load(Relaxed), owner.load(Relaxed));
+        let (appended, dropped, owner) = (lane.appended(word), lane.dropped.load(Relaxed), owner.load(Acquire));
         let pending_bytes = word.position().saturating_sub(cursor.position).min(geometry.capacity());
         let pending = if pending_bytes == 0 { 0 } else { cursor.unread(appended, geometry.capacity()) };
         for (total, part) in [
@@ -121,16 +139,23 @@ pub(super) fn read(region: &Region, file: &File) -> Status {
         status.lanes_in_use += u32::from(owner != UNOWNED);
         let Some(tenant) = tenant else { continue };
         let may_append = owner != UNOWNED && owner & TIDYING == 0;
+        let mut is_locked = || or_alive(lock::is_held(descriptor, owner..owner + 1));
+        let mut alive = may_append && *is_held.entry(owner).or_insert_with(&mut is_locked);
+        if may_append && !alive {
+            let testimony = judge.hear(lane.process.load(Relaxed));
+            alive = testimony.forbids_release();
+            status.lanes_out_of_sight += u32::from(testimony == Testimony::OutOfSight);
+        }
         let appended = appended.saturating_sub(tenant.appended_before);
         status.producers.push(ProducerStatus {
             lane: index,
             origin: tenant.origin,
-            alive: may_append && *is_held.entry(owner).or_insert_with(|| lock::is_held(file, owner..owner + 1)),
+            alive,
             appended,
             dropped: dropped.saturating_sub(tenant.dropped_before),
             pending: pending.min(appended),
             pending_bytes,
         });
     }
-    status
+    Status { lock_error, ..status }
 }

@@ -35,10 +35,10 @@ const BLOCK_SHIFTS: std::ops::RangeInclusive<u32> = 10..=16;
 /// The bytes whose locks are producers' leases. They need not lie within the file.
 pub(crate) const LEASES: std::ops::Range<u32> = 1..1 << 24;
 
-/// A lane may hold this many times the blocks that are free beyond the reserve.
+/// A process may hold this many times the blocks that are free beyond the reserve.
 pub(crate) const SHARE: u64 = 8;
 
-/// The blocks that only a lane with next to no backlog may take.
+/// The blocks that only a process with next to no backlog may take.
 pub(crate) fn reserve(blocks: u64) -> u64 {
     blocks / 16
 }

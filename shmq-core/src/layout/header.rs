@@ -33,7 +33,12 @@ pub(crate) struct Header {
     pub(crate) pins: AtomicU64,
     /// Producers that wait for room sleep on this.
     pub(crate) room: Bell,
-    _gap_4: [AtomicU32; 25],
+    /// One more whenever a consumer starts.
+    pub(crate) consumer_term: AtomicU32,
+    /// The consumer's `ProcessNote` if it needs a witness, and a hash of the file that it consumes.
+    pub(crate) consumer_process: AtomicU64,
+    pub(crate) consumer_file: AtomicU64,
+    _gap_4: [AtomicU32; 20],
     /// The lease taken last, which a newcomer tries first.
     pub(crate) last_lease: AtomicU32,
     /// The lane whose lease a newcomer probes next.
@@ -102,11 +107,18 @@ impl Header {
             entry.id.store(id, Release);
         };
         let [latest, before] = &self.boots;
-        let latest_id = latest.id.load(Relaxed);
-        if latest_id != boot && latest_id != 0 {
-            write(before, latest_id, latest.wall_offset.load(Relaxed));
+        let (latest_id, latest_offset) = (latest.id.load(Relaxed), latest.wall_offset.load(Relaxed));
+        // An entry without an id still tells that there was another boot, but a known one tells more.
+        if latest_id != boot && latest_offset != 0 && (latest_id != 0 || before.id.load(Relaxed) == 0) {
+            write(before, latest_id, latest_offset);
         }
         write(latest, boot, wall_offset);
+    }
+
+    /// Whether the queue was created in `boot`, so that it cannot hold records of another.
+    pub(crate) fn knows_only(&self, boot: u64) -> bool {
+        let [latest, before] = &self.boots;
+        boot != 0 && latest.id.load(Relaxed) == boot && before.wall_offset.load(Relaxed) == 0
     }
 }
 

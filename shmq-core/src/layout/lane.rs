@@ -57,6 +57,8 @@ pub(crate) const GROWING: u32 = u32::MAX - 1;
 pub(crate) const UNOWNED: u32 = 0;
 /// Beside a lease in the owner table: the holder tidies the lane and does not append.
 pub(crate) const TIDYING: u32 = 1 << 31;
+/// In the owner table: the lane is being taken or given back by a process that has lost its lock.
+pub(crate) const CHANGING_HANDS: u32 = TIDYING | (super::geometry::LEASES.end - 1);
 
 #[repr(C)]
 #[derive(Default)]
@@ -81,7 +83,8 @@ pub(crate) struct Lane {
     appended_before: AtomicU64,
     dropped_before: AtomicU64,
     tenant: [AtomicU64; Origin::SIZE / 8],
-    _gap: AtomicU64,
+    /// A `ProcessNote`. A producer of release 0.1.0 leaves its predecessor's there.
+    pub(crate) process: AtomicU64,
 
     // The consumer's words.
     /// The acknowledged position, stored after the commit.

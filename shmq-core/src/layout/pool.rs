@@ -4,7 +4,6 @@
 //! lane and its *number*, the place it has in that lane's stream. Links, the search cursor and the
 //! two counters are hints. A crash can leave the counters too hopeful; `recount` corrects them.
 
-use super::geometry::{SHARE, reserve};
 use super::lane::NO_BLOCK;
 use crate::sys::atomic::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, fence};
 use crate::sys::fault;
@@ -32,9 +31,6 @@ pub(crate) struct Counters {
 
 const HELD: u64 = 1 << 63;
 
-/// A lane with no more blocks than this counts as quiet, and may take from the reserve.
-const QUIET: u64 = 2;
-
 /// A block's place: which lane, and which block of its stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Name {
@@ -59,24 +55,24 @@ pub(crate) struct Pool<'a> {
 }
 
 impl<'a> Pool<'a> {
-    fn len(self) -> u64 {
+    pub(crate) fn len(self) -> u64 {
         self.entries.len() as u64
     }
 
-    fn estimate_used(self) -> u64 {
-        let freed = self.counters.freed.load(Relaxed);
-        (self.counters.claimed.load(Relaxed).wrapping_sub(freed) as i64).clamp(0, self.len() as i64) as u64
+    /// The blocks in use. However long the caller is paused, it is no more than were in use at one moment.
+    pub(crate) fn estimate_used(self) -> u64 {
+        // Acquire keeps the loads in this order, so what is freed in between is never counted as used.
+        let claimed = self.counters.claimed.load(Acquire);
+        (claimed.wrapping_sub(self.counters.freed.load(Acquire)) as i64).clamp(0, self.len() as i64) as u64
     }
 
     pub(crate) fn is_half_free(self) -> bool {
         2 * self.estimate_used() <= self.len()
     }
 
-    /// Whether a lane that holds `held` blocks may take `more`. The threshold follows what is
-    /// free, as in Choudhury and Hahne's dynamic thresholds for shared switch buffers.
-    pub(crate) fn admits(self, held: u64, more: u64) -> bool {
-        let Some(free) = (self.len() - self.estimate_used()).checked_sub(more) else { return false };
-        held + more <= QUIET.max(SHARE * free.saturating_sub(reserve(self.len())))
+    /// A number that changes whenever a block is claimed or freed.
+    pub(crate) fn changes(self) -> u64 {
+        self.counters.claimed.load(Relaxed).wrapping_add(self.counters.freed.load(Relaxed))
     }
 
     /// Takes a free block, looking at each at most once.

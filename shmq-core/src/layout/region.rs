@@ -25,6 +25,7 @@ use super::lane::{Cursor, Lane};
 use super::pool::{Name, Pool};
 use crate::list::{Arena, Chain, MpscList};
 use crate::sys::atomic::{Acquire, AtomicU32};
+use crate::sys::clock::Clock;
 use crate::sys::{fault, sigbus};
 
 pub(crate) struct Region {
@@ -169,6 +170,11 @@ impl Region {
         fault::point("linked");
         // Not only when the list was empty: whoever found it so may have been stopped since.
         self.header().bell.ring();
+    }
+
+    /// The host's boot clock, for this process.
+    pub(crate) fn clock(&self) -> Clock {
+        Clock::new(|boot| self.header().wall_offset(boot))
     }
 
     pub(crate) fn commit(&self) -> Commit {

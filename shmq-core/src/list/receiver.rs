@@ -134,11 +134,6 @@ impl<'a> Receiver<'a> {
         self.list.tail.swap(self.renew_stub(), AcqRel);
     }
 
-    /// `reset`, by the name that the queue's consumer uses.
-    pub(crate) fn abandon(&mut self) {
-        self.reset();
-    }
-
     fn first(&self) -> Option<Link> {
         match self.cursor.load(Relaxed) {
             0 => self.leave_stub().inspect(|first| self.cursor.store(first.0, Relaxed)),

@@ -1,11 +1,12 @@
 //! Appending.
 
 mod draft;
+mod lender;
 mod reserve;
-mod seats;
 mod shared;
 mod single;
 mod stream;
+mod tally;
 mod writer;
 
 pub use draft::{Draft, Log};

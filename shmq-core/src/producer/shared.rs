@@ -4,20 +4,20 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::draft::Draft;
-use super::seats::Seating;
+use super::draft::{Draft, Log};
+use super::lender::Lender;
 use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, wait_on};
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
-use crate::layout::lane::Lane;
-use crate::lease::Attachment;
-use crate::sys::atomic::{Acquire, Relaxed};
+use crate::ownership::Attachment;
+use crate::sys::atomic::Acquire;
 use crate::sys::clock::Deadline;
 
-/// A producer that any number of threads use at once, each through a lane of its own.
+/// A producer that any number of threads use at once.
 ///
-/// A thread takes its lane at its first append and gives it back when it exits. It also serves a
-/// forked child, and a signal handler on a thread that has appended before. Clones share the lanes.
+/// A thread takes a lane at its first append and gives it back when it exits. Once the process has a
+/// quarter of the queue's lanes, further threads borrow one for each append. It also serves a forked
+/// child, and a signal handler on a thread that has appended before. Clones share the lanes.
 ///
 /// ```
 /// use shmq_core::{Options, Queue, WhenFull};
@@ -33,53 +33,40 @@ use crate::sys::clock::Deadline;
 /// ```
 #[derive(Clone)]
 pub struct SharedProducer {
-    seating: Seating,
+    lender: Lender,
 }
 
 impl SharedProducer {
     pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
         check_tag(tag)?;
         attachment.lease().map_err(|error| attach_error(attachment, error))?;
-        Ok(Self { seating: Seating::new(attachment, tag)? })
+        let lender = Lender::new(attachment, tag);
+        Ok(Self { lender: lender.map_err(|error| Error::system(error).during("map a producer's thread table"))? })
     }
 
-    /// Lends `work` this thread's own [`Producer`]. If the thread cannot get a lane, `work` does
-    /// not run, and one record is counted as dropped. `work` must not put another producer in its
-    /// place, or `flush` and `dropped` go wrong.
+    /// Lends `work` a [`Producer`] with this thread's tag and ids. If there is no lane for it, `work`
+    /// does not run, and one record is counted as dropped. `work` must not put another producer in
+    /// its place, or `flush` and `dropped` go wrong.
     #[inline]
     pub fn with<T>(&self, work: impl FnOnce(&mut Producer) -> Result<T, AppendError>) -> Result<T, AppendError> {
-        self.lend(work, || 1)
-    }
-
-    #[inline]
-    fn lend<T>(
-        &self,
-        work: impl FnOnce(&mut Producer) -> Result<T, AppendError>,
-        drops: impl FnOnce() -> u64,
-    ) -> Result<T, AppendError> {
-        let Some(mut sitting) = self.seating.sit() else { return Err(self.no_lane(drops())) };
-        work(sitting.producer())
+        self.lender.lend(WhenFull::Drop, |producer, _| work(producer)).unwrap_or_else(|| Err(self.no_lane(1)))
     }
 
     #[inline(always)]
-    fn append_plain(&self, level: Level, message: &[u8]) -> Result<(), AppendError> {
-        if let Some(mut sitting) = self.seating.sit_as_usual()
-            && sitting.producer().writer.try_append(level, message)
-        {
-            return Ok(());
-        }
-        self.append_slowly(level, message)
+    fn append_plain(&self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
+        if self.lender.try_append(level, message) { Ok(()) } else { self.append_slowly(level, message, when_full) }
     }
 
     #[inline(never)]
-    fn append_slowly(&self, level: Level, message: &[u8]) -> Result<(), AppendError> {
-        self.with(|producer| producer.log(level, message, &[]))
+    fn append_slowly(&self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
+        self.append_all([Log::new(level, message)], when_full)
     }
 
     #[cold]
     fn no_lane(&self, records: u64) -> AppendError {
-        self.seating.table.count_other_drops(records);
-        drop_unplaced(&self.seating.table.attachment, records)
+        let tally = self.lender.tally();
+        tally.count_other_drops(records);
+        drop_unplaced(&tally.attachment, records)
     }
 
     /// See [`Producer::append_all`].
@@ -89,21 +76,27 @@ impl SharedProducer {
         I: IntoIterator<Item: Draft, IntoIter: Clone>,
     {
         let drafts = drafts.into_iter();
-        let drops = || when_full.counted(drafts.clone().count() as u64);
-        self.lend(|producer| producer.append_all(drafts.clone(), when_full), drops)
+        let outcome = self.lender.lend(when_full, |producer, when_full| producer.append_all(drafts.clone(), when_full));
+        outcome.unwrap_or_else(|| Err(self.no_lane(when_full.counted(drafts.count() as u64))))
+    }
+
+    /// See [`Producer::append_wait`].
+    #[inline]
+    pub fn append_wait(&self, message: &[u8], timeout: Option<Duration>) -> Result<(), AppendError> {
+        self.append_plain(Level::Info, message, timeout.map_or(WhenFull::Wait, WhenFull::DropAfter))
     }
 
     /// See [`Producer::append`].
     #[inline]
     pub fn append(&self, message: &[u8]) -> Result<(), AppendError> {
-        self.append_plain(Level::Info, message)
+        self.append_plain(Level::Info, message, WhenFull::Drop)
     }
 
     /// See [`Producer::log`].
     #[inline]
     pub fn log(&self, level: Level, message: impl AsRef<[u8]>, fields: &[(&str, &[u8])]) -> Result<(), AppendError> {
         match fields {
-            [] => self.append_plain(level, message.as_ref()),
+            [] => self.append_plain(level, message.as_ref(), WhenFull::Drop),
             _ => self.with(|producer| producer.log(level, message, fields)),
         }
     }
@@ -111,28 +104,20 @@ impl SharedProducer {
     /// Waits until the consumer has acknowledged all that this process's threads, running or
     /// exited, have appended through this handle so far. Returns false if `timeout` passes first.
     pub fn flush(&self, timeout: Option<Duration>) -> bool {
-        let (deadline, region) = (Deadline::after(timeout), self.seating.table.attachment.region());
-        let exited =
-            region.lanes().iter().zip(self.seating.table.left_at()).map(|(lane, end)| (lane, end.load(Relaxed)));
-        let running = self.seating.table.lanes().map(|lane| (lane, lane.published().position()));
-        running.chain(exited).all(|(lane, end)| {
-            end == 0 || wait_on(region, &region.header().progress, deadline, || lane.acked.load(Acquire) >= end)
-        })
+        let (deadline, tally) = (Deadline::after(timeout), self.lender.tally());
+        let region = tally.attachment.region();
+        let is_flushed = |lane, end| region.lane(lane).acked.load(Acquire) >= end;
+        tally.ends().all(|(lane, end)| wait_on(region, &region.header().progress, deadline, || is_flushed(lane, end)))
     }
 
     /// How many records of this process's threads have been dropped.
     pub fn dropped(&self) -> u64 {
-        let own_drops = |lane: &Lane| Some(lane.dropped.load(Relaxed).saturating_sub(lane.tenant()?.dropped_before));
-        self.seating
-            .table
-            .lanes()
-            .filter_map(own_drops)
-            .fold(self.seating.table.count_other_drops(0), u64::saturating_add)
+        self.lender.tally().dropped()
     }
 }
 
 impl fmt::Debug for SharedProducer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SharedProducer({})", self.seating.table.tag.escape_ascii())
+        write!(f, "SharedProducer({})", self.lender.tag().escape_ascii())
     }
 }

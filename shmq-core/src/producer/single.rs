@@ -7,15 +7,16 @@ use std::time::Duration;
 use memmap2::{MmapMut, MmapOptions};
 
 use super::draft::{Draft, Log, Measure};
-use super::writer::Writer;
+use super::writer::{Writer, origin_of};
 use crate::error::{AppendError, Error, ErrorKind};
 use crate::layout::bell::Bell;
 use crate::layout::frame::{self, Level};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
-use crate::lease::{Attachment, Effort};
+use crate::ownership::{Attachment, Effort, Purpose, ThreadIds};
 use crate::sys::atomic::{Acquire, Relaxed};
 use crate::sys::clock::Deadline;
+use crate::sys::guest::unnoticed;
 
 /// What an append does when the queue has no room for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +24,7 @@ use crate::sys::clock::Deadline;
 pub enum WhenFull {
     /// Fail at once and count the records as dropped. This is wait-free.
     Drop,
-    /// Wait for room, however long it takes.
+    /// Wait for room, and for a lane if there is none, however long it takes.
     Wait,
     /// Wait this long, then fail and count the records as dropped.
     DropAfter(Duration),
@@ -35,6 +36,33 @@ impl WhenFull {
     /// How many of `records` that are refused count as dropped.
     pub(super) fn counted(self, records: u64) -> u64 {
         if matches!(self, Self::KeepAfter(_)) { 0 } else { records }
+    }
+
+    /// Calls `try_lane` until it gives one or the time is up, and returns it with what is left of the
+    /// wait. The argument tells `try_lane` that it is the last try. Nobody rings for a lane, so this polls.
+    #[cold]
+    pub(super) fn wait_for_lane<T>(self, mut try_lane: impl FnMut(bool) -> Option<T>) -> Option<(T, Self)> {
+        let deadline = match self {
+            Self::Drop => return Some((try_lane(true)?, self)),
+            Self::Wait => Deadline::after(None),
+            Self::DropAfter(timeout) | Self::KeepAfter(timeout) => Deadline::after(Some(timeout)),
+        };
+        let mut pause = Duration::from_micros(50);
+        let lane = loop {
+            let slice = deadline.slice(pause);
+            if let Some(lane) = try_lane(slice.is_none()) {
+                break lane;
+            }
+            unnoticed(|| std::thread::sleep(slice.unwrap_or_default()));
+            pause = RECHECK.min(2 * slice?);
+        };
+        let left = deadline.slice(Duration::MAX).unwrap_or_default();
+        let rest = match self {
+            Self::DropAfter(_) => Self::DropAfter(left),
+            Self::KeepAfter(_) => Self::KeepAfter(left),
+            _ => self,
+        };
+        Some((lane, rest))
     }
 }
 
@@ -119,10 +147,14 @@ pub(super) fn wait_on(region: &Region, bell: &Bell, deadline: Deadline, mut done
 impl Producer {
     pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
         check_tag(tag)?;
-        let writer = Writer::claim(attachment, tag, Effort::Full).map_err(|error| attach_error(attachment, error))?;
+        let writer = Self::claim(attachment, tag, Effort::Full).map_err(|error| attach_error(attachment, error))?;
         let mut producer = Self { writer, staging: None };
         producer.map_staging();
         Ok(producer)
+    }
+
+    fn claim(attachment: &Arc<Attachment>, tag: &[u8], effort: Effort) -> std::io::Result<Writer> {
+        Writer::claim(attachment, Purpose::Producer, effort, || origin_of(attachment, ThreadIds::ask_kernel(), tag))
     }
 
     pub(super) fn map_staging(&mut self) {
@@ -196,7 +228,7 @@ impl Producer {
 
     /// Makes room for `size` bytes of frames, in a lane of this very process.
     #[inline(never)]
-    pub(super) fn prepare(&mut self, size: usize, records: u64, when_full: WhenFull) -> Result<(), AppendError> {
+    pub(super) fn prepare(&mut self, size: usize, records: u64, mut when_full: WhenFull) -> Result<(), AppendError> {
         let limit = usize::try_from(self.writer.region().geometry.max_batch()).unwrap_or(usize::MAX);
         if size > limit && records > 1 {
             return Err(AppendError::TooLarge { limit });
@@ -204,8 +236,8 @@ impl Producer {
         let counted = when_full.counted(records);
         if !self.writer.incarnation.is_current() {
             let attachment = &self.writer.attachment;
-            let writer = Writer::claim(attachment, self.tag(), Effort::Sparing);
-            self.writer = writer.map_err(|_| drop_unplaced(attachment, counted))?;
+            let claimed = when_full.wait_for_lane(|_| Self::claim(attachment, self.tag(), Effort::Sparing).ok());
+            (self.writer, when_full) = claimed.ok_or_else(|| drop_unplaced(attachment, counted))?;
         }
         if self.writer.make_room(size) {
             return Ok(());

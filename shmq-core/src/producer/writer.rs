@@ -12,14 +12,12 @@ use crate::layout::origin::Origin;
 use crate::layout::pool::Name;
 use crate::layout::region::Region;
 use crate::layout::ticket::{Counter, Stub};
-use crate::lease::{Attachment, Effort};
+use crate::ownership::{Attachment, Effort, Incarnation, KinBacklog, Purpose, ThreadIds, lanes};
 use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::cpu::{copy, prefetch_for_write};
 use crate::sys::fault;
-use crate::sys::fork::Incarnation;
 use crate::sys::guest::unnoticed;
-use crate::tenancy;
 
 /// How far ahead of an append cache lines are asked for, in bytes.
 const AHEAD: usize = 768;
@@ -54,33 +52,40 @@ pub(super) struct Writer {
     dropped: u64,
     /// The total in the last loss frame, or as far as the consumer had reported at the claim.
     dropped_written: u64,
+    kin_backlog: KinBacklog,
     pub(super) attachment: Arc<Attachment>,
 }
 
 // SAFETY: the pointers lead into the region that `attachment` keeps mapped, and belong to no thread.
 unsafe impl Send for Writer {}
 
+/// The origin of a thread's records. In a forked child, `attachment` must have its lease first.
+pub(super) fn origin_of(attachment: &Attachment, ids: ThreadIds, tag: &[u8]) -> Origin {
+    let (mut origin, clock) = (Origin::UNKNOWN, attachment.clock());
+    origin.set_ids(ids.pid, ids.tid, ids.uid);
+    origin.set_clock(clock.boot, clock.wall_offset());
+    origin.set_tag(tag);
+    origin
+}
+
 impl Writer {
     /// Takes a lane. It does not allocate.
     #[cold]
-    pub(super) fn claim(attachment: &Arc<Attachment>, tag: &[u8], effort: Effort) -> std::io::Result<Self> {
-        unnoticed(|| Ok(Self::new(attachment, attachment.claim_lane(effort)?, tag)))
+    pub(super) fn claim(
+        attachment: &Arc<Attachment>,
+        purpose: Purpose,
+        effort: Effort,
+        origin: impl FnOnce() -> Origin,
+    ) -> std::io::Result<Self> {
+        unnoticed(|| Ok(Self::new(attachment, attachment.claim_lane(purpose, effort)?, origin())))
     }
 
-    fn new(attachment: &Arc<Attachment>, index: u32, tag: &[u8]) -> Self {
+    fn new(attachment: &Arc<Attachment>, index: u32, origin: Origin) -> Self {
         let region = attachment.region();
         fault::point("attach-claimed");
-        let (lane, clock, tail) = (region.lane(index), attachment.clock, tenancy::recover(region, index));
+        let (lane, clock, tail) = (region.lane(index), attachment.clock(), lanes::recover(region, index));
         let word = lane.published().unparked();
         let (appended, dropped) = (lane.appended(word), lane.dropped.load(Relaxed));
-        let mut origin = Origin::UNKNOWN;
-        origin.set_ids(
-            std::process::id(),
-            nix::unistd::gettid().as_raw().max(0) as u32,
-            nix::unistd::geteuid().as_raw(),
-        );
-        origin.set_clock(clock.boot, clock.wall_offset());
-        origin.set_tag(tag);
         let tenant = Tenant { origin, appended_before: appended, dropped_before: dropped };
         lane.set_tenant(&tenant);
         fault::point("attach-done");
@@ -103,6 +108,7 @@ impl Writer {
             origin_is_written: false,
             dropped,
             dropped_written: lane.reported.load(Relaxed).min(dropped),
+            kin_backlog: KinBacklog::default(),
             attachment: Arc::clone(attachment),
         }
     }
@@ -226,7 +232,7 @@ impl Writer {
     pub(super) fn make_room(&mut self, size: usize) -> bool {
         self.settle();
         self.room = 0;
-        // So that an inspector's mark has an end.
+        // An inspector cannot take a ticket, so a new one for each block is what ends its drain up to a mark.
         self.stub.expire();
         let (region, position) = (self.attachment.region(), self.word.position());
         let (lane, pool) = (region.lane(self.index), region.pool());
@@ -238,9 +244,12 @@ impl Writer {
         if spare == 0 && !lacks_tail {
             return true;
         }
-        let acked = region.name(self.index, lane.acked.load(Relaxed)).number;
-        let held = here.number.saturating_sub(acked) + u64::from(!lacks_tail);
-        if !pool.admits(held, spare + u64::from(lacks_tail)) {
+        let held = || {
+            let acked = region.name(self.index, lane.acked.load(Relaxed)).number;
+            here.number.saturating_sub(acked) + u64::from(!lacks_tail)
+        };
+        let more = spare + u64::from(lacks_tail);
+        if !self.attachment.admits(self.index, self.tenant.origin.tag(), held, more, &mut self.kin_backlog) {
             return false;
         }
         lane.tail.store(GROWING, Relaxed);
@@ -368,8 +377,7 @@ impl Drop for Writer {
         if self.incarnation.is_current() {
             self.settle();
             fault::point("detach");
-            self.attachment.family.forget(self.index);
-            tenancy::release(self.region(), self.index);
+            self.attachment.release_lane(self.index);
         }
     }
 }

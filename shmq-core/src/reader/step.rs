@@ -122,9 +122,12 @@ impl Steps<'_> {
             // A record always follows in the same publication, so the loop goes on to one.
             track.position += frame::size(head.len()) as u64;
         };
-        let (times, is_overdue, key);
-        (times, is_overdue, track.head) = (self.times, track.position < track.overdue, head);
-        (key, track.age) = if let Some(offset) = times.earlier_boot(self.region, &track.origin) {
+        track.head = head;
+        let (times, is_overdue) = (self.times, track.position < track.overdue);
+        let may_be_old = track.position < track.found_end;
+        let earlier_boot = may_be_old.then(|| times.earlier_boot(self.region, &track.origin, head.stamp)).flatten();
+        let key;
+        (key, track.age) = if let Some(offset) = earlier_boot {
             (Some(head.stamp.wrapping_add(offset) & !THIS_BOOT), Age::EarlierBoot(offset))
         } else if head.stamp < THIS_BOOT && (head.stamp < times.mark || head.stamp == times.mark && is_overdue) {
             // A tie comes of a coarse clock that has not moved, or of an inspector's mark.

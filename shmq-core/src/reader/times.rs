@@ -2,6 +2,9 @@
 //!
 //! Stamps of this boot merge as they are, so a step of the wall clock reorders nothing. Stamps of
 //! an earlier boot merge by their time of day, ahead of all of this boot's.
+//!
+//! Equal boot ids prove one boot, but others do not prove two: a container may hide the kernel's id,
+//! and a producer of release 0.1.0 then states the container's.
 
 use crate::layout::geometry::Order;
 use crate::layout::origin::Origin;
@@ -50,15 +53,21 @@ pub(crate) struct Times {
     pub(crate) now: u64,
     pub(crate) wall_offset: u64,
     wall_offset_due: u64,
+    /// The boot clock and the wall offset when the reader began, if the queue may have seen another boot.
+    began: Option<(u64, u64)>,
 }
 
 impl Times {
     pub(crate) fn new(region: &Region, clock: Clock, is_consumer: bool) -> Self {
         // The last reader's offset, so that readings which only jitter give the same times.
         let wall_offset = region.header().wall_offset(clock.boot).unwrap_or(0);
+        let order = region.geometry.order;
         let mut times =
-            Self { clock, order: region.geometry.order, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0 };
+            Self { clock, order, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0, began: None };
         times.begin_round(region);
+        if order == Order::Clock && !region.header().knows_only(clock.boot) {
+            times.began = Some((times.now, times.wall_offset));
+        }
         times
     }
 
@@ -108,12 +117,20 @@ impl Times {
         Self { now: wall.wrapping_sub(wall_offset), wall_offset, ..self }
     }
 
-    /// The wall-clock offset of `origin`'s boot, if that is an earlier one.
+    /// For a frame that was there before the reader began: its boot's wall offset, if that is an earlier boot.
     #[inline]
-    pub(super) fn earlier_boot(&self, region: &Region, origin: &Origin) -> Option<u64> {
-        let boot = origin.boot();
-        (self.order == Order::Clock && boot != self.clock.boot && boot != 0 && self.clock.boot != 0)
-            .then(|| region.header().wall_offset(boot).unwrap_or(origin.wall_offset()))
+    pub(super) fn earlier_boot(&self, region: &Region, origin: &Origin, stamp: u64) -> Option<u64> {
+        let (began_at, booted_at) = self.began?;
+        let (boot, own_boot) = (origin.boot(), self.clock.boot);
+        if boot == own_boot && boot != 0 {
+            return None;
+        }
+        let recorded = region.header().wall_offset(boot).filter(|_| boot != 0);
+        let offset = recorded.unwrap_or(origin.wall_offset());
+        // Within one boot the offset changes only when the wall clock is set.
+        let is_known_as_another = own_boot != 0 && recorded.is_some() && offset.abs_diff(booted_at) > 1_000_000;
+        let cannot_be_of_this_boot = stamp > began_at || stamp.wrapping_add(offset) < booted_at;
+        (is_known_as_another || cannot_be_of_this_boot).then_some(offset)
     }
 
     #[inline]

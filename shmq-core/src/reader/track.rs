@@ -21,6 +21,8 @@ pub(crate) struct Track {
     pub(crate) dropped: u64,
     /// Frames before this were published before this round's mark was read, whatever they claim.
     pub(crate) overdue: u64,
+    /// Frames from here on were published after the reader began, and so in this boot.
+    pub(crate) found_end: u64,
     /// For the consumer: when the lane last had news, and whether an acknowledgement is moving it.
     pub(crate) busy_at: u64,
     pub(crate) is_moving: bool,
@@ -40,7 +42,7 @@ pub(crate) struct Track {
 }
 
 impl Track {
-    pub(crate) fn new(lane: u32, cursor: Cursor) -> Self {
+    pub(crate) fn new(lane: u32, cursor: Cursor, found_end: u64) -> Self {
         Self {
             lane,
             cursor,
@@ -49,6 +51,7 @@ impl Track {
             end: cursor.position,
             dropped: cursor.reported,
             overdue: 0,
+            found_end,
             busy_at: 0,
             is_moving: false,
             position: 0,

@@ -1,6 +1,10 @@
 //! The boot clock, which stamps records, and its relation to the wall clock.
 
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
+
+use super::procfs::{self, Offset};
 
 const NANOS: i64 = 1_000_000_000;
 
@@ -24,8 +28,25 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
-    pub(crate) fn new() -> Self {
-        Self { namespace_offset: namespace_offset().unwrap_or(0), boot: boot_id().unwrap_or(0) }
+    /// `recorded` gives the wall offset that another process has noted for a boot, if any has.
+    pub(crate) fn new(recorded: impl FnOnce(u64) -> Option<u64>) -> Self {
+        let boot = procfs::boot_id().unwrap_or(0);
+        // The wall clock is the same in every namespace, so it can stand in for /proc.
+        let estimate = || Some(snap(recorded(boot)?.wrapping_sub(Self::LOCAL.wall_offset()) as i64));
+        let namespace_offset = match procfs::boot_clock_offset() {
+            Offset::Own(offset) => offset,
+            Offset::OfChildren(offset) => estimate().unwrap_or(offset),
+            Offset::Unknown => 0,
+        };
+        Self { namespace_offset, boot }
+    }
+
+    /// CLOCK_BOOTTIME as this process sees it.
+    pub(crate) const LOCAL: Self = Self { namespace_offset: 0, boot: 0 };
+
+    /// By how many nanoseconds this process's own CLOCK_BOOTTIME is ahead of the host's.
+    pub(crate) fn namespace_offset(&self) -> i64 {
+        self.namespace_offset
     }
 
     /// Nanoseconds since boot.
@@ -60,16 +81,51 @@ impl Clock {
     }
 }
 
-fn boot_id() -> Option<u64> {
-    let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
-    u64::from_str_radix(id.replace('-', "").get(..16)?, 16).ok()
+/// An estimate that is within its error of a whole second stands for that second, as most offsets are whole.
+fn snap(estimate: i64) -> i64 {
+    const ERROR: i64 = 200_000;
+    let beyond = estimate.wrapping_add(ERROR).rem_euclid(NANOS) - ERROR;
+    if beyond <= ERROR { estimate.wrapping_sub(beyond) } else { estimate }
 }
 
-fn namespace_offset() -> Option<i64> {
-    let table = std::fs::read_to_string("/proc/self/timens_offsets").ok()?;
-    let line = table.lines().find_map(|line| line.strip_prefix("boottime"))?;
-    let mut numbers = line.split_whitespace().map(|number| number.parse::<i64>().ok());
-    numbers.next()??.checked_mul(NANOS)?.checked_add(numbers.next()??)
+/// A clock that follows its process through forks, which may lead into another time namespace.
+/// Nothing here allocates.
+pub(crate) struct ForkedClock {
+    boot: u64,
+    namespace_offset: AtomicI64,
+    /// The wall clock less the local boot clock, when `namespace_offset` was last known to be right.
+    reference: AtomicU64,
+}
+
+impl ForkedClock {
+    pub(crate) fn new(clock: Clock) -> Self {
+        let reference = Clock::LOCAL.wall_offset().into();
+        Self { boot: clock.boot, namespace_offset: clock.namespace_offset.into(), reference }
+    }
+
+    pub(crate) fn get(&self) -> Clock {
+        Clock { namespace_offset: self.namespace_offset.load(Relaxed), boot: self.boot }
+    }
+
+    pub(crate) fn before_fork(&self) {
+        self.reference.store(Clock::LOCAL.wall_offset(), Release);
+    }
+
+    /// `is_just_forked` says that `before_fork` ran a moment ago, so that the wall clock has hardly been set since.
+    pub(crate) fn in_child(&self, is_just_forked: bool) {
+        let reference = Clock::LOCAL.wall_offset();
+        // Acquire pairs with the store below: another thread that was here has corrected the offset.
+        let jump = self.reference.load(Acquire).wrapping_sub(reference) as i64;
+        if jump.unsigned_abs() < 2_000 {
+            return;
+        }
+        match procfs::boot_clock_offset() {
+            Offset::Own(offset) => self.namespace_offset.store(offset, Relaxed),
+            _ if is_just_forked => _ = self.namespace_offset.fetch_add(snap(jump), Relaxed),
+            _ => {}
+        }
+        self.reference.store(reference, Release);
+    }
 }
 
 /// When a wait ends, if ever.

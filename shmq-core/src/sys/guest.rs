@@ -1,6 +1,7 @@
 //! Making system calls inside a host's thread without a trace.
 
 use nix::errno::Errno;
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 
 /// Runs `work`, keeps errno, and holds back the thread's cancellation, which would unwind Rust frames.
 pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
@@ -14,4 +15,28 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
     pthread_setcancelstate(before, &mut 0);
     Errno::set_raw(errno);
     result
+}
+
+/// Holds back this thread's signals until it is dropped. Those of faults stay, as they cannot wait.
+pub(crate) struct HeldSignals {
+    before: Option<SigSet>,
+}
+
+impl HeldSignals {
+    pub(crate) fn new() -> Self {
+        use Signal::{SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
+        let mut held = SigSet::all();
+        for fault in [SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP] {
+            held.remove(fault);
+        }
+        Self { before: held.thread_swap_mask(SigmaskHow::SIG_BLOCK).ok() }
+    }
+}
+
+impl Drop for HeldSignals {
+    fn drop(&mut self) {
+        if let Some(before) = &self.before {
+            let _ = before.thread_set_mask();
+        }
+    }
 }

@@ -40,17 +40,18 @@ pub(crate) fn unlock(file: &File, byte: u32) {
     let _ = fcntl(file, FcntlArg::F_OFD_SETLK(&describe(libc::F_UNLCK, byte..byte + 1)));
 }
 
-/// Whether another description holds any of `bytes`. Unknown means held.
-pub(crate) fn is_held(file: &File, bytes: Range<u32>) -> bool {
+/// Whether another description holds any of `bytes` alone.
+pub(crate) fn is_held(file: &File, bytes: Range<u32>) -> io::Result<bool> {
     if bytes.is_empty() {
-        return false;
+        return Ok(false);
     }
     let mut lock = describe(libc::F_RDLCK, bytes);
-    fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock)).is_err() || lock.l_type != libc::F_UNLCK as libc::c_short
+    fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock))?;
+    Ok(lock.l_type != libc::F_UNLCK as libc::c_short)
 }
 
-/// An inaccessible page of a file. It keeps the description, and so its locks, alive after every
-/// descriptor is closed, until it is dropped or the process execs or dies.
+/// An inaccessible page of a file. On most file systems it keeps the description, and so its locks,
+/// alive after every descriptor is closed, until it is dropped or the process execs or dies.
 pub(crate) struct Anchor(NonNull<libc::c_void>);
 
 // SAFETY: the address is never read through; any thread may unmap it.
@@ -91,6 +92,11 @@ impl AnchorCell {
         let page = anchor.map(|anchor| std::mem::ManuallyDrop::new(anchor).0.as_ptr());
         let old = self.0.swap(page.unwrap_or_default(), std::sync::atomic::Ordering::AcqRel);
         drop(NonNull::new(old).map(Anchor));
+    }
+
+    /// For a forked child, whose parent has withheld the page.
+    pub(crate) fn forget(&self) {
+        self.0.store(std::ptr::null_mut(), std::sync::atomic::Ordering::Relaxed);
     }
 }
 

@@ -10,8 +10,11 @@ pub fn all() -> Limit {
     Limit::entries(usize::MAX)
 }
 
+/// In `$TMPDIR` if that is set, and otherwise in memory where possible.
 pub fn folder() -> tempfile::TempDir {
-    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+    tempfile::tempdir_in(std::env::var_os("TMPDIR").unwrap_or("/dev/shm".into()))
+        .or_else(|_| tempfile::tempdir())
+        .unwrap()
 }
 
 pub struct Sandbox {

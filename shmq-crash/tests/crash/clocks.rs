@@ -1,5 +1,7 @@
 //! Clocks that step, run ahead, or belong to an earlier boot.
 
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use shmq_core::{Limit, Options, Order, Queue};
@@ -52,21 +54,57 @@ fn a_stamp_from_the_future_is_held_for_one_round_at_most() {
     assert!(batch.records().all(|record| record.time() <= SystemTime::now() + Duration::from_secs(1)));
 }
 
+/// Changes every copy of this boot's id in a queue that was created in it and has no consumer.
+fn change_boot_id(path: &Path, from_offset: usize, change: fn(&mut [u8; 8])) {
+    let mut bytes = std::fs::read(path).unwrap();
+    let boot: [u8; 8] = bytes[904..912].try_into().unwrap();
+    bytes[from_offset..].as_chunks_mut().0.iter_mut().filter(|word| **word == boot).for_each(change);
+    std::fs::write(path, bytes).unwrap();
+}
+
+const ANOTHER_ID: fn(&mut [u8; 8]) = |id| id[0] ^= 1;
+/// What a producer states where a container hides the kernel's id.
+const NO_ID: fn(&mut [u8; 8]) = |id| *id = [0; 8];
+
+#[test]
+fn producers_that_state_another_boot_id_in_this_boot_keep_their_order() {
+    // From the header on, it is as if the queue had been created in the container too.
+    for (from_offset, change) in [(4096, ANOTHER_ID), (4096, NO_ID), (0, ANOTHER_ID), (0, NO_ID)] {
+        let folder = private_folder();
+        let path = folder.path().join("queue");
+        let queue = Queue::create(&path, &Options::new().size(256 << 10)).unwrap();
+        let [mut host, mut inside] = ["host", "inside"].map(|tag| queue.producer(tag).unwrap());
+        inside.append(b"0").unwrap();
+        let file = std::fs::File::options().write(true).open(&path).unwrap();
+        let copy = folder.path().join("copy");
+        std::fs::copy(&path, &copy).unwrap();
+        change_boot_id(&copy, from_offset, change);
+        file.write_all_at(&std::fs::read(&copy).unwrap(), 0).unwrap();
+        host.append(b"1").unwrap();
+        inside.append(b"2").unwrap();
+        host.append(b"3").unwrap();
+        let output = Process::start(&mut actor("print", &path, &[])).output();
+        assert_eq!(output.lines().map(days_and_message).collect::<Vec<_>>(), [(0, "0"), (0, "1"), (0, "2"), (0, "3")]);
+    }
+}
+
 #[test]
 fn a_queue_that_outlived_a_reboot_drains_first_and_with_the_right_times() {
+    for (change, uptime) in [(ANOTHER_ID, 365 * DAY), (ANOTHER_ID, 0), (NO_ID, 365 * DAY), (NO_ID, 0)] {
+        drain_after_a_reboot(change, uptime);
+    }
+}
+
+fn drain_after_a_reboot(change: fn(&mut [u8; 8]), more_uptime: u64) {
     let (folder, shim) = (private_folder(), Shim::build());
     let (path, wall) = (folder.path().join("queue"), folder.path().join("wall"));
-    // Two days ago, on a machine that had been up for a year.
     std::fs::write(&wall, format!("-{}", 2 * DAY)).unwrap();
     for (role, arguments) in [("create", &["262144", "600"][..]), ("say", &["before"])] {
         let mut command = actor(role, &path, arguments);
-        shim.load(&mut command).env("SHIM_WALL", &wall).env("SHIM_UPTIME", (365 * DAY).to_string());
+        shim.load(&mut command).env("SHIM_WALL", &wall).env("SHIM_UPTIME", more_uptime.to_string());
         Process::start(&mut command).output();
     }
-    let mut bytes = std::fs::read(&path).unwrap();
-    let boot: [u8; 8] = bytes[904..912].try_into().unwrap();
-    bytes.as_chunks_mut().0.iter_mut().filter(|word| **word == boot).for_each(|word| word[0] ^= 1);
-    std::fs::write(&path, bytes).unwrap();
+    change_boot_id(&path, 0, change);
 
     let queue = Queue::open_or_create(&path, &Options::new()).unwrap();
     queue.producer("new").unwrap().append(b"after").unwrap();

@@ -81,7 +81,8 @@ static inline int run_tests(const struct test *tests, size_t count)
     int failures = 0;
     setvbuf(stdout, NULL, _IONBF, 0);
     for (size_t at = 0; at < count; at++) {
-        char folder[] = "/tmp/shmq-test-XXXXXX";
+        char folder[4096];
+        snprintf(folder, sizeof folder, "%s/shmq-test-XXXXXX", getenv("TMPDIR") ? getenv("TMPDIR") : "/tmp");
         CHECK(mkdtemp(folder));
         const pid_t child = spawn();
         if (child == 0) {

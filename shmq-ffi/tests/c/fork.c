@@ -141,6 +141,150 @@ static void live_siblings_keep_their_lanes_under_a_shared_lease(void)
     }
 }
 
+static void *append_one(void *message)
+{
+    OK(shmq_append(q, message, strlen(message)));
+    return NULL;
+}
+
+static void append_in_a_new_thread(char *message)
+{
+    pthread_t thread;
+    OK(pthread_create(&thread, NULL, append_one, message) || pthread_join(thread, NULL));
+}
+
+/* A child that wrongly counts as sharing its parent's lease leaves its pid on a lane. Once another
+ * process has that lane, the parent's next threads would take it away. */
+static void expect_that_a_bystander_keeps_its_lanes(void)
+{
+    int ready[2];
+    OK(pipe(ready));
+    const pid_t bystander = spawn();
+    if (bystander == 0) {
+        for (int left = LANES; left > 0; left--)
+            open_producer(q);
+        SAME(write(ready[1], "", 1), 1);
+        pause();
+    }
+    SAME(read(ready[0], &(char){0}, 1), 1);
+    SAME(shmq_producer_open(q, NULL, &p), -EUSERS);
+    OK(kill(bystander, SIGKILL));
+    SAME(await(bystander), SIGKILL);
+}
+
+static void append_early(void)
+{
+    append_one("early");
+}
+
+static void append_in_handler(int number)
+{
+    (void)number;
+    append_early();
+}
+
+static void raise_signal(void)
+{
+    OK(raise(SIGUSR1));
+}
+
+/* Child handlers run in the order of registration, so `early` runs before the library's. */
+static void fork_with_an_earlier_handler(void (*early)(void))
+{
+    signal(SIGUSR1, append_in_handler);
+    OK(pthread_atfork(NULL, NULL, early));
+    q = open_new(MiB);
+    const pid_t child = spawn();
+    if (child == 0) {
+        signal(SIGUSR1, SIG_IGN);
+        append_in_a_new_thread("late");
+        open_producer(q);
+        _exit(0);
+    }
+    OK(await(child));
+    SAME(EXPECT("early")->pid, child);
+    SAME(EXPECT("late")->pid, child);
+    /* Later children only stand by. */
+    signal(SIGUSR1, SIG_IGN);
+}
+
+static void a_signal_before_the_last_fork_handler_costs_no_bystander_its_lane(void)
+{
+    fork_with_an_earlier_handler(raise_signal);
+    expect_that_a_bystander_keeps_its_lanes();
+}
+
+static void append_early_once(void)
+{
+    if (!the_consumer)
+        append_early();
+}
+
+static void another_librarys_fork_handler_may_append(void)
+{
+    fork_with_an_earlier_handler(append_early_once);
+    expect_that_a_bystander_keeps_its_lanes();
+}
+
+static void open_and_append(void)
+{
+    shmq_t *own;
+    OK(shmq_open(NULL, NULL, &own) || shmq_append(own, "handler", 7));
+    shmq_close(own);
+}
+
+static void another_librarys_fork_handlers_may_open_a_queue(void)
+{
+    OK(pthread_atfork(open_and_append, open_and_append, open_and_append));
+    q = open_new(MiB);
+    const pid_t child = spawn();
+    if (child == 0)
+        _exit(0);
+    OK(await(child));
+    EXPECT("handler"), EXPECT("handler"), EXPECT("handler");
+}
+
+static void a_fork_leaves_the_signal_mask_as_it_was(void)
+{
+    sigset_t mask;
+    q = open_new(MiB);
+    OK(sigemptyset(&mask) || sigaddset(&mask, SIGUSR2) || pthread_sigmask(SIG_SETMASK, &mask, NULL));
+    const pid_t child = spawn();
+    OK(shmq_append(q, "x", 1) || pthread_sigmask(SIG_SETMASK, NULL, &mask));
+    for (int number = 1; number < NSIG; number++)
+        SAME(sigismember(&mask, number) == 1, number == SIGUSR2);
+    if (child == 0)
+        _exit(0);
+    OK(await(child));
+}
+
+static void children_signalled_as_they_are_born_cost_nobody_a_record(void)
+{
+    signal(SIGUSR1, append_in_handler);
+    q = open_new(MiB);
+    for (int turn = 0; turn < rounds(1000); turn++) {
+        sigset_t mask;
+        const pid_t child = spawn();
+        if (child == 0) {
+            append_in_a_new_thread("thread");
+            open_producer(q);
+            /* From here on the signal does not land in the middle of the exit. */
+            OK(sigfillset(&mask) || pthread_sigmask(SIG_BLOCK, &mask, NULL));
+            _exit(0);
+        }
+        for (volatile int spins = turn % 200 * 300; spins > 0; spins--)
+            continue;
+        OK(kill(child, SIGUSR1) || await(child));
+        int from_threads = 0;
+        for (const shmq_entry_t *entry; (entry = next_within(0));) {
+            SAME(entry->pid, child);
+            from_threads += entry->message_len == strlen("thread");
+        }
+        SAME(from_threads, 1);
+    }
+    expect_that_a_bystander_keeps_its_lanes();
+}
+
 int main(void)
 {
     const struct test tests[] = {
@@ -152,6 +296,11 @@ int main(void)
         TEST(workers_that_cannot_open_the_file_leak_no_lanes_either),
         TEST(a_childs_first_append_keeps_errno_though_it_finds_dead_siblings),
         TEST(live_siblings_keep_their_lanes_under_a_shared_lease),
+        TEST(a_signal_before_the_last_fork_handler_costs_no_bystander_its_lane),
+        TEST(another_librarys_fork_handler_may_append),
+        TEST(another_librarys_fork_handlers_may_open_a_queue),
+        TEST(a_fork_leaves_the_signal_mask_as_it_was),
+        TEST(children_signalled_as_they_are_born_cost_nobody_a_record),
     };
     return run_tests(tests, COUNT(tests));
 }

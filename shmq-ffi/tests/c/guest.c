@@ -2,8 +2,10 @@
 #include "fixture.h"
 #include <dirent.h>
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <stdatomic.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/time.h>
 
 static shmq_t *q;
@@ -58,7 +60,10 @@ static void it_starts_no_thread_keeps_no_descriptor_handles_no_signal_and_prints
     dup2(output, 1), dup2(output, 2);
     use_the_library();
     dup2(report, 1);
-    SAME(count_entries("/proc/self/fd"), descriptors);
+    /* On overlayfs only a descriptor keeps a lock. */
+    struct statfs folder;
+    OK(statfs(".", &folder));
+    SAME(count_entries("/proc/self/fd"), descriptors + (folder.f_type == OVERLAYFS_SUPER_MAGIC));
     next_record();
     SAME(count_entries("/proc/self/task"), 2 + 1);
     for (int number = 1; number < NSIG; number++) {

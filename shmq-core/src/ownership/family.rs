@@ -9,14 +9,13 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 
-use nix::errno::Errno;
-
+use super::incarnation::Incarnation;
+use super::lanes;
+use super::process_note::is_gone;
 use crate::layout::region::Region;
-use crate::sys::fork::Incarnation;
-use crate::tenancy;
 
 /// Nothing here allocates, so it may run in a fork handler or a signal handler.
-pub(crate) struct Family {
+pub(super) struct Family {
     /// A shared mapping, or null: the lane to probe next, a count of claims, and a note for each
     /// lane. A note is 0, or a pid in bits 0 to 31 with the count, against ABA, above them.
     words: AtomicPtr<AtomicU64>,
@@ -26,7 +25,7 @@ pub(crate) struct Family {
 }
 
 impl Family {
-    pub(crate) fn new(region: &Region) -> Self {
+    pub(super) fn new(region: &Region) -> Self {
         Self { words: AtomicPtr::default(), len: 2 + region.lanes().len(), member: 0.into() }
     }
 
@@ -37,7 +36,12 @@ impl Family {
         words.map_or(&[], |words| unsafe { std::slice::from_raw_parts(words, self.len) })
     }
 
-    fn join(&self) {
+    pub(super) fn has_members(&self) -> bool {
+        !self.words().is_empty()
+    }
+
+    /// For a child that shares its parent's lease and its pid namespace.
+    pub(super) fn join(&self) {
         if !self.words.load(Relaxed).is_null() {
             self.member.store(Incarnation::current().id(), Release);
         }
@@ -53,7 +57,7 @@ impl Family {
     }
 
     /// For a process that holds a lease and is about to fork, one thread at a time.
-    pub(crate) fn expect_child(&self) {
+    pub(super) fn expect_child(&self) {
         if self.words().is_empty() {
             self.unmap();
             let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
@@ -67,36 +71,29 @@ impl Family {
         }
     }
 
-    /// For the child, as it is born. Its parent's pid reads as 0 from another namespace.
-    pub(crate) fn greet_child(&self, shares_lease: bool) {
-        if shares_lease && nix::unistd::getppid().as_raw() > 0 { self.join() } else { self.unmap() }
-    }
-
-    /// Notes that this process has claimed `lane`.
-    pub(crate) fn note(&self, lane: u32) {
+    /// Notes that this process, which is `pid`, has claimed `lane`.
+    pub(super) fn note(&self, lane: u32, pid: u32) {
         if let [_, claims, notes @ ..] = self.words() {
-            notes[lane as usize].store(claims.fetch_add(1, Relaxed) << 32 | u64::from(std::process::id()), Release);
+            notes[lane as usize].store(claims.fetch_add(1, Relaxed) << 32 | u64::from(pid), Release);
         }
     }
 
     /// Comes before the release of `lane`.
-    pub(crate) fn forget(&self, lane: u32) {
+    pub(super) fn forget(&self, lane: u32) {
         if let [_, _, notes @ ..] = self.words() {
             notes[lane as usize].store(0, Relaxed);
         }
     }
 
     /// Probes the owners of `most` lanes, and releases those of the dead.
-    pub(crate) fn reap(&self, region: &Region, most: usize) {
+    pub(super) fn reap(&self, region: &Region, most: usize) {
         let [next, _, notes @ ..] = self.words() else { return };
         let (from, own) = (next.load(Relaxed) as usize % notes.len(), std::process::id());
         let noted = (from..notes.len()).chain(0..from).map(|lane| (lane, notes[lane].load(Relaxed)));
         for (lane, note) in noted.filter(|&(_, note)| note != 0 && note as u32 != own).take(most) {
             next.store(lane as u64 + 1, Relaxed);
-            // SAFETY: signal 0 is not sent. The kernel's answer orders a dead owner's writes before ours.
-            let is_gone = unsafe { libc::kill(note as i32, 0) } != 0 && Errno::last() == Errno::ESRCH;
-            if is_gone && notes[lane].compare_exchange(note, 0, AcqRel, Relaxed).is_ok() {
-                tenancy::release(region, lane as u32);
+            if is_gone(note as u32) && notes[lane].compare_exchange(note, 0, AcqRel, Relaxed).is_ok() {
+                lanes::release(region, lane as u32);
             }
         }
     }

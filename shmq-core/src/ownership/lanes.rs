@@ -1,29 +1,30 @@
-//! Taking a lane, and clearing up after its last owner, who may have died at any step.
+//! Choosing a lane, and clearing up after its last owner, who may have died at any step.
 
 use crate::layout::lane::{GROWING, Lane, MAX_POSITION, NO_BLOCK, UNOWNED};
 use crate::layout::region::Region;
 use crate::sys::atomic::{Acquire, Relaxed, Release};
 use crate::sys::fault;
 
-pub(crate) fn try_claim(region: &Region, lane: u32, owner: u32) -> bool {
-    // Acquire pairs with `release`: all that the last owner wrote is visible.
-    region.owners()[lane as usize].compare_exchange(UNOWNED, owner, Acquire, Relaxed).is_ok()
-}
-
-pub(crate) fn release(region: &Region, lane: u32) {
+pub(super) fn release(region: &Region, lane: u32) {
+    // Release pairs with the next owner's claim.
     region.owners()[lane as usize].store(UNOWNED, Release);
 }
 
 /// The bytes that wait in a lane, or `None` if its positions make no sense.
-pub(crate) fn backlog(region: &Region, lane: &Lane) -> Option<u64> {
-    let acked = lane.acked.load(Acquire);
-    let published = lane.published().position();
-    published.checked_sub(acked).filter(|&bytes| bytes <= region.geometry.capacity() && published < MAX_POSITION)
+pub(super) fn backlog(region: &Region, lane: &Lane) -> Option<u64> {
+    let read = || {
+        let acked = lane.acked.load(Acquire);
+        let published = lane.published().position();
+        published.checked_sub(acked).filter(|&bytes| bytes <= region.geometry.capacity() && published < MAX_POSITION)
+    };
+    // A reader that is paused between the two loads can see more than the queue holds.
+    read().or_else(read)
 }
 
 /// Claims the unowned lane that suits a newcomer best: the first with little backlog and no
 /// unreported drops, or else the one with the least backlog.
-pub(crate) fn claim_best(region: &Region, lease: u32) -> Option<u32> {
+pub(super) fn claim_best(region: &Region, try_claim: impl Fn(u32) -> bool) -> Option<u32> {
+    let block_size = region.geometry.block_size();
     // Each retry means that somebody else got a lane, so there is an end to them.
     for _ in 0..region.geometry.lanes {
         let mut second_best = None;
@@ -33,15 +34,16 @@ pub(crate) fn claim_best(region: &Region, lease: u32) -> Option<u32> {
             }
             let Some(backlog) = backlog(region, lane) else { continue };
             let has_drops = lane.dropped.load(Relaxed) > lane.reported.load(Relaxed);
-            if has_drops || backlog >= region.geometry.block_size() / 2 {
-                let rank = (has_drops, backlog, index);
+            if has_drops || backlog >= block_size / 2 {
+                // A large backlog counts against the newcomer's share, which is worse than a shared report of drops.
+                let rank = (backlog >= block_size, has_drops, backlog, index);
                 second_best = Some(second_best.map_or(rank, |best| rank.min(best)));
-            } else if try_claim(region, index, lease) {
+            } else if try_claim(index) {
                 return Some(index);
             }
         }
         let (.., index) = second_best?;
-        if try_claim(region, index, lease) {
+        if try_claim(index) {
             return Some(index);
         }
     }

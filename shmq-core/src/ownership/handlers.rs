@@ -1,0 +1,154 @@
+//! The library's one set of fork handlers, its thread-exit handler, and the registry that they walk.
+
+use std::cell::UnsafeCell;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicUsize};
+use std::sync::{Arc, Weak};
+
+use super::incarnation::{self, Incarnation};
+use crate::sys::cpu::this_thread;
+use crate::sys::guest::{HeldSignals, unnoticed};
+
+/// Something that has to know of forks or of exiting threads. Each method runs with signals held
+/// back and the registry locked, and may not allocate. A listener's drop may run there too.
+pub(crate) trait Listener: Send + Sync {
+    fn before_fork(&self) {}
+    fn in_child(&self) {}
+    fn at_thread_exit(&self) {}
+}
+
+/// A pthread mutex guards the list, since fork handlers lock in one call and unlock in another.
+struct Registry {
+    mutex: UnsafeCell<libc::pthread_mutex_t>,
+    listeners: UnsafeCell<Vec<Weak<dyn Listener>>>,
+    /// The thread that has the mutex for the length of a fork, or 0.
+    forking_thread: AtomicUsize,
+    /// That thread's incarnation and its signal mask, as they were before the fork.
+    parent: AtomicU32,
+    signals: UnsafeCell<Option<HeldSignals>>,
+}
+
+// SAFETY: the cells are only touched under `mutex`, and hold values that any thread may use.
+unsafe impl Sync for Registry {}
+
+static REGISTRY: Registry = Registry {
+    mutex: UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER),
+    listeners: UnsafeCell::new(Vec::new()),
+    forking_thread: AtomicUsize::new(0),
+    parent: AtomicU32::new(0),
+    signals: UnsafeCell::new(None),
+};
+
+/// The key whose destructor tells of a thread's exit, or -1.
+static EXIT_KEY: AtomicI64 = AtomicI64::new(-1);
+
+/// Whether this thread is between the first fork handler and the last, in the parent or the child.
+pub(super) fn is_forking() -> bool {
+    REGISTRY.forking_thread.load(Relaxed) == this_thread()
+}
+
+/// Lends `work` the list. The caller holds signals back.
+fn with_listeners(work: impl FnOnce(&mut Vec<Weak<dyn Listener>>)) {
+    // Another library's fork handler may come here while ours has the mutex.
+    let has_mutex = is_forking();
+    // SAFETY: the mutex is static, and is held while the list is borrowed. `work` does not come here again.
+    unsafe {
+        if !has_mutex {
+            libc::pthread_mutex_lock(REGISTRY.mutex.get());
+        }
+        work(&mut *REGISTRY.listeners.get());
+        if !has_mutex {
+            libc::pthread_mutex_unlock(REGISTRY.mutex.get());
+        }
+    }
+}
+
+fn tell_all(event: impl Fn(&dyn Listener)) {
+    unnoticed(|| with_listeners(|all| all.iter().filter_map(Weak::upgrade).for_each(|listener| event(&*listener))));
+}
+
+extern "C" fn before_fork() {
+    // A child forked in the middle of `install` registers the handlers a second time.
+    if is_forking() {
+        return;
+    }
+    let signals = HeldSignals::new();
+    // SAFETY: the mutex is static, and guards the cell.
+    unsafe {
+        libc::pthread_mutex_lock(REGISTRY.mutex.get());
+        *REGISTRY.signals.get() = Some(signals);
+    }
+    REGISTRY.forking_thread.store(this_thread(), Relaxed);
+    REGISTRY.parent.store(Incarnation::current().id(), Relaxed);
+    tell_all(|listener| listener.before_fork());
+}
+
+extern "C" fn after_fork() {
+    // A libc may run a handler that was registered in the middle of this fork.
+    if !is_forking() {
+        return;
+    }
+    REGISTRY.forking_thread.store(0, Relaxed);
+    // SAFETY: `before_fork` locked the mutex, which guards the cell.
+    unsafe {
+        let signals = (*REGISTRY.signals.get()).take();
+        libc::pthread_mutex_unlock(REGISTRY.mutex.get());
+        drop(signals);
+    }
+}
+
+extern "C" fn after_fork_in_child() {
+    if is_forking() {
+        incarnation::leave_behind(REGISTRY.parent.load(Relaxed));
+        tell_all(|listener| listener.in_child());
+        after_fork();
+    }
+}
+
+extern "C" fn at_thread_exit(_: *mut libc::c_void) {
+    let signals = HeldSignals::new();
+    tell_all(|listener| listener.at_thread_exit());
+    // A handler that appended after the last destructor would leave a seat to whichever thread gets
+    // this one's stack. So signals stay held, but for the main thread, whose stack nobody gets.
+    if nix::unistd::gettid() != nix::unistd::getpid() {
+        std::mem::forget(signals);
+    }
+}
+
+/// Registers the handlers, once. It comes before anything else in this folder.
+pub(super) fn install() {
+    extern "C" fn first_time() {
+        incarnation::map_word();
+        let mut key = 0;
+        // SAFETY: `key` is writable, and the handlers suit the places that they are called from.
+        unsafe {
+            if libc::pthread_key_create(&mut key, Some(at_thread_exit)) == 0 {
+                EXIT_KEY.store(key.into(), Release);
+            }
+            libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork_in_child));
+        }
+    }
+    // Not std's `Once`, on which a child forked at the wrong moment would wait for ever.
+    static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
+    let _signals = HeldSignals::new();
+    // SAFETY: only libc touches the control word.
+    unsafe { libc::pthread_once(&raw mut ONCE, first_time) };
+}
+
+/// Has `listener` told of forks and of exiting threads for as long as it lives.
+pub(crate) fn listen(listener: &Arc<impl Listener + 'static>) {
+    let _signals = HeldSignals::new();
+    let listener = Arc::downgrade(listener);
+    with_listeners(|all| {
+        all.retain(|other| other.strong_count() > 0);
+        all.push(listener);
+    });
+}
+
+/// Has the listeners told when this thread exits.
+pub(super) fn watch_this_thread() {
+    if let Ok(key) = EXIT_KEY.load(Acquire).try_into() {
+        // SAFETY: the key exists, and its value only has to differ from null.
+        unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };
+    }
+}

@@ -1,0 +1,98 @@
+//! Keeping a lock for as long as the process lives.
+
+use std::fs::File;
+use std::io;
+
+use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
+
+use crate::file::kept::KeptFile;
+use crate::file::open::QueueFile;
+use crate::layout::geometry::LEASES;
+use crate::sys::clock::Clock;
+use crate::sys::lock::{self, Anchor, AnchorCell};
+
+/// What keeps a lock alive on a queue's file system.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Keeper {
+    /// A mapping, which the host program does not disturb.
+    Mapping,
+    /// Only a descriptor. A mapping on overlayfs holds the underlying file, and the lock is on the overlay's.
+    Descriptor,
+}
+
+impl Keeper {
+    /// Tries it out, on a byte that means nothing. `observer` is a description of the same file.
+    pub(super) fn of(file: &QueueFile, observer: &File) -> Self {
+        let survives_closing = || {
+            let byte = LEASES.end + (scatter(Clock::LOCAL.now()) >> 2);
+            let trial = file.reopen()?;
+            let _anchor = Anchor::new(&trial)?;
+            let is_locked = lock::try_lock(&trial, byte)?;
+            drop(trial);
+            io::Result::Ok(is_locked && lock::is_held(observer, byte..byte + 1)?)
+        };
+        // A child that another thread is just spawning has the descriptor too, and could pass the trial for us.
+        let is_overlay = fstatfs(observer).is_ok_and(|found| found.filesystem_type() == OVERLAYFS_SUPER_MAGIC);
+        if !is_overlay && survives_closing().unwrap_or(false) { Self::Mapping } else { Self::Descriptor }
+    }
+}
+
+/// A number that differs between processes and between seeds.
+pub(super) fn scatter(seed: u64) -> u32 {
+    ((seed ^ u64::from(std::process::id()) << 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+}
+
+/// A place for one lock, kept in whichever way works. Nothing here allocates.
+pub(super) struct KeptLock {
+    pub(super) keeper: Keeper,
+    anchor: AnchorCell,
+    descriptor: KeptFile,
+}
+
+/// What it takes to keep the locks of one description. Making it can fail, and keeping it cannot.
+pub(super) struct Hold {
+    file: File,
+    anchor: Option<Anchor>,
+}
+
+impl Hold {
+    pub(super) fn new(file: File, keeper: Keeper) -> io::Result<Self> {
+        Ok(match keeper {
+            Keeper::Mapping => Self { anchor: Some(Anchor::new(&file)?), file },
+            Keeper::Descriptor => Self { anchor: None, file },
+        })
+    }
+
+    /// A child does not get the anchor. It must then call `KeptLock::disown`.
+    pub(super) fn withhold_from_children(&self) {
+        if let Some(anchor) = &self.anchor {
+            anchor.withhold_from_children();
+        }
+    }
+}
+
+impl KeptLock {
+    pub(super) fn empty(file: &QueueFile, keeper: Keeper) -> Self {
+        Self { keeper, anchor: AnchorCell::default(), descriptor: KeptFile::empty(file.id) }
+    }
+
+    /// Keeps `hold`, and lets go of the one before.
+    pub(super) fn keep(&self, hold: Hold) {
+        self.anchor.set(hold.anchor);
+        // With no descriptor to spare, it is as if the host had closed it.
+        if self.keeper == Keeper::Descriptor && self.descriptor.keep(&hold.file).is_err() {
+            self.descriptor.close();
+        }
+    }
+
+    /// False if the host has closed the descriptor that kept it.
+    pub(super) fn is_intact(&self) -> bool {
+        self.keeper == Keeper::Mapping || self.descriptor.get().is_some()
+    }
+
+    /// For the child of a process that withheld its hold.
+    pub(super) fn disown(&self) {
+        self.anchor.forget();
+        self.descriptor.close();
+    }
+}

@@ -1,0 +1,101 @@
+//! Being the only consumer: the lock on byte 0, and a witness where a lock alone proves no death.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+
+use super::attachment::Attachment;
+use super::handlers::{Listener, listen};
+use super::incarnation::Incarnation;
+use super::kept_lock::{Hold, Keeper, KeptLock};
+use super::process_note::{Judge, ProcessNote, Testimony, file_hash};
+use crate::file::open::QueueFile;
+use crate::sys::atomic::Relaxed;
+use crate::sys::lock;
+
+const CONSUMER: u32 = 0;
+
+/// Whether the header names a consumer that is known to live. One that is out of sight does not
+/// count, or a restarted container would never get a consumer again.
+fn has_live_witness(file: &QueueFile, judge: &Judge) -> bool {
+    let header = file.region.header();
+    header.consumer_file.load(Relaxed) == file_hash(file.id)
+        && judge.hear(header.consumer_process.load(Relaxed)) == Testimony::Alive
+}
+
+/// Whether the queue has a consumer. `descriptor` holds no lock itself.
+pub(crate) fn find_consumer(file: &QueueFile, descriptor: &File, judge: &Judge) -> io::Result<bool> {
+    Ok(lock::is_held(descriptor, CONSUMER..CONSUMER + 1)? || has_live_witness(file, judge))
+}
+
+/// The consumer's lock. Forked children do not get it, so it ends with this process.
+pub(crate) struct RoleLock {
+    lock: KeptLock,
+    incarnation: Incarnation,
+    /// The header's `consumer_term` as this consumer set it, if its lock can be lost.
+    term: Option<u32>,
+    attachment: Arc<Attachment>,
+}
+
+impl RoleLock {
+    /// `None` while there is another consumer.
+    pub(crate) fn try_take(attachment: &Arc<Attachment>) -> io::Result<Option<Arc<Self>>> {
+        let (file, header, keeper) = (&attachment.file, attachment.region().header(), attachment.keeper());
+        // A forked child learns its own note and clock here. A consumer can do without a lease.
+        let _ = attachment.lease();
+        let (descriptor, note) = (file.reopen()?, attachment.note());
+        // This very process is the witness after it has called exec.
+        let is_self = note.is_same_process(ProcessNote(header.consumer_process.load(Relaxed)));
+        if !lock::try_lock(&descriptor, CONSUMER)? || !is_self && has_live_witness(file, &attachment.judge()) {
+            return Ok(None);
+        }
+        let hold = Hold::new(descriptor, keeper)?;
+        hold.withhold_from_children();
+        let term = header.consumer_term.fetch_add(1, Relaxed).wrapping_add(1);
+        header.consumer_pid.store(std::process::id(), Relaxed);
+        header.consumer_file.store(file_hash(file.id), Relaxed);
+        header.consumer_process.store(note.0, Relaxed);
+        let role = Arc::new(Self {
+            lock: KeptLock::empty(file, keeper),
+            incarnation: Incarnation::current(),
+            term: (keeper == Keeper::Descriptor).then_some(term),
+            attachment: Arc::clone(attachment),
+        });
+        listen(&role);
+        role.lock.keep(hold);
+        Ok(Some(role))
+    }
+
+    #[inline]
+    pub(crate) fn is_inherited(&self) -> bool {
+        !self.incarnation.is_current()
+    }
+
+    /// False in a forked child, and once the host has closed the lock's descriptor and another
+    /// consumer, which could not see this process, has come in.
+    #[inline]
+    pub(crate) fn is_ours(&self) -> bool {
+        let is_current = |term| self.attachment.region().header().consumer_term.load(Relaxed) == term;
+        !self.is_inherited() && self.term.is_none_or(|term| is_current(term) || self.lock.is_intact())
+    }
+}
+
+impl Listener for RoleLock {
+    fn in_child(&self) {
+        if self.is_inherited() {
+            self.lock.disown();
+        }
+    }
+}
+
+impl Drop for RoleLock {
+    fn drop(&mut self) {
+        if self.is_ours() {
+            let header = self.attachment.region().header();
+            header.consumer_pid.store(0, Relaxed);
+            header.consumer_process.store(0, Relaxed);
+        } else {
+            self.in_child();
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Finding a lane for whichever thread calls a shared producer: its own, or a spare for one append.
+//!
+//! Spares are taken from the queue as they are needed, so there are about as many as threads that are
+//! inside an append at one moment. The first few stay, and the others go back after each use.
+
+use std::io;
+use std::sync::Arc;
+
+use super::single::{Producer, WhenFull};
+use super::tally::{HeldLane, Tally};
+use super::writer::{Writer, origin_of};
+use crate::layout::frame::Level;
+use crate::layout::origin::Origin;
+use crate::ownership::{Attachment, Effort, Listener, Purpose, Seats, Sitting, Spares, ThreadIds, listen};
+
+/// A thread that borrows asks for a lane of its own again after this many appends.
+const ASK_AGAIN_AFTER: u32 = 4096;
+
+/// What a thread keeps in its seat.
+struct Thread {
+    own: Option<HeldLane>,
+    /// For a borrower: its records' origin, the spare that it had last, and its appends since it last asked.
+    origin: Origin,
+    last_spare: usize,
+    borrowings: u32,
+}
+
+struct Shared {
+    seats: Seats<Thread>,
+    spares: Spares<Option<HeldLane>>,
+    /// How many of the spares keep their lanes between appends.
+    lasting_spares: usize,
+    tally: Arc<Tally>,
+    tag: Box<[u8]>,
+}
+
+impl Listener for Shared {
+    fn at_thread_exit(&self) {
+        self.seats.vacate();
+        // Those who still need a spare take one again, and the last of them leaves none behind.
+        let used = (0..self.lasting_spares).filter(|&index| self.spares.was_ever_used(index));
+        used.filter_map(|index| self.spares.try_borrow(index)).for_each(|mut spare| *spare = None);
+    }
+}
+
+/// A spare that has a lane.
+struct Loan<'a> {
+    spare: Sitting<'a, Option<HeldLane>>,
+    index: usize,
+    is_lasting: bool,
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        if !self.is_lasting {
+            *self.spare = None;
+        }
+    }
+}
+
+impl Shared {
+    fn claim(&self, purpose: Purpose, effort: Effort, origin: &Origin) -> Option<HeldLane> {
+        let writer = Writer::claim(&self.tally.attachment, purpose, effort, || *origin).ok()?;
+        Some(HeldLane::new(writer, &self.tally))
+    }
+
+    fn origin(&self, ids: ThreadIds) -> Origin {
+        origin_of(&self.tally.attachment, ids, &self.tag)
+    }
+
+    fn greet(&self, ids: ThreadIds) -> Thread {
+        // The child of a raw `clone` learns its clock here.
+        let _ = self.tally.attachment.lease();
+        let origin = self.origin(ids);
+        Thread { own: self.claim(Purpose::ForThread, Effort::Sparing, &origin), origin, last_spare: 0, borrowings: 0 }
+    }
+
+    /// Tries the spare `first`, and then each of the first `spares` once.
+    fn borrow(&self, first: usize, spares: usize, effort: Effort, origin: &Origin) -> Option<Loan<'_>> {
+        let mut may_claim = true;
+        for (turn, index) in [first].into_iter().chain(0..spares).enumerate() {
+            if !may_claim && index >= self.lasting_spares {
+                break;
+            }
+            let Some(mut spare) = self.spares.try_borrow(index) else { continue };
+            if spare.is_none() && may_claim && turn != 0 {
+                *spare = self.claim(Purpose::Spare, effort, origin);
+                may_claim = false;
+            }
+            if spare.is_some() {
+                return Some(Loan { spare, index, is_lasting: index < self.lasting_spares });
+            }
+        }
+        None
+    }
+
+    /// Runs `work` on a spare, under `origin`, and keeps what `work` changes of that.
+    fn lend_spare<T>(
+        &self,
+        origin: &mut Origin,
+        last_spare: &mut usize,
+        when_full: WhenFull,
+        work: impl FnOnce(&mut Producer, WhenFull) -> T,
+    ) -> Option<T> {
+        let (mut loan, when_full) = when_full.wait_for_lane(|is_last_try| {
+            // A thread may wait for room with its spare in hand, so those that wait make do with a few.
+            let spares = if is_last_try { self.spares.len() } else { self.lasting_spares };
+            let borrow = |effort| self.borrow(*last_spare, spares, effort, origin);
+            borrow(Effort::None).or_else(|| borrow(Effort::Sparing))
+        })?;
+        if loan.is_lasting {
+            *last_spare = loan.index;
+        }
+        let producer = &mut loan.spare.as_mut()?.producer;
+        if producer.writer.tenant.origin != *origin {
+            producer.writer.tenant.origin = *origin;
+            producer.writer.origin_changed();
+        }
+        let outcome = work(producer, when_full);
+        *origin = producer.writer.tenant.origin;
+        Some(outcome)
+    }
+
+    #[inline(never)]
+    fn lend_slowly<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {
+        let mut sitting = match self.seats.sit(|ids| self.greet(ids)) {
+            Ok(sitting) => sitting,
+            Err(ids) => return self.lend_spare(&mut self.origin(ids), &mut 0, when_full, work),
+        };
+        let thread = &mut *sitting;
+        if thread.own.is_none() {
+            thread.borrowings += 1;
+            if thread.borrowings == ASK_AGAIN_AFTER {
+                thread.borrowings = 0;
+                thread.own = self.claim(Purpose::ForThread, Effort::None, &thread.origin);
+            }
+        }
+        match &mut thread.own {
+            Some(own) => Some(work(&mut own.producer, when_full)),
+            None => self.lend_spare(&mut thread.origin, &mut thread.last_spare, when_full, work),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Lender {
+    /// The same as in `shared`, a load nearer.
+    seats: Seats<Thread>,
+    shared: Arc<Shared>,
+}
+
+impl Lender {
+    pub(super) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> io::Result<Self> {
+        let lanes = attachment.region().lanes().len();
+        let seats = Seats::new((16 * lanes).clamp(1 << 10, 1 << 16))?;
+        let shared = Arc::new(Shared {
+            seats: seats.clone(),
+            spares: Spares::new(lanes)?,
+            lasting_spares: (lanes / 8).clamp(1, 16),
+            tally: Arc::new(Tally::new(attachment)),
+            tag: tag.into(),
+        });
+        listen(&shared);
+        Ok(Self { seats, shared })
+    }
+
+    pub(super) fn tally(&self) -> &Tally {
+        &self.shared.tally
+    }
+
+    pub(super) fn tag(&self) -> &[u8] {
+        &self.shared.tag
+    }
+
+    /// The usual append, by a thread that has a lane of its own. False if it takes more.
+    #[inline(always)]
+    pub(super) fn try_append(&self, level: Level, message: &[u8]) -> bool {
+        let Some(mut sitting) = self.seats.sit_as_usual() else { return false };
+        sitting.own.as_mut().is_some_and(|own| own.producer.writer.try_append(level, message))
+    }
+
+    /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.
+    #[inline]
+    pub(super) fn lend<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {
+        if let Some(mut sitting) = self.seats.sit_as_usual()
+            && let Some(own) = sitting.own.as_mut().filter(|own| own.producer.writer.incarnation.is_current())
+        {
+            return Some(work(&mut own.producer, when_full));
+        }
+        self.shared.lend_slowly(when_full, work)
+    }
+}
