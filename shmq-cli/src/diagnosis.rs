@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use nix::sys::statfs::{HUGETLBFS_MAGIC, TMPFS_MAGIC, statfs};
+use nix::sys::statfs::{FsType, HUGETLBFS_MAGIC, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, Gid, Group, Uid, User, eaccess};
 use serde::Serialize;
 use shmq_core::{Error, Inspector, Order};
@@ -20,6 +20,7 @@ use crate::screen::{Count, number};
 const STALL: Duration = Duration::from_secs(3);
 /// How long a consumer's error must stand.
 const HITCH: Duration = Duration::from_millis(500);
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
 /// Further faults of the structure are only counted.
 const FAULTS_SHOWN: usize = 10;
 const SALVAGE: &str = "`shmq drain` or shmqd delivers what is sound; then remove the queue and create it again";
@@ -97,6 +98,16 @@ fn consumer(inspector: &Inspector, first: &Figures) -> Result<Outcome, Error> {
     loop {
         let queue = Figures::read(inspector)?;
         let (errors, backlog) = (queue.consumer_errors.join("; "), Count(queue.pending, "record"));
+        if let Some(error) = &queue.lock_error {
+            let remedy = "run it where fcntl's F_OFD_GETLK is allowed, on a file system with locks";
+            if queue.pending == 0 || queue.delivered != first.delivered {
+                return Ok(warning(format!("unknown: {error}"), remedy));
+            } else if since.elapsed() >= STALL {
+                return Ok(failure(format!("unknown, and a backlog of {backlog} does not move: {error}"), remedy));
+            }
+            std::thread::sleep(LOOK_AGAIN);
+            continue;
+        }
         let Some(pid) = queue.consumer.map(|consumer| consumer.pid) else {
             let last = if errors.is_empty() { errors } else { format!("; the last one said: {errors}") };
             let remedy = "start shmqd for this queue, or run `shmq drain`";
@@ -116,7 +127,7 @@ fn consumer(inspector: &Inspector, first: &Figures) -> Result<Outcome, Error> {
             let message = format!("process {pid} has delivered nothing of {backlog} for {} seconds", STALL.as_secs());
             return Ok(failure(message, "see whether it is stopped or its output is blocked; a restart loses nothing"));
         }
-        std::thread::sleep(Duration::from_millis(20));
+        std::thread::sleep(LOOK_AGAIN);
     }
 }
 
@@ -148,7 +159,19 @@ fn losses(queue: &Figures) -> Outcome {
 }
 
 fn lanes(queue: &Figures) -> Outcome {
-    let message = format!("{} of {} held by live producers", number(queue.alive()), number(queue.max_producers.into()));
+    let (alive, most) = (number(queue.alive()), number(queue.max_producers.into()));
+    if queue.lock_error.is_some() {
+        return warning(format!("{alive} of {most} held; whether by live producers is unknown"), "see `consumer`");
+    }
+    let message = format!("{alive} of {most} held by live producers");
+    if queue.lanes_out_of_sight != 0 {
+        let unseen = Count(queue.lanes_out_of_sight.into(), "lane");
+        let remedy = "keep the queue on a tmpfs; if their container has ended, drain the queue and create it again";
+        return warning(
+            format!("{message}; the owners of {unseen} have no lock and are in another pid namespace"),
+            remedy,
+        );
+    }
     if queue.alive() * 10 < u64::from(queue.max_producers) * 9 {
         return ok(message);
     }
@@ -177,11 +200,16 @@ fn permissions(path: &Path, file: &Metadata) -> Outcome {
 }
 
 fn filesystem(path: &Path) -> nix::Result<Outcome> {
-    if matches!(statfs(path)?.filesystem_type(), TMPFS_MAGIC | HUGETLBFS_MAGIC) {
-        return Ok(ok("in memory"));
-    }
-    let remedy = "keep a queue that is in use under /run or /dev/shm; for a copy it does not matter";
-    Ok(warning("not a tmpfs, so writeback to disk can stall appends", remedy))
+    const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
+    let remedy = "keep a queue that is in use on a tmpfs, such as /dev/shm; for a copy it does not matter";
+    Ok(match statfs(path)?.filesystem_type() {
+        TMPFS_MAGIC | HUGETLBFS_MAGIC | RAMFS_MAGIC => ok("in memory"),
+        OVERLAYFS_SUPER_MAGIC => warning(
+            "overlayfs: producers of release 0.1.0 are not safe here and lose records, and writeback can stall appends",
+            remedy,
+        ),
+        _ => warning("not a tmpfs, so writeback to disk can stall appends", remedy),
+    })
 }
 
 fn space(path: &Path, file: &Metadata) -> nix::Result<Outcome> {

@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 use shmq_core::{Error, Inspector, Origin, ProducerStatus};
 
 use crate::catalog;
-use crate::screen::{BAD, DOUBTFUL, GOOD};
+use crate::screen::{BAD, DOUBTFUL, GOOD, number};
 
 /// The names of the fields are the JSON keys, and are promised for good.
 #[derive(Serialize)]
@@ -31,6 +31,11 @@ pub struct Figures {
     pub damaged: u64,
     pub oldest_age_seconds: Option<f64>,
     pub consumer: Option<Consumer>,
+    /// Why it is unknown who is alive. `consumer` is then empty.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lock_error: Option<String>,
+    #[serde(skip)]
+    pub lanes_out_of_sight: u32,
     /// What the latest consumer said, even if it has gone.
     pub consumer_errors: Vec<String>,
     /// The largest backlog first.
@@ -66,12 +71,6 @@ impl From<ProducerStatus> for Producer {
     }
 }
 
-impl Producer {
-    pub fn state(&self) -> &'static str {
-        if self.alive { "alive" } else { "gone" }
-    }
-}
-
 impl Figures {
     pub fn of(queue: &Path) -> Result<Self, Error> {
         Self::read(&Inspector::open(queue)?)
@@ -99,7 +98,9 @@ impl Figures {
             dropped: status.dropped,
             damaged: status.damaged,
             oldest_age_seconds: status.oldest.map(|time| time.elapsed().unwrap_or_default().as_secs_f64()),
-            consumer: status.consumer.map(|pid| Consumer { pid }),
+            consumer: status.consumer.filter(|_| status.lock_error.is_none()).map(|pid| Consumer { pid }),
+            lock_error: status.lock_error.map(|error| error.to_string()),
+            lanes_out_of_sight: status.lanes_out_of_sight,
             consumer_errors: status.consumer_status.lines().map(Into::into).collect(),
             producers,
         })
@@ -127,6 +128,19 @@ impl Figures {
         self.producers.iter().filter(|producer| producer.alive).count() as u64
     }
 
+    /// The number of live producers, for people.
+    pub fn alive_in_words(&self) -> String {
+        if self.lock_error.is_some() { "unknown".into() } else { number(self.alive()) }
+    }
+
+    pub fn state_of(&self, producer: &Producer) -> &'static str {
+        match producer.alive {
+            true if self.lock_error.is_some() => "unknown",
+            true => "alive",
+            false => "gone",
+        }
+    }
+
     /// What to call each of `consumer_errors`.
     pub fn error_label(&self) -> &'static str {
         if self.consumer.is_some() { "error" } else { "last error" }
@@ -135,6 +149,7 @@ impl Figures {
     /// The consumer in a few words.
     pub fn consumer_state(&self) -> (String, Style) {
         match &self.consumer {
+            None if self.lock_error.is_some() => ("unknown".into(), DOUBTFUL),
             None => ("none".into(), DOUBTFUL),
             Some(Consumer { pid }) if self.consumer_errors.is_empty() => (format!("pid {pid}"), GOOD),
             Some(Consumer { pid }) => (format!("pid {pid}, failing"), BAD),

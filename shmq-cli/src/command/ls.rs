@@ -49,7 +49,7 @@ fn row(reading: &Reading) -> [Cell; 8] {
         count(queue.pending, PLAIN),
         cell(queue.oldest_age_seconds.map_or("-".into(), age), PLAIN),
         count(queue.dropped, BAD),
-        count(queue.alive(), PLAIN),
+        cell(queue.alive_in_words(), PLAIN),
         cell(consumer, style),
     ]
 }

@@ -30,7 +30,7 @@ pub struct Metrics {
 /// A name, its help, and how to read it. A name that ends in `_total` is a counter.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const OF_QUEUES: [Metric<Figures>; 12] = [
+const OF_QUEUES: [Metric<Figures>; 10] = [
     ("capacity_bytes", "Bytes of all blocks.", |queue| queue.capacity_bytes),
     ("used_bytes", "Bytes of the blocks that lanes hold.", |queue| queue.used_bytes),
     ("pending_records", "Records that wait.", |queue| queue.pending),
@@ -39,8 +39,13 @@ const OF_QUEUES: [Metric<Figures>; 12] = [
     ("delivered_records_total", "Records acknowledged by a consumer.", |queue| queue.delivered),
     ("dropped_records_total", "Records refused for want of room.", |queue| queue.dropped),
     ("damaged_records_total", "Records passed over in damaged lanes.", |queue| queue.damaged),
-    ("producers", "Producers that are alive.", Figures::alive),
     ("max_producers", "Producers that may append at once.", |queue| queue.max_producers.into()),
+    ("locks_readable", "Whether it is known who is alive.", |queue| queue.lock_error.is_none().into()),
+];
+
+/// These are left out while it is unknown who is alive.
+const OF_THE_LIVING: [Metric<Figures>; 3] = [
+    ("producers", "Producers that are alive.", Figures::alive),
     ("consumer_up", "Whether the queue has a consumer.", |queue| queue.consumer.is_some().into()),
     ("consumer_errors", "Errors that the consumer reports now, such as failing sinks.", |queue| {
         queue.consumer.as_ref().map_or(0, |_| queue.consumer_errors.len() as u64)
@@ -64,12 +69,16 @@ impl Metrics {
         for (name, help, read) in OF_QUEUES {
             family(&mut out, name, help, queues.clone().map(|queue| (of_queue(&queue.name), read(queue))));
         }
-        let ages = queues.clone().filter_map(|queue| {
+        let known = queues.clone().filter(|queue| queue.lock_error.is_none());
+        for (name, help, read) in OF_THE_LIVING {
+            family(&mut out, name, help, known.clone().map(|queue| (of_queue(&queue.name), read(queue))));
+        }
+        let ages = queues.filter_map(|queue| {
             Some((of_queue(&queue.name), queue.oldest_age_seconds.or((queue.pending == 0).then_some(0.0))?))
         });
         family(&mut out, "oldest_record_age_seconds", "Age of the oldest record that waits.", ages);
 
-        let producers = queues.flat_map(|queue| queue.producers.iter().map(move |producer| (queue, producer)));
+        let producers = known.flat_map(|queue| queue.producers.iter().map(move |producer| (queue, producer)));
         let producers = producers.filter(|(_, producer)| self.producers && producer.alive).map(|(queue, producer)| {
             let (tag, pid, lane) = (label("tag", producer.origin.tag()), producer.origin.pid(), producer.lane);
             (format!("{},{tag},pid=\"{pid}\",lane=\"{lane}\"", of_queue(&queue.name)), producer)

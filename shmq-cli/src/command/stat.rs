@@ -38,7 +38,7 @@ fn summary(queue: &Figures) -> String {
             .map(show_size);
     let oldest = queue.oldest_age_seconds.map(|seconds| format!(", the oldest {} old", age(seconds)));
     let loss = |total| (number(total), if total == 0 { PLAIN } else { BAD });
-    let (alive, most) = (number(queue.alive()), number(queue.max_producers.into()));
+    let (alive, most) = (queue.alive_in_words(), number(queue.max_producers.into()));
     let mut lines = vec![
         ("queue", (queue.path.clone(), PLAIN)),
         ("settings", (format!("{size}, {} order, records up to {limit}", queue.order), PLAIN)),
@@ -51,6 +51,7 @@ fn summary(queue: &Figures) -> String {
         ("producers", (format!("{alive} alive, of {most} at most"), PLAIN)),
         ("consumer", queue.consumer_state()),
     ];
+    lines.extend(queue.lock_error.iter().map(|error| ("locks", (error.clone(), BAD))));
     lines.extend(queue.consumer_errors.iter().map(|error| (queue.error_label(), (error.clone(), BAD))));
     let line = |(label, (text, style)): &(&str, (String, _))| {
         format!("{}{}\n", paint(&format!("{label:12}"), HEADING), paint(text, *style))
@@ -67,7 +68,7 @@ fn producers(queue: &Figures) -> String {
             cell(producer.origin.pid().to_string(), PLAIN),
             cell(producer.origin.tid().to_string(), PLAIN),
             cell(producer.origin.tag(), PLAIN),
-            cell(producer.state(), if producer.alive { GOOD } else { FAINT }),
+            cell(queue.state_of(producer), if producer.alive { GOOD } else { FAINT }),
             count(producer.appended, PLAIN),
             count(producer.dropped, BAD),
             count(producer.pending, PLAIN),

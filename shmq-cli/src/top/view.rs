@@ -151,6 +151,7 @@ fn draw_history(frame: &mut Frame, area: Rect, watched: &Watched, interval: Dura
 }
 
 fn producers(watched: &Watched, sort: Sort, scrolled: usize, room: u16) -> Table<'static> {
+    let state_of = |producer| watched.reading.figures().map_or("", |queue| queue.state_of(producer));
     let rows = watched.producers(sort).into_iter().skip(scrolled).map(|(producer, rates)| {
         let cells = [
             Line::from(producer.origin.pid().to_string()).right_aligned(),
@@ -160,7 +161,7 @@ fn producers(watched: &Watched, sort: Sort, scrolled: usize, room: u16) -> Table
             figure(producer.appended, PLAIN),
             figure(producer.dropped, BAD),
             figure(producer.pending, PLAIN),
-            producer.state().into(),
+            state_of(producer).into(),
         ];
         Row::new(cells).style(styled(if producer.alive { PLAIN } else { FAINT }))
     });

@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use serde_json::Value;
 
-use crate::rig::{Rig, assert_has, flood, line_with, wait_until};
+use crate::rig::{Process, Rig, assert_has, flood, line_with, wait_until};
 
 /// The exit status, and one check's first finding as `status: message`.
 #[track_caller]
@@ -77,4 +77,31 @@ fn damage_is_a_failure_that_names_the_lane() {
     drop(queue);
     file.set_len(5000).unwrap();
     assert_has(&finding(&rig, "open").1, "truncated");
+}
+
+#[test]
+fn a_consumer_is_unknown_where_locks_cannot_be_queried() {
+    let (rig, queue) = Rig::with_queue(64);
+    rig.write("no_locks.c", include_str!("no_locks.c"));
+    let mut cc = std::process::Command::new("cc");
+    cc.args(["-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", "no_locks.c", "-o", "no_locks.so"]);
+    assert!(cc.current_dir(rig.path("")).status().unwrap().success());
+    let blind = |words| Process::start(rig.command(words).env("LD_PRELOAD", rig.path("no_locks.so")), None).finish();
+
+    let killed = rig.start("drain app --follow");
+    wait_until("it consumes", || !rig.stat()["consumer"].is_null());
+    drop(killed);
+    assert_has(&line_with(&blind("check app").stdout, "unknown:"), "warning consumer unknown: cannot query");
+    assert_eq!(line_with(&blind("stat app").stdout, "consumer"), "consumer unknown");
+    assert_has(&blind("ls app").stdout, "unknown");
+    let figures: Value = serde_json::from_str(&blind("stat app --json").stdout).unwrap();
+    assert!(figures["consumer"].is_null() && figures["lock_error"].is_string());
+    let metrics = blind("metrics app").stdout;
+    assert!(metrics.contains("shmq_locks_readable{queue=\"app\"} 0") && !metrics.contains("consumer_up"), "{metrics}");
+    assert_has(&blind("rm app").stderr, "whether it is in use is unknown");
+
+    queue.producer("web").unwrap().append(b"one").unwrap();
+    let ended = blind("check app");
+    assert_eq!(ended.status, Some(1));
+    assert_has(&ended.stdout, "unknown, and a backlog of 1 record does not move");
 }
