@@ -4,7 +4,7 @@
 
 // Each floor imports from those above it only.
 mod digest;
-mod typed;
+mod values;
 
 mod sink;
 

@@ -12,7 +12,7 @@ use shmq_program::value;
 
 use super::document::{Fault, Table, decode};
 use super::sink::SinkConfig;
-use crate::typed;
+use crate::values;
 
 /// As many sinks as one queue's checkpoint has room for.
 pub const MAX_SINKS: usize = 16;
@@ -67,7 +67,8 @@ impl Config {
 
     fn read(text: &str, folder: &Path) -> Result<Self, Fault> {
         let mut root = Table::parse(text)?;
-        let log_level = root.take("log_level", |input| typed::with(input, "a level such as \"info\"", value::level))?;
+        let log_level =
+            root.take("log_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
         let (worker_tables, queue_tables) = (root.take_named("worker")?, root.take_named("queue")?);
         root.finish()?;
 
@@ -102,10 +103,10 @@ fn default_threads(worker: &str) -> usize {
 
 fn read_worker(name: &str, mut table: Table<'_>) -> Result<WorkerConfig, Fault> {
     let span = table.span.clone();
-    let threads = table.take("threads", |input| typed::number(input, 1..=256usize))?;
-    let nice = table.take("nice", |input| typed::number(input, -20..=19))?;
-    let priority = table.take("priority", |input| typed::number(input, 1..=99))?;
-    let cpu = table.take("cpu", |input| typed::number(input, 0..=1023usize))?;
+    let threads = table.take("threads", |input| values::number(input, 1..=256usize))?;
+    let nice = table.take("nice", |input| values::number(input, -20..=19))?;
+    let priority = table.take("priority", |input| values::number(input, 1..=99))?;
+    let cpu = table.take("cpu", |input| values::number(input, 0..=1023usize))?;
     table.finish()?;
     if name == "thread" {
         return Err(Fault::new(span, "\"thread\" stands for a queue's own thread; give the worker another name"));
@@ -122,12 +123,12 @@ fn read_worker(name: &str, mut table: Table<'_>) -> Result<WorkerConfig, Fault> 
 
 fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
     let limit_span = table.span_of("max_record");
-    let size = table.take("size", typed::size)?;
-    let order = table.take("order", |input| typed::with(input, "\"clock\" or \"ticket\"", value::order))?;
-    let producers = table.take("producers", |input| typed::number(input, 1..=65_535u32))?;
-    let max_record = table.take("max_record", typed::size)?;
-    let mode = table.take("mode", typed::mode)?;
-    let group = table.take("group", |input| typed::with(input, "a group's name or number", value::group))?;
+    let size = table.take("size", values::size)?;
+    let order = table.take("order", |input| values::with(input, "\"clock\" or \"ticket\"", value::order))?;
+    let producers = table.take("producers", |input| values::number(input, 1..=65_535u32))?;
+    let max_record = table.take("max_record", values::size)?;
+    let mode = table.take("mode", values::mode)?;
+    let group = table.take("group", |input| values::with(input, "a group's name or number", value::group))?;
     let mut options = size.into_iter().fold(Options::new(), Options::size);
     options = order.into_iter().fold(options, Options::order);
     options = producers.into_iter().fold(options, Options::producers);
@@ -146,7 +147,7 @@ fn read_queue(
 ) -> Result<QueueConfig, Fault> {
     let (span, size_span, path_span) = (table.span.clone(), table.span_of("size"), table.span_of("path"));
     let path = table.take("path", PathBuf::deserialize)?;
-    path.as_deref().map_or(Ok(()), typed::check_path).map_err(|cause| Fault::new(path_span, cause))?;
+    path.as_deref().map_or(Ok(()), values::check_path).map_err(|cause| Fault::new(path_span, cause))?;
     let options = read_options(&mut table)?;
     let choose = |text: &str| {
         workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {
@@ -154,7 +155,7 @@ fn read_queue(
             format!("there is no [worker.{text}]; expected one of {}", names.join(", "))
         })
     };
-    let worker = table.take("worker", |input| typed::with(input, "a worker's name", choose))?;
+    let worker = table.take("worker", |input| values::with(input, "a worker's name", choose))?;
     let is_bare = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
     let header = if is_bare { format!("[[queue.{name}.sink]]") } else { format!("[[queue.{name:?}.sink]]") };
     let tables = table.take_array("sink", &header)?;

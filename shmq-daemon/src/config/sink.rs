@@ -9,7 +9,7 @@ use shmq_program::value;
 
 use super::document::{Fault, Table};
 use crate::sink::{self, Settings};
-use crate::typed;
+use crate::values;
 
 type Reader = fn(Table<'_>) -> Result<Box<dyn Settings>, Fault>;
 
@@ -44,12 +44,12 @@ impl SinkConfig {
     pub(super) fn read(mut table: Table<'_>, folder: &Path) -> Result<Self, Fault> {
         let span = table.span.clone();
         let choose = |text: &str| value::one_of(text, "a type of sink", TYPES);
-        let reader: Option<Reader> = table.take("type", |input| typed::with(input, "a type of sink", choose))?;
+        let reader: Option<Reader> = table.take("type", |input| values::with(input, "a type of sink", choose))?;
         let Some(reader) = reader else {
             let types: Vec<_> = TYPES.iter().map(|(name, _)| *name).collect();
             return Err(Fault::new(span, format!("the sink has no `type`; expected one of {}", types.join(", "))));
         };
-        let level = table.take("level", |input| typed::with(input, "a level such as \"warning\"", value::level))?;
+        let level = table.take("level", |input| values::with(input, "a level such as \"warning\"", value::level))?;
         let is_best_effort = table.take("best_effort", bool::deserialize)?.unwrap_or(false);
         let mut settings = reader(table)?;
         settings.finish(folder).map_err(|cause| Fault::new(span, cause))?;

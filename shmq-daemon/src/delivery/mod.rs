@@ -1,9 +1,9 @@
 //! From one queue to its sinks: each gets every entry once, and then the batch is acknowledged.
 
 mod checkpoint;
+mod fan_out;
 mod health;
-mod outlet;
-mod route;
+mod sink_feed;
 
-pub use outlet::Outlet;
-pub use route::{Route, Step, progress};
+pub use fan_out::{FanOut, Step, progress};
+pub use sink_feed::SinkFeed;

@@ -2,11 +2,11 @@
 //!
 //! The main thread decides all of that and never calls a sink, so no sink can make it deaf.
 
-mod fleet;
-mod life;
+mod main_loop;
 mod notify;
-mod post;
-mod station;
+mod prepared_queue;
+mod reconcile;
+mod served_queue;
 mod stranded;
 
-pub use life::{Job, run};
+pub use main_loop::{Job, run};

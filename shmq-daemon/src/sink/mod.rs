@@ -4,6 +4,7 @@ mod contract;
 mod datagram;
 mod event;
 pub mod file;
+pub mod file_lock;
 pub mod journald;
 mod lines;
 pub mod otlp;

@@ -7,7 +7,7 @@ use shmq_program::format::Format;
 
 use super::stream::{Output, Stream};
 use super::{Settings, Sink};
-use crate::typed;
+use crate::values;
 
 /// One for all queues, so that their lines never mix.
 static STDOUT: LazyLock<Result<Arc<Mutex<Output>>, String>> = LazyLock::new(|| {
@@ -18,7 +18,7 @@ static STDOUT: LazyLock<Result<Arc<Mutex<Output>>, String>> = LazyLock::new(|| {
 #[derive(Debug, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct StdoutSettings {
-    #[serde(default, deserialize_with = "typed::format")]
+    #[serde(default, deserialize_with = "values::format")]
     pub format: Format,
 }
 

@@ -9,7 +9,6 @@ mod log;
 mod recover;
 mod rotate;
 mod settings;
-mod turn;
 mod writer;
 
 pub use rotate::finish_tidying;

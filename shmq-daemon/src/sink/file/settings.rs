@@ -7,19 +7,19 @@ use serde::{Deserialize, Deserializer};
 use shmq_program::format::Format;
 use shmq_program::value;
 
-use crate::typed;
+use crate::values;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FileSettings {
     pub(super) path: PathBuf,
-    #[serde(default, deserialize_with = "typed::format")]
+    #[serde(default, deserialize_with = "values::format")]
     pub(super) format: Format,
-    #[serde(default, deserialize_with = "typed::mode")]
+    #[serde(default, deserialize_with = "values::mode")]
     pub(super) mode: Option<u32>,
-    #[serde(default, deserialize_with = "typed::size")]
+    #[serde(default, deserialize_with = "values::size")]
     pub(super) rotate_size: Option<u64>,
-    #[serde(default, deserialize_with = "typed::duration")]
+    #[serde(default, deserialize_with = "values::duration")]
     pub(super) rotate_age: Option<Duration>,
     #[serde(default, deserialize_with = "keep")]
     pub(super) keep: Option<usize>,
@@ -42,12 +42,12 @@ pub(super) enum Fsync {
 }
 
 fn keep<'de, D: Deserializer<'de>>(input: D) -> Result<Option<usize>, D::Error> {
-    typed::number(input, 0..=1_000_000usize)
+    values::number(input, 0..=1_000_000usize)
 }
 
 fn fsync<'de, D: Deserializer<'de>>(input: D) -> Result<Fsync, D::Error> {
     const EXPECTED: &str = "\"never\", \"always\" or a duration such as \"1s\"";
-    typed::with(input, EXPECTED, |text| {
+    values::with(input, EXPECTED, |text| {
         value::one_of(text, "", &[("never", Fsync::Never), ("always", Fsync::Always)])
             .or_else(|_| value::duration(text).map(Fsync::Within))
             .map_err(|_| format!("{text:?} is not an fsync policy; expected {EXPECTED}"))

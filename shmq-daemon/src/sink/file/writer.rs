@@ -12,7 +12,7 @@ use super::log::{Log, Place, gently, resolve};
 use super::recover::recover;
 use super::rotate;
 use super::settings::{FileSettings, Fsync};
-use super::turn::{Gate, Turn};
+use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::Lines;
 use crate::sink::stream::{Output, Stream};
 use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink};
@@ -30,7 +30,7 @@ impl Settings for FileSettings {
     }
 
     fn finish(&mut self, folder: &Path) -> Result<(), String> {
-        crate::typed::check_path(&self.path)?;
+        crate::values::check_path(&self.path)?;
         if self.rotate_size.is_some_and(|size| size < 1024) {
             return Err("`rotate_size` is less than 1KiB; give it a unit, or leave it out".into());
         }
@@ -48,7 +48,7 @@ impl Settings for FileSettings {
             Err(error) if self.is_strict && !is_passing(&error) => return Err(explain(error).cause),
             Err(error) => tracing::warn!("queue {queue:?}: cannot open {} yet: {}", self.name(), explain(error).cause),
         }
-        writer.gate = Gate::of(resolve(&self.path));
+        writer.lock = FileLock::of(resolve(&self.path));
         Ok(Box::new(writer))
     }
 }
@@ -74,7 +74,7 @@ fn explain(error: io::Error) -> Failure {
 struct Writer {
     queue: String,
     settings: FileSettings,
-    gate: Arc<Gate>,
+    lock: Arc<FileLock>,
     turn: Option<Turn>,
     log: Option<Log>,
     /// In place of `log`, while the path leads to a FIFO or a device.
@@ -99,7 +99,7 @@ impl Writer {
         Self {
             queue: queue.into(),
             settings: settings.clone(),
-            gate: Arc::default(),
+            lock: Arc::default(),
             turn: None,
             log: None,
             stream: None,
@@ -256,7 +256,7 @@ impl Writer {
 impl Sink for Writer {
     fn begin(&mut self) -> Result<Option<Position>, Failure> {
         if !self.is_interrupted {
-            let turn = self.turn.take().or_else(|| self.gate.enter(WAIT_FOR_TURN));
+            let turn = self.turn.take().or_else(|| self.lock.enter(WAIT_FOR_TURN));
             let turn = turn.ok_or_else(|| Failure::new("another queue cannot finish its write to this file"))?;
             let file = self.prepare().map_err(explain)?;
             self.place = self.log.as_ref().zip(file).map(|(log, file)| log.end(&file)).transpose().map_err(explain)?;
@@ -287,7 +287,7 @@ impl Sink for Writer {
     }
 
     fn resume(&mut self, position: Position) {
-        (self.place, self.is_interrupted, self.turn) = (Some(position.into()), true, Some(self.gate.inherit()));
+        (self.place, self.is_interrupted, self.turn) = (Some(position.into()), true, Some(self.lock.inherit()));
     }
 
     fn close(&mut self) {
@@ -309,7 +309,7 @@ impl Sink for Writer {
             self.sync_or_warn();
         }
         if self.life_left() == Some(Duration::ZERO)
-            && let Some(_turn) = self.gate.enter(Duration::ZERO)
+            && let Some(_turn) = self.lock.enter(Duration::ZERO)
         {
             // The next write meets a failure again, and reports it.
             let _ = self.prepare();

@@ -14,7 +14,7 @@ use super::encode::Encoder;
 use super::export::Otlp;
 use super::tls;
 use crate::sink::{Settings, Sink};
-use crate::typed;
+use crate::values;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -25,7 +25,7 @@ pub struct OtlpSettings {
     headers: Vec<(HeaderName, HeaderValue)>,
     #[serde(rename = "compression", deserialize_with = "compression")]
     is_gzip: bool,
-    #[serde(deserialize_with = "typed::duration")]
+    #[serde(deserialize_with = "values::duration")]
     timeout: Duration,
     #[serde(deserialize_with = "resource")]
     resource: BTreeMap<String, String>,
@@ -64,7 +64,7 @@ fn parse_endpoint(text: &str) -> Option<Uri> {
 /// The error does not repeat the text, which may hold a password.
 fn endpoint<'de, D: Deserializer<'de>>(input: D) -> Result<Uri, D::Error> {
     const EXPECTED: &str = "a URL such as http://localhost:4318 or https://HOST/v1/logs";
-    typed::with(input, EXPECTED, |text| parse_endpoint(text).ok_or_else(|| format!("expected {EXPECTED}")))
+    values::with(input, EXPECTED, |text| parse_endpoint(text).ok_or_else(|| format!("expected {EXPECTED}")))
 }
 
 fn headers<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<(HeaderName, HeaderValue)>, D::Error> {
@@ -99,7 +99,7 @@ fn resource<'de, D: Deserializer<'de>>(input: D) -> Result<BTreeMap<String, Stri
 
 fn compression<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     let choose = |text: &str| value::one_of(text, "a compression", &[("gzip", true), ("none", false)]);
-    typed::with(input, "\"gzip\" or \"none\"", choose)
+    values::with(input, "\"gzip\" or \"none\"", choose)
 }
 
 impl OtlpSettings {

@@ -13,7 +13,7 @@ use shmq_program::value;
 
 use super::event::FACILITIES;
 use super::{Failure, Receipt, Selection, Settings, Sink, datagram};
-use crate::typed;
+use crate::values;
 use address::Address;
 use encode::{Encoder, Style};
 
@@ -27,7 +27,7 @@ pub struct SyslogSettings {
     address: Address,
     #[serde(deserialize_with = "facility")]
     facility: Option<u8>,
-    #[serde(deserialize_with = "typed::size")]
+    #[serde(deserialize_with = "values::size")]
     max_size: u64,
 }
 
@@ -39,11 +39,11 @@ impl Default for SyslogSettings {
 }
 
 fn address<'de, D: Deserializer<'de>>(input: D) -> Result<Address, D::Error> {
-    typed::with(input, "an address such as \"tcp://HOST:514\"", str::parse::<Address>)
+    values::with(input, "an address such as \"tcp://HOST:514\"", str::parse::<Address>)
 }
 
 fn facility<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u8>, D::Error> {
-    typed::with(input, "a facility such as \"local0\"", |text| value::one_of(text, "a facility", FACILITIES))
+    values::with(input, "a facility such as \"local0\"", |text| value::one_of(text, "a facility", FACILITIES))
 }
 
 impl Settings for SyslogSettings {

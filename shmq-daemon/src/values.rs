@@ -1,6 +1,6 @@
 //! Values of the configuration, read as people type them.
 //!
-//! Use these as `#[serde(default, deserialize_with = "typed::duration")]`, on a field of the value's
+//! Use these as `#[serde(default, deserialize_with = "values::duration")]`, on a field of the value's
 //! type or an `Option` of it. The error then carries the value's line.
 
 use std::fmt;

@@ -6,14 +6,14 @@ use shmq_core::dispatch::{DaemonQueue, release_worker};
 use shmq_core::{Consumer, Queue};
 use tracing::{error, info, warn};
 
-use super::post::Post;
-use super::station::{Ending, Report, Station, Tenure};
+use super::prepared_queue::PreparedQueue;
+use super::served_queue::{Ending, OpenQueue, Report, ServedQueue};
 use super::stranded::FileHandle;
-use crate::delivery::Route;
+use crate::delivery::FanOut;
 
-pub(super) struct Fleet {
-    posts: Vec<Post>,
-    stations: Vec<Station>,
+pub(super) struct Reconciler {
+    posts: Vec<PreparedQueue>,
+    stations: Vec<ServedQueue>,
     report: Report,
     /// Giving back the pages of a removed queue is slow.
     unmapper: DaemonQueue<Queue>,
@@ -22,11 +22,11 @@ pub(super) struct Fleet {
     has_backlog: bool,
 }
 
-fn tenure(post: &mut Post, queue: Queue, file: FileHandle, consumer: Consumer) -> Result<Tenure, String> {
-    Ok(Tenure { route: Route::new(post.outlets()?, &consumer), queue, file, consumer })
+fn tenure(post: &mut PreparedQueue, queue: Queue, file: FileHandle, consumer: Consumer) -> Result<OpenQueue, String> {
+    Ok(OpenQueue { fan_out: FanOut::new(post.feeds()?, &consumer), queue, file, consumer })
 }
 
-fn open(post: &mut Post) -> Result<Tenure, String> {
+fn open(post: &mut PreparedQueue) -> Result<OpenQueue, String> {
     let queue = Queue::open_or_create(&post.config.queue, &post.config.options).map_err(|error| error.to_string())?;
     let file = FileHandle::of(&queue);
     let consumer = queue.consumer().map_err(|error| error.to_string())?;
@@ -34,9 +34,9 @@ fn open(post: &mut Post) -> Result<Tenure, String> {
     tenure(post, queue, file, consumer)
 }
 
-impl Fleet {
+impl Reconciler {
     /// Serves the queues that can be opened. It fails if none can.
-    pub(super) fn start(mut posts: Vec<Post>, report: Report) -> Result<Self, String> {
+    pub(super) fn start(mut posts: Vec<PreparedQueue>, report: Report) -> Result<Self, String> {
         let unmapper = DaemonQueue::new(&release_worker().map_err(|error| error.to_string())?, drop);
         // No queue writes until all have claimed the lines that a crash left unfinished.
         let mut tenures: Vec<_> = posts.iter_mut().map(open).collect();
@@ -45,18 +45,19 @@ impl Fleet {
             tenures.into_iter().filter_map(Result::err).for_each(|cause| error!("{cause}"));
             return Err(last);
         }
-        let mut fleet = Self { posts, stations: Vec::new(), report, unmapper, is_draining: false, has_backlog: false };
+        let mut reconciler =
+            Self { posts, stations: Vec::new(), report, unmapper, is_draining: false, has_backlog: false };
         for (index, tenure) in tenures.into_iter().enumerate() {
-            fleet.serve(index, tenure);
+            reconciler.serve(index, tenure);
         }
-        Ok(fleet)
+        Ok(reconciler)
     }
 
     /// Starts a station for a post, or says once why not.
-    fn serve(&mut self, post: usize, tenure: Result<Tenure, String>) -> Option<&Station> {
+    fn serve(&mut self, post: usize, tenure: Result<OpenQueue, String>) -> Option<&ServedQueue> {
         let post = &mut self.posts[post];
         match tenure
-            .and_then(|tenure| Station::start(post, tenure, self.report.clone()).map_err(|error| error.to_string()))
+            .and_then(|tenure| ServedQueue::start(post, tenure, self.report.clone()).map_err(|error| error.to_string()))
         {
             Ok(station) => {
                 if post.complaint.take().is_some() {
@@ -112,7 +113,7 @@ impl Fleet {
     }
 
     /// Puts another configuration in force. A queue that is no longer in it is drained once more.
-    pub(super) fn reconfigure(&mut self, posts: Vec<Post>) {
+    pub(super) fn reconfigure(&mut self, posts: Vec<PreparedQueue>) {
         self.posts = posts;
         for station in &self.stations {
             if self.posts.iter().any(|post| post.path == station.path) {
@@ -126,14 +127,14 @@ impl Fleet {
 
     /// Whether some queue still runs on the configuration before.
     pub(super) fn is_reconfiguring(&self) -> bool {
-        self.stations.iter().any(Station::is_yielding)
+        self.stations.iter().any(ServedQueue::is_yielding)
     }
 
     /// Has every queue deliver what has been appended so far, and stop.
     pub(super) fn drain(&mut self) {
         self.check_files(false);
         self.is_draining = true;
-        self.stations.iter().for_each(Station::drain);
+        self.stations.iter().for_each(ServedQueue::drain);
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -159,7 +160,7 @@ impl Fleet {
                 self.has_backlog |= self.is_draining;
             }
         }
-        let (queue, file, consumer, route) = station.dismantle();
+        let (queue, file, consumer, fan_out) = station.dismantle();
         match (ending, post) {
             (Ending::Yielded, Some(post)) => {
                 if !is_lingering {
@@ -178,13 +179,13 @@ impl Fleet {
                 let _ = self.unmapper.enqueue(queue);
             }
         }
-        drop(route);
+        drop(fan_out);
         if let (Ending::Closed | Ending::Panicked, Some(post)) = (ending, post) {
             self.posts.remove(post);
         }
     }
 
-    fn leave(&mut self, station: &Station, why: &str) {
+    fn leave(&mut self, station: &ServedQueue, why: &str) {
         self.has_backlog |= self.is_draining;
         if station.queue.is_at_path() {
             let path = station.queue.path().display();

@@ -18,23 +18,23 @@ struct State {
 }
 
 #[derive(Default)]
-pub(super) struct Gate {
+pub struct FileLock {
     state: Mutex<State>,
     changed: Condvar,
 }
 
 /// Dropping it lets the next sink in.
-pub(super) struct Turn(Arc<Gate>);
+pub struct Turn(Arc<FileLock>);
 
-impl Gate {
-    /// The process's one gate for `path`.
-    pub(super) fn of(path: PathBuf) -> Arc<Self> {
-        static GATES: Mutex<BTreeMap<PathBuf, Weak<Gate>>> = Mutex::new(BTreeMap::new());
-        let mut gates = GATES.lock().unwrap_or_else(PoisonError::into_inner);
-        gates.retain(|_, gate| gate.strong_count() > 0);
-        let gate = gates.get(&path).and_then(Weak::upgrade).unwrap_or_default();
-        gates.insert(path, Arc::downgrade(&gate));
-        gate
+impl FileLock {
+    /// The process's one lock for `path`.
+    pub fn of(path: PathBuf) -> Arc<Self> {
+        static LOCKS: Mutex<BTreeMap<PathBuf, Weak<FileLock>>> = Mutex::new(BTreeMap::new());
+        let mut locks = LOCKS.lock().unwrap_or_else(PoisonError::into_inner);
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(&path).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(path, Arc::downgrade(&lock));
+        lock
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -42,13 +42,13 @@ impl Gate {
     }
 
     /// Takes over the turn that an earlier sink had, without waiting.
-    pub(super) fn inherit(self: &Arc<Self>) -> Turn {
+    pub fn inherit(self: &Arc<Self>) -> Turn {
         self.state().holders += 1;
         Turn(Arc::clone(self))
     }
 
     /// Waits for the turn, for `patience` at most.
-    pub(super) fn enter(self: &Arc<Self>, patience: Duration) -> Option<Turn> {
+    pub fn enter(self: &Arc<Self>, patience: Duration) -> Option<Turn> {
         let mut state = self.state();
         let ticket = state.issued;
         state.issued += 1;

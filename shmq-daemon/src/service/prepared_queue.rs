@@ -7,20 +7,20 @@ use shmq_core::{Error, Queue};
 use shmq_program::value::show_size;
 
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
-use crate::delivery::Outlet;
+use crate::delivery::SinkFeed;
 
-pub(super) struct Post {
+pub(super) struct PreparedQueue {
     pub(super) config: QueueConfig,
     pub(super) path: PathBuf,
     /// `None` for a thread of the queue's own.
     pub(super) target: Option<Target>,
     /// The sinks that were opened to try the configuration.
-    unused: Option<Vec<Outlet>>,
+    unused: Option<Vec<SinkFeed>>,
     /// What was last said of a queue that cannot be served.
     pub(super) complaint: Option<String>,
 }
 
-impl Post {
+impl PreparedQueue {
     /// Starts the workers and opens the sinks of a whole configuration, or of none of it.
     pub(super) fn all(config: Config) -> Result<Vec<Self>, String> {
         let mut workers = Vec::<(WorkerConfig, Target)>::new();
@@ -40,14 +40,14 @@ impl Post {
             };
             let path = shmq_core::locate(&config.queue).map_err(|error| error.to_string())?;
             let mut post = Self { config, path, target, unused: None, complaint: None };
-            post.unused = Some(post.outlets()?);
+            post.unused = Some(post.feeds()?);
             Ok(post)
         };
         config.queues.into_iter().map(prepare).collect()
     }
 
-    pub(super) fn outlets(&mut self) -> Result<Vec<Outlet>, String> {
-        let open = || self.config.sinks.iter().map(|sink| Outlet::open(&self.config.name, sink)).collect();
+    pub(super) fn feeds(&mut self) -> Result<Vec<SinkFeed>, String> {
+        let open = || self.config.sinks.iter().map(|sink| SinkFeed::open(&self.config.name, sink)).collect();
         self.unused.take().map_or_else(open, Ok)
     }
 

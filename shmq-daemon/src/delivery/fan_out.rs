@@ -9,7 +9,7 @@ use std::time::Duration;
 use shmq_core::{Batch, Consumer, Error, Limit};
 
 use super::checkpoint::{self, Fingerprint, Progress};
-use super::outlet::Outlet;
+use super::sink_feed::SinkFeed;
 use crate::sink::Failure;
 
 static PROGRESS: AtomicU64 = AtomicU64::new(0);
@@ -34,8 +34,8 @@ pub enum Step {
     Closed,
 }
 
-pub struct Route {
-    outlets: Vec<Outlet>,
+pub struct FanOut {
+    feeds: Vec<SinkFeed>,
     /// Of the batch that the outlets' progress is about.
     fingerprint: Fingerprint,
     /// Whether the outlets have got further than the queue's checkpoint says.
@@ -44,16 +44,16 @@ pub struct Route {
     status: Option<String>,
 }
 
-impl Route {
+impl FanOut {
     /// Goes on from the checkpoint that `consumer` has found.
-    pub fn new(mut outlets: Vec<Outlet>, consumer: &Consumer) -> Self {
+    pub fn new(mut feeds: Vec<SinkFeed>, consumer: &Consumer) -> Self {
         let (fingerprint, saved) = checkpoint::decode(consumer.checkpoint()).unwrap_or_default();
-        for outlet in &mut outlets {
-            outlet.progress =
-                saved.iter().copied().find(|saved| saved.sink == outlet.progress.sink).unwrap_or(outlet.progress);
-            outlet.progress.position.inspect(|&position| outlet.sink.resume(position));
+        for feed in &mut feeds {
+            feed.progress =
+                saved.iter().copied().find(|saved| saved.sink == feed.progress.sink).unwrap_or(feed.progress);
+            feed.progress.position.inspect(|&position| feed.sink.resume(position));
         }
-        Self { outlets, fingerprint, is_ahead: false, status: None }
+        Self { feeds, fingerprint, is_ahead: false, status: None }
     }
 
     /// Takes one batch and gets it as far as it will go.
@@ -61,14 +61,14 @@ impl Route {
         let mut batch = consumer.take(limit)?;
         self.recognise(&batch);
         let mut step = if batch.is_empty() { Step::Idle } else { Step::Delivered };
-        for index in 0..self.outlets.len() {
+        for index in 0..self.feeds.len() {
             step = match (step, self.feed(index, &mut batch)?) {
                 (Step::Failing(one), Some(Step::Failing(other))) => Step::Failing(one.min(other)),
                 (step, setback) => step.max(setback.unwrap_or(step)),
             };
         }
         self.acknowledge(batch)?;
-        let status = self.outlets.iter().filter_map(|outlet| outlet.health.status()).collect::<Vec<_>>().join("\n");
+        let status = self.feeds.iter().filter_map(|feed| feed.health.status()).collect::<Vec<_>>().join("\n");
         if self.status.as_ref() != Some(&status) {
             consumer.set_status(self.status.insert(status));
         }
@@ -77,46 +77,46 @@ impl Route {
 
     /// Does what is due with the passing of time, and tells when to call again.
     pub fn tend(&mut self) -> Option<Duration> {
-        self.outlets.iter_mut().flat_map(|outlet| [outlet.sink.tend(), outlet.health.report()]).flatten().min()
+        self.feeds.iter_mut().flat_map(|feed| [feed.sink.tend(), feed.health.report()]).flatten().min()
     }
 
     pub fn close(&mut self) {
-        self.outlets.iter_mut().for_each(|outlet| outlet.sink.close());
+        self.feeds.iter_mut().for_each(|feed| feed.sink.close());
     }
 
     /// Cuts the back-off short, for one last try.
     pub fn hurry(&mut self) {
-        self.outlets.iter_mut().for_each(|outlet| outlet.health.hurry());
+        self.feeds.iter_mut().for_each(|feed| feed.health.hurry());
     }
 
     /// Drops whatever progress is not about `batch`.
     fn recognise(&mut self, batch: &Batch<'_>) {
         let fingerprint = Fingerprint::of(batch, 0);
         let is_same = std::mem::replace(&mut self.fingerprint, fingerprint) == fingerprint && batch.is_replay();
-        for outlet in self.outlets.iter_mut().filter(|_| !is_same) {
-            outlet.progress.settled = 0;
+        for feed in self.feeds.iter_mut().filter(|_| !is_same) {
+            feed.progress.settled = 0;
             if !batch.is_replay() {
-                outlet.forget_position();
+                feed.forget_position();
             }
         }
     }
 
     /// Sends one sink what it lacks of the batch. Returns what held it up, if anything did.
     fn feed(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
-        while self.outlets[index].wants(batch) {
-            let is_paused = self.outlets[index].health.pause().is_some_and(|pause| !pause.is_zero());
+        while self.feeds[index].wants(batch) {
+            let is_paused = self.feeds[index].health.pause().is_some_and(|pause| !pause.is_zero());
             let setback = if is_paused { Some(Step::Failing(Duration::ZERO)) } else { self.attempt(index, batch)? };
-            let outlet = &mut self.outlets[index];
+            let feed = &mut self.feeds[index];
             match setback {
                 None => {}
-                Some(_) if outlet.health.is_best_effort() => outlet.lose_rest(batch),
-                Some(_) if !outlet.wants(batch) => {}
-                Some(Step::Failing(_)) => return Ok(outlet.health.pause().map(Step::Failing)),
+                Some(_) if feed.health.is_best_effort() => feed.lose_rest(batch),
+                Some(_) if !feed.wants(batch) => {}
+                Some(Step::Failing(_)) => return Ok(feed.health.pause().map(Step::Failing)),
                 setback => return Ok(setback),
             }
         }
-        if self.outlets[index].progress.position.is_some() {
-            self.outlets[index].forget_position();
+        if self.feeds[index].progress.position.is_some() {
+            self.feeds[index].forget_position();
         }
         Ok(None)
     }
@@ -124,24 +124,24 @@ impl Route {
     /// One call of one sink, between the commits that make it safe.
     fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
         let mut is_placed = false;
-        let (settled, outcome) = match self.outlets[index].sink.begin() {
+        let (settled, outcome) = match self.feeds[index].sink.begin() {
             Err(failure) => (0, Err(failure)),
             Ok(position) => {
-                (self.outlets[index].progress.position, is_placed) = (position, position.is_some());
+                (self.feeds[index].progress.position, is_placed) = (position, position.is_some());
                 if is_placed || self.is_ahead {
                     self.pin(batch)?;
                 }
-                let sent = self.outlets[index].send(batch);
+                let sent = self.feeds[index].send(batch);
                 self.is_ahead |= sent.0 > 0;
                 if is_placed {
                     self.pin(batch)?;
                 }
-                self.outlets[index].sink.end();
+                self.feeds[index].sink.end();
                 sent
             }
         };
         PROGRESS.fetch_add(settled as u64, Relaxed);
-        let health = &mut self.outlets[index].health;
+        let health = &mut self.feeds[index].health;
         let failure = match outcome {
             Ok(()) if settled > 0 => {
                 health.works();
@@ -163,7 +163,7 @@ impl Route {
 
     fn checkpoint(&mut self) -> Vec<u8> {
         self.is_ahead = false;
-        checkpoint::encode(self.fingerprint, self.outlets.iter().map(|outlet| outlet.progress))
+        checkpoint::encode(self.fingerprint, self.feeds.iter().map(|feed| feed.progress))
     }
 
     fn pin(&mut self, batch: &mut Batch<'_>) -> Result<(), Error> {
@@ -174,12 +174,12 @@ impl Route {
 
     /// Acknowledges the entries that every sink has, and leaves the others pinned.
     fn acknowledge(&mut self, mut batch: Batch<'_>) -> Result<(), Error> {
-        let done = self.outlets.iter().map(|outlet| outlet.progress.settled).min().unwrap_or(0);
+        let done = self.feeds.iter().map(|feed| feed.progress.settled).min().unwrap_or(0);
         if done < batch.len() {
             self.pin(&mut batch)?;
             self.fingerprint = Fingerprint::of(&batch, done);
         }
-        for Progress { settled, .. } in self.outlets.iter_mut().map(|outlet| &mut outlet.progress) {
+        for Progress { settled, .. } in self.feeds.iter_mut().map(|feed| &mut feed.progress) {
             *settled -= done;
         }
         self.is_ahead = false;

@@ -8,14 +8,14 @@ use crate::config::SinkConfig;
 use crate::digest::digest;
 use crate::sink::{Failure, Receipt, Selection, Sink};
 
-pub struct Outlet {
+pub struct SinkFeed {
     pub(super) sink: Box<dyn Sink>,
     level: Level,
     pub(super) progress: Progress,
     pub(super) health: Health,
 }
 
-impl Outlet {
+impl SinkFeed {
     /// Opens a sink for the queue named `queue`.
     pub fn open(queue: &str, config: &SinkConfig) -> Result<Self, String> {
         let name = config.settings.name();

@@ -9,9 +9,9 @@ use std::time::Duration;
 use shmq_core::dispatch::{Flow, Served, ThreadOptions};
 use shmq_core::{Consumer, Error, Limit, Mark, Queue};
 
-use super::post::Post;
+use super::prepared_queue::PreparedQueue;
 use super::stranded::FileHandle;
-use crate::delivery::{Route, Step};
+use crate::delivery::{FanOut, Step};
 
 /// How often an idle queue that has lost its file looks whether its producers have gone.
 const LINGER: Duration = Duration::from_secs(2);
@@ -44,14 +44,14 @@ struct Orders {
 }
 
 /// A queue file with its consumer, which no thread serves just now.
-pub(super) struct Tenure {
+pub(super) struct OpenQueue {
     pub(super) queue: Queue,
     pub(super) file: FileHandle,
     pub(super) consumer: Consumer,
-    pub(super) route: Route,
+    pub(super) fan_out: FanOut,
 }
 
-pub(super) struct Station {
+pub(super) struct ServedQueue {
     pub(super) id: u64,
     pub(super) name: String,
     /// That of its post.
@@ -59,20 +59,21 @@ pub(super) struct Station {
     pub(super) queue: Queue,
     pub(super) file: FileHandle,
     orders: Arc<Orders>,
-    route: Arc<Mutex<Route>>,
+    fan_out: Arc<Mutex<FanOut>>,
     served: Served,
 }
 
-impl Station {
-    pub(super) fn start(post: &Post, tenure: Tenure, report: Report) -> Result<Self, Error> {
+impl ServedQueue {
+    pub(super) fn start(post: &PreparedQueue, tenure: OpenQueue, report: Report) -> Result<Self, Error> {
         static STARTED: AtomicU64 = AtomicU64::new(0);
-        let Tenure { queue, file, consumer, route } = tenure;
-        let (id, orders, route) = (STARTED.fetch_add(1, SeqCst), Arc::<Orders>::default(), Arc::new(Mutex::new(route)));
+        let OpenQueue { queue, file, consumer, fan_out } = tenure;
+        let (id, orders, fan_out) =
+            (STARTED.fetch_add(1, SeqCst), Arc::<Orders>::default(), Arc::new(Mutex::new(fan_out)));
         let mut handler = Handler { orders: Arc::clone(&orders), mark: None };
-        let shared = Arc::clone(&route);
+        let shared = Arc::clone(&fan_out);
         let handle = move |consumer: &mut Consumer| {
-            let mut route = shared.lock().unwrap_or_else(PoisonError::into_inner);
-            let turn = || handler.turn(&mut route, consumer).inspect_err(|_| route.close());
+            let mut fan_out = shared.lock().unwrap_or_else(PoisonError::into_inner);
+            let turn = || handler.turn(&mut fan_out, consumer).inspect_err(|_| fan_out.close());
             let outcome = catch_unwind(AssertUnwindSafe(turn)).unwrap_or(Err(Ending::Panicked));
             outcome.unwrap_or_else(|ending| {
                 report(id, ending);
@@ -86,7 +87,7 @@ impl Station {
                 Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(&name)), consumer, handle)
             }
         }?;
-        Ok(Self { id, name, path: post.path.clone(), queue, file, orders, route, served })
+        Ok(Self { id, name, path: post.path.clone(), queue, file, orders, fan_out, served })
     }
 
     fn order(&self, order: &AtomicBool) {
@@ -119,8 +120,8 @@ impl Station {
     }
 
     /// For a station that has reported its ending. Its sinks stay open while the route is held.
-    pub(super) fn dismantle(self) -> (Queue, FileHandle, Consumer, Arc<Mutex<Route>>) {
-        (self.queue, self.file, self.served.stop(), self.route)
+    pub(super) fn dismantle(self) -> (Queue, FileHandle, Consumer, Arc<Mutex<FanOut>>) {
+        (self.queue, self.file, self.served.stop(), self.fan_out)
     }
 }
 
@@ -132,23 +133,23 @@ struct Handler {
 
 impl Handler {
     /// Delivers one batch.
-    fn turn(&mut self, route: &mut Route, consumer: &mut Consumer) -> Result<Flow, Ending> {
+    fn turn(&mut self, fan_out: &mut FanOut, consumer: &mut Consumer) -> Result<Flow, Ending> {
         if self.orders.yields.load(SeqCst) {
             return Err(Ending::Yielded);
         }
         if self.mark.is_none() && self.orders.drains.load(SeqCst) {
             self.mark = Some(consumer.mark().map_err(Ending::Broken)?);
-            route.hurry();
+            fan_out.hurry();
         }
         let limit = self.mark.map_or(Limit::default(), |mark| Limit::default().before(mark));
-        let mut step = route.step(consumer, limit).map_err(Ending::Broken)?;
+        let mut step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
         let lingers = self.orders.lingers.load(SeqCst);
         // The last producer may have appended between that take and its going, so look once more.
         let is_deserted = step == Step::Idle && lingers && !consumer.has_producers();
         if is_deserted {
-            step = route.step(consumer, limit).map_err(Ending::Broken)?;
+            step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
         }
-        let due = route.tend().into_iter().chain(lingers.then_some(LINGER)).min();
+        let due = fan_out.tend().into_iter().chain(lingers.then_some(LINGER)).min();
         match (step, self.mark) {
             (Step::Closed, _) => Err(Ending::Closed),
             (Step::Idle, mark) if is_deserted || mark.is_some() => Err(Ending::Drained),

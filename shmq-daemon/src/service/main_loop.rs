@@ -15,10 +15,10 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
-use super::fleet::Fleet;
 use super::notify::{self, Notifier};
-use super::post::Post;
-use super::station::Ending;
+use super::prepared_queue::PreparedQueue;
+use super::reconcile::Reconciler;
+use super::served_queue::Ending;
 use super::stranded::FileHandle;
 use crate::config::Config;
 use crate::sink::file::finish_tidying;
@@ -45,8 +45,8 @@ enum Event {
     Exited(u8),
 }
 
-struct Life {
-    fleet: Fleet,
+struct MainLoop {
+    reconciler: Reconciler,
     notifier: Notifier,
     config_path: Option<PathBuf>,
     is_command_running: bool,
@@ -116,11 +116,13 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     }
     let reports = sender.clone();
-    let fleet =
-        Fleet::start(Post::all(config)?, Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))))?;
-    let queue = fleet.first_path().ok_or("no queue can be served")?.to_owned();
-    let mut life = Life {
-        fleet,
+    let reconciler = Reconciler::start(
+        PreparedQueue::all(config)?,
+        Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))),
+    )?;
+    let queue = reconciler.first_path().ok_or("no queue can be served")?.to_owned();
+    let mut main_loop = MainLoop {
+        reconciler,
         notifier: Notifier::from_environment(),
         config_path,
         is_command_running: has_command,
@@ -138,26 +140,26 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
             let _ = signal_hook::low_level::raise(early as i32);
         }
     }
-    life.notifier.ready(&life.fleet.summary());
-    info!("{}", life.fleet.summary());
-    if let Err(why) = life.live(&events) {
-        life.fleet.abandon(why);
+    main_loop.notifier.ready(&main_loop.reconciler.summary());
+    info!("{}", main_loop.reconciler.summary());
+    if let Err(why) = main_loop.live(&events) {
+        main_loop.reconciler.abandon(why);
     }
 
-    let is_delivered = life.fleet.finish();
+    let is_delivered = main_loop.reconciler.finish();
     finish_tidying(Duration::from_secs(1));
     if is_delivered && matches!(job, Job::Command { is_private: true, .. }) && queue.exists() {
         remove_private(&queue);
     }
     // A command that succeeded must not hide that its records have not arrived.
-    Ok(life.status.max((has_command && !is_delivered).into()))
+    Ok(main_loop.status.max((has_command && !is_delivered).into()))
 }
 
-impl Life {
+impl MainLoop {
     /// Serves until the last drain has ended, or tells why that was given up.
     fn live(&mut self, events: &mpsc::Receiver<Event>) -> Result<(), &'static str> {
         let mut ticked_at = Instant::now();
-        while !(self.is_draining && self.fleet.is_empty()) {
+        while !(self.is_draining && self.reconciler.is_empty()) {
             let is_watching = self.is_draining || self.reloading_since.is_some();
             let period = self.notifier.heartbeat().min(if is_watching { TICK / 10 } else { TICK });
             match events.recv_timeout(period.saturating_sub(ticked_at.elapsed())) {
@@ -176,16 +178,19 @@ impl Life {
                 Ok(Event::Ended(id, ending)) => self.ended(id, &ending),
                 Err(_) => {}
             }
-            if self.reloading_since.take_if(|since| !self.fleet.is_reconfiguring() || since.elapsed() > TICK).is_some()
+            if self
+                .reloading_since
+                .take_if(|since| !self.reconciler.is_reconfiguring() || since.elapsed() > TICK)
+                .is_some()
             {
-                self.notifier.ready(&self.fleet.summary());
-                info!("reloaded the configuration; {}", self.fleet.summary());
+                self.notifier.ready(&self.reconciler.summary());
+                info!("reloaded the configuration; {}", self.reconciler.summary());
             }
             if ticked_at.elapsed() >= period {
                 ticked_at = Instant::now();
                 self.notifier.alive();
                 if !self.is_draining {
-                    self.fleet.check_files(true);
+                    self.reconciler.check_files(true);
                 } else if self.has_stalled() {
                     return Err("a sink is blocked");
                 }
@@ -199,7 +204,7 @@ impl Life {
         if !self.is_command_running && !std::mem::replace(&mut self.is_draining, true) {
             (self.progress, self.reloading_since) = ((delivery::progress(), Instant::now()), None);
             self.notifier.stopping();
-            self.fleet.drain();
+            self.reconciler.drain();
         }
     }
 
@@ -212,7 +217,7 @@ impl Life {
     }
 
     fn ended(&mut self, id: u64, ending: &Ending) {
-        self.fleet.ended(id, ending);
+        self.reconciler.ended(id, ending);
         if matches!(ending, Ending::Closed | Ending::Panicked) {
             self.status = self.status.max(matches!(ending, Ending::Panicked).into());
             self.signalled_at.get_or_insert_with(Instant::now);
@@ -228,17 +233,17 @@ impl Life {
         if self.is_draining {
             return;
         }
-        let Some(path) = &self.config_path else { return self.fleet.check_files(true) };
+        let Some(path) = &self.config_path else { return self.reconciler.check_files(true) };
         self.notifier.reloading();
-        match Config::load(path).and_then(|config| Ok((config.log_level, Post::all(config)?))) {
+        match Config::load(path).and_then(|config| Ok((config.log_level, PreparedQueue::all(config)?))) {
             Ok((log_level, posts)) => {
                 diagnostics::set_level(log_level);
-                self.fleet.reconfigure(posts);
+                self.reconciler.reconfigure(posts);
                 self.reloading_since = Some(Instant::now());
             }
             Err(cause) => {
                 error!("the old configuration stays in force: {cause}");
-                self.notifier.ready(&format!("{}; the last reload failed: {cause}", self.fleet.summary()));
+                self.notifier.ready(&format!("{}; the last reload failed: {cause}", self.reconciler.summary()));
             }
         }
     }
