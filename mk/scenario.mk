@@ -2,7 +2,7 @@
 # last release. Run as root. SCENARIO_TESTS=test_releases.ReleasedConsumers runs a part.
 
 LAST_RELEASE := d6d5c3bf64d4549017f2d893dc1d1e4b7ec05ebe
-SCENARIO_TESTS ?= test_file_systems test_releases
+SCENARIO_TESTS ?= test_file_systems test_container test_releases
 SCENARIO_FOLDER := $(TARGET_DIR)/scenario
 
 SYSTEM_TESTS += test-system-scenario

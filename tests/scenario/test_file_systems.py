@@ -26,3 +26,11 @@ class FileSystems(Scenario):
 
     def test_ext4(self) -> None:
         self.keep_promises_in(self.mount_ext4())
+
+    def test_overlayfs(self) -> None:
+        disk = self.mount_ext4()
+        layers = ["lowerdir", "upperdir", "workdir"]
+        for layer in layers:
+            (disk / layer).mkdir()
+        options = ",".join(f"{layer}={disk / layer}" for layer in layers)
+        self.keep_promises_in(self.enterContext(mounted("overlay", self.folder / "overlay", options=options)))
