@@ -22,7 +22,7 @@ def enter_private_namespace() -> None:
 @contextlib.contextmanager
 def mounted(kind: str, folder: Path, source: str | Path = "none", options: str = "rw") -> Iterator[Path]:
     enter_private_namespace()
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     run("mount", "--types", kind, "--options", options, source, folder)
     try:
         yield folder

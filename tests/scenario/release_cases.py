@@ -17,7 +17,7 @@ QUEUE_KEYS = [
 RELEASED_CREATE_FLAGS = ["--size 4MiB", "--size 4MiB --order ticket"]
 
 # How many threads of one new producer append at once to a default queue, for a released consumer.
-THREADS = 1000
+THREADS = 10_000
 
 # Shell scripts that use only what the release has. Each must print the same with the new programs and
 # libraries as with the release's, but for times and process ids. It starts in an empty folder, which is

@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 from cgroups import tidy_cgroups
-from mounts import enter_private_namespace
+from mounts import mounted
 from processes import PATIENCE, run
 from promises import Scenario
 from stage import BUILDS, NEW, Command, own_process
@@ -16,7 +16,8 @@ class Container(Scenario):
     def setUp(self) -> None:
         """Starts a container that borrows the host's /usr, and shares the queue's folder."""
         super().setUp()
-        enter_private_namespace()
+        # systemd-nspawn leaves folders in /run.
+        self.enterContext(mounted("tmpfs", Path("/run")))
         root = self.folder / "root"
         (root / "usr").mkdir(parents=True)
         for name in ("bin", "lib", "lib64"):
