@@ -62,7 +62,7 @@ enum {
 typedef struct shmq_options {
     uint64_t size;        /* Of the file, in bytes: 32 MiB. */
     uint64_t max_record;  /* In bytes, from 1 KiB: 1 MiB, or less in a small queue. */
-    uint32_t producers;   /* Threads that may append at once: one for each 16 KiB, from 16 to 1,024. */
+    uint32_t producers;   /* Appends in progress at once: one for each 16 KiB, from 16 to 1,024. */
     uint32_t mode;        /* Permission bits, whatever the umask: 0660. */
     uint32_t group;
     uint32_t flags;
@@ -92,7 +92,7 @@ void shmq_close(shmq_t *q);
 /*
  * Appends one record, wait-free. This and every other append can fail with:
  *   -EAGAIN    the queue is full; the record is counted as dropped
- *   -EUSERS    the thread has no lane yet and all are taken; counted as dropped
+ *   -EUSERS    there is no lane to take or to borrow; counted as dropped
  *   -EMSGSIZE  the record, or the batch, would not fit even in an empty queue
  *   -EIO       the arguments changed during the call, or the lane was overwritten
  *
@@ -101,7 +101,7 @@ void shmq_close(shmq_t *q);
  */
 int shmq_append(shmq_t *q, const void *data, size_t len);
 
-/* Waits for room first. After the timeout it gives -EAGAIN and counts the record as dropped. */
+/* Waits for room, or a lane, first. After the timeout it gives -EAGAIN and counts the record as dropped. */
 int shmq_append_wait(shmq_t *q, const void *data, size_t len, int timeout_ms);
 
 /* Appends one record, gathered from `count` pieces. */
