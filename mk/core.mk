@@ -2,16 +2,22 @@
 
 KILLS ?= 10000
 
-.PHONY: test-traced test-loom test-examples test-system-namespaces soak fuzz
+.PHONY: test-traced test-loom test-examples test-system-namespaces test-system-traced soak fuzz
 
 test: test-traced test-loom test-examples
 
 test-examples:
 	test "$$($(CARGO) run -q --locked -p shmq-core --features shared_memory --example shmem_lists | xargs)" = "1 4 9 16"
 
-# Kills the release build after each instruction of an append, and counts its system calls.
+# Kills, pauses and signals the release build at a sample of the instructions of an append, a fork and a
+# thread's exit, and counts its system calls: `make test-traced [SEED=N]`.
 test-traced:
-	$(CARGO) test --release --locked -p shmq-crash --test traced
+	SHMQ_TRACE_SEED=$(SEED) $(CARGO) test --release --locked -p shmq-crash --test traced
+
+# The same at every instruction.
+SYSTEM_TESTS += test-system-traced
+test-system-traced:
+	SHMQ_TRACE_POINTS=all $(CARGO) test --release --locked -p shmq-crash --test traced anywhere
 
 # Explores the interleavings of the shipped atomics.
 test-loom:

@@ -2,9 +2,11 @@
 //!
 //! A failed check is a panic, as in any test.
 
+pub mod journal;
 pub mod nodes;
 pub mod process;
 pub mod scene;
 pub mod script;
+pub mod stretch;
 pub mod tally;
 pub mod trial;

@@ -1,7 +1,11 @@
 //! A private queue, and the checks that follow every crash in it.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Mutex;
 
 use shmq_core::{Consumer, Inspector, Limit, Options, Order, Queue, Status, WhenFull};
 use tempfile::TempDir;
@@ -18,6 +22,13 @@ pub const BYSTANDER: u32 = 0;
 /// A folder that is removed on drop, in memory where possible.
 pub fn private_folder() -> TempDir {
     tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+}
+
+/// The size of a queue's blocks, from where docs/format.md has it in the header.
+fn block_size(queue: &Path) -> usize {
+    let mut bytes = [0; 4];
+    File::open(queue).unwrap().read_exact_at(&mut bytes, 40).unwrap();
+    u32::from_ne_bytes(bytes) as usize
 }
 
 /// A queue in a private folder.
@@ -108,9 +119,13 @@ impl Scene {
             let (mut producer, at_once) = (queue.producer("filler").unwrap(), WhenFull::KeepAfter(Default::default()));
             (0..).take_while(|_| producer.append_all([&[0; 100]], at_once).is_ok()).count()
         };
-        let (fresh, used) = (fill(&Self::new(self.options.clone()).queue), fill(&self.queue));
-        // A stream that starts within a block has less of that block.
-        let slack = (self.status().capacity_bytes / 100).clamp(2048, 16 << 10) as usize / 120 + 1;
+        // By the options, as `Debug` shows them.
+        static ROOM_WHEN_NEW: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
+        let measure = || fill(&Self::new(self.options.clone()).queue);
+        let fresh = *ROOM_WHEN_NEW.lock().unwrap().entry(format!("{:?}", self.options)).or_insert_with(measure);
+        let used = fill(&self.queue);
+        // A stream that starts within a block has less of that block. Each record takes 120 bytes.
+        let slack = block_size(&self.path) / 120 + 1;
         assert!(used + slack >= fresh, "room leaked: {used} records fit, where a new queue takes {fresh}");
     }
 }

@@ -1,9 +1,11 @@
 //! The other process in every test: `actor ROLE QUEUE [ARGUMENT...]`.
 
 mod consuming;
+mod launcher;
 mod lists;
 mod producing;
-mod traced;
+mod steady;
+mod subject;
 
 use std::io::Read;
 use std::path::Path;
@@ -41,8 +43,8 @@ fn main() {
         ("print", []) => consuming::print(queue),
         ("reclaim", []) => Queue::open(queue).unwrap().consumer().unwrap().reclaim().unwrap(),
         ("outlive-truncation", []) => consuming::outlive_truncation(queue),
-        ("one-append", [writer, way]) => traced::one_append(queue, number(writer), way),
-        ("steady", []) => traced::steady(queue),
+        ("launch", []) => launcher::serve(&queue.with_extension("journal")),
+        ("steady", []) => steady::stream(queue),
         ("list", [first, count]) => lists::append(queue, number(first).into(), number(count).into()),
         ("stack", [first, count]) => lists::add(queue, number(first).into(), number(count).into()),
         ("take-stack", []) => lists::take_all(queue, is_wanted()),

@@ -1,4 +1,4 @@
-//! Roles for a tracer. They raise SIGUSR1, which it swallows, to mark where a stretch begins or ends.
+//! A steady stream for a tracer that counts system calls. SIGUSR1, which it swallows, is the mark.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::path::Path;
@@ -6,8 +6,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::sys::signal::{Signal, raise};
 use shmq_core::{Level, Queue};
-use shmq_crash::script;
-use shmq_crash::tally::Tally;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
 
@@ -34,34 +32,9 @@ fn mark() {
     raise(Signal::SIGUSR1).unwrap();
 }
 
-/// One append between two marks, of the kind that `way` names.
-pub fn one_append(path: &Path, writer: u32, way: &str) {
-    let (tally, mut producer) = (Tally::beside(path), Queue::open(path).unwrap().producer("traced").unwrap());
-    // Record 6 spans several blocks, and record 1 is short.
-    let (first, count) = match way {
-        "first" => (0, 1),
-        "usual" => (1, 1),
-        "batch" => (1, 2),
-        "spanning" => (6, 1),
-        _ => panic!("unknown way: {way}"),
-    };
-    for number in 0..first {
-        tally.count(writer, 1, || producer.append(&script::record(writer, number)));
-    }
-    let records: Vec<_> = (first..first + count).map(|number| script::record(writer, number)).collect();
-    nix::sys::ptrace::traceme().unwrap();
-    mark();
-    tally.count(
-        writer,
-        count,
-        || if count == 1 { producer.append(&records[0]) } else { producer.append_batch(&records) },
-    );
-    mark();
-}
-
 /// Marks off a reading of the clock, and then many appends of every kind. Prints the records
 /// accepted and the allocations made.
-pub fn steady(path: &Path) {
+pub fn stream(path: &Path) {
     let queue = Queue::open(path).unwrap();
     let (mut own, shared) = (queue.producer("steady").unwrap(), queue.shared_producer("steady").unwrap());
     shared.append(b"a thread's first append may set things up").unwrap();

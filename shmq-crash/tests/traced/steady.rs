@@ -1,4 +1,4 @@
-//! The release build under ptrace: killed after every instruction, and its system calls counted.
+//! The system calls and allocations of a steady stream, counted.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -9,61 +9,13 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::Pid;
 use shmq_core::{Limit, Options, Order};
 use shmq_crash::process::{Process, actor};
-use shmq_crash::scene::{ORDERS, Scene};
+use shmq_crash::scene::Scene;
 
 fn is_at_mark(pid: Pid) -> bool {
     match waitpid(pid, None).unwrap() {
         WaitStatus::Stopped(_, signal) => signal == Signal::SIGUSR1,
         status => panic!("the traced process ended: {status:?}"),
     }
-}
-
-/// Kills after 0 instructions, after 1, and so on until the append is over.
-fn kill_after_each_instruction(order: Order, way: &str) {
-    assert!(!cfg!(debug_assertions), "run this test with --release");
-    let mut outcomes = [0; 2];
-    for steps in 0.. {
-        let mut scene = Scene::small(order);
-        let mut consumer = scene.queue.consumer().unwrap();
-        let mut command = actor("one-append", &scene.path, &["1", way]);
-        // A `rep movsb` would take a step for each byte.
-        let victim = Process::start(command.env("GLIBC_TUNABLES", "glibc.cpu.x86_rep_movsb_threshold=0x100000"));
-        assert!(is_at_mark(victim.pid()));
-        let before = scene.tally.accepted(1);
-        let is_over = (0..steps).any(|_| {
-            ptrace::step(victim.pid(), None).unwrap();
-            is_at_mark(victim.pid()) || scene.tally.accepted(1) != before
-        });
-        if steps % 2 == 0 {
-            scene.check_flow(&mut consumer);
-        }
-        drop(victim);
-        scene.check_flow(&mut consumer);
-        scene.check_end(&mut consumer, [0, 1]);
-        scene.check_room();
-        outcomes[usize::from(scene.checker.count(1) > before)] += 1;
-        if is_over {
-            println!("{way} append, {} order: {steps} instructions; absent, whole: {outcomes:?}", order.name());
-            assert!(outcomes[0] > 10 && outcomes[1] > 1);
-            return;
-        }
-    }
-}
-
-#[test]
-fn a_usual_append_may_be_killed_after_any_instruction() {
-    ORDERS.into_iter().for_each(|order| kill_after_each_instruction(order, "usual"));
-    kill_after_each_instruction(Order::Ticket, "batch");
-}
-
-#[test]
-fn an_append_that_wakes_its_lane_may_be_killed_after_any_instruction() {
-    kill_after_each_instruction(Order::Ticket, "first");
-}
-
-#[test]
-fn an_append_that_spans_blocks_may_be_killed_after_any_instruction() {
-    kill_after_each_instruction(Order::Ticket, "spanning");
 }
 
 /// The numbers of the system calls up to the next mark, without those that make the mark.
