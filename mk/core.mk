@@ -27,7 +27,7 @@ SYSTEM_TESTS += test-system-namespaces
 test-system-namespaces:
 	$(CARGO) test --locked -p shmq-crash --test namespaces
 
-# Kills and pauses producers and shmqd at random: `make soak [KILLS=N] [SEED=N]`.
+# Kills and pauses producers and shmqd at random, amid forks, signals and threads: `make soak [KILLS=N] [SEED=N]`.
 soak:
 	$(CARGO) build --release --locked -p shmq-daemon -p shmq-crash
 	$(RELEASE)/soak $(KILLS) $(SEED)

@@ -100,6 +100,12 @@ impl Process {
         self.hear()
     }
 
+    /// Kills it, and waits for its children too: for all that have its output open.
+    pub fn kill_and_outlast(mut self) {
+        self.0.kill().unwrap();
+        self.0.stdout.take().unwrap().read_to_end(&mut Vec::new()).unwrap();
+    }
+
     /// Waits for its successful end, and returns its output.
     pub fn output(mut self) -> String {
         let mut output = String::new();

@@ -7,6 +7,29 @@ use shmq_core::{Batch, Entry};
 
 const FILLER: &[u8; 61] = b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ012345678";
 
+/// The writers within one churning producer, as offsets from its first.
+#[derive(Clone, Copy)]
+pub enum Churner {
+    /// Its main thread.
+    Master,
+    /// Its signal handler, on any thread.
+    Handler,
+    /// Its short-lived threads, one after another.
+    Thread,
+    /// The main threads of its children, one after another.
+    Child,
+    /// Their signal handlers.
+    ChildHandler,
+    /// Their second threads.
+    ChildThread,
+}
+
+impl Churner {
+    /// All of them, in order.
+    pub const ALL: [Self; 6] =
+        [Self::Master, Self::Handler, Self::Thread, Self::Child, Self::ChildHandler, Self::ChildThread];
+}
+
 /// Writes record `number` of `writer` into `out`. Most are short, and some span blocks.
 pub fn compose(writer: u32, number: u64, out: &mut Vec<u8>) {
     let seed = (number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;

@@ -1,4 +1,5 @@
-//! Kills and pauses producers and shmqd at random, and checks every line of the output file.
+//! Kills and pauses producers and shmqd at random, and checks every line of the output file. Some
+//! of the producers fork, append from signal handlers and go through one thread after another.
 //!
 //! `soak [KILLS [SEED]]`
 
@@ -13,9 +14,12 @@ use nix::sys::signal::Signal;
 use shmq_core::Options;
 use shmq_crash::process::{Process, actor, sibling, until};
 use shmq_crash::scene::{ORDERS, Scene};
-use shmq_crash::script::Checker;
+use shmq_crash::script::{Checker, Churner};
 
-const PRODUCERS: usize = 6;
+/// The actor's role in each slot of the crew.
+const PRODUCERS: [&str; 8] = ["produce", "produce", "stream", "stream", "stream", "stream", "churn", "churn"];
+/// The slot after theirs.
+const DAEMON: usize = PRODUCERS.len();
 
 /// The daemon's output, checked as it grows.
 struct Output {
@@ -60,22 +64,25 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
     let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path).unwrap();
     let mut output = Output { file, checked: 0, punched: 0, chunk: vec![0; 1 << 20] };
     let (queue, mut writers) = (scene.path.clone(), 0);
+    let mut churners = Vec::new();
     let mut replacement = |slot: usize| {
-        if slot == PRODUCERS {
+        if slot == DAEMON {
             return daemon(&queue, &path);
         }
-        writers += 1;
-        Process::start(&mut actor(
-            if slot.is_multiple_of(3) { "produce" } else { "stream" },
-            &queue,
-            &[&writers.to_string()],
-        ))
+        let (role, first_writer) = (PRODUCERS[slot], writers + 1);
+        if role == "churn" {
+            churners.push(first_writer);
+            writers += Churner::ALL.len() as u32;
+        } else {
+            writers += 1;
+        }
+        Process::start(&mut actor(role, &queue, &[&first_writer.to_string()]))
     };
-    let mut crew: Vec<Process> = (0..=PRODUCERS).map(&mut replacement).collect();
+    let mut crew: Vec<Process> = (0..=DAEMON).map(&mut replacement).collect();
     let (mut killed, mut daemons_killed, mut paused) = (0, 0, 0);
     while killed < kills {
         std::thread::sleep(Duration::from_micros(random.u64(..3000)));
-        let slot = if random.u8(..5) == 0 { PRODUCERS } else { random.usize(..PRODUCERS) };
+        let slot = if random.u8(..5) == 0 { DAEMON } else { random.usize(..DAEMON) };
         // This fails if the process has ended by itself.
         let is_paused = crew[slot].is_struck();
         match random.u8(..8) {
@@ -85,22 +92,22 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
             }
             0..4 => crew[slot].signal(Signal::SIGCONT),
             _ => {
-                drop(crew.remove(slot));
+                crew.remove(slot).kill_and_outlast();
                 crew.insert(slot, replacement(slot));
-                (killed, daemons_killed) = (killed + 1, daemons_killed + u32::from(slot == PRODUCERS));
+                (killed, daemons_killed) = (killed + 1, daemons_killed + u32::from(slot == DAEMON));
             }
         }
         // A daemon that outruns the checking is held back, or the file would fill the memory.
-        let is_held = output.unchecked() > 8 << 20 && !crew[PRODUCERS].is_struck();
+        let is_held = output.unchecked() > 8 << 20 && !crew[DAEMON].is_struck();
         if is_held {
-            crew[PRODUCERS].signal(Signal::SIGSTOP);
+            crew[DAEMON].signal(Signal::SIGSTOP);
         }
         output.check(&mut scene.checker);
         if is_held {
-            crew[PRODUCERS].signal(Signal::SIGCONT);
+            crew[DAEMON].signal(Signal::SIGCONT);
         }
     }
-    drop(crew);
+    crew.into_iter().for_each(Process::kill_and_outlast);
 
     let last = daemon(&queue, &path);
     until("the daemon to deliver the rest and free every lane and block", || {
@@ -115,10 +122,17 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
     let (status, lines) = (scene.status(), (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>());
     assert_eq!((status.appended, status.delivered, status.dropped, status.damaged), (lines, lines, 0, 0));
     scene.check_room();
+    let churned =
+        Churner::ALL.map(|who| churners.iter().map(|first| scene.checker.count(first + who as u32)).sum::<u64>());
+    assert!(kills < 100 || !churned.contains(&0), "a kind of writer never appended: {churned:?}");
+    let [_, handlers, threads, children, child_handlers, child_threads] = churned;
     println!(
-        "{} order: {killed} kills ({daemons_killed} of the daemon), {paused} pauses, {lines} records, {:.0?}: \
+        "{} order: {killed} kills ({daemons_killed} of the daemon), {paused} pauses, {lines} records \
+         ({} of signal handlers, {threads} of short-lived threads, {} of forked children), {:.0?}: \
          none lost, doubled or torn, and nothing leaked",
         status.order.name(),
+        handlers + child_handlers,
+        children + child_threads,
         start.elapsed()
     );
 }

@@ -1,5 +1,6 @@
 //! The other process in every test: `actor ROLE QUEUE [ARGUMENT...]`.
 
+mod churning;
 mod consuming;
 mod launcher;
 mod lists;
@@ -35,6 +36,7 @@ fn main() {
     match (*role, rest) {
         ("produce", [writer]) => producing::in_rounds(queue, number(writer), is_wanted()),
         ("stream", [writer]) => producing::without_pause(queue, number(writer), is_wanted()),
+        ("churn", [first_writer]) => churning::churn(queue, number(first_writer), is_wanted()),
         ("say", words) => producing::say(queue, words),
         ("flood", []) => producing::flood(queue, is_wanted()),
         ("relay", [turns]) => producing::relay(queue, number(turns)),
