@@ -8,12 +8,13 @@ use shmq_program::format::describe_loss;
 /// Stands where a message or a value was cut.
 pub const CUT: &[u8] = b"[cut]";
 
-/// Syslog's facilities with their numbers, but for the kernel's own.
+/// Syslog's facilities with their numbers, but for the kernel's own. The names are libshmq-syslog.so's.
 #[rustfmt::skip]
 pub const FACILITIES: &[(&str, u8)] = &[
     ("user", 1), ("mail", 2), ("daemon", 3), ("auth", 4), ("syslog", 5), ("lpr", 6), ("news", 7), ("uucp", 8),
-    ("cron", 9), ("authpriv", 10), ("ftp", 11), ("local0", 16), ("local1", 17), ("local2", 18), ("local3", 19),
-    ("local4", 20), ("local5", 21), ("local6", 22), ("local7", 23),
+    ("cron", 9), ("authpriv", 10), ("ftp", 11), ("ntp", 12), ("audit", 13), ("alert", 14), ("clock", 15),
+    ("local0", 16), ("local1", 17), ("local2", 18), ("local3", 19), ("local4", 20), ("local5", 21), ("local6", 22),
+    ("local7", 23),
 ];
 
 pub struct Event<'a> {

@@ -94,6 +94,15 @@ fn a_key_cannot_take_a_name_that_says_who_logged() {
 }
 
 #[test]
+fn the_facilities_between_ftp_and_local0_keep_their_numbers() {
+    let samples = ["ntp", "audit", "alert", "clock"].map(|name| Sample::new(b"m", &[("facility", name.as_bytes())]));
+    let (_rig, socket) = started(Rig::new(), &samples);
+    for number in 12..16 {
+        assert_eq!(Entry::receive(&socket).only("SYSLOG_FACILITY"), number.to_string().as_bytes());
+    }
+}
+
+#[test]
 fn a_large_entry_goes_whole_in_a_sealed_file_and_a_huge_one_is_marked() {
     let [large, huge] = [1 << 20, 17 << 20].map(|len| Sample::new(&vec![b'\n'; len], &[]));
     let rig = Rig::with(&Options::new().size(80 << 20).max_record(18 << 20));
