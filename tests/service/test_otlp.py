@@ -1,5 +1,6 @@
 """The otlp sink against a real collector, and over TLS. OpenTelemetry's own classes decode."""
 
+import ctypes
 import gzip
 import http.server
 import importlib.resources
@@ -7,11 +8,13 @@ import socket
 import ssl
 import threading
 import time
+from pathlib import Path
 from typing import Any
 
 from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
 from opentelemetry.proto.logs.v1.logs_pb2 import SEVERITY_NUMBER_ERROR, SEVERITY_NUMBER_INFO
 
+import certificates
 import rig
 
 
@@ -23,6 +26,27 @@ def mapping(attributes: Any) -> dict[str, object]:
     found = {pair.key: plain(pair.value) for pair in attributes}
     assert len(found) == len(attributes), "a key came twice"
     return found
+
+
+class Field(ctypes.Structure):
+    """`shmq_field_t`."""
+
+    _fields_ = (
+        ("key", ctypes.c_char_p),
+        ("key_length", ctypes.c_size_t),
+        ("value", ctypes.c_char_p),
+        ("value_length", ctypes.c_size_t),
+    )
+
+
+def append_with_fields(path: Path, fields: dict[bytes, bytes]) -> None:
+    """Appends one record through the package's library."""
+    library = ctypes.CDLL(str(next(rig.ROOT.rglob("libshmq.so.0"))))
+    queue, info, size = ctypes.c_void_p(), 6, ctypes.c_size_t
+    array = (Field * len(fields))(*(Field(key, len(key), value, len(value)) for key, value in fields.items()))
+    assert library.shmq_open(bytes(path), b"web", ctypes.byref(queue)) == 0
+    assert library.shmq_log_fields(queue, info, b"m", size(1), array, size(len(fields))) == 0
+    library.shmq_close(queue)
 
 
 class Store(http.server.BaseHTTPRequestHandler):
@@ -102,18 +126,25 @@ class Otlp(rig.SinkTest):
         self.assertTrue(plain(large.body) == "x" * rig.LARGE)
         self.assertEqual(len(mapping(crowded.attributes)), 2000 + 1)
 
-    def certificate(self, name: str, *options: str) -> None:
-        files = ["-keyout", f"{self.folder}/{name}.key", "-out", f"{self.folder}/{name}.pem"]
-        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc"]
-        rig.run("openssl", "req", "-x509", "-subj", f"/CN={name}", *key, *files, *options)
+    def test_trace_and_span_ids_pass_a_collector_as_otlps_own(self) -> None:
+        port = rig.free_port()
+        self.start_collector(port)
+        self.start_daemon(f'type = "otlp"\nendpoint = "http://127.0.0.1:{port}"')
+        trace, span = bytes(range(16)), bytes(range(8))
+        append_with_fields(self.queue, {b"trace_id": trace.hex().encode(), b"span_id": span.hex().encode()})
+        [(_, record)] = self.stored(1)
+        self.assertEqual((record.trace_id, record.span_id), (trace, span))
+
+    def test_records_wait_when_a_collector_does_not_know_the_path(self) -> None:
+        port = rig.free_port()
+        self.start_collector(port)
+        listening = f"0100007F:{port:04X} 00000000:0000"
+        rig.wait_until("the collector listens", lambda: listening in Path("/proc/net/tcp").read_text())
+        self.assert_records_wait(f'type = "otlp"\nendpoint = "http://127.0.0.1:{port}/v1/log"', "check `endpoint`")
 
     def start_tls_store(self, address: str) -> str:
         """A store whose certificate names `address`, and that asks for the client's. Gives the sink."""
-        self.certificate("authority")
-        signed = ["-CA", f"{self.folder}/authority.pem", "-CAkey", f"{self.folder}/authority.key"]
-        for name in ("server", "client"):
-            extensions = ["-addext", "basicConstraints=CA:FALSE", "-addext", f"subjectAltName=IP:{address}"]
-            self.certificate(name, *signed, *extensions)
+        certificates.issue(self.folder, address)
         tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self.folder / "authority.pem")
         tls.verify_mode = ssl.CERT_REQUIRED
         tls.load_cert_chain(self.folder / "server.pem", self.folder / "server.key")

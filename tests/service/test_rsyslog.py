@@ -7,6 +7,7 @@ import unittest
 from datetime import datetime, timezone
 from pathlib import Path
 
+import certificates
 import rig
 
 PROPERTIES = ["pri", "programname", "procid", "structured-data", "msg"]
@@ -17,6 +18,8 @@ class Transport(rig.SinkTest):
 
     address: str
     input: str
+    # More lines for the sink's table.
+    keys = ""
 
     def start_rsyslog(self) -> None:
         columns = "".join(f'property(outname="{name}" name="{name}" format="jsonf")\n' for name in PROPERTIES)
@@ -38,11 +41,12 @@ class Transport(rig.SinkTest):
         scheme, _, port = self.address.partition("://127.0.0.1:")
         if not port:
             return Path(self.address).is_socket()
-        return f"0100007F:{int(port):04X} 00000000:0000" in Path("/proc/net", scheme).read_text()
+        sockets = Path("/proc/net", "udp" if scheme == "udp" else "tcp")
+        return f"0100007F:{int(port):04X} 00000000:0000" in sockets.read_text()
 
     def start(self) -> rig.Producer:
         self.start_rsyslog()
-        return self.start_daemon(f'type = "syslog"\naddress = "{self.address}"\nfacility = "local3"')
+        return self.start_daemon(f'type = "syslog"\naddress = "{self.address}"\nfacility = "local3"\n{self.keys}')
 
     def rows_through(self, last: int) -> list[dict[str, str]]:
         """All that rsyslog has written, once that includes message number `last`."""
@@ -122,5 +126,37 @@ class Tcp(Transport):
         self.input = f'module(load="imtcp") input(type="imtcp" address="127.0.0.1" port="{port}")'
 
 
+class TcpLines(Tcp):
+    keys = 'framing = "newline"'
+
+
+class Tls(Transport):
+    keys = certificates.sink_keys()
+
+    def setUp(self) -> None:
+        super().setUp()
+        certificates.issue(self.folder)
+        port = rig.free_port()
+        self.address = f"tls://127.0.0.1:{port}"
+        self.input = f"""global(defaultNetstreamDriverCAFile="{self.folder}/authority.pem"
+                defaultNetstreamDriverCertFile="{self.folder}/server.pem"
+                defaultNetstreamDriverKeyFile="{self.folder}/server.key")
+            module(load="imtcp" streamDriver.name="gtls" streamDriver.mode="1" streamDriver.authMode="x509/certvalid")
+            input(type="imtcp" address="127.0.0.1" port="{port}")"""
+
+    def assert_turned_away(self, client: str | None) -> None:
+        self.keys = certificates.sink_keys(client=client)
+        self.start().append(10)
+        self.wait_for_daemon_to_say("`cert_file`")
+        self.assertEqual(self.pending(), 10)
+
+    def test_records_wait_when_a_client_certificate_is_missing(self) -> None:
+        self.assert_turned_away(None)
+
+    def test_records_wait_when_the_client_certificate_is_not_trusted(self) -> None:
+        certificates.self_signed(self.folder, "stranger")
+        self.assert_turned_away("stranger")
+
+
 def load_tests(loader: unittest.TestLoader, *_: object) -> unittest.TestSuite:
-    return unittest.TestSuite(loader.loadTestsFromTestCase(case) for case in (Unix, Udp, Tcp))
+    return unittest.TestSuite(loader.loadTestsFromTestCase(case) for case in (Unix, Udp, Tcp, TcpLines, Tls))

@@ -11,6 +11,7 @@ pub mod otlp;
 pub mod stdout;
 mod stream;
 pub mod syslog;
+mod tls;
 
 pub use contract::{Failure, Position, Receipt, Selection, Settings, Sink};
 pub use stream::is_writable_by;

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant, SystemTime};
 
+use flate2::Compression;
 use prost::Message;
 
 use crate::rig::{Rig, Sample, accept};
@@ -49,7 +50,8 @@ impl Request {
     fn answer(mut self, status: u16, headers: &str, body: &[u8]) -> Vec<String> {
         let head =
             format!("HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n{headers}\r\n", body.len());
-        self.stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
+        // shmqd hangs up on an answer that is too long.
+        let _ = self.stream.write_all(&[head.as_bytes(), body].concat());
         self.messages()
     }
 
@@ -80,6 +82,7 @@ fn with_three(path: &str, more: &str) -> (Rig, TcpListener) {
     (rig, collector)
 }
 
+const PROTOBUF: &str = "Content-Type: application/x-protobuf\r\n";
 const THREE: [&str; 3] = ["0", "1", "2"];
 
 #[test]
@@ -127,8 +130,8 @@ fn any_content_arrives_exactly_under_distinct_keys() {
 }
 
 #[test]
-fn four_statuses_a_broken_connection_and_silence_are_retried() {
-    for status in [429, 502, 503, 504] {
+fn passing_troubles_a_broken_connection_and_silence_are_retried() {
+    for status in [408, 429, 502, 503, 504] {
         let (mut rig, collector) = with_three("", "");
         assert_eq!(Request::receive(&collector).answer(status, "", b""), THREE);
         assert_eq!(Request::receive(&collector).accept(), THREE);
@@ -141,11 +144,11 @@ fn four_statuses_a_broken_connection_and_silence_are_retried() {
 }
 
 #[test]
-fn any_other_refusal_is_reported_and_not_retried() {
-    for status in [302, 400, 401, 404, 500, 501] {
+fn a_refusal_of_the_records_is_reported_and_not_retried() {
+    for status in [400, 422, 500] {
         let (mut rig, collector) = with_three("", "");
         let reason = Status { message: "no\nway".into() }.encode_to_vec();
-        assert_eq!(Request::receive(&collector).answer(status, "Location: /moved\r\n", &reason), THREE);
+        assert_eq!(Request::receive(&collector).answer(status, "", &reason), THREE);
         rig.wait_for_message(&format!("answered {status}"));
         rig.wait_for_message(r"no\nway");
         rig.append_numbers(3..4);
@@ -179,17 +182,159 @@ fn a_partial_success_is_counted_and_not_sent_again() {
 
 #[test]
 fn a_record_that_is_too_large_costs_no_other() {
-    let mut rig = Rig::new();
-    rig.append_numbers(0..40);
-    let (collector, mut accepted) = (start(&mut rig, "", "best_effort = true"), Vec::new());
-    while accepted.len() < 39 {
-        match Request::receive(&collector) {
-            request if request.messages().contains(&"17".into()) => drop(request.answer(413, "", b"")),
-            request => accepted.extend(request.accept()),
+    let as_the_collector_says_it = Status { message: "http: request body too large".into() }.encode_to_vec();
+    for (status, body) in [(413, Vec::new()), (400, as_the_collector_says_it)] {
+        let mut rig = Rig::new();
+        rig.append_numbers(0..40);
+        let (collector, mut accepted) = (start(&mut rig, "", "best_effort = true"), Vec::new());
+        while accepted.len() < 39 {
+            match Request::receive(&collector) {
+                request if request.messages().contains(&"17".into()) => drop(request.answer(status, "", &body)),
+                request => accepted.extend(request.accept()),
+            }
         }
+        assert!(accepted.into_iter().eq((0..40).filter(|&number| number != 17).map(|number| number.to_string())));
+        rig.wait_for_message(&format!("answered {status}"));
     }
-    assert!(accepted.into_iter().eq((0..40).filter(|&number| number != 17).map(|number| number.to_string())));
-    rig.wait_for_message("answered 413");
+}
+
+#[test]
+fn a_collector_that_hangs_up_on_a_request_gets_a_smaller_one() {
+    let (_rig, collector) = with_three("", "");
+    // Closing with bytes unread resets the connection.
+    accept(&collector).read_exact(&mut [0]).unwrap();
+    assert_eq!(Request::receive(&collector).accept(), ["0", "1"]);
+    assert_eq!(Request::receive(&collector).accept(), ["2"]);
+}
+
+#[test]
+fn an_answer_that_faults_the_set_up_keeps_the_records_and_is_retried_slowly() {
+    let bare = [301, 302, 307, 308, 401, 403, 404, 405, 407, 415, 431, 501, 511];
+    let bare = bare.map(|status| (status, "Location: /moved\r\n", ""));
+    let worded = [
+        (200, "Content-Type: text/html\r\n", "\n<!DOCTYPE html><title>Sign in</title>"),
+        (200, "Content-Type: application/json\r\n", r#"{"error":"sign in"}"#),
+        (200, PROTOBUF, "<html>"),
+        // As protobuf, this is a sound message with one unknown field.
+        (200, "", "hi"),
+        (400, "", "Client sent an HTTP request to an HTTPS server.\n"),
+        (400, "", "<title>400 No required SSL certificate was sent</title>"),
+    ];
+    let check = |(status, headers, body): (u16, &str, &str)| {
+        let (mut rig, collector) = with_three("", "");
+        let request = Request::receive(&collector);
+        let start = Instant::now();
+        request.answer(status, headers, body.as_bytes());
+        rig.append_numbers(3..4);
+        assert_eq!(Request::receive(&collector).accept()[0], "0", "{status} {body}");
+        assert!(start.elapsed() >= Duration::from_millis(500), "{status} {body}");
+        let said = rig.stderr();
+        assert!(said.contains("is failing") && said.contains(&format!("answered {status}")), "{said}");
+        assert!(!said.contains("rejected"), "{said}");
+    };
+    std::thread::scope(|scope| {
+        for case in bare.into_iter().chain(worded) {
+            scope.spawn(move || check(case));
+        }
+    });
+}
+
+#[test]
+fn a_success_in_any_of_otlps_forms_is_not_sent_again() {
+    let (mut rig, collector) = with_three("", "");
+    Request::receive(&collector).accept();
+    let json = "Content-Type: application/json\r\n";
+    let forms = [(204, "", ""), (200, PROTOBUF, "\n\0"), (202, json, "{}"), (200, json, r#"{"partialSuccess":{}}"#)];
+    for (number, (status, headers, body)) in (3..).zip(forms) {
+        rig.append_numbers(number..number + 1);
+        assert_eq!(Request::receive(&collector).answer(status, headers, body.as_bytes()), [number.to_string()]);
+    }
+    rig.wait_until_acknowledged();
+    assert!(!rig.stderr().contains("error"), "{}", rig.stderr());
+}
+
+fn partial_success(rejected_log_records: i64, error_message: String) -> Vec<u8> {
+    Response { partial_success: PartialSuccess { rejected_log_records, error_message } }.encode_to_vec()
+}
+
+#[test]
+fn a_partial_success_is_counted_when_it_is_long_or_packed_or_json() {
+    let mut packed = Vec::new();
+    let plain = partial_success(2, "old".into());
+    flate2::read::GzEncoder::new(&*plain, Compression::fast()).read_to_end(&mut packed).unwrap();
+    for (headers, body, report) in [
+        (PROTOBUF, partial_success(2, "old ".repeat(1_000_000)), "rejected 2 records"),
+        ("Content-Encoding: gzip\r\n", packed, "rejected 2 records"),
+        ("", br#"{"partialSuccess":{"rejectedLogRecords":"2"}}"#.to_vec(), "rejected 2 records"),
+        (PROTOBUF, partial_success(2, "x".repeat(4 << 20)), "exceeds 4 MiB"),
+    ] {
+        let (rig, collector) = with_three("", "");
+        Request::receive(&collector).answer(200, headers, &body);
+        rig.wait_for_message(report);
+    }
+}
+
+#[test]
+fn a_success_that_breaks_off_is_sent_again() {
+    let (mut rig, collector) = with_three("", "");
+    Request::receive(&collector).stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n").unwrap();
+    rig.append_numbers(3..4);
+    assert_eq!(Request::receive(&collector).accept()[0], "0");
+}
+
+#[test]
+fn a_warning_is_logged_but_not_for_every_request() {
+    let (mut rig, collector) = with_three("", "");
+    for number in 3..6 {
+        Request::receive(&collector).answer(200, PROTOBUF, &partial_success(0, "near\nquota".into()));
+        rig.wait_until_acknowledged();
+        rig.append_numbers(number..number + 1);
+    }
+    let said = rig.stderr();
+    assert!(said.matches(r"warns: near\nquota").count() == 1 && !said.contains("rejected"), "{said}");
+}
+
+#[test]
+fn a_user_and_password_in_the_url_are_decoded_and_yield_to_a_header() {
+    for (credentials, more, expected) in [
+        ("me:p%40ss", "", "Basic bWU6cEBzcw=="),
+        ("me:p@ss", "", "Basic bWU6cEBzcw=="),
+        ("a%40b", "", "Basic YUBiOg=="),
+        ("me:100%", "", "Basic bWU6MTAwJQ=="),
+        ("me:p%40ss", "headers.Authorization = 'Bearer x'", "Bearer x"),
+    ] {
+        let mut rig = Rig::new();
+        rig.append_numbers(0..1);
+        let collector = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = collector.local_addr().unwrap();
+        rig.start(&format!("type = 'otlp'\nendpoint = 'http://{credentials}@{address}'\n{more}"));
+        assert_eq!(Request::receive(&collector).headers["authorization"], expected);
+    }
+}
+
+#[test]
+fn sound_trace_and_span_ids_become_otlps_own_and_stay_attributes() {
+    const TRACE: &str = "000102030405060708090a0B0c0D0e0F";
+    const SPAN: &str = "0001020304050607";
+    // The fields, and how many bytes of each id are expected.
+    let cases = [
+        (TRACE, SPAN, 16, 8),
+        (TRACE, "+001020304050607", 16, 0),
+        (TRACE, "0000000000000000", 16, 0),
+        (SPAN, SPAN, 0, 0),
+        ("request-7", "", 0, 0),
+    ];
+    let mut rig = Rig::new();
+    for (trace, span, ..) in cases {
+        rig.append(&Sample::new(b"m", &[("trace_id", trace.as_bytes()), ("span_id", span.as_bytes())]));
+    }
+    let records = Request::receive(&start(&mut rig, "", "")).records();
+    assert_eq!(records.len(), cases.len());
+    for (record, (trace, span, trace_length, span_length)) in records.iter().zip(cases) {
+        assert_eq!(record.trace_id, Vec::from_iter(0..trace_length));
+        assert_eq!(record.span_id, Vec::from_iter(0..span_length));
+        assert!(record.attributes[1..].iter().map(|pair| bytes(&pair.value)).eq([trace, span].map(str::as_bytes)));
+    }
 }
 
 #[test]

@@ -107,6 +107,29 @@ fn any_content_is_one_message_within_the_size_and_every_cut_is_marked() {
 }
 
 #[test]
+fn newline_framing_gives_one_line_for_any_content() {
+    let (mut rig, samples) = (Rig::new(), Sample::awkward(500));
+    samples.iter().for_each(|sample| rig.append(sample));
+    let mut lines = BufReader::new(accept(&start_tcp(&mut rig, "framing = 'newline'\nmax_size = 60000"))).split(b'\n');
+    for sample in samples {
+        let message = Message::parse(&lines.next().unwrap().unwrap());
+        assert_eq!((&*message.header[0], message.text), ("<11>1", Escaped(&sample.message).to_string()));
+    }
+}
+
+#[test]
+fn every_facility_but_the_kernels_keeps_its_number() {
+    let names = "user mail daemon auth syslog lpr news uucp cron authpriv ftp ntp audit alert clock \
+                 local0 local1 local2 local3 local4 local5 local6 local7";
+    let mut rig = Rig::new();
+    names.split(' ').for_each(|name| rig.append(&Sample::new(b"m", &[("facility", name.as_bytes())])));
+    let mut frames = Frames::accept(&start_tcp(&mut rig, ""));
+    for number in 1..24 {
+        assert_eq!(Message::parse(&frames.next()).header[0], format!("<{}>1", number * 8 + 3));
+    }
+}
+
+#[test]
 fn the_local_format_is_one_line_that_a_tag_cannot_reshape() {
     let (mut rig, mut buffer) = (Rig::new(), [0; 1000]);
     let socket = rig.listen();

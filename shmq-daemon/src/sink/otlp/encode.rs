@@ -56,6 +56,14 @@ impl Encoder {
     }
 }
 
+/// The id of `length` bytes that the first field named `key` holds in hex. All zeros is no id.
+fn id_in(event: &Event<'_>, key: &[u8], length: usize) -> Option<Vec<u8>> {
+    let (_, hex) = event.fields().find(|&(found, _)| found == key).filter(|(_, hex)| hex.len() == 2 * length)?;
+    let digit = |byte: u8| char::from(byte).to_digit(16).map(|digit| digit as u8);
+    let id: Vec<u8> = hex.chunks(2).map(|two| Some(digit(two[0])? << 4 | digit(two[1])?)).collect::<Option<_>>()?;
+    id.iter().any(|&byte| byte != 0).then_some(id)
+}
+
 fn record(event: &Event<'_>, now: u64) -> LogRecord {
     let mut attributes = vec![pair("thread.id", Value::Integer(event.origin.tid().into()))];
     if let Some(loss) = event.loss {
@@ -75,6 +83,8 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         }
         attributes.push(pair(key, content(value)));
     }
+    let trace_id = id_in(event, b"trace_id", 16);
+    let span_id = trace_id.as_ref().and_then(|_| id_in(event, b"span_id", 8));
     LogRecord {
         time_unix_nano: event.unix_nanos,
         observed_time_unix_nano: now,
@@ -82,5 +92,7 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         severity_text: event.level.name().into(),
         body: AnyValue { value: Some(content(&event.message)) },
         attributes,
+        trace_id: trace_id.unwrap_or_default(),
+        span_id: span_id.unwrap_or_default(),
     }
 }

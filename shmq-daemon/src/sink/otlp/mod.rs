@@ -1,9 +1,10 @@
 //! The otlp sink: OpenTelemetry logs as protobuf over HTTP.
 
+mod answer;
 mod encode;
 mod export;
+mod https;
 mod schema;
 mod settings;
-mod tls;
 
 pub use settings::OtlpSettings;

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use shmq_program::value;
@@ -11,9 +13,9 @@ use ureq::Agent;
 use ureq::http::{HeaderName, HeaderValue, Uri, header};
 
 use super::encode::Encoder;
-use super::export::Otlp;
-use super::tls;
-use crate::sink::{Settings, Sink};
+use super::export::{Collector, Otlp};
+use super::https;
+use crate::sink::{Settings, Sink, tls};
 use crate::values;
 
 #[derive(Debug, Deserialize)]
@@ -103,20 +105,40 @@ fn compression<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
 }
 
 impl OtlpSettings {
+    fn tls_files(&self) -> tls::Files<'_> {
+        tls::Files {
+            ca_file: self.ca_file.as_deref(),
+            cert_file: self.cert_file.as_deref(),
+            key_file: self.key_file.as_deref(),
+        }
+    }
+
     fn agent(&self) -> Result<Agent, String> {
-        let mut config = Agent::config_builder()
+        let config = Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
             .user_agent(concat!("shmqd/", env!("CARGO_PKG_VERSION")))
-            .timeout_global(Some(self.timeout));
+            .timeout_global(Some(self.timeout))
+            .build();
         if self.endpoint.scheme_str() == Some("https") {
-            let client = self.cert_file.as_deref().zip(self.key_file.as_deref());
-            config = config.tls_config(tls::configure(self.ca_file.as_deref(), client)?);
-        } else if self.ca_file.is_some() || self.cert_file.is_some() {
+            let name = tls::server_name(self.endpoint.host().unwrap_or_default())?;
+            return Ok(https::agent(config, self.tls_files().load()?, name));
+        }
+        if self.tls_files().is_any_given() {
             return Err("certificates are given, but `endpoint` has no TLS; begin it with https://".into());
         }
-        Ok(config.build().new_agent())
+        Ok(config.new_agent())
+    }
+
+    /// The endpoint's user and password as a header's value. ureq would leave `%40` undecoded.
+    fn basic_authorization(&self) -> Option<HeaderValue> {
+        let (credentials, _) = self.endpoint.authority()?.as_str().rsplit_once('@')?;
+        let mut decoded: Vec<u8> = percent_decode_str(credentials).collect();
+        if !credentials.contains(':') {
+            decoded.push(b':');
+        }
+        format!("Basic {}", BASE64_STANDARD.encode(decoded)).try_into().ok()
     }
 }
 
@@ -128,20 +150,21 @@ impl Settings for OtlpSettings {
     }
 
     fn finish(&mut self, folder: &Path) -> Result<(), String> {
-        if self.cert_file.is_some() != self.key_file.is_some() {
-            return Err("`cert_file` and `key_file` go together; give both or neither".into());
-        }
         if self.timeout > Duration::from_secs(600) {
             return Err("`timeout` is too long; expected 10m at most".into());
         }
-        for path in [&mut self.ca_file, &mut self.cert_file, &mut self.key_file].into_iter().flatten() {
-            *path = folder.join(&path);
-        }
+        tls::resolve([&mut self.ca_file, &mut self.cert_file, &mut self.key_file], folder);
         self.agent().map(drop)
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
-        let encoder = Encoder::new(queue, &self.resource);
-        Ok(Box::new(Otlp::new(self.agent()?, self.endpoint.clone(), self.headers.clone(), self.is_gzip, encoder)))
+        let mut headers = self.headers.clone();
+        if !headers.iter().any(|(name, _)| name == header::AUTHORIZATION) {
+            headers.extend(self.basic_authorization().map(|value| (header::AUTHORIZATION, value)));
+        }
+        let collector =
+            Collector { agent: self.agent()?, endpoint: self.endpoint.clone(), headers, is_gzip: self.is_gzip };
+        let subject = format!("queue {queue:?}: {}", self.name());
+        Ok(Box::new(Otlp::new(collector, Encoder::new(queue, &self.resource), subject)))
     }
 }

@@ -17,6 +17,7 @@ pub enum Address {
     Unix(PathBuf),
     Udp(String),
     Tcp(String),
+    Tls(String),
 }
 
 impl FromStr for Address {
@@ -28,19 +29,20 @@ impl FromStr for Address {
             None => text.contains('/').then(|| Self::Unix(text.strip_prefix("unix:").unwrap_or(text).into())),
             Some((scheme, rest)) => match scheme.to_ascii_lowercase().as_str() {
                 "unix" if !rest.is_empty() => Some(Self::Unix(rest.into())),
-                "udp" => host_and_port(rest).map(Self::Udp),
-                "tcp" => host_and_port(rest).map(Self::Tcp),
+                "udp" => host_and_port(rest, "514").map(Self::Udp),
+                "tcp" => host_and_port(rest, "514").map(Self::Tcp),
+                "tls" => host_and_port(rest, "6514").map(Self::Tls),
                 _ => None,
             },
         };
-        let expected = "a socket's path such as /dev/log, udp://HOST:PORT or tcp://HOST:PORT";
+        let expected = "a socket's path such as /dev/log, udp://HOST:PORT, tcp://HOST:PORT or tls://HOST:PORT";
         address.ok_or_else(|| format!("{text:?} is not an address; expected {expected}"))
     }
 }
 
-fn host_and_port(text: &str) -> Option<String> {
+fn host_and_port(text: &str, default_port: &str) -> Option<String> {
     let text = text.trim_end_matches('/');
-    let (host, port) = text.rsplit_once(':').filter(|_| !text.ends_with(']')).unwrap_or((text, "514"));
+    let (host, port) = text.rsplit_once(':').filter(|_| !text.ends_with(']')).unwrap_or((text, default_port));
     let is_host = match host.strip_prefix('[') {
         Some(rest) => rest.strip_suffix(']')?.parse::<Ipv6Addr>().is_ok(),
         None => !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
@@ -54,6 +56,7 @@ impl fmt::Display for Address {
             Self::Unix(path) => path.display().fmt(f),
             Self::Udp(server) => write!(f, "udp://{server}"),
             Self::Tcp(server) => write!(f, "tcp://{server}"),
+            Self::Tls(server) => write!(f, "tls://{server}"),
         }
     }
 }

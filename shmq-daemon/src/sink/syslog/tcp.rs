@@ -1,7 +1,7 @@
-//! Syslog over TCP, each message behind its length: RFC 6587's octet counting.
+//! Syslog over TCP, with or without TLS.
 
 use std::io::{self, ErrorKind, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
@@ -9,42 +9,62 @@ use nix::sys::socket::{MsgFlags, recv, setsockopt, sockopt};
 
 use super::address::{CONNECT_TIME, Server};
 use super::encode::Encoder;
+use super::session::{Client, Session};
 use crate::sink::event::Event;
-use crate::sink::{Failure, Receipt, Selection, Sink, datagram};
+use crate::sink::{Failure, Receipt, Selection, Sink, datagram, tls};
 
 /// How many bytes go out between two looks at whether the receiver is still there.
 const WRITE_SIZE: usize = 64 << 10;
 
+/// How the receiver tells where a message ends: the two ways of RFC 6587.
+#[derive(Clone, Copy, Debug)]
+pub enum Framing {
+    /// Its length and a space go before it.
+    Octets,
+    /// A line feed follows it. The encoder leaves none within a message.
+    Newline,
+}
+
 pub struct Tcp {
     server: Server,
+    tls: Option<Client>,
+    framing: Framing,
     connection: Option<Connection>,
     encoder: Encoder,
 }
 
 struct Connection {
     stream: TcpStream,
+    /// With TLS, every read and write goes through this.
+    session: Option<Session>,
     /// A frame that went out in part, and how many of its bytes. Nothing else may go before the rest.
     begun: Option<(Vec<u8>, usize)>,
 }
 
 impl Tcp {
-    pub fn new(server: String, encoder: Encoder) -> Self {
-        Self { server: Server::new(server), connection: None, encoder }
+    pub fn new(server: String, tls: Option<Client>, framing: Framing, encoder: Encoder) -> Self {
+        Self { server: Server::new(server), tls, framing, connection: None, encoder }
     }
 
     fn connection(&mut self) -> io::Result<Connection> {
-        match self.connection.take() {
-            Some(connection) if connection.is_open()? => return Ok(connection),
-            _ => {}
+        if let Some(mut connection) = self.connection.take()
+            && connection.is_open()?
+        {
+            return Ok(connection);
         }
-        let stream = TcpStream::connect_timeout(&self.server.address()?, CONNECT_TIME);
-        let stream = stream.inspect_err(|_| self.server.move_on())?;
+        let address = self.server.address()?;
+        self.connect(address).inspect_err(|_| self.server.move_on())
+    }
+
+    fn connect(&self, address: SocketAddr) -> io::Result<Connection> {
+        let mut stream = TcpStream::connect_timeout(&address, CONNECT_TIME)?;
         stream.set_write_timeout(Some(datagram::STALL))?;
         stream.set_nodelay(true)?;
         setsockopt(&stream, sockopt::KeepAlive, &true)?;
         setsockopt(&stream, sockopt::TcpKeepIdle, &30)?;
         setsockopt(&stream, sockopt::TcpKeepInterval, &10)?;
-        Ok(Connection { stream, begun: None })
+        let session = self.tls.as_ref().map(|client| Session::begin(client, &mut stream)).transpose()?;
+        Ok(Connection { stream, session, begun: None })
     }
 
     /// The frames of one write, and where each ends.
@@ -52,8 +72,16 @@ impl Tcp {
         let (mut frames, mut ends) = (Vec::new(), Vec::new());
         for entry in entries {
             let message = self.encoder.encode(&Event::of(entry));
-            let _ = write!(frames, "{} ", message.len());
-            frames.extend_from_slice(message);
+            match self.framing {
+                Framing::Octets => {
+                    let _ = write!(frames, "{} ", message.len());
+                    frames.extend_from_slice(message);
+                }
+                Framing::Newline => {
+                    frames.extend_from_slice(message);
+                    frames.push(b'\n');
+                }
+            }
             ends.push(frames.len());
             if frames.len() >= WRITE_SIZE {
                 break;
@@ -65,7 +93,10 @@ impl Tcp {
 
 impl Connection {
     /// The first write after the receiver has closed would succeed, and be lost.
-    fn is_open(&self) -> io::Result<bool> {
+    fn is_open(&mut self) -> io::Result<bool> {
+        if let Some(session) = &mut self.session {
+            return session.is_open(&mut self.stream);
+        }
         match recv(self.stream.as_raw_fd(), &mut [0; 512], MsgFlags::MSG_DONTWAIT) {
             Err(Errno::EAGAIN | Errno::EINTR) => Ok(true),
             read => Ok(read? != 0),
@@ -74,6 +105,9 @@ impl Connection {
 
     /// Makes one write, and tells how many of the frames are now out in full.
     fn write(&mut self, frames: &[u8], ends: &[usize]) -> io::Result<usize> {
+        if let Some(session) = &mut self.session {
+            return session.write(&mut self.stream, frames, ends);
+        }
         if let Some((frame, written)) = &mut self.begun {
             *written += self.stream.write(&frame[*written..])?;
             // A best-effort sink has gone on to other entries.
@@ -102,6 +136,13 @@ impl Sink for Tcp {
         self.connection = is_sound.then_some(connection);
         outcome.map(|whole| receipt.accept(whole)).map_err(explain)
     }
+
+    fn close(&mut self) {
+        if let Some(Connection { mut stream, session: Some(mut session), .. }) = self.connection.take() {
+            // Every settled record is in the socket already, so a failed goodbye changes nothing.
+            let _ = session.end(&mut stream);
+        }
+    }
 }
 
 fn explain(error: io::Error) -> Failure {
@@ -109,6 +150,6 @@ fn explain(error: io::Error) -> Failure {
         ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => {
             Failure::new(format_args!("{error}; what the receiver had not read by then is lost"))
         }
-        _ => datagram::explain(&error),
+        _ => tls::explain(&error).unwrap_or_else(|| datagram::explain(&error)),
     }
 }
