@@ -12,6 +12,9 @@ use crate::path::{self, Point};
 use crate::run::Run;
 use crate::tracee::Tracee;
 
+/// A stretch with more instructions than this is mostly set-up, which is the same in both orders.
+const LONG_STRETCH: usize = 1500;
+
 const LANES: u32 = 32;
 /// A subject that is paused before every compare-exchange loses each block that the traffic goes
 /// through, and being wait-free it tries each block once. More lanes make for smaller blocks, and so
@@ -107,7 +110,7 @@ pub fn at_each_point(stretch: Stretch, injection: Injection) {
         if injection == Injection::Signal {
             // A signal that is blocked comes when it is unblocked, wherever it was sent.
             points.dedup_by(|later, earlier| later.blocks_signal && earlier.blocks_signal);
-        } else if injection == Injection::Pause || !stretch.appends() {
+        } else if injection == Injection::Pause || instructions > LONG_STRETCH {
             // To save time the first order takes every other point, and the second all the rest.
             let is_last_order = ORDERS.last() == Some(&order);
             points.retain(|point| {

@@ -37,7 +37,9 @@ fn mappings_of(pid: Pid) -> Vec<(Range<u64>, String)> {
 
 impl Launcher {
     pub fn start() -> Self {
-        assert!(!cfg!(debug_assertions), "run this test with --release");
+        if cfg!(debug_assertions) {
+            panic!("run this test with --release");
+        }
         let folder = private_folder();
         let path = folder.path().join("appends.journal");
         let journal = Journal::open(&path);
