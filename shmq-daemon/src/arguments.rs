@@ -40,7 +40,7 @@ pub struct Arguments {
     #[arg(short, long, required_unless_present_any = ["command", "config", "check", "generate"])]
     queue: Option<PathBuf>,
 
-    /// The file to append to, or '-' for stdout
+    /// The file to append to, or '-' for stdout. {tag}, {level} and {queue} in it are filled in
     #[arg(short, long, value_name = "FILE", default_value = "-", value_hint = ValueHint::FilePath)]
     output: PathBuf,
 
@@ -138,7 +138,7 @@ impl Arguments {
         });
         let sink = match self.output.to_str() {
             Some("-") => SinkConfig::of(StdoutSettings { format: self.format }),
-            _ => SinkConfig::of(FileSettings::output(std::path::absolute(&self.output)?, self.format)),
+            _ => SinkConfig::of(FileSettings::output(&self.output, self.format)?),
         };
         let name = queue.to_string_lossy().into_owned();
         let queue = QueueConfig { name, queue, options, expects_geometry, worker: Worker::Thread, sinks: vec![sink] };

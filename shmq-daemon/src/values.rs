@@ -75,6 +75,11 @@ pub fn mode<'de, D: Deserializer<'de>, U: From<u32>>(input: D) -> Result<U, D::E
     value::mode(&text).map(U::from).map_err(Error::custom)
 }
 
+/// A group's name or number.
+pub fn group<'de, D: Deserializer<'de>, U: From<u32>>(input: D) -> Result<U, D::Error> {
+    with(input, "a group's name or number", value::group)
+}
+
 /// Refuses a `path` that cannot lead to a file, or that was written for a shell.
 pub fn check_path(path: &std::path::Path) -> Result<(), String> {
     let text = path.to_string_lossy();

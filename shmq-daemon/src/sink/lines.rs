@@ -6,10 +6,69 @@ use std::ops::Range;
 use shmq_core::Entry;
 use shmq_program::format::{Format, Formatter, describe_loss};
 
-use super::{Receipt, Selection};
+use super::Receipt;
 
 /// A buffer that a huge record has stretched beyond this is given back.
 const KEPT_CAPACITY: usize = 3 << 20;
+
+/// Where lines come from.
+pub trait Source {
+    /// Adds the next entry to `lines`, and tells whether there was one.
+    fn add_next(&mut self, lines: &mut Lines) -> bool;
+}
+
+impl<'a, Entries: Iterator<Item = Entry<'a>>> Source for Entries {
+    #[inline]
+    fn add_next(&mut self, lines: &mut Lines) -> bool {
+        let Some(entry) = self.next() else { return false };
+        if let Entry::Loss(loss) = &entry {
+            lines.losses.push((lines.ends.len(), describe_loss(loss)));
+        }
+        lines.formatter.write(&entry, &mut lines.bytes);
+        lines.ends.push(lines.bytes.len());
+        true
+    }
+}
+
+/// Lines that are kept from one call of a sink to the next.
+pub struct SavedLines {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    losses: Vec<(usize, String)>,
+}
+
+impl SavedLines {
+    pub fn of(format: Format, mut entries: impl Source) -> Self {
+        Lines::with(format, |lines| {
+            lines.fill(&mut entries, usize::MAX);
+            Self { bytes: lines.bytes.clone(), ends: lines.ends.clone(), losses: lines.losses.clone() }
+        })
+    }
+
+    /// The entries with these indices.
+    pub fn part(&self, entries: Range<usize>) -> SavedPart<'_> {
+        SavedPart { saved: self, entries }
+    }
+}
+
+pub struct SavedPart<'a> {
+    saved: &'a SavedLines,
+    entries: Range<usize>,
+}
+
+impl Source for SavedPart<'_> {
+    fn add_next(&mut self, lines: &mut Lines) -> bool {
+        let Some(entry) = self.entries.next() else { return false };
+        let SavedLines { bytes, ends, losses } = self.saved;
+        if let Ok(loss) = losses.binary_search_by_key(&entry, |(index, _)| *index) {
+            lines.losses.push((lines.ends.len(), losses[loss].1.clone()));
+        }
+        let start = entry.checked_sub(1).map_or(0, |previous| ends[previous]);
+        lines.bytes.extend_from_slice(&bytes[start..ends[entry]]);
+        lines.ends.push(lines.bytes.len());
+        true
+    }
+}
 
 /// Formatted entries that have not been settled yet.
 pub struct Lines {
@@ -47,15 +106,8 @@ impl Lines {
     }
 
     /// Adds entries until there are more than `bytes` bytes.
-    pub fn fill(&mut self, entries: &mut Selection<'_>, bytes: usize) {
-        while self.bytes.len() <= bytes {
-            let Some(entry) = entries.next() else { return };
-            if let Entry::Loss(loss) = &entry {
-                self.losses.push((self.ends.len(), describe_loss(loss)));
-            }
-            self.formatter.write(&entry, &mut self.bytes);
-            self.ends.push(self.bytes.len());
-        }
+    pub fn fill(&mut self, entries: &mut impl Source, bytes: usize) {
+        while self.bytes.len() <= bytes && entries.add_next(self) {}
     }
 
     /// The number of entries.

@@ -2,6 +2,7 @@
 
 mod contract;
 mod datagram;
+mod descriptor;
 mod event;
 pub mod file;
 pub mod file_lock;

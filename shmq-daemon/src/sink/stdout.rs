@@ -1,19 +1,10 @@
 //! The stdout sink.
 
-use std::os::fd::AsFd;
-use std::sync::{Arc, LazyLock, Mutex};
-
 use shmq_program::format::Format;
 
-use super::stream::{Output, Stream};
-use super::{Settings, Sink};
+use super::stream::Stream;
+use super::{Settings, Sink, descriptor};
 use crate::values;
-
-/// One for all queues, so that their lines never mix.
-static STDOUT: LazyLock<Result<Arc<Mutex<Output>>, String>> = LazyLock::new(|| {
-    let descriptor = std::io::stdout().as_fd().try_clone_to_owned().map_err(|error| error.to_string())?;
-    Ok(Output::new(descriptor.into()))
-});
 
 #[derive(Debug, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -28,6 +19,7 @@ impl Settings for StdoutSettings {
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
-        Ok(Box::new(Stream::new(queue, self.format, STDOUT.clone()?)))
+        let output = descriptor::output(libc::STDOUT_FILENO).map_err(|error| error.to_string())?;
+        Ok(Box::new(Stream::new(queue, self.format, output)))
     }
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shmq_program::format::Format;
 
-use super::lines::Lines;
+use super::lines::{Lines, Source};
 use super::{Failure, Receipt, Selection, Sink};
 
 /// How long one `send` goes on.
@@ -90,7 +90,7 @@ impl Stream {
         self.has_begun
     }
 
-    fn pour(&mut self, lines: &mut Lines, mut entries: Selection<'_>, receipt: &mut Receipt) -> io::Result<()> {
+    fn pour(&mut self, lines: &mut Lines, mut entries: impl Source, receipt: &mut Receipt) -> io::Result<()> {
         let mut output = self.output.lock().unwrap_or_else(PoisonError::into_inner);
         let deadline = Instant::now() + SLICE;
         while output.finish_entry(deadline)? {
@@ -113,14 +113,19 @@ impl Stream {
         }
         Ok(())
     }
-}
 
-impl Sink for Stream {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    /// [`Sink::send`], for lines from any source.
+    pub fn send_lines(&mut self, entries: impl Source, receipt: &mut Receipt) -> Result<(), Failure> {
         Lines::with(self.format, |lines| self.pour(lines, entries, receipt)).map_err(|error| match error.kind() {
             ErrorKind::BrokenPipe => Failure { is_final: true, ..Failure::new("its reader has closed the pipe") },
             _ => error.into(),
         })
+    }
+}
+
+impl Sink for Stream {
+    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        self.send_lines(entries, receipt)
     }
 
     fn give_up(&mut self) {

@@ -202,3 +202,32 @@ fn hundreds_of_kills_under_load_leave_each_record_once_across_rotation_and_share
         assert_eq!(text.lines().count(), counts[..sources.len()].iter().sum::<usize>());
     }
 }
+
+/// On a coarse clock, the time of the file when the daemon noted its end is also that of its copies.
+#[test]
+fn of_the_copies_with_the_files_own_time_only_the_last_counts_and_only_if_the_file_has_changed() {
+    let written = numbers(0..100);
+    let cases: [(&str, &[&str], bool, &str); 4] = [
+        (WRITTEN, &[&written], true, ""),
+        (WRITTEN, &[&written, "older\n"], true, ""),
+        ("pinned:kill", &[&written], false, &written),
+        ("pinned:kill", &["", &written], true, &written),
+    ];
+    for (fault, copies, is_emptied, expected) in cases {
+        let (site, tick) = (Site::default(), std::time::UNIX_EPOCH + Duration::from_secs(1 << 30));
+        let add_in_tick = |name: &str, text: &str| {
+            add(&site, name, text);
+            File::open(site.path(name)).unwrap().set_modified(tick).unwrap();
+        };
+        site.configure(file_sink("app", "log", ""));
+        add_in_tick("log", "");
+        append(&mut site.producer("app"), 0..100);
+        crash(&site, fault);
+        copies.iter().zip(1..).for_each(|(text, number)| add_in_tick(&format!("log.{number}"), text));
+        if is_emptied {
+            fs::write(site.path("log"), "").unwrap();
+        }
+        recover(&site);
+        assert_same(&site.read("log"), expected);
+    }
+}

@@ -1,7 +1,8 @@
 //! The file sink's rotation, modes and limits.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::time::{Duration, SystemTime};
 
 use crate::site::{SHMQD, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 
@@ -161,4 +162,56 @@ fn a_file_that_cannot_be_renamed_goes_on_growing_with_one_warning() {
     let messages = daemon.stop();
     assert_eq!((messages.matches("cannot rotate").count(), messages.contains("error:")), (1, false), "{messages}");
     assert_same(&site.read(&name), &numbers(0..5000));
+}
+
+#[test]
+fn rotation_keeps_the_mode_unless_one_is_given() {
+    for (setting, wanted) in [("", 0o606), ("mode = '0660'", 0o660)] {
+        let site = Site::default();
+        fs::write(site.path("log"), "").unwrap();
+        fs::set_permissions(site.path("log"), fs::Permissions::from_mode(0o606)).unwrap();
+        let daemon =
+            site.start(&mut site.configure(file_sink("app", "log", &format!("rotate_size = 1024\n{setting}"))));
+        deliver(&mut site.producer("app"), 0..400);
+        daemon.stop();
+        let modes: Vec<_> =
+            site.names("log").iter().map(|name| site.path(name).metadata().unwrap().mode() & 0o777).collect();
+        assert_eq!((modes, site.names(".")), (vec![wanted, 0o606], vec![]));
+    }
+}
+
+#[test]
+fn a_start_finishes_an_interrupted_rotation() {
+    let site = Site::default();
+    fs::write(site.path(".log.next"), "").unwrap();
+    fs::set_permissions(site.path(".log.next"), fs::Permissions::from_mode(0o606)).unwrap();
+    site.start(&mut site.configure(file_sink("app", "log", "rotate_size = 1024"))).stop();
+    assert_eq!((site.path("log").metadata().unwrap().mode() & 0o777, site.names(".")), (0o606, vec![]));
+}
+
+#[test]
+fn a_file_behind_a_link_is_rotated_where_it_is() {
+    let site = Site::default();
+    std::os::unix::fs::symlink("log", site.path("link")).unwrap();
+    let daemon = site.start(&mut site.configure(file_sink("app", "link", "rotate_size = 1024")));
+    deliver(&mut site.producer("app"), 0..1000);
+    daemon.stop();
+    assert_same(&site.read_rotated("log"), &numbers(0..1000));
+    assert!(site.path("link").is_symlink() && site.names(".").is_empty());
+}
+
+#[test]
+fn after_a_restart_a_file_is_rotated_if_its_last_write_was_in_an_earlier_period() {
+    for (period, hours, rotated) in [("hourly", 1, 1), ("daily", 24, 1), ("Weekly", 168, 1), ("daily", 2, 0)] {
+        let (site, now) = (Site::default(), SystemTime::now());
+        fs::write(site.path("log"), "old\n").unwrap();
+        fs::File::open(site.path("log")).unwrap().set_modified(now - Duration::from_secs(hours * 3600)).unwrap();
+        // A zone in which it is now between noon and one.
+        let hour = now.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs() / 3600 % 24;
+        let zone = format!("XXX{}", hour as i64 - 12);
+        append(&mut site.producer("app"), 0..1);
+        site.start(site.configure(file_sink("app", "log", &format!("rotate_at = '{period}'"))).env("TZ", zone)).stop();
+        assert_eq!(site.read_rotated("log"), "old\n0\n");
+        assert_eq!(site.names("log.").iter().filter(|name| site.read(name) == "old\n").count(), rotated, "{period}");
+    }
 }

@@ -4,9 +4,11 @@ mod command;
 mod configuration;
 mod crash;
 mod delivery;
+mod descriptors;
 mod file;
 mod queue_file;
 mod reload;
+mod routing;
 mod workers;
 
 pub mod site;

@@ -3,6 +3,9 @@
 #[path = "../daemon/site.rs"]
 pub mod site;
 
+mod calendar;
+mod ownership;
+
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::path::Path;
@@ -75,6 +78,29 @@ fn logrotate_in_either_mode_loses_nothing_between_writes_or_between_a_crash_and_
         deliver(&mut producer, 300..400);
         daemon.stop();
         assert_same(&history(&site), &numbers(0..400));
+    }
+}
+
+/// ramfs has a coarse clock on every kernel, so a write often leaves the file's time as it was.
+#[test]
+fn logrotates_gzip_repeats_nothing_where_times_are_coarse() {
+    let script = "mount -t ramfs ramfs disk && cd disk && printf %s \"$1\" >log && touch -r log noted || exit
+        SHMQ_FAULT=commit:kill:2 \"$0\" -q app -o log -f raw
+        # Makes sure of what a quick daemon does by itself: its write comes in the tick of the last.
+        touch -r noted log
+        logrotate --force --state state ../rule && \"$0\" -q app -o log -f raw -- true && zcat log.1.gz | cat - log >../all";
+    for directive in ["create", "nocreate", "copytruncate"] {
+        for before in ["", "old\n"] {
+            let site = Site::default();
+            fs::create_dir(site.path("disk")).unwrap();
+            let rule = format!("{} {{\nrotate 9\ncompress\n{directive}\n}}\n", site.path("disk/log").display());
+            fs::write(site.path("rule"), rule).unwrap();
+            append(&mut site.producer("app"), 0..100);
+            let (code, messages) =
+                site.run(site.command("unshare").args(["--mount", "sh", "-c", script, SHMQD, before]));
+            assert_eq!(code, Some(0), "{messages}");
+            assert_same(&site.read("all"), &(before.to_owned() + &numbers(0..100)));
+        }
     }
 }
 

@@ -5,8 +5,10 @@ use std::io::{self, ErrorKind, Seek, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use super::access::set_group;
 use crate::digest::digest;
 use crate::sink::Position;
+use crate::sink::descriptor::link_chain;
 
 /// How many bytes before a place are hashed to know it again.
 pub(super) const ANCHOR: u64 = 128;
@@ -17,10 +19,18 @@ pub(super) const ANCHOR: u64 = 128;
 pub(super) struct Place {
     pub(super) inode: u64,
     pub(super) offset: u64,
-    /// The digest of the bytes before it.
+    /// The digest of the bytes before it, or the low half of that.
     pub(super) anchor: u64,
-    /// The file's time of modification, which only a later copy exceeds.
+    /// The file's time of modification, which a later copy has too, or exceeds.
     pub(super) modified: u64,
+}
+
+impl Place {
+    /// Whether `bytes` are those that came before it.
+    pub(super) fn follows(&self, bytes: &[u8]) -> bool {
+        let whole = digest(bytes);
+        self.anchor == whole || self.anchor == whole & u64::from(u32::MAX)
+    }
 }
 
 impl From<Position> for Place {
@@ -42,15 +52,16 @@ pub(super) fn modified(file: &Metadata) -> u64 {
 
 /// `path` without links, as far as it exists.
 pub(super) fn resolve(path: &Path) -> PathBuf {
-    let in_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-    path.canonicalize().ok().or_else(in_folder).unwrap_or_else(|| path.to_owned())
+    link_chain(path).last().unwrap_or_else(|| path.to_owned())
 }
 
 /// The files beside `path` whose names begin with its name, each with the rest of its name.
 pub(super) fn namesakes(path: &Path) -> io::Result<Vec<(PathBuf, String)>> {
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let suffixed =
-        |file: fs::DirEntry| Some((file.path(), file.file_name().to_str()?.strip_prefix(&*name)?.to_owned()));
+    let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+    let suffixed = |file: fs::DirEntry| {
+        let suffix = str::from_utf8(file.file_name().as_encoded_bytes().strip_prefix(name)?).ok()?.to_owned();
+        Some((file.path(), suffix))
+    };
     Ok(fs::read_dir(path.parent().unwrap_or(path))?.flatten().filter_map(suffixed).collect())
 }
 
@@ -67,12 +78,17 @@ pub(super) struct Log {
 }
 
 impl Log {
-    /// Opens a file for appending, or creates it with `mode`, or else with 0640 less the umask.
-    pub(super) fn open(path: &Path, mode: Option<u32>) -> io::Result<Self> {
+    /// Opens a file for appending, or creates it in `group` and with `mode`, or else with 0640 less the umask.
+    pub(super) fn open(path: &Path, mode: Option<u32>, group: Option<u32>) -> io::Result<Self> {
         let is_new = !path.exists();
         let open = |read| gently().read(read).append(true).create(true).mode(mode.unwrap_or(0o640)).open(path);
         let file = open(true)
             .or_else(|error| if error.kind() == ErrorKind::PermissionDenied { open(false) } else { Err(error) })?;
+        if let Err(error) = set_group(&file, group.filter(|_| is_new)) {
+            // The next try would take the file for finished.
+            let _ = fs::remove_file(resolve(path));
+            return Err(error);
+        }
         if let Some(mode) = mode.filter(|_| is_new) {
             file.set_permissions(Permissions::from_mode(mode))?;
         }

@@ -3,12 +3,24 @@
 //! Before each write the end of the file is committed to the queue, and after it the number of
 //! entries written. A daemon that finds the first without the second reads what lies beyond that
 //! end, and goes on where the write stopped.
+//!
+//! A `Writer` does that for one file. If the path holds `{tag}` or `{level}`, a `Router` sorts each
+//! batch by file and has a `Writer` for each.
 
+mod access;
+mod calendar;
+mod failure;
 mod folder;
 mod log;
+mod open;
 mod recover;
 mod rotate;
+mod round;
+mod router;
+mod schedule;
 mod settings;
+mod tag_files;
+mod template;
 mod writer;
 
 pub use rotate::finish_tidying;

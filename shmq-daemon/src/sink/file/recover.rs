@@ -4,6 +4,7 @@
 //! may have written around them, and logrotate may have renamed, copied, emptied or compressed the
 //! file since. When in doubt a record is written again, never left out.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fs;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
@@ -11,7 +12,7 @@ use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::log::{ANCHOR, Place, gently, modified, namesakes};
-use crate::digest::digest;
+use super::rotate::{is_own_suffix, is_rotation_suffix};
 use crate::sink::lines::Lines;
 
 /// The write came right after the place was noted, so it is not sought further off than this.
@@ -56,20 +57,47 @@ fn is_not_for_us(error: &io::Error) -> bool {
     error.raw_os_error().is_none() || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
 }
 
-/// The file itself, the file under any new name, and later files with names like its own.
+/// The file itself, the file under any new name, and what may be copies of it.
 fn candidates(path: &Path, place: Place) -> Vec<PathBuf> {
     let folder = fs::read_dir(path.parent().unwrap_or(path)).into_iter().flatten().flatten();
     let renamed = folder.filter(|file| file.ino() == place.inode).map(|file| file.path());
-    let is_later = |file: &PathBuf| file.metadata().is_ok_and(|found| modified(&found) > place.modified);
-    let is_rotated =
-        |suffix: &str| suffix.strip_prefix(['.', '-']).is_some_and(|rest| rest.starts_with(char::is_numeric));
-    let copies = namesakes(path).unwrap_or_default().into_iter().filter(|(_, suffix)| is_rotated(suffix));
     let is_original = |file: &PathBuf| file.metadata().is_ok_and(|found| found.ino() == place.inode);
     let mut found: Vec<_> = Some(path.to_owned()).filter(is_original).into_iter().chain(renamed).collect();
-    found.extend(copies.map(|(file, _)| file).filter(is_later));
+    let is_as_noted = |file: fs::Metadata| file.len() == place.offset && modified(&file) == place.modified;
+    let is_untouched = found.iter().any(|file| file.metadata().is_ok_and(is_as_noted));
+
+    let mut of_same_time = Vec::new();
+    for (copy, suffix) in namesakes(path).unwrap_or_default() {
+        if !is_rotation_suffix(suffix.as_bytes()) {
+            continue;
+        }
+        let Ok(time) = copy.metadata().map(|file| modified(&file)) else { continue };
+        if time > place.modified {
+            found.push(copy);
+        } else if is_same_time(time, place.modified) && !is_own_suffix(&suffix) {
+            of_same_time.push((recency(&suffix), copy));
+        }
+    }
+    // A write within one tick of the file system's clock leaves the time as it was, and gzip keeps it.
+    // An earlier file may have that time too, and equal lines. So only the last one rotated counts,
+    // only if the original has changed, and none of shmqd's own, which rotates between writes.
+    if !is_untouched {
+        found.extend(of_same_time.into_iter().max().map(|(_, copy)| copy));
+    }
     found.dedup();
     found.retain(|file| file.is_file());
     found
+}
+
+/// Whether a copy's time is the original's, which a program may have cut to microseconds or seconds.
+fn is_same_time(copy: u64, original: u64) -> bool {
+    [1, 1_000, 1_000_000_000].iter().any(|unit| copy == original - original % unit)
+}
+
+/// Sorts logrotate's suffixes from old to new: `.2` before `.1`, and dates as they are written.
+fn recency(suffix: &str) -> (Reverse<Option<u16>>, String) {
+    let number = suffix.trim_end_matches(".gz").strip_prefix('.').and_then(|digits| digits.parse().ok());
+    (Reverse(number), suffix.to_owned())
 }
 
 fn examine(path: &Path, place: Place, lines: &Lines) -> io::Result<Finding> {
@@ -78,7 +106,7 @@ fn examine(path: &Path, place: Place, lines: &Lines) -> io::Result<Finding> {
     let start = place.offset.saturating_sub(ANCHOR);
     let is_anchored = |reader: &mut dyn Read| {
         let mut before = Vec::new();
-        reader.take(place.offset - start).read_to_end(&mut before).map(|_| digest(&before) == place.anchor)
+        reader.take(place.offset - start).read_to_end(&mut before).map(|_| place.follows(&before))
     };
     if path.extension().is_some_and(|extension| extension == "gz") && !is_original {
         let mut reader = flate2::read::MultiGzDecoder::new(file);

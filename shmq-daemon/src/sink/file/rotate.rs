@@ -3,7 +3,7 @@
 //! A rotated file is named after the time of its rotation and never renamed again, so the drain path
 //! and the clean-up need no lock between them.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,12 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use shmq_core::dispatch::{DaemonQueue, release_worker};
 
+use super::access::copy_access;
 use super::log::{namesakes, resolve};
 use super::settings::FileSettings;
+
+/// Ends the hidden name of the file that is about to take a rotated one's place.
+const SUCCESSOR: &str = ".next";
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -47,11 +51,59 @@ fn rotations(path: &Path) -> io::Result<Vec<SystemTime>> {
     Ok(times)
 }
 
+/// Whether a file's name with `suffix` added is one that shmqd rotates it to.
+pub(super) fn is_own_suffix(suffix: &str) -> bool {
+    time_of(suffix.trim_end_matches(".gz")).is_some()
+}
+
+/// Whether a file's name with `suffix` added is one that shmqd or logrotate may rotate it to.
+pub(super) fn is_rotation_suffix(suffix: &[u8]) -> bool {
+    matches!(suffix, [b'.' | b'-', b'0'..=b'9', ..])
+}
+
+/// `.NAME` and `suffix`, beside `path`.
+fn hidden(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = std::ffi::OsString::from(".");
+    name.push(path.file_name().unwrap_or_default());
+    with_suffix(&path.with_file_name(name), suffix)
+}
+
 /// Gives the file a name that sorts after all earlier ones, even if the clock has stepped back.
-pub(super) fn rename(path: &Path) -> io::Result<()> {
-    let path = resolve(path);
+///
+/// Its successor is made first, under a hidden name, so that no kill loses the owner, group and mode
+/// of `old`. Tells whether the group could be kept.
+pub(super) fn rename(settings: &FileSettings, old: &Metadata) -> io::Result<bool> {
+    let path = resolve(&settings.path);
     let after_last = rotations(&path)?.last().copied().unwrap_or(SystemTime::UNIX_EPOCH) + Duration::from_micros(1);
-    fs::rename(&path, with_suffix(&path, &suffix_of(SystemTime::now().max(after_last))))
+    let successor = hidden(&path, SUCCESSOR);
+    remove(&successor)?;
+    let file = create_private(&successor)?;
+    let outcome = copy_access(old, &file, settings.mode, settings.group).and_then(|has_group| {
+        fs::rename(&path, with_suffix(&path, &suffix_of(SystemTime::now().max(after_last))))?;
+        Ok(has_group)
+    });
+    if outcome.is_err() {
+        let _ = remove(&successor);
+    }
+    outcome
+}
+
+/// Gives the successor that [`rename`] has made, if there is one, the name `path`.
+pub(super) fn install_successor(path: &Path) -> io::Result<()> {
+    let path = resolve(path);
+    let successor = hidden(&path, SUCCESSOR);
+    if !successor.is_file() {
+        return Ok(());
+    }
+    // Unlike a rename, a link never replaces a file that another program has just made.
+    match fs::hard_link(&successor, &path) {
+        Err(_) if !path.exists() => fs::rename(successor, path),
+        _ => remove(&successor),
+    }
+}
+
+fn create_private(path: &Path) -> io::Result<File> {
+    File::options().write(true).create_new(true).mode(0o600).open(path)
 }
 
 /// Has the old files deleted and compressed as `settings` ask, off the drain path.
@@ -90,9 +142,7 @@ fn tidy(path: &Path, keep: Option<usize>, compress: bool) -> io::Result<()> {
         remove(file)?;
         remove(&with_suffix(file, ".gz"))?;
     }
-    let mut hidden = std::ffi::OsString::from(".");
-    hidden.push(path.file_name().unwrap_or_default());
-    let scratch = with_suffix(&path.with_file_name(hidden), ".compressing");
+    let scratch = hidden(path, ".compressing");
     remove(&scratch)?;
     for file in kept.iter().filter(|file| compress && file.is_file()) {
         gzip(file, &scratch).inspect_err(|_| drop(remove(&scratch)))?;
@@ -103,12 +153,12 @@ fn tidy(path: &Path, keep: Option<usize>, compress: bool) -> io::Result<()> {
 /// The original goes only when the compressed file is whole, on the disk, and has its name.
 fn gzip(path: &Path, scratch: &Path) -> io::Result<()> {
     let mut original = File::open(path)?;
-    let target = File::options().write(true).create_new(true).mode(0o600).open(scratch)?;
+    let target = create_private(scratch)?;
     let mut encoder = GzEncoder::new(target, Compression::default());
     io::copy(&mut original, &mut encoder)?;
     let (target, found) = (encoder.finish()?, original.metadata()?);
-    target.set_permissions(found.permissions())?;
     target.set_modified(found.modified()?)?;
+    copy_access(&found, &target, None, None)?;
     target.sync_all()?;
     fs::rename(scratch, with_suffix(path, ".gz"))?;
     remove(path)

@@ -1,77 +1,30 @@
-//! The sink itself: following the path, rotating, writing and syncing.
+//! The sink for one file: following the path, rotating, writing and syncing.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use super::failure::explain;
 use super::folder::make_folders;
 use super::log::{Log, Place, gently, resolve};
 use super::recover::recover;
 use super::rotate;
+use super::schedule::Schedule;
 use super::settings::{FileSettings, Fsync};
 use crate::sink::file_lock::{FileLock, Turn};
-use crate::sink::lines::Lines;
+use crate::sink::lines::{Lines, Source};
 use crate::sink::stream::{Output, Stream};
-use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink};
+use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, descriptor};
 
 /// One write takes the entries that begin within this many bytes.
 const WRITE: usize = 512 << 10;
-const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
+pub(super) const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 /// logrotate renames the file and then creates the new one, and objects if that is there already.
 const WAIT_FOR_SUCCESSOR: Duration = Duration::from_millis(200);
-const ROTATION_RETRY: Duration = Duration::from_secs(60);
 
-impl Settings for FileSettings {
-    fn name(&self) -> String {
-        format!("file {}", self.path.display())
-    }
-
-    fn finish(&mut self, folder: &Path) -> Result<(), String> {
-        crate::values::check_path(&self.path)?;
-        if self.rotate_size.is_some_and(|size| size < 1024) {
-            return Err("`rotate_size` is less than 1KiB; give it a unit, or leave it out".into());
-        }
-        if !self.rotates() && (self.keep.is_some() || self.compress) {
-            return Err("`keep` and `compress` apply to rotated files; add `rotate_size` or `rotate_age`".into());
-        }
-        self.path = folder.join(&self.path).components().collect();
-        Ok(())
-    }
-
-    fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
-        let mut writer = Writer::new(queue, self);
-        match writer.follow_path() {
-            Ok(_) => {}
-            Err(error) if self.is_strict && !is_passing(&error) => return Err(explain(error).cause),
-            Err(error) => tracing::warn!("queue {queue:?}: cannot open {} yet: {}", self.name(), explain(error).cause),
-        }
-        writer.lock = FileLock::of(resolve(&self.path));
-        Ok(Box::new(writer))
-    }
-}
-
-/// Whether time may cure it: a lack of room, or a FIFO without a reader.
-fn is_passing(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT | libc::ENXIO))
-}
-
-fn explain(error: io::Error) -> Failure {
-    let hint = match error.raw_os_error() {
-        Some(libc::ENOSPC | libc::EDQUOT) => "; make room",
-        Some(libc::EFBIG) => "; rotate the file, or raise the limit on file size",
-        Some(libc::ENOENT) => "; make its folder",
-        Some(libc::EISDIR) => "; give the path of a file",
-        Some(libc::EACCES | libc::EROFS) => "; let the daemon write there, or choose another path",
-        Some(libc::ENXIO) => "; nothing reads from it",
-        _ => "",
-    };
-    Failure::new(format_args!("{error}{hint}"))
-}
-
-struct Writer {
+pub(super) struct Writer {
     queue: String,
     settings: FileSettings,
     lock: Arc<FileLock>,
@@ -83,19 +36,17 @@ struct Writer {
     place: Option<Place>,
     /// Whether that write was interrupted, so that part of it may be in the file.
     is_interrupted: bool,
-    /// When the file got its first line.
-    begun: Option<SystemTime>,
-    /// Whether the next line would take the file beyond its size.
-    is_full: bool,
-    /// After a rotation that failed: when to try the next.
-    rotation_due: Option<Instant>,
+    /// Whether `stream` is a descriptor that the daemon was started with.
+    is_inherited: bool,
+    schedule: Schedule,
+    has_warned_of_group: bool,
     sync_due: Option<Instant>,
     /// Whether the old files have been seen to. That waits until the sink serves, as it may yet be refused.
     has_tidied: bool,
 }
 
 impl Writer {
-    fn new(queue: &str, settings: &FileSettings) -> Self {
+    pub(super) fn new(queue: &str, settings: &FileSettings) -> Self {
         Self {
             queue: queue.into(),
             settings: settings.clone(),
@@ -105,12 +56,25 @@ impl Writer {
             stream: None,
             place: None,
             is_interrupted: false,
-            begun: None,
-            is_full: false,
-            rotation_due: None,
+            is_inherited: false,
+            schedule: Schedule::new(settings),
+            has_warned_of_group: false,
             sync_due: None,
             has_tidied: false,
         }
+    }
+
+    /// Opens the file for the first time. If that fails, each write tries again.
+    pub(super) fn open(&mut self) -> io::Result<()> {
+        let outcome = self.follow_path();
+        // Only now does the folder exist, so that the path can be resolved.
+        self.lock = FileLock::of(resolve(&self.settings.path));
+        outcome.map(drop)
+    }
+
+    /// Whether the open file has been deleted.
+    pub(super) fn is_deleted(&self) -> bool {
+        self.log.as_ref().is_some_and(|log| log.file.metadata().is_ok_and(|file| file.nlink() == 0))
     }
 
     /// Opens whatever the path now leads to, and describes it if it is a regular file.
@@ -129,24 +93,32 @@ impl Writer {
         };
         self.close();
         let path = &self.settings.path;
-        if found.is_some_and(|file| !file.is_file()) {
+        let inherited = descriptor::named_by(path);
+        if inherited.is_some() || found.as_ref().is_some_and(|file| !file.is_file()) {
             if self.stream.is_none() {
-                let output = Output::new(gently().append(true).open(path)?);
+                let output = match inherited {
+                    Some(number) => descriptor::output(number)?,
+                    None => Output::new(gently().append(true).open(path)?),
+                };
+                self.is_inherited = inherited.is_some();
                 self.stream = Some(Stream::new(&self.queue, self.settings.format, output));
             }
             return Ok(None);
         }
         let folder = path.parent().unwrap_or(path);
         if !self.settings.is_strict {
-            make_folders(folder, self.settings.mode)?;
+            make_folders(folder, self.settings.mode, self.settings.group)?;
         }
-        let log = Log::open(path, self.settings.mode)?;
+        if found.is_none() && self.settings.rotates() {
+            rotate::install_successor(path)?;
+        }
+        let log = Log::open(path, self.settings.mode, self.settings.group)?;
         if self.settings.fsync != Fsync::Never {
             // The file's name must be as durable as its lines. A folder may be closed to reading.
             let _ = File::open(folder).and_then(|folder| folder.sync_all());
         }
         let file = log.file.metadata()?;
-        self.begun = (file.len() > 0).then(|| file.created().unwrap_or_else(|_| SystemTime::now()));
+        self.schedule.opened(&file);
         (self.log, self.stream) = (Some(log), None);
         Ok(Some(file))
     }
@@ -163,7 +135,7 @@ impl Writer {
 
     /// Applies the fsync policy after a write.
     fn wrote(&mut self) -> io::Result<()> {
-        self.begun.get_or_insert_with(SystemTime::now);
+        self.schedule.wrote();
         let delay = match self.settings.fsync {
             Fsync::Never => return Ok(()),
             Fsync::Always => Duration::ZERO,
@@ -173,40 +145,36 @@ impl Writer {
         if *self.sync_due.get_or_insert(now + delay) <= now { self.sync() } else { Ok(()) }
     }
 
-    /// How long rotation stays put off after a failure.
-    fn rotation_pause(&self) -> Duration {
-        self.rotation_due.map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()))
-    }
-
-    /// How long it is until the file is rotated for its age.
-    fn life_left(&self) -> Option<Duration> {
-        let left = self.settings.rotate_age?.saturating_sub(self.begun?.elapsed().unwrap_or_default());
-        Some(left.max(self.rotation_pause()))
-    }
-
     /// With the turn: follows the path, and rotates the file if that is due.
     fn prepare(&mut self) -> io::Result<Option<Metadata>> {
         let Some(file) = self.follow_path()? else { return Ok(None) };
-        if file.len() == 0 {
-            (self.begun, self.is_full) = (None, false);
-        }
-        if !std::mem::take(&mut self.is_full) && self.life_left() != Some(Duration::ZERO) {
+        self.schedule.observe(&file);
+        if !self.schedule.take_due() {
             return Ok(Some(file));
         }
-        if let Err(error) = rotate::rename(&self.settings.path) {
-            if self.rotation_due.replace(Instant::now() + ROTATION_RETRY).is_none() {
-                let (queue, name) = (&self.queue, self.settings.name());
+        let (queue, name) = (&self.queue, self.settings.name());
+        match rotate::rename(&self.settings, &file) {
+            Ok(has_group) if has_group || self.has_warned_of_group => {}
+            Ok(_) => {
+                self.has_warned_of_group = true;
+                let group = file.gid();
                 tracing::warn!(
-                    "queue {queue:?}: cannot rotate {name}, so it goes on growing: {}",
-                    explain(error).cause
+                    "queue {queue:?}: {name} loses its group {group} in rotation; add the daemon's user to it"
                 );
             }
-            return Ok(Some(file));
+            Err(error) => {
+                if self.schedule.postpone() {
+                    let cause = explain(error).cause;
+                    tracing::warn!("queue {queue:?}: cannot rotate {name}, so it goes on growing: {cause}");
+                }
+                return Ok(Some(file));
+            }
         }
-        self.rotation_due = None;
         self.close();
+        self.schedule = Schedule::new(&self.settings);
+        let successor = self.follow_path();
         rotate::tidy_later(&self.settings);
-        self.follow_path()
+        successor
     }
 
     /// Writes as many entries at `place` as the file has room for.
@@ -214,16 +182,16 @@ impl Writer {
         &mut self,
         place: Place,
         lines: &mut Lines,
-        entries: &mut Selection<'_>,
+        entries: &mut impl Source,
         receipt: &mut Receipt,
     ) -> io::Result<()> {
-        let limit = self.settings.rotate_size.filter(|_| self.rotation_pause().is_zero());
+        let limit = self.schedule.size_limit();
         let room =
             limit.and_then(|limit| usize::try_from(limit.saturating_sub(place.offset)).ok()).unwrap_or(usize::MAX);
         lines.fill(entries, room.min(WRITE));
         // A record larger than the limit gets a file to itself.
         let fitting = lines.within(room).max(usize::from(place.offset == 0));
-        self.is_full = fitting < lines.len();
+        self.schedule.is_full = fitting < lines.len();
         let log = self.log.as_ref().ok_or(ErrorKind::NotFound)?;
         let (written, outcome) = log.append(&lines.bytes()[..lines.size_of(fitting)]);
         let whole = lines.within(written);
@@ -232,7 +200,7 @@ impl Writer {
             self.is_interrupted = true;
             self.place = Some(log.back(torn)?);
         }
-        self.is_full &= outcome.is_ok();
+        self.schedule.is_full &= outcome.is_ok();
         lines.settle(whole, &self.queue, receipt);
         outcome.and(if written > 0 { self.wrote() } else { Ok(()) })
     }
@@ -242,7 +210,7 @@ impl Writer {
         &mut self,
         place: Place,
         lines: &mut Lines,
-        entries: &mut Selection<'_>,
+        entries: &mut impl Source,
         receipt: &mut Receipt,
     ) -> io::Result<()> {
         lines.fill(entries, WRITE);
@@ -250,6 +218,25 @@ impl Writer {
         self.is_interrupted = false;
         lines.settle(found, &self.queue, receipt);
         if found > 0 { self.wrote() } else { Ok(()) }
+    }
+
+    /// [`Sink::send`], for lines from any source.
+    pub(super) fn send_lines(&mut self, mut entries: impl Source, receipt: &mut Receipt) -> Result<(), Failure> {
+        let Some(place) = self.place else {
+            let outcome = self.stream.as_mut().map_or(Ok(()), |stream| stream.send_lines(entries, receipt));
+            if self.is_inherited {
+                return outcome;
+            }
+            // A FIFO may get another reader.
+            return outcome.map_err(|failure| {
+                self.stream = None;
+                Failure::new(failure.cause)
+            });
+        };
+        let write = if self.is_interrupted { Self::resume_write } else { Self::write };
+        let outcome = Lines::with(self.settings.format, |lines| write(self, place, lines, &mut entries, receipt));
+        receipt.unfinished = self.place.filter(|_| self.is_interrupted).map(Position::from);
+        outcome.map_err(explain)
     }
 }
 
@@ -265,19 +252,8 @@ impl Sink for Writer {
         Ok(self.place.map(Position::from))
     }
 
-    fn send(&mut self, mut entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        let Some(place) = self.place else {
-            let outcome = self.stream.as_mut().map_or(Ok(()), |stream| stream.send(entries, receipt));
-            // A FIFO may get another reader.
-            return outcome.map_err(|failure| {
-                self.stream = None;
-                Failure::new(failure.cause)
-            });
-        };
-        let write = if self.is_interrupted { Self::resume_write } else { Self::write };
-        let outcome = Lines::with(self.settings.format, |lines| write(self, place, lines, &mut entries, receipt));
-        receipt.unfinished = self.place.filter(|_| self.is_interrupted).map(Position::from);
-        outcome.map_err(explain)
+    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        self.send_lines(entries, receipt)
     }
 
     fn end(&mut self) {
@@ -292,7 +268,8 @@ impl Sink for Writer {
 
     fn close(&mut self) {
         self.sync_or_warn();
-        (self.log, self.begun, self.is_full) = (None, None, false);
+        self.log = None;
+        self.schedule.forget_file();
     }
 
     fn give_up(&mut self) {
@@ -308,14 +285,14 @@ impl Sink for Writer {
         if self.sync_due.is_some_and(|due| due <= Instant::now()) {
             self.sync_or_warn();
         }
-        if self.life_left() == Some(Duration::ZERO)
+        if self.schedule.time_left() == Some(Duration::ZERO)
             && let Some(_turn) = self.lock.enter(Duration::ZERO)
         {
             // The next write meets a failure again, and reports it.
             let _ = self.prepare();
         }
         let sync = self.sync_due.map(|due| due.saturating_duration_since(Instant::now()));
-        let rotation = self.life_left().map(|left| if left.is_zero() { WAIT_FOR_TURN } else { left });
+        let rotation = self.schedule.time_left().map(|left| if left.is_zero() { WAIT_FOR_TURN } else { left });
         sync.into_iter().chain(rotation).min()
     }
 }
