@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 
 use super::family::Family;
 use super::handlers::{self, Listener};
-use super::incarnation::Incarnation;
+use super::incarnation::{Incarnation, is_forking};
 use super::kept_lock::{Keeper, KeptLock};
 use super::lanes;
 use super::lease::{self, Prober};
@@ -127,7 +127,7 @@ impl Attachment {
     fn settle(&self, before: u64, incarnation: u64) -> io::Result<u32> {
         let _signals = HeldSignals::new();
         let inherited = before as u32;
-        let is_just_forked = inherited != 0 && handlers::is_forking();
+        let is_just_forked = inherited != 0 && is_forking();
         // The parent's pid reads as 0 from another namespace.
         let is_beside_parent = is_just_forked && nix::unistd::getppid().as_raw() > 0;
         self.clock.in_child(is_just_forked);

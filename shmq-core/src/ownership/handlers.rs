@@ -1,18 +1,18 @@
 //! The library's one set of fork handlers, its thread-exit handler, and the registry that they walk.
 
 use std::cell::UnsafeCell;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI64, AtomicU32, AtomicUsize};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
 
-use super::incarnation::{self, Incarnation};
-use crate::sys::cpu::this_thread;
+use super::incarnation::{self, is_forking};
 use crate::sys::guest::{HeldSignals, unnoticed};
 
 /// Something that has to know of forks or of exiting threads. Each method runs with signals held
 /// back and the registry locked, and may not allocate. A listener's drop may run there too.
 pub(crate) trait Listener: Send + Sync {
     fn before_fork(&self) {}
+    fn in_parent(&self) {}
     fn in_child(&self) {}
     fn at_thread_exit(&self) {}
 }
@@ -21,10 +21,7 @@ pub(crate) trait Listener: Send + Sync {
 struct Registry {
     mutex: UnsafeCell<libc::pthread_mutex_t>,
     listeners: UnsafeCell<Vec<Weak<dyn Listener>>>,
-    /// The thread that has the mutex for the length of a fork, or 0.
-    forking_thread: AtomicUsize,
-    /// That thread's incarnation and its signal mask, as they were before the fork.
-    parent: AtomicU32,
+    /// The forking thread's signal mask, as it was before the fork.
     signals: UnsafeCell<Option<HeldSignals>>,
 }
 
@@ -34,18 +31,11 @@ unsafe impl Sync for Registry {}
 static REGISTRY: Registry = Registry {
     mutex: UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER),
     listeners: UnsafeCell::new(Vec::new()),
-    forking_thread: AtomicUsize::new(0),
-    parent: AtomicU32::new(0),
     signals: UnsafeCell::new(None),
 };
 
 /// The key whose destructor tells of a thread's exit, or -1.
 static EXIT_KEY: AtomicI64 = AtomicI64::new(-1);
-
-/// Whether this thread is between the first fork handler and the last, in the parent or the child.
-pub(super) fn is_forking() -> bool {
-    REGISTRY.forking_thread.load(Relaxed) == this_thread()
-}
 
 /// Lends `work` the list. The caller holds signals back.
 fn with_listeners(work: impl FnOnce(&mut Vec<Weak<dyn Listener>>)) {
@@ -78,17 +68,12 @@ extern "C" fn before_fork() {
         libc::pthread_mutex_lock(REGISTRY.mutex.get());
         *REGISTRY.signals.get() = Some(signals);
     }
-    REGISTRY.forking_thread.store(this_thread(), Relaxed);
-    REGISTRY.parent.store(Incarnation::current().id(), Relaxed);
+    incarnation::begin_fork();
     tell_all(|listener| listener.before_fork());
 }
 
-extern "C" fn after_fork() {
-    // A libc may run a handler that was registered in the middle of this fork.
-    if !is_forking() {
-        return;
-    }
-    REGISTRY.forking_thread.store(0, Relaxed);
+fn end_fork() {
+    incarnation::end_fork();
     // SAFETY: `before_fork` locked the mutex, which guards the cell.
     unsafe {
         let signals = (*REGISTRY.signals.get()).take();
@@ -97,11 +82,19 @@ extern "C" fn after_fork() {
     }
 }
 
+// A libc may run a handler that was registered in the middle of this fork, so both of these look first.
+extern "C" fn after_fork_in_parent() {
+    if is_forking() {
+        tell_all(|listener| listener.in_parent());
+        end_fork();
+    }
+}
+
 extern "C" fn after_fork_in_child() {
     if is_forking() {
-        incarnation::leave_behind(REGISTRY.parent.load(Relaxed));
+        incarnation::leave_parent_behind();
         tell_all(|listener| listener.in_child());
-        after_fork();
+        end_fork();
     }
 }
 
@@ -125,7 +118,7 @@ pub(super) fn install() {
             if libc::pthread_key_create(&mut key, Some(at_thread_exit)) == 0 {
                 EXIT_KEY.store(key.into(), Release);
             }
-            libc::pthread_atfork(Some(before_fork), Some(after_fork), Some(after_fork_in_child));
+            libc::pthread_atfork(Some(before_fork), Some(after_fork_in_parent), Some(after_fork_in_child));
         }
     }
     // Not std's `Once`, on which a child forked at the wrong moment would wait for ever.

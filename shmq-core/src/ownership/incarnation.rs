@@ -1,7 +1,9 @@
 //! Telling, with one load, whether this process is the one that set something up or its child.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicU32};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
+
+use crate::sys::cpu::this_thread;
 
 /// Stands in if no page can be mapped. Only the fork handler wipes it.
 static PLAIN: AtomicU32 = AtomicU32::new(0);
@@ -23,9 +25,30 @@ pub(super) fn map_word() {
     WORD.store(page.as_mut_ptr().cast(), Release);
 }
 
-/// For the child's fork handler, where a kernel or a sandbox has refused the advice.
-pub(super) fn leave_behind(parent: u32) {
-    let _ = word().compare_exchange(parent, 0, Relaxed, Relaxed);
+/// The thread that is between the first fork handler and the last, or 0, and the pid and the
+/// incarnation that it had at the first. They are written under the registry's lock.
+static FORKING_THREAD: AtomicUsize = AtomicUsize::new(0);
+static PARENT_PID: AtomicU32 = AtomicU32::new(0);
+static PARENT_ID: AtomicU32 = AtomicU32::new(0);
+
+pub(super) fn begin_fork() {
+    PARENT_ID.store(Incarnation::current().id, Relaxed);
+    PARENT_PID.store(std::process::id(), Relaxed);
+    FORKING_THREAD.store(this_thread(), Relaxed);
+}
+
+pub(super) fn end_fork() {
+    FORKING_THREAD.store(0, Relaxed);
+}
+
+/// Whether this thread is between the first fork handler and the last, in the parent or the child.
+pub(super) fn is_forking() -> bool {
+    FORKING_THREAD.load(Relaxed) == this_thread()
+}
+
+/// For a forked child, where a kernel or a sandbox has not wiped the word.
+pub(super) fn leave_parent_behind() {
+    let _ = word().compare_exchange(PARENT_ID.load(Relaxed), 0, Relaxed, Relaxed);
 }
 
 /// Names one process among its ancestors and descendants. Whoever has an attachment may use it.
@@ -39,6 +62,10 @@ impl Incarnation {
     pub(crate) fn current() -> Self {
         // Inherited, not wiped, so a child's id is above all of its ancestors'.
         static LAST_ID: AtomicU32 = AtomicU32::new(0);
+        // Another library's fork handler may come here before ours has run.
+        if is_forking() && PARENT_PID.load(Relaxed) != std::process::id() {
+            leave_parent_behind();
+        }
         let word = word();
         if word.load(Relaxed) == 0 {
             let _ = word.compare_exchange(0, LAST_ID.fetch_add(1, Relaxed) + 1, Relaxed, Relaxed);

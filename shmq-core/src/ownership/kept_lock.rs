@@ -62,13 +62,6 @@ impl Hold {
             Keeper::Descriptor => Self { anchor: None, file },
         })
     }
-
-    /// A child does not get the anchor. It must then call `KeptLock::disown`.
-    pub(super) fn withhold_from_children(&self) {
-        if let Some(anchor) = &self.anchor {
-            anchor.withhold_from_children();
-        }
-    }
 }
 
 impl KeptLock {
@@ -90,7 +83,16 @@ impl KeptLock {
         self.keeper == Keeper::Mapping || self.descriptor.get().is_some()
     }
 
-    /// For the child of a process that withheld its hold.
+    /// A child that does not get the mapping must call `disown`.
+    pub(super) fn pass_to_children(&self, is_passed: bool) {
+        self.anchor.pass_to_children(is_passed);
+    }
+
+    pub(super) fn let_go(&self) {
+        self.anchor.set(None);
+        self.descriptor.close();
+    }
+
     pub(super) fn disown(&self) {
         self.anchor.forget();
         self.descriptor.close();

@@ -50,7 +50,6 @@ impl RoleLock {
             return Ok(None);
         }
         let hold = Hold::new(descriptor, keeper)?;
-        hold.withhold_from_children();
         let term = header.consumer_term.fetch_add(1, Relaxed).wrapping_add(1);
         header.consumer_pid.store(std::process::id(), Relaxed);
         header.consumer_file.store(file_hash(file.id), Relaxed);
@@ -61,8 +60,9 @@ impl RoleLock {
             term: (keeper == Keeper::Descriptor).then_some(term),
             attachment: Arc::clone(attachment),
         });
-        listen(&role);
         role.lock.keep(hold);
+        role.lock.pass_to_children(false);
+        listen(&role);
         Ok(Some(role))
     }
 
@@ -80,10 +80,20 @@ impl RoleLock {
     }
 }
 
+/// A raw `clone` runs no handler, so the mapping is withheld from children. A sandbox may ignore that,
+/// so a child of `fork` is given it, and lets go of it by itself.
 impl Listener for RoleLock {
+    fn before_fork(&self) {
+        if self.is_inherited() { self.lock.disown() } else { self.lock.pass_to_children(true) }
+    }
+
+    fn in_parent(&self) {
+        self.lock.pass_to_children(false);
+    }
+
     fn in_child(&self) {
         if self.is_inherited() {
-            self.lock.disown();
+            self.lock.let_go();
         }
     }
 }
@@ -94,8 +104,8 @@ impl Drop for RoleLock {
             let header = self.attachment.region().header();
             header.consumer_pid.store(0, Relaxed);
             header.consumer_process.store(0, Relaxed);
-        } else {
-            self.in_child();
+        } else if self.is_inherited() {
+            self.lock.disown();
         }
     }
 }

@@ -67,12 +67,6 @@ impl Anchor {
         let page = NonNull::new(page).filter(|page| page.as_ptr() != libc::MAP_FAILED);
         page.map(Self).ok_or_else(io::Error::last_os_error)
     }
-
-    /// Keeps the page from forked children, which must then forget this value, not drop it.
-    pub(crate) fn withhold_from_children(&self) {
-        // SAFETY: the advice covers our own page only.
-        unsafe { libc::madvise(self.0.as_ptr(), 1, libc::MADV_DONTFORK) };
-    }
 }
 
 impl Drop for Anchor {
@@ -92,6 +86,15 @@ impl AnchorCell {
         let page = anchor.map(|anchor| std::mem::ManuallyDrop::new(anchor).0.as_ptr());
         let old = self.0.swap(page.unwrap_or_default(), std::sync::atomic::Ordering::AcqRel);
         drop(NonNull::new(old).map(Anchor));
+    }
+
+    /// Sets whether a child gets the page. One that does not must call `forget`.
+    pub(crate) fn pass_to_children(&self, is_passed: bool) {
+        let page = self.0.load(std::sync::atomic::Ordering::Acquire);
+        if !page.is_null() {
+            // SAFETY: the advice covers our own page only.
+            unsafe { libc::madvise(page, 1, if is_passed { libc::MADV_DOFORK } else { libc::MADV_DONTFORK }) };
+        }
     }
 
     /// For a forked child, whose parent has withheld the page.

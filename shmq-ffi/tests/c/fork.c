@@ -166,6 +166,7 @@ static void expect_that_a_bystander_keeps_its_lanes(void)
         SAME(write(ready[1], "", 1), 1);
         pause();
     }
+    OK(close(ready[1]));
     SAME(read(ready[0], &(char){0}, 1), 1);
     SAME(shmq_producer_open(q, NULL, &p), -EUSERS);
     OK(kill(bystander, SIGKILL));

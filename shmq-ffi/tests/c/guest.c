@@ -54,7 +54,7 @@ static void it_starts_no_thread_keeps_no_descriptor_handles_no_signal_and_prints
     struct sigaction before[NSIG] = {0}, after[NSIG] = {0};
     struct stat printed;
     const int report = dup(1), output = open("output", O_WRONLY | O_CREAT, 0600);
-    const int descriptors = count_entries("/proc/self/fd");
+    const int descriptors = count_entries("/proc/self/fd"), threads = count_entries("/proc/self/task");
     for (int number = 1; number < NSIG; number++)
         sigaction(number, NULL, &before[number]);
     dup2(output, 1), dup2(output, 2);
@@ -65,7 +65,7 @@ static void it_starts_no_thread_keeps_no_descriptor_handles_no_signal_and_prints
     OK(statfs(".", &folder));
     SAME(count_entries("/proc/self/fd"), descriptors + (folder.f_type == OVERLAYFS_SUPER_MAGIC));
     next_record();
-    SAME(count_entries("/proc/self/task"), 2 + 1);
+    SAME(count_entries("/proc/self/task"), threads);
     for (int number = 1; number < NSIG; number++) {
         sigaction(number, NULL, &after[number]);
         CHECK(before[number].sa_handler == after[number].sa_handler);

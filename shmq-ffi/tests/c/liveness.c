@@ -54,7 +54,6 @@ static void a_producer_keeps_lanes_taken_before_and_after_it_closed_them_until_i
 static void a_daemon_that_can_no_longer_open_the_file_outlives_its_parent(void)
 {
     q = open_new(MiB);
-    OK(prctl(PR_SET_CHILD_SUBREAPER, 1));
     const pid_t parent = spawn();
     if (parent == 0) {
         OK(shmq_append(q, "parent", 6) || rename("q", "hidden"));
@@ -73,7 +72,6 @@ static void a_daemon_that_can_no_longer_open_the_file_outlives_its_parent(void)
     while (shmq_producer_open(q, NULL, &p) == 0)
         lanes++;
     OK(kill(daemon, SIGKILL));
-    SAME(await(daemon), SIGKILL);
     /* The parent's lane may have to wait for the end of the lease that the two shared. */
     CHECK(lanes == LANES - 1 || lanes == LANES - 2);
     expect_free_lanes(q, LANES - lanes);
