@@ -44,6 +44,8 @@ mod reader;
 mod queue;
 
 pub mod dispatch;
+#[doc(hidden)]
+pub mod internal;
 #[cfg(any(feature = "log", feature = "tracing"))]
 pub mod logging;
 

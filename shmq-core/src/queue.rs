@@ -8,7 +8,7 @@ use crate::consumer::Consumer;
 use crate::error::{Error, ErrorKind};
 use crate::file::create::{Options, create};
 use crate::file::denial::explain_denial;
-use crate::file::name::Location;
+use crate::file::name::{Location, relays_beside};
 use crate::file::open::QueueFile;
 use crate::inspect::Inspector;
 use crate::layout::geometry::Order;
@@ -67,6 +67,8 @@ impl Queue {
         } else if status.pending != 0 {
             let records = if status.pending == 1 { "record" } else { "records" };
             format!("it holds {} {records}; drain it, or remove it by force", status.pending)
+        } else if let Some(relay) = relays_beside(&location.path).iter().find(|relay| holds_records(relay)) {
+            format!("records wait for a sink in {}; drain that, or remove the queue by force", relay.display())
         } else {
             return unlink(location);
         };
@@ -96,6 +98,10 @@ impl Queue {
     /// Becomes the queue's one consumer, or fails with [`ErrorKind::Busy`] and says who is.
     pub fn consumer(&self) -> Result<Consumer, Error> {
         Consumer::new(&self.0)
+    }
+
+    pub(crate) fn attachment(&self) -> &Attachment {
+        &self.0
     }
 
     /// The absolute path at which it was opened.
@@ -134,7 +140,15 @@ impl Queue {
     }
 }
 
+fn holds_records(relay: &Path) -> bool {
+    Inspector::open(relay).and_then(|relay| relay.status()).is_ok_and(|status| status.pending != 0)
+}
+
+/// Removes a queue's file, and the relays beside it.
 fn unlink(location: &Location) -> Result<(), Error> {
+    for relay in relays_beside(&location.path) {
+        let _ = std::fs::remove_file(relay);
+    }
     std::fs::remove_file(&location.path).map_err(|error| {
         explain_denial(Error::system(error), location.folder()).during(format_args!("remove {location}"))
     })

@@ -11,11 +11,10 @@ use super::role;
 use super::roster::Roster;
 use crate::error::{Error, ErrorKind};
 use crate::layout::bell::Bell;
-use crate::layout::header::MAX_STATUS;
 use crate::ownership::{Attachment, RoleLock};
 use crate::reader::merge::Merger;
 use crate::reader::times::Times;
-use crate::sys::atomic::{Relaxed, store_bytes};
+use crate::sys::atomic::Relaxed;
 
 /// A sleeping consumer sweeps this often, in nanoseconds, and a waking one up to twice as often.
 pub(super) const SWEEP: u64 = 2_000_000_000;
@@ -216,10 +215,11 @@ impl Consumer {
     /// Tells inspectors what keeps this consumer from delivering, or with `""` that nothing does.
     /// The first 512 bytes are kept.
     pub fn set_status(&mut self, status: &str) {
-        let mut padded = [0; MAX_STATUS];
-        let len = (0..=status.len().min(MAX_STATUS)).rfind(|&len| status.is_char_boundary(len)).unwrap_or(0);
-        padded[..len].copy_from_slice(&status.as_bytes()[..len]);
-        store_bytes(&self.attachment.region().header().status, &padded);
+        self.attachment.region().header().set_status(status);
+    }
+
+    pub(crate) fn attachment(&self) -> &Arc<Attachment> {
+        &self.attachment
     }
 }
 

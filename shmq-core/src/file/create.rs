@@ -33,11 +33,20 @@ pub struct Options {
     max_record: u64,
     mode: u32,
     group: Option<u32>,
+    is_relay: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { size: 32 << 20, order: Order::Clock, producers: None, max_record: 1 << 20, mode: 0o660, group: None }
+        Self {
+            size: 32 << 20,
+            order: Order::Clock,
+            producers: None,
+            max_record: 1 << 20,
+            mode: 0o660,
+            group: None,
+            is_relay: false,
+        }
     }
 }
 
@@ -78,6 +87,10 @@ impl Options {
         Self { group: Some(gid), ..self }
     }
 
+    pub(crate) fn for_relay(self) -> Self {
+        Self { is_relay: true, producers: Some(1), order: Order::Clock, ..self }
+    }
+
     /// Tells whether these options make a queue, without creating one.
     pub fn check(&self) -> Result<(), Error> {
         self.geometry().map(drop)
@@ -88,7 +101,10 @@ impl Options {
             let cause = format!("mode {:o} is out of range; give permission bits such as 0660", self.mode);
             return Err(Error::new(ErrorKind::InvalidInput, cause));
         }
-        Geometry::plan(self.order, self.size, self.producers, self.max_record)
+        Ok(Geometry {
+            is_relay: self.is_relay,
+            ..Geometry::plan(self.order, self.size, self.producers, self.max_record)?
+        })
     }
 }
 
@@ -140,7 +156,9 @@ fn check_file_size_limit(size: u64) -> Result<(), Error> {
 }
 
 /// Takes every page now, so that a full file system is an error here and not a SIGBUS later.
-fn allocate(file: &File, size: u64) -> Result<(), Error> {
+pub(crate) fn allocate(file: &File, bytes: std::ops::Range<u64>) -> Result<(), Error> {
+    check_file_size_limit(bytes.end)?;
+    let size = bytes.end - bytes.start;
     // In steps, because a signal makes tmpfs undo the whole call.
     const STEP: u64 = 16 << 20;
     let short_of_room = |errno: Errno| {
@@ -152,7 +170,7 @@ fn allocate(file: &File, size: u64) -> Result<(), Error> {
     }
     let mut done = 0;
     while done < size {
-        match posix_fallocate(file, done as _, STEP.min(size - done) as _) {
+        match posix_fallocate(file, (bytes.start + done) as _, STEP.min(size - done) as _) {
             Ok(()) => done += STEP,
             Err(Errno::EINTR) => {}
             Err(errno) => return Err(short_of_room(errno)),
@@ -178,7 +196,7 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
             error => explain_denial(error, location.folder()),
         })?;
         let file = &unlinked.file;
-        allocate(file, geometry.size)?;
+        allocate(file, 0..geometry.size)?;
         fault::point("create-allocated");
         if let Some(gid) = options.group {
             std::os::unix::fs::fchown(file, None, Some(gid)).map_err(|error| {

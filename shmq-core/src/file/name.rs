@@ -154,3 +154,29 @@ impl fmt::Display for Location {
 pub fn locate(queue: impl AsRef<Path>) -> Result<PathBuf, Error> {
     Location::of(queue.as_ref()).map(|location| location.path)
 }
+
+/// The path of a relay that belongs to the queue at `queue`. `label` has no dot.
+pub fn relay_beside(queue: &Path, label: &str) -> PathBuf {
+    let mut name = std::ffi::OsString::from(".");
+    name.push(queue.file_name().unwrap_or_default());
+    name.push(format!(".{label}.relay"));
+    queue.with_file_name(name)
+}
+
+/// The name of the queue that `path` is named for, if it is named as a relay.
+fn queue_of_relay(path: &Path) -> Option<&[u8]> {
+    let name = path.file_name()?.as_bytes().strip_prefix(b".")?.strip_suffix(b".relay")?;
+    Some(&name[..name.iter().rposition(|&byte| byte == b'.')?])
+}
+
+/// Whether `path` is named as the relay of some queue.
+pub fn is_relay_beside(path: &Path) -> bool {
+    queue_of_relay(path).is_some()
+}
+
+/// The relays that lie beside the queue at `queue`.
+pub fn relays_beside(queue: &Path) -> Vec<PathBuf> {
+    let (folder, name) = (queue.parent().unwrap_or(queue), queue.file_name().map(OsStrExt::as_bytes));
+    let files = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|file| file.path());
+    files.filter(|path| queue_of_relay(path).is_some_and(|queue| Some(queue) == name)).collect()
+}

@@ -65,6 +65,14 @@ impl Inspector {
         self.file.is_at_path()
     }
 
+    pub(crate) fn descriptor(&self) -> &File {
+        &self.descriptor
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.file.region.geometry.size
+    }
+
     pub(crate) fn location(&self) -> &Location {
         &self.file.location
     }

@@ -54,6 +54,9 @@ pub(crate) const ORIGIN: u8 = 2;
 /// The payload is the lane's total of dropped records.
 pub(crate) const LOSS: u8 = 3;
 
+/// A flag beside a record's level: it is a relayed report of loss, such as `12 dropped`.
+pub(crate) const REPORT: u8 = 1 << 7;
+
 pub(crate) const HEAD: usize = 16;
 
 /// The bytes that a frame with `len` bytes of payload takes in the stream.
@@ -66,7 +69,7 @@ pub(crate) const fn size(len: usize) -> usize {
 #[derive(Clone, Copy)]
 pub(crate) struct Head {
     pub(crate) stamp: u64,
-    /// Bits 0 to 31: the payload's length. 32 to 39: the kind. 40 to 47: the level.
+    /// Bits 0 to 31: the payload's length. 32 to 39: the kind. 40 to 42: the level. 43 to 47: flags.
     /// 48 to 63: a check of the length and the frame's position, which catches a cursor that has
     /// slipped, an overwritten length, and bytes left from a block's earlier use.
     pub(crate) meta: u64,
@@ -82,6 +85,23 @@ impl Head {
     pub(crate) fn new(stamp: u64, position: u64, len: usize, kind: u8, level: Level) -> Self {
         let check = u64::from(check(position, len as u32));
         Self { stamp, meta: len as u64 | u64::from(kind) << 32 | (level as u64) << 40 | check << 48 }
+    }
+
+    #[inline]
+    pub(crate) fn with_flag(self, flag: u8) -> Self {
+        Self { meta: self.meta | u64::from(flag) << 40, ..self }
+    }
+
+    #[inline]
+    pub(crate) fn has_flag(self, flag: u8) -> bool {
+        (self.meta >> 40) as u8 & flag != 0
+    }
+
+    /// The same head for a frame of `len` bytes at `position`.
+    #[inline]
+    pub(crate) fn moved_to(self, position: u64, len: usize) -> Self {
+        let kept = self.meta & 0xffff << 32;
+        Self { meta: len as u64 | kept | u64::from(check(position, len as u32)) << 48, ..self }
     }
 
     #[inline]

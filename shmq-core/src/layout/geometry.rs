@@ -52,10 +52,13 @@ pub(crate) struct Geometry {
     pub(crate) blocks: u32,
     pub(crate) lanes: u32,
     pub(crate) max_record: u32,
+    pub(crate) is_relay: bool,
 }
 
 pub(crate) const MAGIC: [u8; 8] = *b"SHMQUEUE";
 pub(crate) const VERSION: u32 = 1;
+/// Among the optional features.
+const RELAY: u64 = 1;
 
 impl Geometry {
     /// The bytes of the header's fixed part.
@@ -75,7 +78,7 @@ impl Geometry {
         }
         // The largest block with which a fair-sized record fits though every lane holds a block.
         let wanted = max_record.min(size / 4).max(MIN_RECORD);
-        let mut plan = Self { order, size, block_shift: 0, blocks: 0, lanes, max_record: 0 };
+        let mut plan = Self { order, size, block_shift: 0, blocks: 0, lanes, max_record: 0, is_relay: false };
         for shift in BLOCK_SHIFTS.rev() {
             let room = size.saturating_sub(plan.block_table() + HEADER_SIZE);
             plan.block_shift = shift;
@@ -96,6 +99,7 @@ impl Geometry {
         let mut bytes = [0; Self::ENCODED];
         let order = u32::from(self.order == Order::Ticket);
         bytes[..8].copy_from_slice(&MAGIC);
+        bytes[24..32].copy_from_slice(&(u64::from(self.is_relay) * RELAY).to_ne_bytes());
         bytes[32..40].copy_from_slice(&self.size.to_ne_bytes());
         let sizes = [(40, 1 << self.block_shift), (44, self.blocks), (48, self.lanes), (52, self.max_record)];
         for (at, value) in [(8, VERSION), (12, order)].into_iter().chain(sizes) {
@@ -133,6 +137,7 @@ impl Geometry {
             blocks: u32_at(44),
             lanes: u32_at(48),
             max_record: u32_at(52),
+            is_relay: u64_at(24) & RELAY != 0 && u32_at(48) == 1 && u32_at(12) == 0,
         };
         let sound = version == VERSION
             && u32_at(12) <= 1

@@ -3,7 +3,7 @@
 use super::bell::Bell;
 use super::pool::Counters;
 use super::ticket;
-use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed};
+use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed, store_bytes};
 
 /// The most that a consumer's checkpoint may hold, in bytes.
 pub(crate) const MAX_CHECKPOINT: usize = 1024;
@@ -90,6 +90,14 @@ impl Commit {
 }
 
 impl Header {
+    /// Keeps as much of `status` as fits.
+    pub(crate) fn set_status(&self, status: &str) {
+        let mut padded = [0; MAX_STATUS];
+        let len = (0..=status.len().min(MAX_STATUS)).rfind(|&len| status.is_char_boundary(len)).unwrap_or(0);
+        padded[..len].copy_from_slice(&status.as_bytes()[..len]);
+        store_bytes(&self.status, &padded);
+    }
+
     /// The last wall-clock offset recorded for `boot`.
     pub(crate) fn wall_offset(&self, boot: u64) -> Option<u64> {
         let known = self.boots.iter().find(|known| known.id.load(Relaxed) == boot)?;

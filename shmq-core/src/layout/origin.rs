@@ -18,6 +18,8 @@ impl Origin {
     /// The longest tag, in bytes.
     pub const MAX_TAG: usize = 64;
     pub(crate) const SIZE: usize = TAG + Self::MAX_TAG;
+    /// The boot id in a relay. With a wall offset of 0 it has any reader take stamps as times of day.
+    pub(crate) const RELAYED: u64 = 1;
     pub(crate) const UNKNOWN: Self = Self([0; Self::SIZE]);
 
     #[inline]

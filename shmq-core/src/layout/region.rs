@@ -17,7 +17,7 @@ use std::io;
 use std::mem::offset_of;
 use std::ptr::NonNull;
 
-use memmap2::{Advice, MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 use super::geometry::{Geometry, HEADER_SIZE, LANE_SIZE};
 use super::header::{Commit, Header};
@@ -49,6 +49,10 @@ impl Region {
 
     /// Maps the pages that a queue mostly uses ahead of need, where the kernel can.
     pub(crate) fn prefault(&self) {
+        // A relay's one writer is in no hurry, and most of a spool is seldom used.
+        if self.geometry.is_relay {
+            return;
+        }
         let _ = self.map.advise_range(Advice::PopulateRead, 0, self.map.len().min(64 << 20));
     }
 
@@ -56,6 +60,13 @@ impl Region {
     pub(crate) fn prefault_start(&self) {
         let start = self.geometry.first_block() as usize;
         let _ = self.map.advise_range(Advice::PopulateRead, start, (self.map.len() - start).min(1 << 20));
+    }
+
+    /// Takes the blocks' pages out of this process's resident set. The file keeps their contents.
+    pub(crate) fn unmap_block_pages(&self) {
+        let start = self.geometry.first_block() as usize;
+        // SAFETY: the mapping is shared, so no byte changes.
+        let _ = unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, self.map.len() - start) };
     }
 
     #[inline]

@@ -77,7 +77,8 @@ impl Attachment {
         let Some(free) = (pool.len() - used).checked_sub(more) else { return false };
         let reserve = reserve(pool.len());
         let limit = SHARE * free.saturating_sub(reserve);
-        if used + more <= limit {
+        // A relay has one writer, so there is nobody to leave room for.
+        if used + more <= limit || self.region().geometry.is_relay {
             return true;
         }
         let wanted = held() + more;

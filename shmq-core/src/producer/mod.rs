@@ -2,6 +2,7 @@
 
 mod draft;
 mod lender;
+mod relay;
 mod reserve;
 mod shared;
 mod single;
@@ -10,6 +11,7 @@ mod tally;
 mod writer;
 
 pub use draft::{Draft, Log};
+pub use relay::RelayWriter;
 pub use reserve::Reservation;
 pub use shared::SharedProducer;
 pub use single::{Producer, WhenFull};

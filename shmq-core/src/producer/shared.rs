@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::draft::{Draft, Log};
 use super::lender::Lender;
-use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, wait_on};
+use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, refuse_relay, wait_on};
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
 use crate::ownership::Attachment;
@@ -39,6 +39,7 @@ pub struct SharedProducer {
 impl SharedProducer {
     pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
         check_tag(tag)?;
+        refuse_relay(attachment)?;
         attachment.lease().map_err(|error| attach_error(attachment, error))?;
         let lender = Lender::new(attachment, tag);
         Ok(Self { lender: lender.map_err(|error| Error::system(error).during("map a producer's thread table"))? })

@@ -103,6 +103,14 @@ pub(super) fn check_tag(tag: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
+pub(super) fn refuse_relay(attachment: &Attachment) -> Result<(), Error> {
+    if attachment.region().geometry.is_relay {
+        let error = Error::new(ErrorKind::InvalidInput, "it is a relay, which only shmqd fills; append to its queue");
+        return Err(error.during(format_args!("append to {}", attachment.file.location)));
+    }
+    Ok(())
+}
+
 pub(super) fn attach_error(attachment: &Attachment, error: std::io::Error) -> Error {
     let error = match error.raw_os_error() {
         Some(libc::EUSERS) => {
@@ -147,6 +155,7 @@ pub(super) fn wait_on(region: &Region, bell: &Bell, deadline: Deadline, mut done
 impl Producer {
     pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
         check_tag(tag)?;
+        refuse_relay(attachment)?;
         let writer = Self::claim(attachment, tag, Effort::Full).map_err(|error| attach_error(attachment, error))?;
         let mut producer = Self { writer, staging: None };
         producer.map_staging();

@@ -111,6 +111,15 @@ impl Stream<'_> {
         self.finish(end);
     }
 
+    /// A frame with the stamp, the kind, the level and the flags of `head`.
+    #[inline]
+    pub(super) fn copy_frame(&mut self, head: Head, payload: &[u8]) {
+        self.put(&head.moved_to(self.position, payload.len()).to_bytes());
+        let end = self.position + payload.len() as u64;
+        self.put(payload);
+        self.finish(end);
+    }
+
     /// A plain record whose `len` bytes were written where `Writer::contiguous` said.
     pub(super) fn frame_in_place(&mut self, level: Level, len: usize) {
         let end = self.begin(frame::PLAIN, level, len);

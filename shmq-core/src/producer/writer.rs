@@ -32,7 +32,7 @@ pub(super) struct Writer {
     /// A frame smaller than this can go straight to `at`. It is 0 when there is more to do.
     room: usize,
     word: Word,
-    appended: u64,
+    pub(super) appended: u64,
     lane: NonNull<Lane>,
     ticket: Option<NonNull<Counter>>,
     stub: Stub,
@@ -105,7 +105,8 @@ impl Writer {
             last: tail,
             announced: false,
             tenant,
-            origin_is_written: false,
+            // A relay's writer states every origin itself.
+            origin_is_written: region.geometry.is_relay,
             dropped,
             dropped_written: lane.reported.load(Relaxed).min(dropped),
             kin_backlog: KinBacklog::default(),

@@ -173,7 +173,11 @@ impl<'a> Iterator for Entries<'a> {
         }
         let (head, payload) = split_frame(&mut self.frames)?;
         let time = self.dating.map_or(0, |dating| dating.time(head.stamp));
-        Some(Entry::Record(Record { head, payload, time, origin: self.origin }))
+        let record = Record { head, payload, time, origin: self.origin };
+        if head.has_flag(frame::REPORT) {
+            return Some(Loss::relayed(record).map_or(Entry::Record(record), Entry::Loss));
+        }
+        Some(Entry::Record(record))
     }
 }
 

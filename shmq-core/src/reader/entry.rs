@@ -18,8 +18,8 @@ pub enum Entry<'a> {
 /// A record, in private memory.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
-    pub(super) head: Head,
-    pub(super) payload: &'a [u8],
+    pub(crate) head: Head,
+    pub(crate) payload: &'a [u8],
     pub(super) time: u64,
     pub(super) origin: &'a Origin,
 }
@@ -114,6 +114,14 @@ pub struct Loss<'a> {
 }
 
 impl<'a> Loss<'a> {
+    /// The report that a relay holds as `record`, if it is one.
+    #[cold]
+    pub(super) fn relayed(record: Record<'a>) -> Option<Self> {
+        let (count, cause) = str::from_utf8(record.payload).ok()?.split_once(' ')?;
+        let cause = [Cause::Dropped, Cause::Damaged, Cause::Missed].into_iter().find(|known| known.name() == cause)?;
+        Some(Self { cause, count: count.parse().ok()?, time: record.time, origin: record.origin })
+    }
+
     /// Why they are missing.
     pub fn cause(&self) -> Cause {
         self.cause

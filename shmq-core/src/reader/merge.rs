@@ -11,6 +11,7 @@ use std::collections::BinaryHeap;
 use super::contents::{Body, Contents, Run};
 use super::entry::Cause;
 use super::limit::Limit;
+use super::resume::find_next_origin;
 use super::step::Steps;
 pub(crate) use super::step::Stop;
 use super::times::Times;
@@ -80,9 +81,15 @@ impl Merger {
         self.contents.add(Run { track: index, origin, end: to.position, block: track.block, body });
     }
 
-    /// After `Stop::Broken`: reports the rest of the lane's backlog as damaged.
+    /// After `Stop::Broken`: reports the rest of the lane's backlog as damaged, or in a relay as much as it takes.
     pub(crate) fn skip_backlog(&mut self, region: &Region, (index, track): (u32, &Track), time: u64) {
         let (lane, here) = (region.lane(track.lane), self.reached(index, track));
+        if region.geometry.is_relay
+            && let Some((position, entries_before)) = find_next_origin(region, track, here.position)
+        {
+            let count = here.unread(entries_before, region.geometry.capacity());
+            return self.skip((index, track), Cause::Damaged, count, &Cursor { position, ..here }, time);
+        }
         let count = here.unread(lane.appended(track.word), region.geometry.capacity());
         let origin = lane.tenant().map_or(here.origin, |tenant| tenant.origin);
         self.skip((index, track), Cause::Damaged, count, &Cursor { position: track.end, origin, ..here }, time);

@@ -4,6 +4,7 @@ pub(crate) mod contents;
 pub(crate) mod entry;
 pub(crate) mod limit;
 pub(crate) mod merge;
+mod resume;
 mod step;
 pub(crate) mod times;
 pub(crate) mod track;

@@ -46,6 +46,8 @@ impl Dating {
 pub(crate) struct Times {
     clock: Clock,
     order: Order,
+    /// Stamps are times of day, and the one lane is in order whatever they say.
+    is_relay: bool,
     is_consumer: bool,
     /// Every stamp below this was taken before the round began.
     pub(crate) mark: u64,
@@ -61,11 +63,11 @@ impl Times {
     pub(crate) fn new(region: &Region, clock: Clock, is_consumer: bool) -> Self {
         // The last reader's offset, so that readings which only jitter give the same times.
         let wall_offset = region.header().wall_offset(clock.boot).unwrap_or(0);
-        let order = region.geometry.order;
+        let (order, is_relay) = (region.geometry.order, region.geometry.is_relay);
         let mut times =
-            Self { clock, order, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0, began: None };
+            Self { clock, order, is_relay, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0, began: None };
         times.begin_round(region);
-        if order == Order::Clock && !region.header().knows_only(clock.boot) {
+        if order == Order::Clock && !is_relay && !region.header().knows_only(clock.boot) {
             times.began = Some((times.now, times.wall_offset));
         }
         times
@@ -74,7 +76,10 @@ impl Times {
     /// Reads the source of stamps. Lanes must be read after it.
     #[inline]
     pub(crate) fn begin_round(&mut self, region: &Region) {
-        if self.order == Order::Clock {
+        if self.is_relay {
+            self.mark = THIS_BOOT - 1;
+            self.tick();
+        } else if self.order == Order::Clock {
             self.mark = self.clock.now_before_loads();
             self.set_now(self.mark);
         } else {
@@ -137,6 +142,7 @@ impl Times {
     pub(super) fn dating(&self, age: Age) -> Dating {
         match age {
             Age::EarlierBoot(offset) => Dating { mask: u64::MAX, base: offset },
+            Age::ThisBoot if self.is_relay => Dating { mask: u64::MAX, base: 0 },
             Age::ThisBoot if self.order == Order::Clock => Dating { mask: u64::MAX, base: self.wall_offset },
             _ => Dating { mask: 0, base: self.wall() },
         }

@@ -7,6 +7,7 @@ use crate::layout::origin::Origin;
 use crate::layout::region::Region;
 use crate::sys::atomic::{Acquire, Relaxed};
 
+#[derive(Clone)]
 pub(crate) struct Track {
     pub(crate) lane: u32,
     /// What has been acknowledged, or for an inspector, shown.

@@ -1,0 +1,55 @@
+//! What `shmqd` and `shmq` need of the core beyond its interface. It may change in any release.
+
+mod annex;
+
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub use annex::{Annex, read_annex};
+
+pub use crate::file::name::{is_relay_beside, relay_beside, relays_beside};
+pub use crate::producer::RelayWriter;
+use crate::{Error, Options, Queue};
+
+/// Creates a relay: a queue of one lane, whose records keep the origins and times of another's.
+pub fn create_relay(path: &Path, options: &Options) -> Result<Queue, Error> {
+    Queue::create(path, &options.clone().for_relay())
+}
+
+/// How many entries have gone through a relay.
+#[derive(Clone, Copy, Default)]
+pub struct RelayTotals {
+    /// Those that wait.
+    pub pending: u64,
+    /// Those that were passed over because of damage.
+    pub damaged: u64,
+}
+
+/// `None` once the file has been truncated.
+pub fn relay_totals(relay: &Queue) -> Option<RelayTotals> {
+    let region = relay.attachment().region();
+    let (cursor, lane) = (region.cursor(0), region.lane(0));
+    let word = lane.published();
+    let unread = cursor.unread(lane.appended(word), region.geometry.capacity());
+    let pending = if word.position() == cursor.position { 0 } else { unread.max(1) };
+    (!region.was_truncated()).then_some(RelayTotals { pending, damaged: cursor.skipped })
+}
+
+/// Keeps a relay's backlog from adding to this process's resident memory. `trimmed_at` is the caller's
+/// to keep between calls, and starts at 0.
+pub fn trim_relay_mapping(relay: &Queue, trimmed_at: &AtomicU64) {
+    const STEP: u64 = 2 << 20;
+    let region = relay.attachment().region();
+    let (acked, published) = (region.lane(0).acked.load(Relaxed), region.lane(0).published().position());
+    let moved = published.wrapping_add(acked);
+    // With a small backlog the same few blocks are used again and again.
+    if published.saturating_sub(acked) >= STEP && moved.wrapping_sub(trimmed_at.load(Relaxed)) >= STEP {
+        trimmed_at.store(moved, Relaxed);
+        region.unmap_block_pages();
+    }
+}
+
+/// [`Consumer::set_status`](crate::Consumer::set_status), for another thread of the consumer's process.
+pub fn set_consumer_status(queue: &Queue, status: &str) {
+    queue.attachment().region().header().set_status(status);
+}

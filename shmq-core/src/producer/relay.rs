@@ -1,0 +1,151 @@
+//! Filling a relay with the entries of another queue.
+//!
+//! A stamp there is the entry's time of day, and each change of origin is written ahead of its record.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::single::{attach_error, wait_on};
+use super::stream::Stream;
+use super::writer::{Writer, origin_of};
+use crate::consumer::Consumer;
+use crate::error::{AppendError, Error, ErrorKind};
+use crate::layout::frame::{self, Head, Level};
+use crate::layout::origin::Origin;
+use crate::ownership::{Effort, Purpose, ThreadIds};
+use crate::reader::entry::Entry;
+use crate::sys::clock::Deadline;
+
+/// One publication takes the entries that begin within this many bytes.
+const CHUNK: usize = 32 << 10;
+
+/// The one producer of a relay.
+pub struct RelayWriter {
+    writer: Writer,
+}
+
+/// Passes `put` the head and the payload of the frame that stands for `entry`.
+#[inline]
+fn with_frame<T>(entry: &Entry<'_>, put: impl FnOnce(Head, &[u8]) -> T) -> T {
+    match entry {
+        Entry::Record(record) => put(Head { stamp: record.unix_nanos(), ..record.head }, record.payload),
+        Entry::Loss(loss) => {
+            let mut text = std::io::Cursor::new([0; 32]);
+            let _ = write!(text, "{} {}", loss.count(), loss.cause().name());
+            let head = Head::new(loss.unix_nanos(), 0, 0, frame::PLAIN, Level::Warning).with_flag(frame::REPORT);
+            put(head, &text.get_ref()[..text.position() as usize])
+        }
+    }
+}
+
+/// Tells, for each origin in turn, whether it differs from the one before.
+#[derive(Default)]
+struct OriginChanges<'a>(Option<&'a Origin>);
+
+impl<'a> OriginChanges<'a> {
+    #[inline]
+    fn see(&mut self, entry: &Entry<'a>) -> Option<&'a Origin> {
+        let origin = match entry {
+            Entry::Record(record) => record.origin(),
+            Entry::Loss(loss) => loss.origin(),
+        };
+        let is_same = self.0.replace(origin).is_some_and(|last| std::ptr::eq(last, origin) || last == origin);
+        (!is_same).then_some(origin)
+    }
+}
+
+impl RelayWriter {
+    /// A relay is filled and drained by one process, so being its `consumer` proves that it has no other writer.
+    pub fn new(consumer: &Consumer) -> Result<Self, Error> {
+        let attachment = consumer.attachment();
+        if !attachment.region().geometry.is_relay {
+            let error = Error::new(ErrorKind::NotAQueue, "it is a queue for producers, not a relay");
+            return Err(error.during(format_args!("fill {}", attachment.file.location)));
+        }
+        attachment.release_lane(0);
+        let origin = || origin_of(attachment, ThreadIds::ask_kernel(), b"shmqd");
+        let writer = Writer::claim(attachment, Purpose::Producer, Effort::Full, origin);
+        Ok(Self { writer: writer.map_err(|error| attach_error(attachment, error))? })
+    }
+
+    /// The entries that the relay has ever taken.
+    pub fn appended(&self) -> u64 {
+        self.writer.appended
+    }
+
+    /// How many of `entries`, `most` at most, go into one publication, and the bytes of their frames.
+    fn measure<'a>(
+        &self,
+        entries: impl Iterator<Item = Entry<'a>>,
+        most: usize,
+    ) -> Result<(usize, usize), AppendError> {
+        let limit = self.writer.region().geometry.max_record as usize;
+        let (mut count, mut size, mut changes) = (0, 0, OriginChanges::default());
+        for entry in entries.take(most) {
+            let len = with_frame(&entry, |_, payload| payload.len());
+            if len > limit {
+                return if count == 0 { Err(AppendError::TooLarge { limit }) } else { Ok((count, size)) };
+            }
+            count += 1;
+            size += frame::size(len) + changes.see(&entry).map_or(0, |_| frame::size(Origin::SIZE));
+            if size >= CHUNK {
+                break;
+            }
+        }
+        Ok((count, size))
+    }
+
+    /// Appends the next few of `entries` in one step, and returns how many: 0 only if there are none.
+    /// After a failure `entries` is where it was.
+    pub fn append<'a, I: Iterator<Item = Entry<'a>> + Clone>(&mut self, entries: &mut I) -> Result<usize, AppendError> {
+        let (mut count, mut size) = self.measure(entries.clone(), usize::MAX)?;
+        if count == 0 {
+            return Ok(0);
+        }
+        if !self.writer.make_room(size) {
+            (count, size) = self.measure(entries.clone(), 1)?;
+            if !self.writer.make_room(size) {
+                return Err(AppendError::Full);
+            }
+        }
+        let (mut rest, before) = (entries.clone(), self.appended());
+        self.writer.write(size, count as u64, |stream| write_frames(stream, rest.by_ref().take(count), before))?;
+        // Pages beyond the end of a truncated file have been replaced by private ones.
+        if self.writer.region().was_truncated() {
+            return Err(AppendError::Inconsistent);
+        }
+        *entries = rest;
+        Ok(count)
+    }
+
+    /// Like `append`, but waits for room for `patience` at most.
+    pub fn append_within<'a, I>(&mut self, entries: &mut I, patience: Duration) -> Result<usize, AppendError>
+    where
+        I: Iterator<Item = Entry<'a>> + Clone,
+    {
+        let mut outcome = self.append(entries);
+        if outcome == Err(AppendError::Full) && !patience.is_zero() {
+            let attachment = Arc::clone(&self.writer.attachment);
+            let region = attachment.region();
+            wait_on(region, &region.header().room, Deadline::after(Some(patience)), || {
+                outcome = self.append(entries);
+                outcome != Err(AppendError::Full)
+            });
+        }
+        outcome
+    }
+}
+
+/// `before` is the number of entries ahead of these. An origin's frame has it for a stamp, so that a
+/// reader can go on from there after damage and still tell how many it has lost.
+fn write_frames<'a>(stream: &mut Stream<'_>, entries: impl Iterator<Item = Entry<'a>>, before: u64) {
+    let mut changes = OriginChanges::default();
+    for (number, entry) in (before..).zip(entries) {
+        if let Some(&(mut origin)) = changes.see(&entry) {
+            origin.set_clock(Origin::RELAYED, 0);
+            stream.copy_frame(Head::new(number, 0, 0, frame::ORIGIN, Level::Info), &origin.0);
+        }
+        with_frame(&entry, |head, payload| stream.copy_frame(head, payload));
+    }
+}

@@ -1,0 +1,33 @@
+//! Finding where a relay's stream makes sense again after damage.
+
+use super::track::Track;
+use crate::layout::frame::{self, HEAD, Head, Level};
+use crate::layout::origin::Origin;
+use crate::layout::region::Region;
+
+/// The position of the first origin's frame after `damaged_at`, and the number of entries ahead of it.
+/// The head of such a frame is known for each position but for its stamp, and every publication begins with one.
+#[cold]
+pub(super) fn find_next_origin(region: &Region, track: &Track, damaged_at: u64) -> Option<(u64, u64)> {
+    let block_size = region.geometry.block_size();
+    let end = track.end.min(damaged_at.saturating_add(region.geometry.capacity()));
+    let (mut track, mut bytes) = (track.clone(), Vec::new());
+    let mut position = damaged_at + 8;
+    while position < end {
+        let block_end = (position + 1).next_multiple_of(block_size).min(end);
+        let len = (block_end - position) as usize;
+        bytes.clear();
+        track.position = position;
+        // A block that cannot be found is passed over.
+        if track.copy(region, position, len, len, &mut bytes).is_some() {
+            for (at, head) in (position..).step_by(8).zip(bytes.windows(HEAD).step_by(8)) {
+                let head = Head::from_bytes(head.first_chunk()?);
+                if head.meta == Head::new(0, at, Origin::SIZE, frame::ORIGIN, Level::Info).meta {
+                    return Some((at, head.stamp));
+                }
+            }
+        }
+        position = block_end;
+    }
+    None
+}
