@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use shmq_core::internal::is_relay_beside;
 use shmq_core::search_folders;
 
 use crate::screen::{note, shown};
@@ -33,7 +34,7 @@ pub fn queues_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
         entries => entries?,
     };
     let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| may_be_queue(path));
+    paths.retain(|path| !is_relay_beside(path) && may_be_queue(path));
     paths.sort();
     Ok(paths)
 }

@@ -3,7 +3,7 @@
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
 use nix::sys::statfs::{FsType, HUGETLBFS_MAGIC, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC, statfs};
@@ -11,6 +11,7 @@ use nix::unistd::{AccessFlags, Gid, Group, Uid, User, eaccess};
 use serde::Serialize;
 use shmq_core::{Error, Inspector, Order};
 use shmq_program::escape::Escaped;
+use shmq_program::sink_table::{SinkFigures, State};
 use shmq_program::value::show_size;
 
 use crate::figures::{Figures, Producer};
@@ -20,6 +21,8 @@ use crate::screen::{Count, number};
 const STALL: Duration = Duration::from_secs(3);
 /// How long a consumer's error must stand.
 const HITCH: Duration = Duration::from_millis(500);
+/// A sink's losses are a warning for this long.
+const RECENT: Duration = Duration::from_secs(3600);
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 /// Further faults of the structure are only counted.
 const FAULTS_SHOWN: usize = 10;
@@ -60,8 +63,11 @@ fn failure(message: impl Into<String>, remedy: impl Into<String>) -> Outcome {
 pub fn examine(inspector: &Inspector) -> anyhow::Result<Vec<Finding>> {
     let (queue, path) = (Figures::read(inspector)?, inspector.path());
     let file = path.metadata()?;
-    let outcomes = structure(inspector)?.into_iter().map(|outcome| ("structure", outcome)).chain([
-        ("consumer", consumer(inspector, &queue)?),
+    let mut outcomes: Vec<_> = structure(inspector)?.into_iter().map(|outcome| ("structure", outcome)).collect();
+    outcomes.push(("consumer", consumer(inspector, &queue)?));
+    // Read again, since a hitch may have passed while the consumer was watched.
+    outcomes.extend(Figures::read(inspector)?.sinks.iter().map(|figures| ("sink", sink(figures))));
+    outcomes.extend([
         ("fill", fill(&queue)),
         ("losses", losses(&queue)),
         ("lanes", lanes(&queue)),
@@ -77,7 +83,10 @@ pub fn examine(inspector: &Inspector) -> anyhow::Result<Vec<Finding>> {
             },
         ),
     ]);
-    Ok(outcomes.map(|(check, Outcome(status, message, remedy))| Finding { check, status, message, remedy }).collect())
+    Ok(outcomes
+        .into_iter()
+        .map(|(check, Outcome(status, message, remedy))| Finding { check, status, message, remedy })
+        .collect())
 }
 
 fn structure(inspector: &Inspector) -> Result<Vec<Outcome>, Error> {
@@ -118,7 +127,7 @@ fn consumer(inspector: &Inspector, first: &Figures) -> Result<Outcome, Error> {
         };
         if !errors.is_empty() {
             if since.elapsed() >= HITCH {
-                let remedy = "repair the sink; shmqd retries by itself, and keeps its records unless it is best-effort";
+                let remedy = "repair the sink; shmqd retries by itself, and keeps its records while there is room";
                 return Ok(failure(format!("process {pid} cannot deliver: {errors}"), remedy));
             }
         } else if queue.pending == 0 || queue.delivered != first.delivered {
@@ -128,6 +137,28 @@ fn consumer(inspector: &Inspector, first: &Figures) -> Result<Outcome, Error> {
             return Ok(failure(message, "see whether it is stopped or its output is blocked; a restart loses nothing"));
         }
         std::thread::sleep(LOOK_AGAIN);
+    }
+}
+
+/// A sink that has failed for long enough is the `consumer` check's failure.
+fn sink(sink: &SinkFigures) -> Outcome {
+    let [backlog, delivered, rejected, missed] = [sink.backlog, sink.delivered, sink.rejected, sink.missed].map(number);
+    let (name, state) = (&sink.name, sink.state.name());
+    let message =
+        format!("{name}: {state}; {backlog} waiting, {delivered} delivered, {rejected} rejected, {missed} missed");
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    match sink.state {
+        State::Blocked | State::Failing => warning(message, sink.error.as_deref().unwrap_or("repair it")),
+        State::Removed => {
+            let relay = sink.relay.as_deref().unwrap_or("its relay");
+            warning(message, format!("put the sink back, or `shmq drain` and `shmq rm` {relay}"))
+        }
+        State::Stopped if sink.relay.is_some() && sink.backlog != 0 => warning(message, "start shmqd"),
+        _ if now.saturating_sub(sink.last_loss_at) < RECENT.as_secs() => warning(
+            message + "; the last of those within the hour",
+            "shmqd's messages say why; a `spool` keeps what a best-effort sink would miss",
+        ),
+        _ => ok(message),
     }
 }
 
@@ -164,8 +195,8 @@ fn lanes(queue: &Figures) -> Outcome {
         return warning(format!("{alive} of {most} held; whether by live producers is unknown"), "see `consumer`");
     }
     let message = format!("{alive} of {most} held by live producers");
-    if queue.lanes_out_of_sight != 0 {
-        let unseen = Count(queue.lanes_out_of_sight.into(), "lane");
+    if queue.sample.status.lanes_out_of_sight != 0 {
+        let unseen = Count(queue.sample.status.lanes_out_of_sight.into(), "lane");
         let remedy = "keep the queue on a tmpfs; if their container has ended, drain the queue and create it again";
         return warning(
             format!("{message}; the owners of {unseen} have no lock and are in another pid namespace"),

@@ -6,6 +6,8 @@ use std::path::Path;
 use anstyle::Style;
 use serde::{Serialize, Serializer};
 use shmq_core::{Error, Inspector, Origin, ProducerStatus};
+use shmq_program::metrics::Sample;
+use shmq_program::sink_table::{SinkFigures, State};
 
 use crate::catalog;
 use crate::screen::{BAD, DOUBTFUL, GOOD, number};
@@ -34,12 +36,14 @@ pub struct Figures {
     /// Why it is unknown who is alive. `consumer` is then empty.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lock_error: Option<String>,
-    #[serde(skip)]
-    pub lanes_out_of_sight: u32,
     /// What the latest consumer said, even if it has gone.
     pub consumer_errors: Vec<String>,
     /// The largest backlog first.
     pub producers: Vec<Producer>,
+    pub sinks: Vec<SinkFigures>,
+    /// What all of these were taken from.
+    #[serde(skip)]
+    pub sample: Sample,
 }
 
 #[derive(Serialize)]
@@ -77,7 +81,8 @@ impl Figures {
     }
 
     pub fn read(inspector: &Inspector) -> Result<Self, Error> {
-        let status = inspector.status()?;
+        let sample = Sample::of(inspector)?;
+        let Sample { status, sinks } = sample.clone();
         let mut producers: Vec<Producer> = status.producers.into_iter().map(Into::into).collect();
         producers.sort_by_key(|producer| Reverse((producer.pending_bytes, producer.dropped, producer.appended)));
         Ok(Self {
@@ -100,9 +105,10 @@ impl Figures {
             oldest_age_seconds: status.oldest.map(|time| time.elapsed().unwrap_or_default().as_secs_f64()),
             consumer: status.consumer.filter(|_| status.lock_error.is_none()).map(|pid| Consumer { pid }),
             lock_error: status.lock_error.map(|error| error.to_string()),
-            lanes_out_of_sight: status.lanes_out_of_sight,
             consumer_errors: status.consumer_status.lines().map(Into::into).collect(),
             producers,
+            sinks,
+            sample,
         })
     }
 
@@ -154,5 +160,13 @@ impl Figures {
             Some(Consumer { pid }) if self.consumer_errors.is_empty() => (format!("pid {pid}"), GOOD),
             Some(Consumer { pid }) => (format!("pid {pid}, failing"), BAD),
         }
+    }
+}
+
+pub fn sink_style(sink: &SinkFigures) -> Style {
+    match sink.state {
+        State::Ok => GOOD,
+        State::Blocked | State::Failing => BAD,
+        State::Removed | State::Stopped | State::Unknown => DOUBTFUL,
     }
 }

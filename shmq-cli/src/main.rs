@@ -24,6 +24,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
+    shmq_program::child::survive_file_size_limit();
     shmq_core::survive_truncation();
     let command = command::Cli::parse().command;
     let error = match command.run() {

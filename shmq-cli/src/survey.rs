@@ -13,7 +13,7 @@ use crate::screen::{note, shown};
 #[derive(Serialize)]
 #[serde(untagged)]
 pub enum Reading {
-    Read(Figures),
+    Read(Box<Figures>),
     Failed {
         name: String,
         path: String,
@@ -28,8 +28,10 @@ fn as_text<S: Serializer>(error: &Error, serializer: S) -> Result<S::Ok, S::Erro
 
 impl Reading {
     pub fn name(&self) -> &str {
-        let (Self::Read(Figures { name, .. }) | Self::Failed { name, .. }) = self;
-        name
+        match self {
+            Self::Read(figures) => &figures.name,
+            Self::Failed { name, .. } => name,
+        }
     }
 
     pub fn figures(&self) -> Result<&Figures, &Error> {
@@ -58,7 +60,7 @@ impl Survey {
             }
         }
         let read = |queue: &PathBuf| match Figures::of(queue) {
-            Ok(figures) => Reading::Read(figures),
+            Ok(figures) => Reading::Read(figures.into()),
             Err(error) => {
                 let path = locate(queue).unwrap_or_else(|_| queue.clone());
                 Reading::Failed {

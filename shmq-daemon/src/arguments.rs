@@ -28,7 +28,7 @@ Examples:
 /// Drain shmq queues into files and log collectors
 ///
 /// SIGTERM and SIGINT deliver what was appended before them, and end the daemon. SIGHUP reloads the
-/// configuration. What cannot be delivered stays in the queue for the next start.
+/// configuration, and SIGUSR1 reopens the sinks. What cannot be delivered stays in the queue for the next start.
 #[derive(Debug, Parser)]
 #[command(name = "shmqd", version, arg_required_else_help = true)]
 #[command(override_usage = "shmqd --queue QUEUE [--output FILE] [--format FORMAT]\n       \
@@ -56,6 +56,10 @@ pub struct Arguments {
     /// Check the configuration, change nothing, and exit
     #[arg(long, requires = "config", conflicts_with_all = WITHOUT_CONFIG)]
     pub check: bool,
+
+    /// Serve /metrics and /healthz here, whatever the configuration says
+    #[arg(long, value_name = "HOST:PORT", value_parser = value::listen_address)]
+    pub metrics: Option<String>,
 
     /// The size of its file [default: 32MiB]
     #[arg(long, value_parser = value::size, help_heading = CREATION)]
@@ -144,6 +148,6 @@ impl Arguments {
         let queue = QueueConfig { name, queue, options, expects_geometry, worker: Worker::Thread, sinks: vec![sink] };
         // A command's stderr is its own, unless something is wrong.
         let log_level = if self.command.is_empty() { Level::Info } else { Level::Warning };
-        Ok(Config { log_level, queues: vec![queue] })
+        Ok(Config { log_level, metrics: self.metrics.clone(), state_dir: None, queues: vec![queue] })
     }
 }

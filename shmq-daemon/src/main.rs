@@ -14,15 +14,15 @@ mod diagnostics;
 mod arguments;
 mod delivery;
 
+mod relay;
+
 mod service;
 
 use std::io::Write;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use clap::Parser;
-use shmq_program::child::not_ignored;
-use signal_hook::consts::SIGXFSZ;
+use shmq_program::child::survive_file_size_limit;
 
 use arguments::Arguments;
 use config::Config;
@@ -44,19 +44,10 @@ fn run(arguments: Arguments) -> Result<u8, String> {
     };
     let config = Config::load(&path)?;
     if !arguments.check {
-        return service::run(config, Job::Configured(path));
+        return service::run(config, Job::Configured { path, metrics: arguments.metrics });
     }
     let _ = writeln!(std::io::stdout(), "{} is valid", path.display());
     Ok(0)
-}
-
-/// Makes a write beyond `ulimit -f` fail instead of ending the process. The signal is caught and not
-/// ignored, since a command would inherit that.
-fn survive_file_size_limit() {
-    for signal in not_ignored(&[SIGXFSZ]) {
-        // It fails only for signals that cannot be caught.
-        let _ = signal_hook::flag::register(signal, Arc::default());
-    }
 }
 
 fn main() -> ExitCode {

@@ -21,6 +21,15 @@ pub fn not_ignored(signals: &[i32]) -> Vec<i32> {
     signals.iter().copied().filter(|signal| mask.unwrap_or(0) >> (signal - 1) & 1 == 0).collect()
 }
 
+/// Makes a write beyond `ulimit -f` fail instead of ending the process. The signal is caught and not
+/// ignored, since a command would inherit that.
+pub fn survive_file_size_limit() {
+    for signal in not_ignored(&[libc::SIGXFSZ]) {
+        // It fails only for signals that cannot be caught.
+        let _ = signal_hook::flag::register(signal, Arc::default());
+    }
+}
+
 fn forwarded() -> Vec<i32> {
     not_ignored(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])
 }

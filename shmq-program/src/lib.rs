@@ -3,5 +3,7 @@
 pub mod child;
 pub mod escape;
 pub mod format;
+pub mod metrics;
+pub mod sink_table;
 pub mod time;
 pub mod value;

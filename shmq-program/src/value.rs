@@ -71,3 +71,14 @@ pub fn group(text: &str) -> Result<u32, String> {
     let gid = named.or_else(|| text.trim().parse().ok()).filter(|&gid| gid != u32::MAX);
     gid.ok_or_else(|| format!("there is no group {text:?}; expected a group's name or number"))
 }
+
+/// `HOST:PORT`, to listen on. A missing host stands for every IPv4 address.
+pub fn listen_address(text: &str) -> Result<String, String> {
+    let expected = || format!("{text:?} is not an address; expected HOST:PORT, such as 127.0.0.1:9464 or [::1]:9464");
+    let (host, port) = text.trim().rsplit_once(':').ok_or_else(expected)?;
+    let is_bracketed = host.starts_with('[') && host.ends_with(']');
+    if port.parse::<u16>().is_err() || host.contains(['/', ' ']) || host.contains(':') && !is_bracketed {
+        return Err(expected());
+    }
+    Ok(format!("{}:{port}", if host.is_empty() { "0.0.0.0" } else { host }))
+}

@@ -6,11 +6,11 @@ use anyhow::Result;
 use clap::Args;
 use shmq_program::value::show_size;
 
-use crate::figures::Figures;
+use crate::figures::{Figures, sink_style};
 use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};
 use crate::table::{self, cell, count};
 
-/// Show a queue's totals, its consumer and each of its producers
+/// Show a queue's totals, its consumer, and each of its sinks and producers
 ///
 /// Totals count from the queue's creation. Producers come in order of backlog; one that has gone
 /// keeps its row until another takes its lane.
@@ -28,7 +28,11 @@ pub struct Stat {
 impl Stat {
     pub fn run(&self) -> Result<()> {
         let figures = Figures::of(&self.queue)?;
-        if self.json { print_json(&figures) } else { print(&(summary(&figures) + &producers(&figures))) }
+        if self.json {
+            print_json(&figures)
+        } else {
+            print(&(summary(&figures) + &sinks(&figures) + &producers(&figures)))
+        }
     }
 }
 
@@ -57,6 +61,23 @@ fn summary(queue: &Figures) -> String {
         format!("{}{}\n", paint(&format!("{label:12}"), HEADING), paint(text, *style))
     };
     lines.iter().map(line).collect()
+}
+
+fn sinks(queue: &Figures) -> String {
+    if queue.sinks.is_empty() {
+        return String::new();
+    }
+    let rows = queue.sinks.iter().map(|sink| {
+        [
+            cell(sink.state.name(), sink_style(sink)),
+            count(sink.backlog, PLAIN),
+            count(sink.delivered, PLAIN),
+            count(sink.rejected, BAD),
+            count(sink.missed, BAD),
+            cell(&sink.name, PLAIN),
+        ]
+    });
+    format!("\n{}", table::render(["STATE", ">BACKLOG", ">DELIVERED", ">REJECTED", ">MISSED", "SINK"], rows))
 }
 
 fn producers(queue: &Figures) -> String {

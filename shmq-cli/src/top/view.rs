@@ -15,7 +15,7 @@ use shmq_program::escape::Escaped;
 use shmq_program::value::show_size;
 
 use super::board::{Board, Sort, Watched};
-use crate::figures::Figures;
+use crate::figures::{Figures, sink_style};
 use crate::screen::{self, BAD, FAINT, GOOD, HAS_COLOUR, PLAIN, age, number};
 use crate::survey::no_queues;
 
@@ -83,8 +83,10 @@ pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
 
     let summary = summary(queue);
     let graph_height = if body.height < 14 { 0 } else { (body.height / 4).clamp(4, 9) };
-    let heights = [Length(1), Length(summary.len() as u16), Length(graph_height), Fill(1)];
-    let [gauge, totals, graph, rows] = Layout::vertical(heights).areas(body);
+    let sinks_height = if queue.sinks.is_empty() { 0 } else { (queue.sinks.len() as u16 + 1).min(body.height / 3) };
+    let heights = [Length(1), Length(summary.len() as u16), Length(sinks_height), Length(graph_height), Fill(1)];
+    let [gauge, totals, sink_rows, graph, rows] = Layout::vertical(heights).areas(body);
+    frame.render_widget(sinks(queue, sink_rows.width), sink_rows);
     frame.render_widget(fill_gauge(queue), gauge);
     frame.render_widget(Paragraph::new(summary), totals);
     draw_history(frame, graph, watched, interval);
@@ -136,6 +138,20 @@ fn summary(queue: &Figures) -> Vec<Line<'static>> {
     let errors =
         queue.consumer_errors.iter().take(3).map(|error| span(format!("{}: {error}", queue.error_label()), BAD).into());
     [totals].into_iter().chain(errors).collect()
+}
+
+fn sinks(queue: &Figures, room: u16) -> Table<'static> {
+    let rows = queue.sinks.iter().map(|sink| {
+        Row::new([
+            span(&sink.name, PLAIN).into(),
+            figure(sink.backlog, PLAIN),
+            figure(sink.delivered, PLAIN),
+            figure(sink.rejected, BAD),
+            figure(sink.missed, BAD),
+            span(sink.state.name(), sink_style(sink)).into(),
+        ])
+    });
+    table(&[("SINK", 0), ("BACKLOG", 8), ("DELIVERED", 9), ("REJECTED", 8), ("MISSED", 7), ("STATE", 7)], room, rows)
 }
 
 fn draw_history(frame: &mut Frame, area: Rect, watched: &Watched, interval: Duration) {

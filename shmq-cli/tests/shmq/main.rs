@@ -1,6 +1,7 @@
 //! End-to-end tests: each runs the `shmq` binary on queues in a folder of its own.
 
 mod rig;
+mod sinks;
 mod terminal;
 
 mod check;

@@ -53,6 +53,9 @@ fn it_follows_queues_as_they_come_fail_and_go() {
     terminal.wait_for(|screen| screen.contains("> app") && screen.contains("failing"));
     terminal.press("\t");
     terminal.wait_for(|screen| screen.contains("> web") && screen.contains("error: \\x1b]0;owned"));
+    crate::sinks::add_sinks(&web);
+    let screen = terminal.wait_for(|screen| screen.contains("1,234"));
+    assert_eq!(line_with(&screen, "/a.log"), "file /a.log 7 1,234 5 6 ok");
     assert!(!terminal.has_colour() && !String::from_utf8_lossy(&terminal.written).contains(['\x07', '\u{9b}']));
     rig.ok("rm web --force");
     terminal.wait_for(|screen| screen.contains("> app") && !screen.contains("web"));

@@ -22,6 +22,9 @@ const MAX_FILE: u64 = 16 << 20;
 pub struct Config {
     /// The least severe of the daemon's own messages that are shown.
     pub log_level: Level,
+    /// Where `/metrics` is served.
+    pub metrics: Option<String>,
+    pub state_dir: Option<PathBuf>,
     pub queues: Vec<QueueConfig>,
 }
 
@@ -69,6 +72,9 @@ impl Config {
         let mut root = Table::parse(text)?;
         let log_level =
             root.take("log_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
+        let metrics =
+            root.take("metrics", |input| values::with(input, "an address in quotes", value::listen_address))?;
+        let state_dir = read_state_dir(&mut root, folder)?;
         let (worker_tables, queue_tables) = (root.take_named("worker")?, root.take_named("queue")?);
         root.finish()?;
 
@@ -84,6 +90,10 @@ impl Config {
         for (name, table) in queue_tables {
             let span = table.span.clone();
             let queue = read_queue(name, table, &workers, folder)?;
+            if state_dir.is_none() && queue.sinks.iter().any(|sink| sink.spool.is_some()) {
+                let cause = "a spool needs a folder; set `state_dir` at the top of the file, or $STATE_DIRECTORY";
+                return Err(Fault::new(span, cause));
+            }
             let path = shmq_core::locate(&queue.queue).map_err(|error| Fault::new(span.clone(), error.to_string()))?;
             if let Some(other) = paths.insert(path, queue.name.clone()) {
                 return Err(Fault::new(span, format!("this is the same queue as {other:?}; give its sinks there")));
@@ -93,8 +103,22 @@ impl Config {
         if queues.is_empty() {
             return Err(Fault::new(0..0, "there is no queue; expected a table such as [queue.app]"));
         }
-        Ok(Self { log_level: log_level.unwrap_or(Level::Info), queues })
+        Ok(Self { log_level: log_level.unwrap_or(Level::Info), metrics, state_dir, queues })
     }
+}
+
+fn read_state_dir(root: &mut Table<'_>, folder: &Path) -> Result<Option<PathBuf>, Fault> {
+    let span = root.span_of("state_dir");
+    let Some(path) = root.take("state_dir", PathBuf::deserialize)? else {
+        // systemd puts a colon between several.
+        let given = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();
+        return Ok(std::env::split_paths(&given).next().filter(|path| path.is_absolute()));
+    };
+    let text = path.to_string_lossy();
+    if text.is_empty() || text.starts_with(['~', '$']) || text.contains('\0') {
+        return Err(Fault::new(span, format!("{text:?} is not a folder; give its path in full")));
+    }
+    Ok(Some(folder.join(path).components().collect()))
 }
 
 fn default_threads(worker: &str) -> usize {

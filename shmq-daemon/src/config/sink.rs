@@ -2,14 +2,17 @@
 
 use std::path::Path;
 
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use glob::Pattern;
+use serde::de::{DeserializeOwned, Error};
+use serde::{Deserialize, Deserializer};
 use shmq_core::Level;
 use shmq_program::value;
 
 use super::document::{Fault, Table};
-use crate::sink::{self, Settings};
+use crate::sink::{self, Filter, Settings};
 use crate::values;
+
+const MAX_PATTERN: usize = 256;
 
 type Reader = fn(Table<'_>) -> Result<Box<dyn Settings>, Fault>;
 
@@ -27,18 +30,45 @@ fn read<T: Settings + DeserializeOwned + 'static>(table: Table<'_>) -> Result<Bo
     Ok(Box::new(table.rest::<T>()?))
 }
 
+/// A list of globs, or a single one.
+fn patterns<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Pattern>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a list of tags such as [\"web*\", \"db\"]")]
+    enum Texts {
+        One(String),
+        Several(Vec<String>),
+    }
+    let texts = match Texts::deserialize(input)? {
+        Texts::One(text) => vec![text],
+        Texts::Several(texts) => texts,
+    };
+    let compile = |text: &String| {
+        if text.len() > MAX_PATTERN {
+            return Err(Error::custom(format!("a pattern has {} bytes; give {MAX_PATTERN} at most", text.len())));
+        }
+        Pattern::new(text).map_err(|error| Error::custom(format!("{text:?} is not a pattern of tags: {}", error.msg)))
+    };
+    texts.iter().map(compile).collect()
+}
+
+fn spool_size(text: &str) -> Result<u64, String> {
+    let size = Some(value::size(text)?).filter(|size| (1 << 20..=1 << 40).contains(size));
+    size.ok_or_else(|| format!("{text:?} is out of range for a spool; give 1MiB to 1TiB"))
+}
+
 #[derive(Debug)]
 pub struct SinkConfig {
-    /// The least severe level that it gets.
-    pub level: Level,
+    pub filter: Filter,
     pub is_best_effort: bool,
+    /// The size of its spool.
+    pub spool: Option<u64>,
     pub settings: Box<dyn Settings>,
 }
 
 impl SinkConfig {
     /// A sink that must get every record.
     pub fn of(settings: impl Settings + 'static) -> Self {
-        Self { level: Level::Debug, is_best_effort: false, settings: Box::new(settings) }
+        Self { filter: Filter::EVERYTHING, is_best_effort: false, spool: None, settings: Box::new(settings) }
     }
 
     pub(super) fn read(mut table: Table<'_>, folder: &Path) -> Result<Self, Fault> {
@@ -50,9 +80,17 @@ impl SinkConfig {
             return Err(Fault::new(span, format!("the sink has no `type`; expected one of {}", types.join(", "))));
         };
         let level = table.take("level", |input| values::with(input, "a level such as \"warning\"", value::level))?;
+        let tags_span = table.span_of("tags");
+        let tags = table.take("tags", patterns)?;
+        if tags.as_ref().is_some_and(Vec::is_empty) {
+            return Err(Fault::new(tags_span, "with no tags the sink would get nothing; leave the key out for all"));
+        }
+        let exclude_tags = table.take("exclude_tags", patterns)?.unwrap_or_default();
+        let filter = Filter { level: level.unwrap_or(Level::Debug), tags, exclude_tags };
+        let spool = table.take("spool", |input| values::with(input, "a size such as \"1GiB\"", spool_size))?;
         let is_best_effort = table.take("best_effort", bool::deserialize)?.unwrap_or(false);
         let mut settings = reader(table)?;
         settings.finish(folder).map_err(|cause| Fault::new(span, cause))?;
-        Ok(Self { level: level.unwrap_or(Level::Debug), is_best_effort, settings })
+        Ok(Self { filter, is_best_effort, spool, settings })
     }
 }

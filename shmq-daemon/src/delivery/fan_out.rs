@@ -9,8 +9,9 @@ use std::time::Duration;
 use shmq_core::{Batch, Consumer, Error, Limit};
 
 use super::checkpoint::{self, Fingerprint, Progress};
+use super::health::Fate;
 use super::sink_feed::SinkFeed;
-use crate::sink::Failure;
+use crate::sink::{Failure, Position};
 
 static PROGRESS: AtomicU64 = AtomicU64::new(0);
 
@@ -36,12 +37,10 @@ pub enum Step {
 
 pub struct FanOut {
     feeds: Vec<SinkFeed>,
-    /// Of the batch that the outlets' progress is about.
+    /// Of the batch that the feeds' progress is about.
     fingerprint: Fingerprint,
-    /// Whether the outlets have got further than the queue's checkpoint says.
+    /// Whether the feeds have got further than the queue's checkpoint says.
     is_ahead: bool,
-    /// The status last published.
-    status: Option<String>,
 }
 
 impl FanOut {
@@ -49,11 +48,14 @@ impl FanOut {
     pub fn new(mut feeds: Vec<SinkFeed>, consumer: &Consumer) -> Self {
         let (fingerprint, saved) = checkpoint::decode(consumer.checkpoint()).unwrap_or_default();
         for feed in &mut feeds {
-            feed.progress =
-                saved.iter().copied().find(|saved| saved.sink == feed.progress.sink).unwrap_or(feed.progress);
-            feed.progress.position.inspect(|&position| feed.sink.resume(position));
+            if let Some(&progress) = saved.iter().find(|saved| saved.sink == feed.progress.sink) {
+                feed.progress = progress;
+            }
+            if let Some(position) = feed.progress.position {
+                feed.sink.resume(position);
+            }
         }
-        Self { feeds, fingerprint, is_ahead: false, status: None }
+        Self { feeds, fingerprint, is_ahead: false }
     }
 
     /// Takes one batch and gets it as far as it will go.
@@ -68,10 +70,6 @@ impl FanOut {
             };
         }
         self.acknowledge(batch)?;
-        let status = self.feeds.iter().filter_map(|feed| feed.health.status()).collect::<Vec<_>>().join("\n");
-        if self.status.as_ref() != Some(&status) {
-            consumer.set_status(self.status.insert(status));
-        }
         Ok(step)
     }
 
@@ -95,7 +93,9 @@ impl FanOut {
         let is_same = std::mem::replace(&mut self.fingerprint, fingerprint) == fingerprint && batch.is_replay();
         for feed in self.feeds.iter_mut().filter(|_| !is_same) {
             feed.progress.settled = 0;
-            if !batch.is_replay() {
+            if batch.is_replay() {
+                feed.sink.batch_changed();
+            } else {
                 feed.forget_position();
             }
         }
@@ -109,7 +109,7 @@ impl FanOut {
             let feed = &mut self.feeds[index];
             match setback {
                 None => {}
-                Some(_) if feed.health.is_best_effort() => feed.lose_rest(batch),
+                Some(_) if feed.health.fate == Fate::Lost => feed.miss_rest(batch),
                 Some(_) if !feed.wants(batch) => {}
                 Some(Step::Failing(_)) => return Ok(feed.health.pause().map(Step::Failing)),
                 setback => return Ok(setback),
@@ -123,24 +123,14 @@ impl FanOut {
 
     /// One call of one sink, between the commits that make it safe.
     fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
-        let mut is_placed = false;
-        let (settled, outcome) = match self.feeds[index].sink.begin() {
+        let position = self.feeds[index].sink.begin();
+        let is_placed = matches!(position, Ok(Some(_)));
+        let (settled, outcome) = match position {
+            Ok(position) => self.send_at(position, index, batch)?,
             Err(failure) => (0, Err(failure)),
-            Ok(position) => {
-                (self.feeds[index].progress.position, is_placed) = (position, position.is_some());
-                if is_placed || self.is_ahead {
-                    self.pin(batch)?;
-                }
-                let sent = self.feeds[index].send(batch);
-                self.is_ahead |= sent.0 > 0;
-                if is_placed {
-                    self.pin(batch)?;
-                }
-                self.feeds[index].sink.end();
-                sent
-            }
         };
         PROGRESS.fetch_add(settled as u64, Relaxed);
+        let is_busy = self.feeds[index].sink.is_busy();
         let health = &mut self.feeds[index].health;
         let failure = match outcome {
             Ok(()) if settled > 0 => {
@@ -148,17 +138,38 @@ impl FanOut {
                 return Ok(None);
             }
             // It has found where to go on, or that it needs a new file.
-            Ok(()) if is_placed => return Ok(None),
-            Ok(()) if !health.is_best_effort() => {
+            Ok(()) if is_placed && !is_busy => return Ok(None),
+            Ok(()) if health.fate != Fate::Lost => {
                 health.blocked();
                 return Ok(Some(Step::Busy));
             }
             Ok(()) => Failure::new("it is blocked"),
             Err(failure) => failure,
         };
-        let step = if failure.is_final { Step::Closed } else { Step::Failing(Duration::ZERO) };
-        health.failed(failure, settled > 0);
-        Ok(Some(step))
+        // A sink that has a relay is one that the daemon can do without.
+        let is_closed = failure.is_final && health.fate != Fate::WaitInRelay;
+        health.failed(&failure, settled > 0);
+        Ok(Some(if is_closed { Step::Closed } else { Step::Failing(Duration::ZERO) }))
+    }
+
+    /// Commits where the sink is going to write, has it send, and commits how far it got.
+    fn send_at(
+        &mut self,
+        position: Option<Position>,
+        index: usize,
+        batch: &mut Batch<'_>,
+    ) -> Result<(usize, Result<(), Failure>), Error> {
+        self.feeds[index].progress.position = position;
+        if position.is_some() || self.is_ahead {
+            self.pin(batch)?;
+        }
+        let (settled, outcome) = self.feeds[index].send(batch);
+        self.is_ahead |= settled > 0;
+        if position.is_some() {
+            self.pin(batch)?;
+        }
+        self.feeds[index].sink.end();
+        Ok((settled, outcome))
     }
 
     fn checkpoint(&mut self) -> Vec<u8> {

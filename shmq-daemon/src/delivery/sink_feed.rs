@@ -1,43 +1,79 @@
 //! One sink of one queue, with its progress through the batch in hand.
 
-use shmq_core::{Batch, Entries, Level};
+use std::sync::Arc;
+
+use shmq_core::{Batch, Entries};
 
 use super::checkpoint::Progress;
-use super::health::Health;
+use super::health::{Fate, Health};
+use super::meter::{Meter, RelayFault, sink_id};
 use crate::config::SinkConfig;
-use crate::digest::digest;
-use crate::sink::{Failure, Receipt, Selection, Sink};
+use crate::sink::{Failure, Filter, Receipt, Sieve, Sink, count_records};
 
 pub struct SinkFeed {
     pub(super) sink: Box<dyn Sink>,
-    level: Level,
+    filter: Filter,
     pub(super) progress: Progress,
     pub(super) health: Health,
 }
 
 impl SinkFeed {
-    /// Opens a sink for the queue named `queue`.
+    /// Opens a sink for the queue named `queue`, which waits for it.
     pub fn open(queue: &str, config: &SinkConfig) -> Result<Self, String> {
         let name = config.settings.name();
         let sink =
             config.settings.open(queue).map_err(|cause| format!("queue {queue:?}: cannot open {name}: {cause}"))?;
-        let progress = Progress { sink: digest(name.as_bytes()), ..Progress::default() };
-        Ok(Self { sink, level: config.level, progress, health: Health::new(queue, name, config.is_best_effort) })
+        Ok(Self::new(queue, config, sink))
+    }
+
+    /// Feeds `sink` in the place of the one that `config` describes.
+    pub fn new(queue: &str, config: &SinkConfig, sink: Box<dyn Sink>) -> Self {
+        let name = config.settings.name();
+        let progress = Progress { sink: sink_id(&name), ..Progress::default() };
+        Self { sink, filter: config.filter.clone(), progress, health: Health::new(queue, &name) }
+    }
+
+    /// The same sink, fed from a relay. All that is there has passed the filter that was in force.
+    pub fn behind_relay(mut self, meter: &Arc<Meter>) -> Self {
+        self.filter = Filter::EVERYTHING;
+        self.health.fate = Fate::WaitInRelay;
+        self.health.meter = Arc::clone(meter);
+        self
+    }
+
+    /// The same sink, but the queue goes on without it while it fails.
+    pub fn dispensable(mut self) -> Self {
+        self.health.fate = Fate::Lost;
+        self
+    }
+
+    /// Goes on with the meter of the relay that the sink had.
+    pub fn take_over(&mut self, meter: Arc<Meter>) {
+        meter.set_relay("".as_ref(), false);
+        meter.set_relay_fault(RelayFault::Full, None);
+        self.health.meter = meter;
+    }
+
+    pub fn meter(&self) -> &Arc<Meter> {
+        &self.health.meter
     }
 
     fn unsettled<'a>(&self, batch: &'a Batch<'_>) -> Entries<'a> {
         let mut entries = batch.iter();
-        self.progress.settled.checked_sub(1).map(|last| entries.nth(last));
+        if let Some(last) = self.progress.settled.checked_sub(1) {
+            entries.nth(last);
+        }
         entries
     }
 
     /// Passes over `sent` entries that are for this sink, and then over those that are not.
     fn advance(&mut self, batch: &Batch<'_>, sent: usize) {
-        if self.level == Level::Debug {
+        if self.filter.admits_everything() {
             self.progress.settled = self.progress.settled.saturating_add(sent).min(batch.len());
             return;
         }
-        let mut ours = self.unsettled(batch).enumerate().filter(|(_, entry)| Selection::admits(self.level, entry));
+        let sieve = Sieve::new(&self.filter);
+        let mut ours = self.unsettled(batch).enumerate().filter(|(_, entry)| sieve.admits(entry));
         self.progress.settled = ours.nth(sent).map_or(batch.len(), |(index, _)| self.progress.settled + index);
     }
 
@@ -51,8 +87,14 @@ impl SinkFeed {
 
     /// One call of the sink. Returns how many entries it settled.
     pub(super) fn send(&mut self, batch: &Batch<'_>) -> (usize, Result<(), Failure>) {
-        let mut receipt = Receipt::default();
-        let outcome = self.sink.send(Selection::new(self.unsettled(batch), self.level), &mut receipt);
+        let (mut receipt, sieve) = (Receipt::default(), Sieve::new(&self.filter));
+        let selection = sieve.select(self.unsettled(batch));
+        let outcome = self.sink.send(selection.clone(), &mut receipt);
+        let records = match sieve.may_have_passed_loss() {
+            true => count_records(selection.take(receipt.settled)),
+            false => receipt.settled,
+        };
+        self.health.meter.count_delivered(records.saturating_sub(receipt.rejected) as u64);
         self.advance(batch, receipt.settled);
         self.progress.position = receipt.unfinished;
         if receipt.rejected > 0 {
@@ -62,8 +104,9 @@ impl SinkFeed {
     }
 
     /// Counts the rest of the batch as lost to this sink.
-    pub(super) fn lose_rest(&mut self, batch: &Batch<'_>) {
-        self.health.lose(self.unsettled(batch).records().filter(|record| record.level() <= self.level).count());
+    pub(super) fn miss_rest(&mut self, batch: &Batch<'_>) {
+        let sieve = Sieve::new(&self.filter);
+        self.health.miss(count_records(sieve.select(self.unsettled(batch))));
         self.forget_position();
         self.progress.settled = batch.len();
     }

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use shmq_core::Queue;
 use shmq_program::child::{Child, not_ignored};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
+use super::metrics_server::Metrics;
 use super::notify::{self, Notifier};
 use super::prepared_queue::PreparedQueue;
 use super::reconcile::Reconciler;
@@ -34,8 +35,15 @@ const ECHO: Duration = Duration::from_secs(1);
 /// What the daemon was started for.
 pub enum Job {
     Queue,
-    Configured(PathBuf),
-    Command { line: Vec<OsString>, is_private: bool },
+    /// The configuration's file, and the address of `--metrics`.
+    Configured {
+        path: PathBuf,
+        metrics: Option<String>,
+    },
+    Command {
+        line: Vec<OsString>,
+        is_private: bool,
+    },
 }
 
 enum Event {
@@ -49,6 +57,7 @@ struct MainLoop {
     reconciler: Reconciler,
     notifier: Notifier,
     config_path: Option<PathBuf>,
+    metrics: Metrics,
     is_command_running: bool,
     is_draining: bool,
     /// When the first signal to stop came.
@@ -67,7 +76,7 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
 
 /// Turns signals into events. Returns the place in which the handler notes the last one.
 fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUsize>, String> {
-    let all = [SIGHUP, SIGINT, SIGTERM];
+    let all = [SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2];
     let caught = if has_command { not_ignored(&all) } else { all.into() };
     let (last, cannot) = (Arc::<AtomicUsize>::default(), |error| format!("cannot catch signals: {error}"));
     for &signal in &caught {
@@ -103,6 +112,14 @@ fn remove_private(queue: &Path) {
     }
 }
 
+/// Makes the queues of `config` ready, and serves their metrics as it asks. A failure changes nothing.
+fn prepare(mut config: Config, metrics: &mut Metrics) -> Result<Vec<PreparedQueue>, String> {
+    let address = config.metrics.take();
+    let prepared = PreparedQueue::all(config)?;
+    metrics.serve(address, prepared.iter().map(|queue| (queue.config.name.clone(), queue.path.clone())).collect())?;
+    Ok(prepared)
+}
+
 /// Serves `config` until the job is done, and returns the exit status.
 pub fn run(config: Config, job: Job) -> Result<u8, String> {
     diagnostics::set_level(config.log_level);
@@ -110,14 +127,16 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
     let (sender, events) = mpsc::channel();
     let has_command = matches!(job, Job::Command { .. });
     let last_signal = listen(sender.clone(), has_command)?;
-    let config_path = if let Job::Configured(path) = &job { Some(path.clone()) } else { None };
+    let config_path = if let Job::Configured { path, .. } = &job { Some(path.clone()) } else { None };
+    let given = if let Job::Configured { metrics, .. } = &job { metrics.clone() } else { None };
+    let mut metrics = Metrics::new(given);
     if config_path.is_some() {
         // Each queue and each sink keeps a descriptor. Too low a limit shows when they are opened.
         let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     }
     let reports = sender.clone();
     let reconciler = Reconciler::start(
-        PreparedQueue::all(config)?,
+        prepare(config, &mut metrics)?,
         Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))),
     )?;
     let queue = reconciler.first_path().ok_or("no queue can be served")?.to_owned();
@@ -125,6 +144,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         reconciler,
         notifier: Notifier::from_environment(),
         config_path,
+        metrics,
         is_command_running: has_command,
         is_draining: false,
         signalled_at: None,
@@ -142,7 +162,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
     }
     main_loop.notifier.ready(&main_loop.reconciler.summary());
     info!("{}", main_loop.reconciler.summary());
-    if let Err(why) = main_loop.live(&events) {
+    if let Err(why) = main_loop.serve(&events) {
         main_loop.reconciler.abandon(why);
     }
 
@@ -157,13 +177,15 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
 
 impl MainLoop {
     /// Serves until the last drain has ended, or tells why that was given up.
-    fn live(&mut self, events: &mpsc::Receiver<Event>) -> Result<(), &'static str> {
+    fn serve(&mut self, events: &mpsc::Receiver<Event>) -> Result<(), &'static str> {
         let mut ticked_at = Instant::now();
         while !(self.is_draining && self.reconciler.is_empty()) {
             let is_watching = self.is_draining || self.reloading_since.is_some();
             let period = self.notifier.heartbeat().min(if is_watching { TICK / 10 } else { TICK });
             match events.recv_timeout(period.saturating_sub(ticked_at.elapsed())) {
                 Ok(Event::Signal(SIGHUP)) => self.reload(),
+                Ok(Event::Signal(SIGUSR1)) if !self.is_draining => self.reconciler.reopen_sinks(),
+                Ok(Event::Signal(SIGUSR1 | SIGUSR2)) => {}
                 Ok(Event::Signal(_)) if self.is_draining && self.signalled_at.is_some_and(|at| at.elapsed() > ECHO) => {
                     return Err("a second signal came");
                 }
@@ -235,10 +257,10 @@ impl MainLoop {
         }
         let Some(path) = &self.config_path else { return self.reconciler.check_files(true) };
         self.notifier.reloading();
-        match Config::load(path).and_then(|config| Ok((config.log_level, PreparedQueue::all(config)?))) {
-            Ok((log_level, posts)) => {
+        match Config::load(path).and_then(|config| Ok((config.log_level, prepare(config, &mut self.metrics)?))) {
+            Ok((log_level, prepared)) => {
                 diagnostics::set_level(log_level);
-                self.reconciler.reconfigure(posts);
+                self.reconciler.reconfigure(prepared);
                 self.reloading_since = Some(Instant::now());
             }
             Err(cause) => {

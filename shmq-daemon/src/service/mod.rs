@@ -3,9 +3,11 @@
 //! The main thread decides all of that and never calls a sink, so no sink can make it deaf.
 
 mod main_loop;
+mod metrics_server;
 mod notify;
 mod prepared_queue;
 mod reconcile;
+mod relays;
 mod served_queue;
 mod stranded;
 

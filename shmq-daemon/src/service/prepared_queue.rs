@@ -12,6 +12,7 @@ use crate::delivery::SinkFeed;
 pub(super) struct PreparedQueue {
     pub(super) config: QueueConfig,
     pub(super) path: PathBuf,
+    pub(super) state_dir: Option<PathBuf>,
     /// `None` for a thread of the queue's own.
     pub(super) target: Option<Target>,
     /// The sinks that were opened to try the configuration.
@@ -33,15 +34,17 @@ impl PreparedQueue {
             workers.push((worker.clone(), target.clone()));
             Ok(target)
         };
+        let state_dir = config.state_dir;
         let prepare = |config: QueueConfig| {
             let target = match &config.worker {
                 Worker::Thread => None,
                 Worker::Shared(worker) => Some(target_of(worker).map_err(|error| error.to_string())?),
             };
             let path = shmq_core::locate(&config.queue).map_err(|error| error.to_string())?;
-            let mut post = Self { config, path, target, unused: None, complaint: None };
-            post.unused = Some(post.feeds()?);
-            Ok(post)
+            let mut prepared =
+                Self { config, path, state_dir: state_dir.clone(), target, unused: None, complaint: None };
+            prepared.unused = Some(prepared.feeds()?);
+            Ok(prepared)
         };
         config.queues.into_iter().map(prepare).collect()
     }

@@ -2,18 +2,20 @@
 
 use std::path::Path;
 
+use shmq_core::Queue;
 use shmq_core::dispatch::{DaemonQueue, release_worker};
-use shmq_core::{Consumer, Queue};
 use tracing::{error, info, warn};
 
 use super::prepared_queue::PreparedQueue;
-use super::served_queue::{Ending, OpenQueue, Report, ServedQueue};
+use super::relays::Relays;
+use super::served_queue::{Ending, HeldQueue, OpenQueue, Report, ServedQueue};
 use super::stranded::FileHandle;
 use crate::delivery::FanOut;
 
 pub(super) struct Reconciler {
-    posts: Vec<PreparedQueue>,
-    stations: Vec<ServedQueue>,
+    prepared: Vec<PreparedQueue>,
+    served: Vec<ServedQueue>,
+    relays: Relays,
     report: Report,
     /// Giving back the pages of a removed queue is slow.
     unmapper: DaemonQueue<Queue>,
@@ -22,154 +24,214 @@ pub(super) struct Reconciler {
     has_backlog: bool,
 }
 
-fn tenure(post: &mut PreparedQueue, queue: Queue, file: FileHandle, consumer: Consumer) -> Result<OpenQueue, String> {
-    Ok(OpenQueue { fan_out: FanOut::new(post.feeds()?, &consumer), queue, file, consumer })
-}
-
-fn open(post: &mut PreparedQueue) -> Result<OpenQueue, String> {
-    let queue = Queue::open_or_create(&post.config.queue, &post.config.options).map_err(|error| error.to_string())?;
-    let file = FileHandle::of(&queue);
-    let consumer = queue.consumer().map_err(|error| error.to_string())?;
-    post.compare(&queue);
-    tenure(post, queue, file, consumer)
-}
-
 impl Reconciler {
     /// Serves the queues that can be opened. It fails if none can.
-    pub(super) fn start(mut posts: Vec<PreparedQueue>, report: Report) -> Result<Self, String> {
-        let unmapper = DaemonQueue::new(&release_worker().map_err(|error| error.to_string())?, drop);
+    pub(super) fn start(prepared: Vec<PreparedQueue>, report: Report) -> Result<Self, String> {
+        let mut this = Self {
+            prepared,
+            served: Vec::new(),
+            relays: Relays::new(report.clone()),
+            report,
+            unmapper: DaemonQueue::new(&release_worker().map_err(|error| error.to_string())?, drop),
+            is_draining: false,
+            has_backlog: false,
+        };
         // No queue writes until all have claimed the lines that a crash left unfinished.
-        let mut tenures: Vec<_> = posts.iter_mut().map(open).collect();
-        if tenures.iter().all(Result::is_err) {
-            let last = tenures.pop().and_then(Result::err).unwrap_or_default();
-            tenures.into_iter().filter_map(Result::err).for_each(|cause| error!("{cause}"));
+        let mut opened: Vec<_> = (0..this.prepared.len()).map(|index| this.open(index)).collect();
+        if opened.iter().all(Result::is_err) {
+            let last = opened.pop().and_then(Result::err).unwrap_or_default();
+            opened.into_iter().filter_map(Result::err).for_each(|cause| error!("{cause}"));
             return Err(last);
         }
-        let mut reconciler =
-            Self { posts, stations: Vec::new(), report, unmapper, is_draining: false, has_backlog: false };
-        for (index, tenure) in tenures.into_iter().enumerate() {
-            reconciler.serve(index, tenure);
+        for (index, open) in opened.into_iter().enumerate() {
+            this.serve(index, open);
         }
-        Ok(reconciler)
+        this.tend_relays();
+        this.report_unused_spools();
+        Ok(this)
     }
 
-    /// Starts a station for a post, or says once why not.
-    fn serve(&mut self, post: usize, tenure: Result<OpenQueue, String>) -> Option<&ServedQueue> {
-        let post = &mut self.posts[post];
-        match tenure
-            .and_then(|tenure| ServedQueue::start(post, tenure, self.report.clone()).map_err(|error| error.to_string()))
-        {
-            Ok(station) => {
-                if post.complaint.take().is_some() {
-                    info!("queue {:?} is served again", station.name);
+    fn open(&mut self, index: usize) -> Result<OpenQueue, String> {
+        let config = &self.prepared[index].config;
+        let queue = Queue::open_or_create(&config.queue, &config.options).map_err(|error| error.to_string())?;
+        let file = FileHandle::of(&queue);
+        let consumer = queue.consumer().map_err(|error| error.to_string())?;
+        self.prepared[index].compare(&queue);
+        self.connect(index, HeldQueue { queue, file, consumer })
+    }
+
+    /// Gives a queue the sinks that the configuration has for it now.
+    fn connect(&mut self, index: usize, held: HeldQueue) -> Result<OpenQueue, String> {
+        let prepared = &mut self.prepared[index];
+        let is_alone = !self.served.iter().any(|served| served.path == prepared.path);
+        let feeds = prepared.feeds()?;
+        let (feeds, relay_claims) = self.relays.connect(prepared, &held.queue, feeds, is_alone)?;
+        Ok(OpenQueue { fan_out: FanOut::new(feeds, &held.consumer), held, relay_claims, relay: None })
+    }
+
+    /// Starts serving a queue, or says once why not.
+    fn serve(&mut self, index: usize, open: Result<OpenQueue, String>) -> Option<&ServedQueue> {
+        let prepared = &mut self.prepared[index];
+        let start = |open| {
+            let (name, target) = (&prepared.config.name, prepared.target.as_ref());
+            ServedQueue::start(name, &prepared.path, target, open, self.report.clone())
+                .map_err(|error| error.to_string())
+        };
+        match open.and_then(start) {
+            Ok(served) => {
+                if prepared.complaint.take().is_some() {
+                    info!("queue {:?} is served again", served.name);
                 }
                 if self.is_draining {
-                    station.drain();
+                    served.drain();
                 }
-                self.stations.push(station);
-                self.stations.last()
+                self.served.push(served);
+                self.served.last()
             }
             Err(cause) => {
-                if post.complaint.as_ref() != Some(&cause) {
-                    error!("{}", post.complaint.insert(cause));
+                if prepared.complaint.as_ref() != Some(&cause) {
+                    error!("{}", prepared.complaint.insert(cause));
                 }
                 None
             }
         }
     }
 
+    fn tend_relays(&mut self) {
+        self.relays.set_readers_going(&self.prepared, self.is_draining);
+    }
+
+    fn report_unused_spools(&mut self) {
+        if let Some(state_dir) = self.prepared.first().and_then(|prepared| prepared.state_dir.as_ref()) {
+            self.relays.report_unused_spools(state_dir);
+        }
+    }
+
     /// The path of the first queue that is served.
     pub(super) fn first_path(&self) -> Option<&Path> {
-        self.stations.first().map(|station| station.queue.path())
+        self.served.first().map(|served| served.queue.path())
     }
 
     /// `serving 3 queues`
     pub(super) fn summary(&self) -> String {
-        match (&self.posts[..], self.posts.iter().filter(|post| post.complaint.is_none()).count()) {
-            ([post], 1) => format!("serving queue {:?} at {}", post.config.name, post.path.display()),
-            (posts, served) if served == posts.len() => format!("serving {served} queues"),
-            (posts, served) => format!("serving {served} of {} queues", posts.len()),
+        match (&self.prepared[..], self.prepared.iter().filter(|prepared| prepared.complaint.is_none()).count()) {
+            ([only], 1) => format!("serving queue {:?} at {}", only.config.name, only.path.display()),
+            (all, served) if served == all.len() => format!("serving {served} queues"),
+            (all, served) => format!("serving {served} of {} queues", all.len()),
         }
     }
 
     /// Notices files that were removed or replaced, and serves what should be and is not.
     pub(super) fn check_files(&mut self, may_create: bool) {
-        for station in self.stations.iter().filter(|station| !station.is_lingering() && !station.queue.is_at_path()) {
-            let what = if station.queue.path().exists() { "replaced" } else { "removed" };
+        for served in self.served.iter().filter(|served| !served.is_lingering() && !served.queue.is_at_path()) {
+            let what = if served.queue.path().exists() { "replaced" } else { "removed" };
             warn!(
                 "queue {:?} was {what}; serving a new one, and draining the old one while its producers live",
-                station.name
+                served.name
             );
-            station.linger();
+            served.linger();
         }
-        for index in 0..self.posts.len() {
-            let post = &mut self.posts[index];
-            let is_served = self.stations.iter().any(|station| station.path == post.path && !station.is_lingering());
-            if !is_served && (may_create || post.path.exists()) {
-                let tenure = open(post);
-                self.serve(index, tenure);
+        for index in 0..self.prepared.len() {
+            let path = &self.prepared[index].path;
+            let is_served = self.served.iter().any(|served| served.path == *path && !served.is_lingering());
+            if !is_served && (may_create || path.exists()) {
+                let open = self.open(index);
+                self.serve(index, open);
             }
         }
+        self.renew_relays();
+    }
+
+    /// Has those queues connected anew that have a relay to be replaced.
+    fn renew_relays(&mut self) {
+        for served in self.served.iter().filter(|served| self.relays.wants_reconnection(&served.path)) {
+            if self.prepared.iter().any(|prepared| prepared.path == served.path) {
+                served.yield_consumer();
+            }
+        }
+        self.tend_relays();
     }
 
     /// Puts another configuration in force. A queue that is no longer in it is drained once more.
-    pub(super) fn reconfigure(&mut self, posts: Vec<PreparedQueue>) {
-        self.posts = posts;
-        for station in &self.stations {
-            if self.posts.iter().any(|post| post.path == station.path) {
-                station.yield_consumer()
+    pub(super) fn reconfigure(&mut self, prepared: Vec<PreparedQueue>) {
+        self.prepared = prepared;
+        self.reopen_sinks();
+        self.report_unused_spools();
+    }
+
+    /// Has every sink closed and opened again, after the batch in hand.
+    pub(super) fn reopen_sinks(&mut self) {
+        for served in &self.served {
+            if self.prepared.iter().any(|prepared| prepared.path == served.path) {
+                served.yield_consumer()
             } else {
-                station.drain()
+                served.drain()
             }
         }
+        self.relays.reopen_sinks(&self.prepared);
         self.check_files(true);
     }
 
     /// Whether some queue still runs on the configuration before.
     pub(super) fn is_reconfiguring(&self) -> bool {
-        self.stations.iter().any(ServedQueue::is_yielding)
+        self.served.iter().any(ServedQueue::is_yielding)
     }
 
-    /// Has every queue deliver what has been appended so far, and stop.
+    /// Has every queue deliver what has been appended so far, and stop. Its relays follow.
     pub(super) fn drain(&mut self) {
         self.check_files(false);
         self.is_draining = true;
-        self.stations.iter().for_each(ServedQueue::drain);
+        self.served.iter().for_each(ServedQueue::drain);
+        self.tend_relays();
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.stations.is_empty()
+        self.served.is_empty() && self.relays.is_empty()
     }
 
-    /// Takes down the station that has reported `ending`.
+    /// Takes down the queue or the relay that has reported `ending`.
     pub(super) fn ended(&mut self, id: u64, ending: &Ending) {
-        let Some(index) = self.stations.iter().position(|station| station.id == id) else { return };
-        let station = self.stations.remove(index);
-        let post = self.posts.iter().position(|post| post.path == station.path);
-        let (name, is_lingering) = (station.name.clone(), station.is_lingering());
+        match self.served.iter().position(|served| served.id == id) {
+            Some(index) => self.queue_ended(index, ending),
+            None => self.relays.ended(id, ending, &self.prepared, self.is_draining),
+        }
+        if matches!(ending, Ending::Broken(_)) {
+            self.renew_relays();
+        }
+        self.tend_relays();
+    }
+
+    fn queue_ended(&mut self, index: usize, ending: &Ending) {
+        let served = self.served.remove(index);
+        let prepared = self.prepared.iter().position(|prepared| prepared.path == served.path);
+        let (name, is_lingering) = (served.name.clone(), served.is_lingering());
         match ending {
             Ending::Drained if is_lingering => info!("queue {name:?}: the old file is drained and closed"),
             Ending::Drained => {}
-            Ending::Yielded if post.is_some() => {}
-            Ending::Yielded => self.leave(&station, "it is no longer configured"),
-            Ending::Failing => self.leave(&station, "a sink is failing"),
-            Ending::Closed => info!("queue {name:?}: stdout is closed; what was not written stays in the queue"),
-            Ending::Panicked => self.leave(&station, "the daemon has a bug"),
+            Ending::Yielded if prepared.is_some() => {}
+            Ending::Yielded => self.leave(&served, "it is no longer configured"),
+            Ending::Failing => self.leave(&served, "a sink is failing"),
+            Ending::Closed => info!("queue {name:?}: its output is closed; what was not written stays in the queue"),
+            Ending::Panicked => self.leave(&served, "the daemon has a bug"),
             Ending::Broken(cause) => {
                 error!("{cause}");
                 self.has_backlog |= self.is_draining;
             }
         }
-        let (queue, file, consumer, fan_out) = station.dismantle();
-        match (ending, post) {
-            (Ending::Yielded, Some(post)) => {
+        // The old sinks stay open until the new ones have claimed their unfinished lines.
+        let (held, _old_sinks) = served.dismantle();
+        match (ending, prepared) {
+            (Ending::Yielded, Some(prepared)) => {
                 if !is_lingering {
-                    self.posts[post].compare(&queue);
+                    self.prepared[prepared].compare(&held.queue);
                 }
-                let tenure = tenure(&mut self.posts[post], queue, file, consumer);
-                self.serve(post, tenure).filter(|_| is_lingering).inspect(|station| station.linger());
+                let open = self.connect(prepared, held);
+                if let Some(served) = self.serve(prepared, open).filter(|_| is_lingering) {
+                    served.linger();
+                }
             }
             _ => {
+                let HeldQueue { queue, file, consumer } = held;
                 if !queue.is_at_path() {
                     file.report_stranded(&name, consumer.has_producers());
                 }
@@ -179,36 +241,36 @@ impl Reconciler {
                 let _ = self.unmapper.enqueue(queue);
             }
         }
-        drop(fan_out);
-        if let (Ending::Closed | Ending::Panicked, Some(post)) = (ending, post) {
-            self.posts.remove(post);
+        if let (Ending::Closed | Ending::Panicked, Some(prepared)) = (ending, prepared) {
+            self.prepared.remove(prepared);
         }
     }
 
-    fn leave(&mut self, station: &ServedQueue, why: &str) {
+    fn leave(&mut self, served: &ServedQueue, why: &str) {
         self.has_backlog |= self.is_draining;
-        if station.queue.is_at_path() {
-            let path = station.queue.path().display();
-            warn!("queue {:?}: leaving the backlog in {path}, because {why}", station.name);
+        if served.queue.is_at_path() {
+            let path = served.queue.path().display();
+            warn!("queue {:?}: leaving the backlog in {path}, because {why}", served.name);
         } else {
-            error!("queue {:?}: the backlog of the old file is lost, because {why}", station.name);
+            error!("queue {:?}: the backlog of the old file is lost, because {why}", served.name);
         }
     }
 
-    /// Leaves the stations that are still at work to the end of the process, which is as safe for
+    /// Leaves the queues that are still at work to the end of the process, which is as safe for
     /// the records as a crash.
     pub(super) fn abandon(&mut self, why: &str) {
-        for station in std::mem::take(&mut self.stations) {
-            self.leave(&station, why);
-            if !station.queue.is_at_path() {
-                station.file.report_stranded(&station.name, false);
+        for served in std::mem::take(&mut self.served) {
+            self.leave(&served, why);
+            if !served.queue.is_at_path() {
+                served.file.report_stranded(&served.name, false);
             }
-            std::mem::forget(station);
+            std::mem::forget(served);
         }
+        self.relays.abandon(why);
     }
 
     /// Tells whether everything was delivered.
     pub(super) fn finish(self) -> bool {
-        !self.has_backlog
+        !self.has_backlog && !self.relays.has_backlog
     }
 }

@@ -1,22 +1,22 @@
 //! One queue file being served.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use shmq_core::dispatch::{Flow, Served, ThreadOptions};
+use shmq_core::dispatch::{Flow, Served, Target, ThreadOptions};
 use shmq_core::{Consumer, Error, Limit, Mark, Queue};
 
-use super::prepared_queue::PreparedQueue;
 use super::stranded::FileHandle;
-use crate::delivery::{FanOut, Step};
+use crate::delivery::{FanOut, Step, lock};
+use crate::relay::RelayFile;
 
 /// How often an idle queue that has lost its file looks whether its producers have gone.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// Why a station has stopped.
+/// Why a queue is no longer served.
 #[derive(Debug)]
 pub(super) enum Ending {
     /// It was asked to hand its consumer over.
@@ -32,7 +32,7 @@ pub(super) enum Ending {
     Panicked,
 }
 
-/// Where stations report their id and their ending.
+/// Where served queues report their id and their ending.
 pub(super) type Report = Arc<dyn Fn(u64, Ending) + Send + Sync>;
 
 /// What the main thread wants of the handler. Each is set once.
@@ -43,36 +43,62 @@ struct Orders {
     lingers: AtomicBool,
 }
 
-/// A queue file with its consumer, which no thread serves just now.
-pub(super) struct OpenQueue {
+/// A queue file whose consumer this daemon is.
+pub(super) struct HeldQueue {
     pub(super) queue: Queue,
     pub(super) file: FileHandle,
     pub(super) consumer: Consumer,
+}
+
+/// Keeps relays from being closed while a queue fills them.
+pub(super) type RelayClaims = Vec<Arc<()>>;
+
+/// A queue with its sinks, which no thread serves yet.
+pub(super) struct OpenQueue {
+    pub(super) held: HeldQueue,
     pub(super) fan_out: FanOut,
+    pub(super) relay_claims: RelayClaims,
+    /// The queue itself, if it is a relay.
+    pub(super) relay: Option<Arc<RelayFile>>,
+}
+
+impl OpenQueue {
+    pub(super) fn of_relay(relay: &Arc<RelayFile>, consumer: Consumer, fan_out: FanOut) -> Self {
+        let held = HeldQueue { queue: relay.queue.clone(), file: FileHandle::default(), consumer };
+        Self { held, fan_out, relay_claims: Vec::new(), relay: Some(Arc::clone(relay)) }
+    }
 }
 
 pub(super) struct ServedQueue {
     pub(super) id: u64,
     pub(super) name: String,
-    /// That of its post.
+    /// Where the configuration has it.
     pub(super) path: PathBuf,
     pub(super) queue: Queue,
     pub(super) file: FileHandle,
     orders: Arc<Orders>,
     fan_out: Arc<Mutex<FanOut>>,
     served: Served,
+    _relay_claims: RelayClaims,
 }
 
 impl ServedQueue {
-    pub(super) fn start(post: &PreparedQueue, tenure: OpenQueue, report: Report) -> Result<Self, Error> {
+    /// Without a `target` it gets a thread of its own.
+    pub(super) fn start(
+        name: &str,
+        path: &Path,
+        target: Option<&Target>,
+        open: OpenQueue,
+        report: Report,
+    ) -> Result<Self, Error> {
         static STARTED: AtomicU64 = AtomicU64::new(0);
-        let OpenQueue { queue, file, consumer, fan_out } = tenure;
-        let (id, orders, fan_out) =
-            (STARTED.fetch_add(1, SeqCst), Arc::<Orders>::default(), Arc::new(Mutex::new(fan_out)));
-        let mut handler = Handler { orders: Arc::clone(&orders), mark: None };
+        let OpenQueue { held: HeldQueue { queue, file, consumer }, fan_out, relay_claims, relay } = open;
+        let id = STARTED.fetch_add(1, SeqCst);
+        let (orders, fan_out) = (Arc::<Orders>::default(), Arc::new(Mutex::new(fan_out)));
+        let mut handler = Handler { orders: Arc::clone(&orders), mark: None, relay };
         let shared = Arc::clone(&fan_out);
         let handle = move |consumer: &mut Consumer| {
-            let mut fan_out = shared.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut fan_out = lock(&shared);
             let turn = || handler.turn(&mut fan_out, consumer).inspect_err(|_| fan_out.close());
             let outcome = catch_unwind(AssertUnwindSafe(turn)).unwrap_or(Err(Ending::Panicked));
             outcome.unwrap_or_else(|ending| {
@@ -80,19 +106,18 @@ impl ServedQueue {
                 Flow::Stop
             })
         };
-        let name = post.config.name.clone();
-        let served = match &post.target {
+        let served = match target {
             Some(target) => Served::on(target, consumer, handle),
-            None => {
-                Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(&name)), consumer, handle)
-            }
+            None => Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(name)), consumer, handle),
         }?;
-        Ok(Self { id, name, path: post.path.clone(), queue, file, orders, fan_out, served })
+        let (name, path) = (name.into(), path.into());
+        Ok(Self { id, name, path, queue, file, orders, fan_out, served, _relay_claims: relay_claims })
     }
 
     fn order(&self, order: &AtomicBool) {
-        order.store(true, SeqCst);
-        self.served.wake();
+        if !order.swap(true, SeqCst) {
+            self.served.wake();
+        }
     }
 
     /// Has it stop after the batch in hand.
@@ -119,9 +144,9 @@ impl ServedQueue {
         self.orders.lingers.load(SeqCst)
     }
 
-    /// For a station that has reported its ending. Its sinks stay open while the route is held.
-    pub(super) fn dismantle(self) -> (Queue, FileHandle, Consumer, Arc<Mutex<FanOut>>) {
-        (self.queue, self.file, self.served.stop(), self.fan_out)
+    /// For a queue that has reported its ending. Its sinks stay open while the second value is held.
+    pub(super) fn dismantle(self) -> (HeldQueue, Arc<Mutex<FanOut>>) {
+        (HeldQueue { queue: self.queue, file: self.file, consumer: self.served.stop() }, self.fan_out)
     }
 }
 
@@ -129,6 +154,7 @@ struct Handler {
     orders: Arc<Orders>,
     /// How far to drain.
     mark: Option<Mark>,
+    relay: Option<Arc<RelayFile>>,
 }
 
 impl Handler {
@@ -143,6 +169,9 @@ impl Handler {
         }
         let limit = self.mark.map_or(Limit::default(), |mark| Limit::default().before(mark));
         let mut step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
+        if let Some(relay) = &self.relay {
+            relay.show_progress();
+        }
         let lingers = self.orders.lingers.load(SeqCst);
         // The last producer may have appended between that take and its going, so look once more.
         let is_deserted = step == Step::Idle && lingers && !consumer.has_producers();

@@ -14,6 +14,7 @@ use tracing::error;
 const NAMES_IN_A_LINE: usize = 50;
 
 /// A way to a queue's file that outlasts the file's name.
+#[derive(Default)]
 pub(super) struct FileHandle(Option<File>);
 
 impl FileHandle {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use shmq_core::{Entries, Entry, Level};
+use super::Selection;
 
 /// One `[[queue.NAME.sink]]` table, without the keys that all types have.
 pub trait Settings: fmt::Debug + Send + Sync {
@@ -49,44 +49,23 @@ pub trait Sink: Send {
         Ok(None)
     }
 
+    /// For a sink that gives a position: whether its last `send` settled nothing because the destination is busy.
+    fn is_busy(&self) -> bool {
+        false
+    }
+
     /// The receipt of the last `send` is now committed.
     fn end(&mut self) {}
 
     /// An earlier sink of this name may have written some of the coming entries beyond `position`.
     fn resume(&mut self, _position: Position) {}
+
+    /// The coming entries are not quite those that the position was about: another consumer has taken some.
+    fn batch_changed(&mut self) {}
 }
 
 /// A place in a sink's output, which only that sink can read.
 pub type Position = [u64; 4];
-
-/// The entries of a batch that one sink is yet to get: records of its level, and every loss.
-#[derive(Clone)]
-pub struct Selection<'a> {
-    entries: Entries<'a>,
-    level: Level,
-}
-
-impl<'a> Selection<'a> {
-    /// Those of `entries` that are for a sink of `level`.
-    pub fn new(entries: Entries<'a>, level: Level) -> Self {
-        Self { entries, level }
-    }
-
-    /// Whether `entry` is for a sink of `level`.
-    #[inline]
-    pub fn admits(level: Level, entry: &Entry<'_>) -> bool {
-        !matches!(entry, Entry::Record(record) if record.level() > level)
-    }
-}
-
-impl<'a> Iterator for Selection<'a> {
-    type Item = Entry<'a>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Entry<'a>> {
-        self.entries.find(|entry| Self::admits(self.level, entry))
-    }
-}
 
 /// How far one [`Sink::send`] got.
 #[derive(Debug, Default)]

@@ -6,6 +6,7 @@ mod descriptor;
 mod event;
 pub mod file;
 pub mod file_lock;
+mod filter;
 pub mod journald;
 mod lines;
 pub mod otlp;
@@ -14,5 +15,6 @@ mod stream;
 pub mod syslog;
 mod tls;
 
-pub use contract::{Failure, Position, Receipt, Selection, Settings, Sink};
+pub use contract::{Failure, Position, Receipt, Settings, Sink};
+pub use filter::{Filter, Selection, Sieve, count_records};
 pub use stream::is_writable_by;

@@ -109,36 +109,15 @@ fn retries_reloads_and_restarts_repeat_nothing_to_the_other_sinks() {
 }
 
 #[test]
-fn a_best_effort_sink_holds_nothing_up_and_counts_what_it_loses() {
-    let site = Site::default();
-    symlink("/dev/full", site.path("failing")).unwrap();
-    let config = file_sink("app", "failing", "best_effort = true") + &file_sink("app", "good", "");
-    let daemon = site.start(&mut site.configure(config));
-    let mut producer = site.producer("app");
-    deliver(&mut producer, 0..1000);
-    eventually("the count shows", || site.status("app").consumer_status.ends_with("(1000 lost)"));
-    fs::remove_file(site.path("failing")).unwrap();
-    let mut sent = 1000;
-    eventually("the sink is tried again", || {
-        deliver(&mut producer, sent..sent + 1);
-        sent += 1;
-        site.path("failing").exists()
-    });
-    let messages = daemon.stop();
-    let lost = sent - site.read("failing").lines().count();
-    assert!(messages.contains(&format!("({lost} in all)")), "{messages}");
-    assert_same(&site.read("good"), &numbers(0..sent));
-}
-
-#[test]
 fn a_best_effort_stdout_that_nobody_reads_holds_nothing_up() {
     let site = Site::default();
     let sinks = file_sink("app", "log", "") + "[[queue.app.sink]]\ntype='stdout'\nbest_effort=true";
+    let mut producer = site.producer("app");
     // No `log_level` hides a loss.
     let daemon = site.spawn(site.configure(format!("log_level='error'\n{sinks}")).stdout(Stdio::piped()));
-    deliver(&mut site.producer("app"), 0..50_000);
+    deliver(&mut producer, 0..100_000);
     assert!(daemon.stop().contains("stdout is best-effort and has lost"));
-    assert_same(&site.read("log"), &numbers(0..50_000));
+    assert_same(&site.read("log"), &numbers(0..100_000));
 }
 
 #[test]

@@ -1,0 +1,51 @@
+//! How `stat`, `check` and `metrics` show the sink table that shmqd keeps.
+
+use std::time::SystemTime;
+
+use shmq_core::Queue;
+use shmq_core::internal::Annex;
+use shmq_program::sink_table::{Figure, ROW_SIZE, Row, State, Text};
+
+use crate::rig::{HOSTILE, Rig, assert_harmless, assert_has, line_with};
+
+/// Gives the queue a sink that has lost records just now, and a failing one with a hostile name.
+pub fn add_sinks(queue: &Queue) {
+    let annex = Annex::of(queue, 2 * ROW_SIZE).unwrap();
+    for ((id, name), row) in [(1, "file /a.log"), (2, HOSTILE)].into_iter().zip(Row::all(&annex)) {
+        row.set(Figure::Id, id);
+        row.set(Figure::Order, id);
+        row.set_text(Text::Name, name);
+        if id == 1 {
+            [(Figure::Delivered, 1234), (Figure::Rejected, 5), (Figure::Missed, 6), (Figure::Relayed, 7)]
+                .into_iter()
+                .for_each(|(figure, value)| row.set(figure, value));
+            row.set(Figure::LastLossAt, SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs());
+        } else {
+            row.set(Figure::State, State::Failing as u64);
+            row.set_text(Text::Error, HOSTILE);
+        }
+    }
+}
+
+#[test]
+fn every_sink_shows_with_what_it_has_given_up() {
+    let (rig, queue) = Rig::with_queue(64);
+    let consumer = queue.consumer().unwrap();
+    add_sinks(&queue);
+    let [stat, check, metrics] = ["stat app", "check app", "metrics"].map(|words| rig.run(words).stdout);
+    [&stat, &check, &metrics].iter().for_each(|text| assert_harmless(text));
+    assert_eq!(line_with(&stat, "/a.log"), "ok 7 1,234 5 6 file /a.log");
+    assert_has(
+        &line_with(&check, "/a.log"),
+        "warning sink file /a.log: ok; 7 waiting, 1,234 delivered, 5 rejected, 6 missed",
+    );
+    assert_has(&check, ": failing;");
+    for (name, value) in [("up", 1), ("backlog_records", 7), ("rejected_records_total", 5), ("missed_records_total", 6)]
+    {
+        assert_has(&metrics, &format!("shmq_sink_{name}{{queue=\"app\",sink=\"file /a.log\"}} {value}\n"));
+    }
+    let keys: Vec<_> = rig.stat()["sinks"][0].as_object().unwrap().keys().cloned().collect();
+    assert_eq!(keys.join(" "), "backlog delivered error missed name rejected relay state");
+    drop(consumer);
+    assert_eq!(rig.stat()["sinks"][0]["state"], "stopped");
+}

@@ -1,0 +1,60 @@
+//! Telling of lost records on stderr: at once, and then in sums.
+
+use std::time::{Duration, Instant};
+
+/// Losses of one kind are reported this often at most.
+const REPORT_EVERY: Duration = Duration::from_secs(10);
+
+/// Dropping it reports what is left.
+pub struct LossLog {
+    /// The words ahead of the count.
+    opening: String,
+    last_reason: Option<String>,
+    total: u64,
+    reported: u64,
+    reported_at: Option<Instant>,
+}
+
+impl LossLog {
+    pub fn new(opening: String) -> Self {
+        Self { opening, last_reason: None, total: 0, reported: 0, reported_at: None }
+    }
+
+    pub fn of_missed(subject: &str) -> Self {
+        Self::new(format!("{subject} is best-effort and has lost"))
+    }
+
+    pub fn add(&mut self, records: usize, reason: Option<String>) {
+        self.total += records as u64;
+        self.last_reason = reason;
+    }
+
+    pub fn report(&mut self) {
+        let news = self.total - self.reported;
+        if news > 0 {
+            self.reported = self.total;
+            self.reported_at = Some(Instant::now());
+            let records = if news == 1 { "record" } else { "records" };
+            let reason = self.last_reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+            tracing::error!("{} {news} {records} ({} in all){reason}", self.opening, self.total);
+        }
+    }
+
+    /// Tells when to call again, if a report has to wait.
+    pub fn report_if_due(&mut self) -> Option<Duration> {
+        if self.total == self.reported {
+            return None;
+        }
+        let wait = self.reported_at.map_or(Duration::ZERO, |at| REPORT_EVERY.saturating_sub(at.elapsed()));
+        if wait.is_zero() {
+            self.report();
+        }
+        Some(wait).filter(|wait| !wait.is_zero())
+    }
+}
+
+impl Drop for LossLog {
+    fn drop(&mut self) {
+        self.report();
+    }
+}

@@ -1,0 +1,121 @@
+//! A relay's file, as both of its ends share it.
+
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
+
+use shmq_core::internal::{RelayWriter, create_relay, relay_totals, trim_relay_mapping};
+use shmq_core::{Consumer, Error, Queue};
+use shmq_program::sink_table::Figure;
+
+use super::place::Wish;
+use crate::delivery::{Meter, RelayFault};
+use crate::sink::file_lock::FileLock;
+
+pub struct RelayFile {
+    pub queue: Queue,
+    pub meter: Arc<Meter>,
+    /// The queue and the sink, for messages.
+    pub subject: String,
+    pub(super) writer: Mutex<RelayWriter>,
+    /// A removed queue and its successor fill the same relay, one at a time.
+    pub(super) lock: Arc<FileLock>,
+    /// Tells this file from an earlier one of its name.
+    pub(super) identity: u64,
+    /// The entries passed over because of damage that have been counted.
+    damaged: AtomicU64,
+    is_broken: AtomicBool,
+    trimmed_at: AtomicU64,
+}
+
+/// A relay that nobody drains yet.
+pub struct Opened {
+    pub file: Arc<RelayFile>,
+    pub consumer: Consumer,
+}
+
+impl RelayFile {
+    pub fn open(path: &Path, subject: &str, meter: &Arc<Meter>) -> Result<Opened, Error> {
+        Self::take(Queue::open(path)?, subject, meter)
+    }
+
+    pub fn create(wish: &Wish, subject: &str, meter: &Arc<Meter>) -> Result<Opened, Error> {
+        if let Some(folder) = wish.path.parent() {
+            // If this fails, so does the next step, which says why.
+            let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        }
+        Self::take(create_relay(&wish.path, &wish.options)?, subject, meter)
+    }
+
+    fn take(queue: Queue, subject: &str, meter: &Arc<Meter>) -> Result<Opened, Error> {
+        let consumer = queue.consumer()?;
+        let born = |found: std::fs::Metadata| {
+            let created = found.created().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+            found.ino() ^ created.unwrap_or_default().as_nanos() as u64
+        };
+        let file = Self {
+            writer: Mutex::new(RelayWriter::new(&consumer)?),
+            meter: Arc::clone(meter),
+            subject: subject.into(),
+            lock: Arc::default(),
+            identity: queue.path().metadata().map_or(0, born),
+            damaged: relay_totals(&queue).unwrap_or_default().damaged.into(),
+            is_broken: false.into(),
+            trimmed_at: 0.into(),
+            queue,
+        };
+        Ok(Opened { file: Arc::new(file), consumer })
+    }
+
+    pub fn is_spool(&self) -> bool {
+        self.queue.path().extension().is_some_and(|extension| extension == "spool")
+    }
+
+    /// `spool` or `relay`.
+    pub fn noun(&self) -> &'static str {
+        if self.is_spool() { "spool" } else { "relay" }
+    }
+
+    /// The entries that wait, unless it can no longer be read.
+    pub fn pending(&self) -> Option<u64> {
+        relay_totals(&self.queue).filter(|_| !self.is_broken()).map(|totals| totals.pending)
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.is_broken.load(Relaxed)
+    }
+
+    pub fn mark_broken(&self) {
+        self.is_broken.store(true, Relaxed);
+    }
+
+    pub fn show_backlog(&self) {
+        self.meter.set_relayed(|| self.pending());
+    }
+
+    /// For either end, after it has moved.
+    pub(super) fn has_moved(&self) {
+        self.show_backlog();
+        if self.is_spool() {
+            trim_relay_mapping(&self.queue, &self.trimmed_at);
+        }
+    }
+
+    /// For the sink's end, after each batch.
+    pub fn show_progress(&self) {
+        self.has_moved();
+        let Some(totals) = relay_totals(&self.queue) else { return };
+        let damaged = totals.damaged.saturating_sub(self.damaged.swap(totals.damaged, Relaxed));
+        if damaged > 0 {
+            self.meter.count_lost(Figure::Missed, damaged);
+            let (noun, path) = (self.noun(), self.queue.path().display());
+            tracing::error!("{}: its {noun} {path} is damaged, and has lost {damaged} of its records", self.subject);
+        }
+        if totals.pending == 0 {
+            self.meter.set_relay_fault(RelayFault::Full, None);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Queues' figures in Prometheus's text format.
+
+use std::fmt::{Display, Write};
+
+use shmq_core::{Error, Inspector, ProducerStatus, Status};
+
+use crate::escape::Escaped;
+use crate::sink_table::{SinkFigures, State, read_sinks};
+
+/// All that is known of one queue at one moment.
+#[derive(Clone)]
+pub struct Sample {
+    /// The queue's own figures.
+    pub status: Status,
+    /// Those of its sinks.
+    pub sinks: Vec<SinkFigures>,
+}
+
+impl Sample {
+    /// Reads both.
+    pub fn of(inspector: &Inspector) -> Result<Self, Error> {
+        let status = inspector.status()?;
+        Ok(Self { sinks: read_sinks(inspector, &status), status })
+    }
+}
+
+/// A name, its help, and how to read it. A name that ends in `_total` is a counter.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+const OF_QUEUES: [Metric<Status>; 10] = [
+    ("capacity_bytes", "Bytes of all blocks.", |queue| queue.capacity_bytes),
+    ("used_bytes", "Bytes of the blocks that lanes hold.", |queue| queue.used_bytes),
+    ("pending_records", "Records that wait.", |queue| queue.pending),
+    ("pending_bytes", "Bytes of the records that wait.", |queue| queue.pending_bytes),
+    ("appended_records_total", "Records accepted.", |queue| queue.appended),
+    ("delivered_records_total", "Records acknowledged by a consumer.", |queue| queue.delivered),
+    ("dropped_records_total", "Records refused for want of room.", |queue| queue.dropped),
+    ("damaged_records_total", "Records passed over in damaged lanes.", |queue| queue.damaged),
+    ("max_producers", "Producers that may append at once.", |queue| queue.max_producers.into()),
+    ("locks_readable", "Whether it is known who is alive.", |queue| queue.lock_error.is_none().into()),
+];
+
+/// These are left out while it is unknown who is alive.
+const OF_THE_LIVING: [Metric<Status>; 3] = [
+    ("producers", "Producers that are alive.", |queue| queue.producers.iter().filter(|one| one.alive).count() as u64),
+    ("consumer_up", "Whether the queue has a consumer.", |queue| queue.consumer.is_some().into()),
+    ("consumer_errors", "Errors that the consumer reports now, such as failing sinks.", |queue| {
+        queue.consumer.map_or(0, |_| queue.consumer_status.lines().count() as u64)
+    }),
+];
+
+const OF_SINKS: [Metric<SinkFigures>; 5] = [
+    ("sink_up", "Whether the sink is served and well.", |sink| (sink.state == State::Ok).into()),
+    ("sink_backlog_records", "Records that wait for the sink.", |sink| sink.backlog),
+    ("sink_delivered_records_total", "Records that the sink has taken.", |sink| sink.delivered),
+    ("sink_rejected_records_total", "Records that the sink will never take.", |sink| sink.rejected),
+    ("sink_missed_records_total", "Records lost on their way to the sink.", |sink| sink.missed),
+];
+
+const OF_PRODUCERS: [Metric<ProducerStatus>; 3] = [
+    ("producer_appended_records_total", "Records accepted from a live producer.", |producer| producer.appended),
+    ("producer_dropped_records_total", "Records of a live producer that were refused.", |producer| producer.dropped),
+    ("producer_pending_bytes", "Bytes that wait in a live producer's lane.", |producer| producer.pending_bytes),
+];
+
+/// `queues` has each one's name, and its sample if it could be read.
+pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> String {
+    let mut out = String::new();
+    let of_queue = |name: &str| label("queue", name.as_bytes());
+    let up = queues.iter().map(|(name, sample)| (of_queue(name), u8::from(sample.is_some())));
+    family(&mut out, "up", "Whether the queue can be read.", up);
+
+    let samples: Vec<_> = queues.iter().filter_map(|&(name, sample)| Some((of_queue(name), sample?))).collect();
+    let statuses: Vec<_> = samples.iter().map(|(labels, sample)| (labels.clone(), &sample.status)).collect();
+    let known: Vec<_> = statuses.iter().filter(|(_, status)| status.lock_error.is_none()).cloned().collect();
+    families(&mut out, &OF_QUEUES, &statuses);
+    families(&mut out, &OF_THE_LIVING, &known);
+    let ages = statuses.iter().filter_map(|(labels, status)| {
+        let age = status.oldest.map(|time| time.elapsed().unwrap_or_default().as_secs_f64());
+        Some((labels, age.or((status.pending == 0).then_some(0.0))?))
+    });
+    family(&mut out, "oldest_record_age_seconds", "Age of the oldest record that waits.", ages);
+
+    let mut sinks = Vec::new();
+    for (labels, sample) in &samples {
+        for (at, sink) in sample.sinks.iter().enumerate() {
+            // Two long names may be equal as far as they are kept, and a series must not come twice.
+            let is_repeated = sample.sinks[..at].iter().any(|earlier| earlier.name == sink.name);
+            let name = if is_repeated { format!("{} #{}", sink.name, at + 1) } else { sink.name.clone() };
+            sinks.push((format!("{labels},{}", label("sink", name.as_bytes())), sink));
+        }
+    }
+    families(&mut out, &OF_SINKS, &sinks);
+
+    let mut producers = Vec::new();
+    for (labels, status) in known.iter().filter(|_| with_producers) {
+        for producer in status.producers.iter().filter(|producer| producer.alive) {
+            let (tag, pid, lane) = (label("tag", producer.origin.tag()), producer.origin.pid(), producer.lane);
+            producers.push((format!("{labels},{tag},pid=\"{pid}\",lane=\"{lane}\""), producer));
+        }
+    }
+    families(&mut out, &OF_PRODUCERS, &producers);
+    out
+}
+
+fn label(name: &str, value: &[u8]) -> String {
+    format!("{name}=\"{}\"", Escaped(value).to_string().replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+fn families<T>(out: &mut String, metrics: &[Metric<T>], subjects: &[(String, &T)]) {
+    for (name, help, read) in metrics {
+        family(out, name, help, subjects.iter().map(|(labels, subject)| (labels, read(subject))));
+    }
+}
+
+fn family(out: &mut String, name: &str, help: &str, series: impl Iterator<Item = (impl Display, impl Display)>) {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    for (at, (labels, value)) in series.enumerate() {
+        if at == 0 {
+            let _ = writeln!(out, "# HELP shmq_{name} {help}\n# TYPE shmq_{name} {kind}");
+        }
+        let _ = writeln!(out, "shmq_{name}{{{labels}}} {value}");
+    }
+}

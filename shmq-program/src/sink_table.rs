@@ -1,0 +1,198 @@
+//! Each sink's figures, which shmqd keeps in its queue's annex. docs/format.md has the layout.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use serde::Serialize;
+use shmq_core::internal::{Annex, read_annex};
+use shmq_core::{Inspector, Status};
+
+const ROW_WORDS: usize = 256;
+/// The bytes of one sink's row.
+pub const ROW_SIZE: usize = 8 * ROW_WORDS;
+/// A table has no more rows than this.
+pub const MAX_ROWS: usize = 64;
+
+/// A word of a row.
+#[derive(Clone, Copy)]
+pub enum Figure {
+    /// The digest of the sink's name, or 0 in a row that is free.
+    Id,
+    /// Its place in the configuration.
+    Order,
+    /// A [`State`].
+    State,
+    /// Records that the destination has taken.
+    Delivered,
+    /// Records that it will never take.
+    Rejected,
+    /// Records that were never offered to it.
+    Missed,
+    /// When either of those last rose, in seconds since 1970.
+    LastLossAt,
+    /// The entries in its relay.
+    Relayed,
+}
+
+/// A text of a row: UTF-8, padded with zeros.
+#[derive(Clone, Copy)]
+pub enum Text {
+    /// The sink's type and destination.
+    Name,
+    /// Why it is not well.
+    Error,
+    /// The path of its relay.
+    Relay,
+}
+
+impl Text {
+    fn words(self) -> Range<usize> {
+        match self {
+            Self::Name => 16..64,
+            Self::Error => 64..128,
+            Self::Relay => 128..256,
+        }
+    }
+}
+
+/// How a sink is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum State {
+    /// Its last attempt succeeded, or it has made none.
+    #[default]
+    Ok,
+    /// It takes nothing, and gives no error.
+    Blocked,
+    /// Its last attempt failed, or its relay did.
+    Failing,
+    /// It is no longer configured, and its relay still holds records.
+    Removed,
+    /// The queue has no consumer. Never stored.
+    Stopped,
+    /// It is unknown whether the queue has one. Never stored.
+    Unknown,
+}
+
+impl State {
+    /// Its word in tables and in JSON.
+    pub fn name(self) -> &'static str {
+        ["ok", "blocked", "failing", "removed", "stopped", "unknown"][self as usize]
+    }
+}
+
+impl Serialize for State {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+/// One row, in shared memory or in a copy.
+#[derive(Clone, Copy)]
+pub struct Row<'a>(&'a [AtomicU64; ROW_WORDS]);
+
+impl<'a> Row<'a> {
+    /// Every row of a mapped table, used or free.
+    pub fn all(annex: &'a Annex) -> impl Iterator<Item = Self> {
+        Self::within(annex.words())
+    }
+
+    fn within(words: &'a [AtomicU64]) -> impl Iterator<Item = Self> {
+        words.as_chunks().0.iter().take(MAX_ROWS).map(Self)
+    }
+
+    /// Reads a word.
+    pub fn get(self, figure: Figure) -> u64 {
+        self.0[figure as usize].load(Acquire)
+    }
+
+    /// Writes a word.
+    pub fn set(self, figure: Figure, value: u64) {
+        self.0[figure as usize].store(value, Release);
+    }
+
+    /// Adds to a word.
+    pub fn add(self, figure: Figure, more: u64) {
+        self.0[figure as usize].fetch_add(more, Relaxed);
+    }
+
+    /// Reads a text, which may be mixed from two if it is just being written.
+    pub fn text(self, text: Text) -> String {
+        let bytes: Vec<u8> = self.0[text.words()].iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).collect();
+        String::from_utf8_lossy(&bytes).trim_end_matches('\0').into()
+    }
+
+    /// Writes as much of `value` as fits.
+    pub fn set_text(self, text: Text, value: &str) {
+        let words = &self.0[text.words()];
+        let len = (0..=value.len().min(8 * words.len())).rfind(|&len| value.is_char_boundary(len)).unwrap_or(0);
+        let mut bytes = value.as_bytes()[..len].to_vec();
+        bytes.resize(8 * words.len(), 0);
+        for (word, chunk) in words.iter().zip(bytes.as_chunks().0) {
+            word.store(u64::from_ne_bytes(*chunk), Relaxed);
+        }
+    }
+
+    /// Makes the row free.
+    pub fn clear(self) {
+        self.0.iter().for_each(|word| word.store(0, Relaxed));
+    }
+}
+
+/// One sink at one moment. The names of the fields are JSON keys, and are promised for good.
+#[derive(Clone, Debug, Serialize)]
+pub struct SinkFigures {
+    /// Its type and destination.
+    pub name: String,
+    /// How it is doing.
+    pub state: State,
+    /// The records that wait for it, in its relay and in the queue, before any filter of the queue's.
+    pub backlog: u64,
+    /// See [`Figure`].
+    pub delivered: u64,
+    /// See [`Figure`].
+    pub rejected: u64,
+    /// See [`Figure`].
+    pub missed: u64,
+    /// Why it is not well.
+    pub error: Option<String>,
+    /// The path of its spool or other relay.
+    pub relay: Option<String>,
+    /// See [`Figure`].
+    #[serde(skip)]
+    pub last_loss_at: u64,
+}
+
+/// The sinks that shmqd has, or last had, for a queue whose status is `status`.
+pub fn read_sinks(inspector: &Inspector, status: &Status) -> Vec<SinkFigures> {
+    let words: Vec<AtomicU64> =
+        read_annex(inspector).as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word).into()).collect();
+    let mut rows: Vec<_> = Row::within(&words).filter(|row| row.get(Figure::Id) != 0).collect();
+    rows.sort_by_key(|row| row.get(Figure::Order));
+    let figures = |row: Row<'_>| {
+        let stored = [State::Ok, State::Blocked, State::Failing, State::Removed].get(row.get(Figure::State) as usize);
+        let state = match stored.copied().unwrap_or(State::Unknown) {
+            State::Removed => State::Removed,
+            _ if status.lock_error.is_some() => State::Unknown,
+            _ if status.consumer.is_none() => State::Stopped,
+            state => state,
+        };
+        let in_queue = if state == State::Removed { 0 } else { status.pending };
+        let text = |text| Some(row.text(text)).filter(|text| !text.is_empty());
+        SinkFigures {
+            name: row.text(Text::Name),
+            state,
+            backlog: row.get(Figure::Relayed).saturating_add(in_queue),
+            delivered: row.get(Figure::Delivered),
+            rejected: row.get(Figure::Rejected),
+            missed: row.get(Figure::Missed),
+            error: text(Text::Error),
+            relay: text(Text::Relay),
+            last_loss_at: row.get(Figure::LastLossAt),
+        }
+    };
+    let is_deleted = |relay: &String| Path::new(relay).try_exists().is_ok_and(|exists| !exists);
+    let is_stale = |sink: &SinkFigures| sink.state == State::Removed && sink.relay.as_ref().is_some_and(is_deleted);
+    rows.into_iter().map(figures).filter(|sink| !is_stale(sink)).collect()
+}
