@@ -3,7 +3,7 @@
 
 SYSTEM_TESTS += test-system-service
 SERVICE_FOLDER := $(TARGET_DIR)/service
-SERVICE_TESTS ?= test_rsyslog test_syslog_ng test_otlp test_tls test_systemd test_cargo_install
+SERVICE_TESTS ?= test_rsyslog test_syslog_ng test_otlp test_tls test_outage test_systemd test_cargo_install
 
 $(SERVICE_FOLDER)/venv/ready: tests/service/requirements.txt
 	python3 -m venv --clear '$(@D)'

@@ -6,6 +6,7 @@ import http.server
 import importlib.resources
 import socket
 import ssl
+import subprocess
 import threading
 import time
 from pathlib import Path
@@ -69,6 +70,19 @@ class Store(http.server.BaseHTTPRequestHandler):
         """Keeps the test's output free of a line for each request."""
 
 
+def spawn_collector(test: rig.SinkTest, port: int, store_port: int) -> subprocess.Popen[bytes]:
+    """A real collector, which forwards what it gets to the store."""
+    agent = str(importlib.resources.files("rotel") / "rotel-agent")
+    options = {
+        "otlp-http-endpoint": f"127.0.0.1:{port}",
+        "otlp-grpc-endpoint": f"127.0.0.1:{rig.free_port()}",
+        "exporter": "otlp",
+        "otlp-exporter-protocol": "http",
+        "otlp-exporter-endpoint": f"http://127.0.0.1:{store_port}",
+    }
+    return test.spawn("rotel.log", agent, "start", *(f"--{name}={value}" for name, value in options.items()))
+
+
 class Otlp(rig.SinkTest):
     def start_store(self, tls: ssl.SSLContext | None = None) -> int:
         Store.records.clear()
@@ -81,15 +95,7 @@ class Otlp(rig.SinkTest):
         return server.server_port
 
     def start_collector(self, port: int) -> None:
-        agent = str(importlib.resources.files("rotel") / "rotel-agent")
-        options = {
-            "otlp-http-endpoint": f"127.0.0.1:{port}",
-            "otlp-grpc-endpoint": f"127.0.0.1:{rig.free_port()}",
-            "exporter": "otlp",
-            "otlp-exporter-protocol": "http",
-            "otlp-exporter-endpoint": f"http://127.0.0.1:{self.start_store()}",
-        }
-        self.spawn("rotel.log", agent, "start", *(f"--{name}={value}" for name, value in options.items()))
+        spawn_collector(self, port, self.start_store())
 
     def stored(self, count: int) -> list[tuple[dict[str, object], Any]]:
         rig.wait_until(f"{count} records are stored", lambda: len(Store.records) >= count)

@@ -93,9 +93,31 @@ pub fn start_shmqd(shmqd: &Path, scratch: &Scratch, output: &Path, format: &str,
     Ok(program)
 }
 
+/// The same with these sinks, each given by its keys. Spools go to `state_dir`.
+pub fn start_configured_shmqd(
+    shmqd: &Path,
+    scratch: &Scratch,
+    state_dir: &Path,
+    sinks: &[String],
+    cores: Cores,
+) -> Result<Program> {
+    let (queue, configuration) = (scratch.join("queue"), scratch.join("shmqd.toml"));
+    let tables: String = sinks.iter().map(|keys| format!("[[queue.bench.sink]]\n{keys}\n")).collect();
+    fs::write(
+        &configuration,
+        format!("state_dir = {state_dir:?}\n[queue.bench]\npath = {queue:?}\nworker = 'thread'\n{tables}"),
+    )?;
+    let mut command = Command::new(shmqd);
+    let mut program =
+        Program::start(command.arg("--config").arg(configuration).env_remove("NOTIFY_SOCKET"), cores.consumer)?;
+    // The sink table is added to the file once every sink and spool is open.
+    let size = Queue::open(&queue)?.size();
+    program.wait_for("its sinks", |_| Ok(queue.metadata()?.len() > size))?;
+    Ok(program)
+}
+
 /// Starts rsyslogd with one input, a private socket with no rate limit, and one output.
 pub fn start_rsyslog(scratch: &Scratch, output: &Path, tuning: Tuning, cores: Cores) -> Result<(Program, Inlet)> {
-    let (socket, configuration) = (scratch.join("socket"), scratch.join("rsyslog.conf"));
     // The example's further workers are left out, since they would reorder a producer's lines.
     let (queue, file) = match tuning {
         Tuning::Rate => (
@@ -104,13 +126,22 @@ pub fn start_rsyslog(scratch: &Scratch, output: &Path, tuning: Tuning, cores: Co
         ),
         Tuning::Delay => ("", ""),
     };
+    let ruleset = format!(
+        r#"ruleset(name="lines" queue.type="FixedArray" queue.workerThreads="1" {queue}) {{
+            action(type="omfile" file={output:?} {file})
+        }}"#
+    );
+    start_rsyslog_with(scratch, &ruleset, cores)
+}
+
+/// The same with another definition of the ruleset `lines`.
+pub fn start_rsyslog_with(scratch: &Scratch, ruleset: &str, cores: Cores) -> Result<(Program, Inlet)> {
+    let (socket, configuration) = (scratch.join("socket"), scratch.join("rsyslog.conf"));
     let text = format!(
         r#"global(maxMessageSize="64k" net.enableDNS="off")
         module(load="imuxsock" SysSock.Use="off")
         input(type="imuxsock" Socket={socket:?} RateLimit.Interval="0" FlowControl="on" ruleset="lines")
-        ruleset(name="lines" queue.type="FixedArray" queue.workerThreads="1" {queue}) {{
-            action(type="omfile" file={output:?} {file})
-        }}
+        {ruleset}
         *.* stop
         "#
     );

@@ -4,6 +4,7 @@ mod append_latency;
 mod calls;
 mod footprint;
 mod idle_producers;
+mod independence;
 mod logs;
 mod one_way;
 mod ping_pong;
@@ -33,6 +34,8 @@ pub enum Section {
     PingPong,
     /// Log lines into a file
     Logs,
+    /// A file beside a hung collector, and a spool for one that is away
+    Independence,
     /// One busy producer beside 1,000 idle ones
     IdleProducers,
     /// An idle daemon's CPU time and wake-ups, and a lone record's delay
@@ -52,6 +55,7 @@ impl Section {
             Self::OneWay => one_way::measure(run),
             Self::PingPong => ping_pong::measure(run),
             Self::Logs => logs::measure(run),
+            Self::Independence => independence::measure(run),
             Self::IdleProducers => idle_producers::measure(run),
             Self::QuietDaemon => quiet_daemon::measure(run),
             Self::Footprint => footprint::measure(run),
@@ -65,6 +69,12 @@ pub fn contender_names() -> PossibleValuesParser {
     fn names<C: ValueEnum + Copy>() -> Vec<String> {
         C::value_variants().iter().copied().map(name).collect()
     }
-    let all = [names::<Contender>(), names::<calls::Call>(), names::<ping_pong::Pair>(), names::<Route>()];
+    let all = [
+        names::<Contender>(),
+        names::<calls::Call>(),
+        names::<ping_pong::Pair>(),
+        names::<Route>(),
+        names::<independence::Setting>(),
+    ];
     PossibleValuesParser::new(BTreeSet::from_iter(all.concat()))
 }

@@ -3,7 +3,7 @@
 use super::window::{Window, stage};
 use crate::logging::audit::Audit;
 use crate::logging::corpus::Corpus;
-use crate::logging::logger::{Inlet, Route, Tuning, start_rsyslog, start_shmqd};
+use crate::logging::logger::{Inlet, Route, Tuning, start_configured_shmqd, start_rsyslog, start_shmqd};
 use crate::machine::cores::Cores;
 use crate::machine::crew::{Crew, park};
 use crate::machine::program::Program;
@@ -40,6 +40,15 @@ impl Stream {
         Ok(Self { daemon, inlet, output, json, _folders: (scratch, folder) })
     }
 
+    /// Starts shmqd with a text file and another sink, which is given by its keys.
+    pub fn start_beside(site: &Site, other_sink: &str, cores: Cores) -> Result<Self> {
+        let (scratch, folder) = (Scratch::new()?, site.folder()?);
+        let (output, inlet) = (folder.path().join("log"), Inlet::create_queue(&scratch, &Options::new())?);
+        let sinks = [other_sink.into(), format!("type = 'file'\npath = {output:?}")];
+        let daemon = start_configured_shmqd(&site.built("shmqd")?, &scratch, folder.path(), &sinks, cores)?;
+        Ok(Self { daemon, inlet, output, json: false, _folders: (scratch, folder) })
+    }
+
     /// The bytes written so far. rsyslog creates its file with the first line.
     pub fn written(&self) -> u64 {
         self.output.metadata().map_or(0, |metadata| metadata.len())
@@ -47,28 +56,44 @@ impl Stream {
 
     /// Lines a second that reach the file while every producer sends flat out.
     pub fn flood(&mut self, corpus: &Corpus, cores: Cores, window: Duration) -> Result<f64> {
-        let producers = corpus.logs.len();
-        let (stage, steps, sent) = (Gauge::new()?, Gauge::new()?, Counters::new(producers)?);
-        let mut crew = Crew::default();
-        for (producer, log) in corpus.logs.iter().enumerate() {
-            crew.fork(&cores.producers, || {
-                let mut client = self.inlet.connect(producer)?;
-                prefault()?;
-                steps.advance();
-                stage.sleep_until(stage::WARM_UP);
-                let mut lines = log.iter().cycle().take_while(|_| stage.get() < stage::STOP);
-                sent[producer].store(lines.try_fold(0, |count, line| client.send(line).map(|()| count + 1))?, Relaxed);
-                steps.advance();
-                park()
-            })?;
-        }
-        crew.wait_for("the producers to attach", || steps.get() as usize == producers)?;
-        stage.advance();
-        let window = Window::measure(&stage, window, || Ok(self.written()))?;
-        crew.wait_for("the producers to stop", || steps.get() as usize == 2 * producers && self.written() > 0)?;
-        let sent: Vec<_> = sent.iter().map(|count| count.load(Relaxed)).collect();
+        let (window, sent) = flood(&self.inlet, corpus, cores, window, |_| Ok(self.written()))?;
+        self.daemon.wait_for("its file", |_| Ok(self.output.exists()))?;
         let lines =
             Audit::new(corpus, self.json).follow(&mut self.daemon, &self.output, &sent, window.from..window.to)?;
         Ok(lines as f64 / window.seconds)
     }
+}
+
+/// Has a producer for each log send flat out. Returns a window of `count`, which is told the lines
+/// sent so far, and how many each producer sent in all.
+pub fn flood(
+    inlet: &Inlet,
+    corpus: &Corpus,
+    cores: Cores,
+    window: Duration,
+    count: impl Fn(u64) -> Result<u64>,
+) -> Result<(Window, Vec<u64>)> {
+    let producers = corpus.logs.len();
+    let (stage, steps, sent) = (Gauge::new()?, Gauge::new()?, Counters::new(producers)?);
+    let mut crew = Crew::default();
+    for (producer, log) in corpus.logs.iter().enumerate() {
+        crew.fork(&cores.producers, || {
+            let mut client = inlet.connect(producer)?;
+            prefault()?;
+            steps.advance();
+            stage.sleep_until(stage::WARM_UP);
+            for (lines, line) in (1..).zip(log.iter().cycle()).take_while(|_| stage.get() < stage::STOP) {
+                client.send(line)?;
+                sent[producer].store(lines, Relaxed);
+            }
+            steps.advance();
+            park()
+        })?;
+    }
+    crew.wait_for("the producers to attach", || steps.get() as usize == producers)?;
+    stage.advance();
+    let so_far = || sent.iter().map(|lines| lines.load(Relaxed));
+    let window = Window::measure(&stage, window, || count(so_far().sum()))?;
+    crew.wait_for("the producers to stop", || steps.get() as usize == 2 * producers)?;
+    Ok((window, so_far().collect()))
 }
