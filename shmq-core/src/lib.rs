@@ -37,6 +37,7 @@ mod file;
 mod ownership;
 
 mod consumer;
+mod deferred;
 mod inspect;
 mod producer;
 mod reader;

@@ -11,9 +11,11 @@ use crate::file::denial::explain_denial;
 use crate::file::name::{Location, relays_beside};
 use crate::file::open::QueueFile;
 use crate::inspect::Inspector;
+use crate::layout::frame::Level;
 use crate::layout::geometry::Order;
+use crate::layout::levels::TAG_LEVELS;
 use crate::ownership::Attachment;
-use crate::producer::{Producer, SharedProducer};
+use crate::producer::{Producer, SharedProducer, check_tag};
 
 /// A queue, mapped for writing. It keeps no file descriptor, except on overlayfs, and clones share the mapping.
 ///
@@ -98,6 +100,22 @@ impl Queue {
     /// Becomes the queue's one consumer, or fails with [`ErrorKind::Busy`] and says who is.
     pub fn consumer(&self) -> Result<Consumer, Error> {
         Consumer::new(&self.0)
+    }
+
+    /// Sets the least severe level that is appended, at once and in every producer, but for tags that have
+    /// their own. A queue starts with `Debug`, which passes everything. Producers of release 0.1.0 ignore it.
+    pub fn set_min_level(&self, level: Level) {
+        self.0.region().header().levels().set_for_queue(level);
+    }
+
+    /// Gives one tag a level of its own, or with `None` the queue's again. 16 tags can have one.
+    pub fn set_min_level_of(&self, tag: impl AsRef<[u8]>, level: Option<Level>) -> Result<(), Error> {
+        check_tag(tag.as_ref())?;
+        if self.0.region().header().levels().set_for_tag(tag.as_ref(), level) {
+            return Ok(());
+        }
+        let cause = format!("{TAG_LEVELS} tags have a level of their own already; take one's away first");
+        Err(Error::new(ErrorKind::InvalidInput, cause).during(format_args!("set a level in {}", self.0.file.location)))
     }
 
     pub(crate) fn attachment(&self) -> &Attachment {

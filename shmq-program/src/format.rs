@@ -5,6 +5,7 @@ use std::io::Write;
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use shmq_core::internal::message_via;
 use shmq_core::{Cause, Entry, Level, Loss, Origin, Record};
 
 use crate::escape::{self, Escaped};
@@ -45,12 +46,19 @@ pub struct Formatter {
     format: Format,
     time: Rfc3339,
     labels: Box<[Label; LABELS]>,
+    /// Where a deferred message is rendered.
+    scratch: Vec<u8>,
 }
 
 impl Formatter {
     /// A formatter for `format`.
     pub fn new(format: Format) -> Self {
-        Self { format, time: Rfc3339::default(), labels: Box::new(std::array::from_fn(|_| Label::default())) }
+        Self {
+            format,
+            time: Rfc3339::default(),
+            labels: Box::new(std::array::from_fn(|_| Label::default())),
+            scratch: Vec::new(),
+        }
     }
 
     /// Appends an entry with its newline. In the raw format a loss appends nothing: the caller
@@ -60,7 +68,7 @@ impl Formatter {
         match (entry, self.format) {
             (Entry::Record(record), Format::Text) => self.text(record, out),
             (Entry::Record(record), Format::Json) => self.json(record, out),
-            (Entry::Record(record), Format::Raw) => out.extend_from_slice(record.message()),
+            (Entry::Record(record), Format::Raw) => out.extend_from_slice(message_via(record, &mut self.scratch)),
             (Entry::Loss(_), Format::Raw) => return,
             (Entry::Loss(loss), _) => self.loss(loss, out),
         }
@@ -81,7 +89,7 @@ impl Formatter {
     #[inline]
     fn text(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
         self.time_and_label(record, out);
-        escape::text(record.message(), out);
+        escape::text(message_via(record, &mut self.scratch), out);
         write_fields(record, out);
     }
 
@@ -89,8 +97,9 @@ impl Formatter {
     fn json(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
         out.extend_from_slice(b"{\"time\":\"");
         self.time_and_label(record, out);
-        if !escape::json(record.message(), out) {
-            write_base64("message", record.message(), out);
+        let message = message_via(record, &mut self.scratch);
+        if !escape::json(message, out) {
+            write_base64("message", message, out);
         }
         if record.fields().next().is_none() {
             out.extend_from_slice(b",\"fields\":{}}");

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use crate::error::Error;
 use crate::file::open::QueueFile;
+use crate::layout::frame::Level;
 use crate::layout::geometry::{Order, VERSION};
 use crate::layout::header::MAX_STATUS;
 use crate::layout::lane::{TIDYING, UNOWNED};
@@ -61,6 +62,10 @@ pub struct Status {
     /// Lanes whose owner has no lock and is in another pid namespace, so that it cannot be proved dead
     /// from here. That happens only on overlayfs. They count as alive.
     pub lanes_out_of_sight: u32,
+    /// The least severe level that is appended.
+    pub min_level: Level,
+    /// The tags that have a level of their own. One of more than 16 bytes is cut, and ends in `…`.
+    pub tag_levels: Vec<(Vec<u8>, Level)>,
 }
 
 /// One thread that appends, or did. Its figures count from when it took its lane.
@@ -118,6 +123,8 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, judge: &Judge) -> Status
         producers: Vec::new(),
         lock_error: None,
         lanes_out_of_sight: 0,
+        min_level: header.levels().of_queue(),
+        tag_levels: header.levels().of_tags(),
     };
     let mut is_held = HashMap::new();
     for (index, (lane, owner)) in (0..).zip(region.lanes().iter().zip(region.owners())) {

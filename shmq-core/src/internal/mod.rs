@@ -1,4 +1,4 @@
-//! What `shmqd` and `shmq` need of the core beyond its interface. It may change in any release.
+//! What `shmqd`, `shmq`, libshmq and the macros need of the core beyond its interface. It may change in any release.
 
 mod annex;
 
@@ -7,9 +7,21 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use annex::{Annex, read_annex};
 
+pub use crate::deferred::{ALLOWANCE, Dialect, printf};
 pub use crate::file::name::{is_relay_beside, relay_beside, relays_beside};
 pub use crate::producer::RelayWriter;
-use crate::{Error, Options, Queue};
+use crate::{Error, Options, Queue, Record, deferred};
+
+/// [`Record::message`], for a caller that wants each message once: a deferred one is rendered by itself, into `scratch`.
+#[inline]
+pub fn message_via<'a>(record: &Record<'a>, scratch: &'a mut Vec<u8>) -> &'a [u8] {
+    if !deferred::is_deferred(record.head) {
+        return record.stored_message();
+    }
+    scratch.clear();
+    deferred::render(record.head, record.stored_message(), scratch);
+    scratch
+}
 
 /// Creates a relay: a queue of one lane, whose records keep the origins and times of another's.
 pub fn create_relay(path: &Path, options: &Options) -> Result<Queue, Error> {

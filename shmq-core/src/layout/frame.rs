@@ -54,7 +54,10 @@ pub(crate) const ORIGIN: u8 = 2;
 /// The payload is the lane's total of dropped records.
 pub(crate) const LOSS: u8 = 3;
 
-/// A flag beside a record's level: it is a relayed report of loss, such as `12 dropped`.
+/// Flags beside a record's level: its message is a format with its arguments, in C's or Rust's dialect.
+pub(crate) const PRINTF: u8 = 1 << 3;
+pub(crate) const RUST_FORMAT: u8 = 1 << 4;
+/// Another flag: it is a relayed report of loss, such as `12 dropped`.
 pub(crate) const REPORT: u8 = 1 << 7;
 
 pub(crate) const HEAD: usize = 16;

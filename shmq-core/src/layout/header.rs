@@ -1,6 +1,7 @@
 //! The region's first page. Words that different parties write lie 128 bytes apart.
 
 use super::bell::Bell;
+use super::levels::{Levels, QueueLevel, TAG_LEVELS, TagLevel};
 use super::pool::Counters;
 use super::ticket;
 use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed, store_bytes};
@@ -12,7 +13,9 @@ pub(crate) const MAX_STATUS: usize = 512;
 #[repr(C)]
 pub(crate) struct Header {
     /// The geometry, which is read with `pread` before the file is mapped.
-    _fixed: [AtomicU64; 16],
+    _fixed: [AtomicU64; 8],
+    pub(crate) queue_level: QueueLevel,
+    _gap_0: [AtomicU64; 6],
     pub(crate) ticket: ticket::Counter,
     _gap_1: [AtomicU64; 15],
     /// An `MpscList` of the lanes that have left the parked state.
@@ -49,6 +52,7 @@ pub(crate) struct Header {
     /// The consumer's own words on its state, padded with zeros.
     pub(crate) status: [AtomicU64; MAX_STATUS / 8],
     pub(crate) notes: [Note; 2],
+    tag_levels: [TagLevel; TAG_LEVELS],
 }
 
 #[repr(C)]
@@ -90,6 +94,10 @@ impl Commit {
 }
 
 impl Header {
+    pub(crate) fn levels(&self) -> Levels<'_> {
+        Levels { queue: &self.queue_level, tags: &self.tag_levels }
+    }
+
     /// Keeps as much of `status` as fits.
     pub(crate) fn set_status(&self, status: &str) {
         let mut padded = [0; MAX_STATUS];
@@ -137,5 +145,6 @@ const _: () = {
     assert!(offset_of!(Header, bell) == 384 && offset_of!(Header, pool) == 512);
     assert!(offset_of!(Header, commit) == 768 && offset_of!(Header, last_lease) == 896);
     assert!(offset_of!(Header, status) == 1024 && offset_of!(Header, notes) == 1536);
-    assert!(size_of::<Header>() == 3712);
+    assert!(offset_of!(Header, queue_level) == 64 && offset_of!(Header, tag_levels) == 3712);
+    assert!(size_of::<Header>() == 4096);
 };

@@ -5,6 +5,7 @@ pub(crate) mod frame;
 pub(crate) mod geometry;
 pub(crate) mod header;
 pub(crate) mod lane;
+pub(crate) mod levels;
 pub(crate) mod origin;
 pub(crate) mod pool;
 pub(crate) mod region;

@@ -1,5 +1,6 @@
 //! Records before they are appended.
 
+use crate::deferred::Dialect;
 use crate::layout::frame::{self, Level};
 
 /// A record that can be written straight into the queue, from wherever its pieces lie.
@@ -18,6 +19,12 @@ pub trait Draft {
     /// The record's level.
     fn level(&self) -> Level {
         Level::Info
+    }
+
+    /// For this project's own deferred messages. It may change in any release.
+    #[doc(hidden)]
+    fn dialect(&self) -> Dialect {
+        Dialect::Plain
     }
 }
 
@@ -48,6 +55,11 @@ impl<D: Draft + ?Sized> Draft for &D {
     #[inline]
     fn level(&self) -> Level {
         (**self).level()
+    }
+
+    #[inline]
+    fn dialect(&self) -> Dialect {
+        (**self).dialect()
     }
 }
 

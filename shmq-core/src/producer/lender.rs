@@ -6,10 +6,10 @@
 use std::io;
 use std::sync::Arc;
 
+use super::draft::Draft;
 use super::single::{Producer, WhenFull};
 use super::tally::{HeldLane, Tally};
 use super::writer::{Writer, origin_of};
-use crate::layout::frame::Level;
 use crate::layout::origin::Origin;
 use crate::ownership::{Attachment, Effort, Listener, Purpose, Seats, Sitting, Spares, ThreadIds, listen};
 
@@ -174,9 +174,9 @@ impl Lender {
 
     /// The usual append, by a thread that has a lane of its own. False if it takes more.
     #[inline(always)]
-    pub(super) fn try_append(&self, level: Level, message: &[u8]) -> bool {
+    pub(super) fn try_append(&self, draft: &impl Draft, len: usize) -> bool {
         let Some(mut sitting) = self.seats.sit_as_usual() else { return false };
-        sitting.own.as_mut().is_some_and(|own| own.producer.writer.try_append(level, message))
+        sitting.own.as_mut().is_some_and(|own| own.producer.writer.try_append(draft, len))
     }
 
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.

@@ -1,6 +1,7 @@
 //! Appending.
 
 mod draft;
+mod known_level;
 mod lender;
 mod relay;
 mod reserve;
@@ -14,4 +15,5 @@ pub use draft::{Draft, Log};
 pub use relay::RelayWriter;
 pub use reserve::Reservation;
 pub use shared::SharedProducer;
+pub(crate) use single::check_tag;
 pub use single::{Producer, WhenFull};

@@ -65,6 +65,9 @@ impl Reservation<'_> {
         if !writer.incarnation.is_current() {
             return Err(AppendError::Inconsistent);
         }
+        if level > writer.min_level() {
+            return Ok(());
+        }
         match staging.as_ref().filter(|_| self.is_staged) {
             Some(staging) => writer.write(size, 1, |stream| stream.frame(frame::PLAIN, level, &staging[..len])),
             None => writer.write(size, 1, |stream| stream.frame_in_place(level, len)),

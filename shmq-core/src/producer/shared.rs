@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::draft::{Draft, Log};
+use super::known_level::KnownLevel;
 use super::lender::Lender;
 use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, refuse_relay, wait_on};
 use crate::error::{AppendError, Error};
@@ -34,6 +35,7 @@ use crate::sys::clock::Deadline;
 #[derive(Clone)]
 pub struct SharedProducer {
     lender: Lender,
+    level: KnownLevel,
 }
 
 impl SharedProducer {
@@ -42,7 +44,8 @@ impl SharedProducer {
         refuse_relay(attachment)?;
         attachment.lease().map_err(|error| attach_error(attachment, error))?;
         let lender = Lender::new(attachment, tag);
-        Ok(Self { lender: lender.map_err(|error| Error::system(error).during("map a producer's thread table"))? })
+        let lender = lender.map_err(|error| Error::system(error).during("map a producer's thread table"))?;
+        Ok(Self { lender, level: KnownLevel::new(attachment, tag) })
     }
 
     /// Lends `work` a [`Producer`] with this thread's tag and ids. If there is no lane for it, `work`
@@ -55,7 +58,26 @@ impl SharedProducer {
 
     #[inline(always)]
     fn append_plain(&self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
-        if self.lender.try_append(level, message) { Ok(()) } else { self.append_slowly(level, message, when_full) }
+        let is_done = self.lender.try_append(&Log::new(level, message), message.len());
+        if is_done { Ok(()) } else { self.append_slowly(level, message, when_full) }
+    }
+
+    /// See [`Producer::enabled`]. It goes by the tag that the handle was made with.
+    #[inline(always)]
+    pub fn enabled(&self, level: Level) -> bool {
+        self.level.admits(level)
+    }
+
+    /// Appends a draft without fields, whose message has `len` bytes. It may change in any release.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn append_measured(&self, draft: &impl Draft, len: usize) -> Result<(), AppendError> {
+        if self.lender.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft) }
+    }
+
+    #[inline(never)]
+    fn append_measured_slowly(&self, draft: &impl Draft) -> Result<(), AppendError> {
+        self.append_all([draft], WhenFull::Drop)
     }
 
     #[inline(never)]
@@ -77,8 +99,16 @@ impl SharedProducer {
         I: IntoIterator<Item: Draft, IntoIter: Clone>,
     {
         let drafts = drafts.into_iter();
-        let outcome = self.lender.lend(when_full, |producer, when_full| producer.append_all(drafts.clone(), when_full));
-        outcome.unwrap_or_else(|| Err(self.no_lane(when_full.counted(drafts.count() as u64))))
+        let wanted = || drafts.clone().filter(|draft| self.enabled(draft.level())).count() as u64;
+        // Nobody waits for a lane, or is refused one, for records that are below the level.
+        let lane_wait = if when_full == WhenFull::Drop || wanted() != 0 { when_full } else { WhenFull::Drop };
+        let append = |producer: &mut Producer, left| {
+            producer.append_all(drafts.clone(), if lane_wait == when_full { left } else { when_full })
+        };
+        self.lender.lend(lane_wait, append).unwrap_or_else(|| match wanted() {
+            0 => Ok(()),
+            records => Err(self.no_lane(when_full.counted(records))),
+        })
     }
 
     /// See [`Producer::append_wait`].
@@ -98,7 +128,7 @@ impl SharedProducer {
     pub fn log(&self, level: Level, message: impl AsRef<[u8]>, fields: &[(&str, &[u8])]) -> Result<(), AppendError> {
         match fields {
             [] => self.append_plain(level, message.as_ref(), WhenFull::Drop),
-            _ => self.with(|producer| producer.log(level, message, fields)),
+            _ => self.append_all([Log::new(level, &message).with_fields(fields)], WhenFull::Drop),
         }
     }
 

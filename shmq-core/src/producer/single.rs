@@ -95,7 +95,7 @@ pub struct Producer {
     pub(super) staging: Option<MmapMut>,
 }
 
-pub(super) fn check_tag(tag: &[u8]) -> Result<(), Error> {
+pub(crate) fn check_tag(tag: &[u8]) -> Result<(), Error> {
     if tag.len() > Origin::MAX_TAG {
         let cause = format!("the tag has {} bytes; give {} at most", tag.len(), Origin::MAX_TAG);
         return Err(Error::new(ErrorKind::InvalidInput, cause));
@@ -203,7 +203,27 @@ impl Producer {
 
     #[inline(always)]
     fn append_plain(&mut self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
-        if self.writer.try_append(level, message) { Ok(()) } else { self.append_slowly(level, message, when_full) }
+        let is_done = self.writer.try_append(&Log::new(level, message), message.len());
+        if is_done { Ok(()) } else { self.append_slowly(level, message, when_full) }
+    }
+
+    /// Whether a record of `level` would be appended. One below the [queue's level](crate::Queue::set_min_level)
+    /// succeeds, appends nothing, and is no drop.
+    #[inline]
+    pub fn enabled(&self, level: Level) -> bool {
+        level <= self.writer.peek_min_level()
+    }
+
+    /// Appends a draft without fields, whose message has `len` bytes. It may change in any release.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn append_measured(&mut self, draft: &impl Draft, len: usize) -> Result<(), AppendError> {
+        if self.writer.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft) }
+    }
+
+    #[inline(never)]
+    fn append_measured_slowly(&mut self, draft: &impl Draft) -> Result<(), AppendError> {
+        self.append_all([draft], WhenFull::Drop)
     }
 
     #[inline(never)]
@@ -217,7 +237,8 @@ impl Producer {
     where
         I: IntoIterator<Item: Draft, IntoIter: Clone>,
     {
-        let (drafts, limit) = (drafts.into_iter(), self.max_record());
+        let (min_level, limit) = (self.writer.min_level(), self.max_record());
+        let drafts = drafts.into_iter().filter(move |draft| draft.level() <= min_level);
         let (mut size, mut records) = (0_usize, 0_u64);
         for draft in drafts.clone() {
             let payload = Measure::of(&draft).payload;

@@ -92,8 +92,8 @@ impl Stream<'_> {
     }
 
     #[inline]
-    fn begin(&mut self, kind: u8, level: Level, len: usize) -> u64 {
-        self.put(&Head::new(self.stamp, self.position, len, kind, level).to_bytes());
+    fn begin(&mut self, kind: u8, level: Level, flags: u8, len: usize) -> u64 {
+        self.put(&Head::new(self.stamp, self.position, len, kind, level).with_flag(flags).to_bytes());
         fault::point("write");
         self.position + len as u64
     }
@@ -106,7 +106,7 @@ impl Stream<'_> {
     }
 
     pub(super) fn frame(&mut self, kind: u8, level: Level, payload: &[u8]) {
-        let end = self.begin(kind, level, payload.len());
+        let end = self.begin(kind, level, 0, payload.len());
         self.put(payload);
         self.finish(end);
     }
@@ -122,14 +122,14 @@ impl Stream<'_> {
 
     /// A plain record whose `len` bytes were written where `Writer::contiguous` said.
     pub(super) fn frame_in_place(&mut self, level: Level, len: usize) {
-        let end = self.begin(frame::PLAIN, level, len);
+        let end = self.begin(frame::PLAIN, level, 0, len);
         self.skip(len);
         self.finish(end);
     }
 
     #[inline]
     pub(super) fn record(&mut self, draft: &impl Draft, measure: Measure) {
-        let end = self.begin(measure.kind, draft.level(), measure.payload);
+        let end = self.begin(measure.kind, draft.level(), draft.dialect() as u8, measure.payload);
         if measure.kind == frame::FIELDS {
             self.put(&(measure.message as u32).to_ne_bytes());
         }

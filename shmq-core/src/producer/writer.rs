@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use super::draft::Draft;
 use super::stream::Stream;
 use crate::error::AppendError;
 use crate::layout::frame::{self, HEAD, Head, Level};
@@ -13,7 +14,7 @@ use crate::layout::pool::Name;
 use crate::layout::region::Region;
 use crate::layout::ticket::{Counter, Stub};
 use crate::ownership::{Attachment, Effort, Incarnation, KinBacklog, Purpose, ThreadIds, lanes};
-use crate::sys::atomic::{Relaxed, Release};
+use crate::sys::atomic::{AtomicU64, Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::cpu::{copy, prefetch_for_write};
 use crate::sys::fault;
@@ -38,6 +39,10 @@ pub(super) struct Writer {
     stub: Stub,
     pub(super) incarnation: Incarnation,
     clock: Clock,
+    /// The header's generation of levels, the one at which `min_level` was looked up, and that level.
+    generation: NonNull<AtomicU64>,
+    generation_seen: u64,
+    min_level: Level,
 
     pub(super) index: u32,
     /// The block with the published position, or `NO_BLOCK`.
@@ -89,6 +94,7 @@ impl Writer {
         let tenant = Tenant { origin, appended_before: appended, dropped_before: dropped };
         lane.set_tenant(&tenant);
         fault::point("attach-done");
+        let (generation_seen, min_level) = region.header().levels().look_up(origin.tag());
         Self {
             at: NonNull::dangling(),
             room: 0,
@@ -99,6 +105,9 @@ impl Writer {
             stub: Stub::default(),
             incarnation: Incarnation::current(),
             clock,
+            generation: (&region.header().queue_level.generation).into(),
+            generation_seen,
+            min_level,
             index,
             tail,
             spare: 0,
@@ -140,6 +149,7 @@ impl Writer {
     /// Has `tenant.origin` written ahead of the next record.
     pub(super) fn origin_changed(&mut self) {
         (self.origin_is_written, self.room) = (false, 0);
+        self.look_up_level();
         if self.incarnation.is_current() {
             self.lane().set_tenant(&self.tenant);
         }
@@ -160,24 +170,68 @@ impl Writer {
         size < self.room && self.incarnation.is_current()
     }
 
-    /// The usual append: one plain record into the current block. False if it takes more.
     #[inline(always)]
-    pub(super) fn try_append(&mut self, level: Level, message: &[u8]) -> bool {
-        let size = frame::size(message.len());
-        if !self.has_room(size) {
+    fn knows_level(&self) -> bool {
+        // SAFETY: `attachment` keeps the header mapped.
+        unsafe { self.generation.as_ref() }.load(Relaxed) == self.generation_seen
+    }
+
+    #[cold]
+    fn look_up_level(&mut self) {
+        (self.generation_seen, self.min_level) = self.region().header().levels().look_up(self.tenant.origin.tag());
+    }
+
+    /// The least severe level that is appended now.
+    #[inline(always)]
+    pub(super) fn min_level(&mut self) -> Level {
+        if !self.knows_level() {
+            self.look_up_level();
+        }
+        self.min_level
+    }
+
+    /// The same, for a caller that cannot keep what it looks up.
+    #[inline(always)]
+    pub(super) fn peek_min_level(&self) -> Level {
+        if self.knows_level() {
+            self.min_level
+        } else {
+            self.region().header().levels().look_up(self.tenant.origin.tag()).1
+        }
+    }
+
+    /// The usual append: one record without fields, whose message has `len` bytes, into the current
+    /// block. False if it takes more.
+    #[inline(always)]
+    pub(super) fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
+        let (size, level) = (frame::size(len), draft.level());
+        if len >= self.room || !self.has_room(size) || !self.knows_level() || level > self.min_level {
             return false;
         }
         // The swap that publishes waits for the frame's stores, so their lines must be here by then.
         prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD));
         prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD + 64));
-        let (frame, position) = (self.at, self.position());
+        let head = Head::new(0, self.position(), len, frame::PLAIN, level).with_flag(draft.dialect() as u8);
+        let (frame, mut written) = (self.at, 0_usize);
         // SAFETY: `room` bytes at `at` lie in our block, unpublished, and the frame is smaller.
-        unsafe {
-            frame.add(8).cast().write(Head::new(0, position, message.len(), frame::PLAIN, level).meta);
-            fault::point("write");
-            copy(message, frame.add(HEAD));
-            self.at = frame.add(size);
+        unsafe { frame.add(8).cast().write(head.meta) };
+        fault::point("write");
+        draft.message(
+            #[inline(always)]
+            |piece| {
+                let start = written;
+                written = start.saturating_add(piece.len());
+                if written <= len {
+                    // SAFETY: as above, and the piece ends within the frame.
+                    unsafe { copy(piece, frame.add(HEAD + start)) };
+                }
+            },
+        );
+        if written != len {
+            return false;
         }
+        // SAFETY: as above.
+        self.at = unsafe { frame.add(size) };
         self.room -= size;
         self.advance(size, 1);
         // Last, so that the other stores drain while the clock is read.

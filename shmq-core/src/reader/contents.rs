@@ -1,6 +1,9 @@
 //! A batch's entries in private memory.
 
+use std::sync::OnceLock;
+
 use super::entry::{Cause, Entry, Loss, Record};
+use super::rendered::Rendered;
 use super::times::Dating;
 use super::track::Track;
 use crate::layout::frame::{self, HEAD, Head};
@@ -59,6 +62,7 @@ pub(crate) struct Contents {
     pub(crate) entries: usize,
     /// One more at each `clear`, which comes before any use.
     serial: u64,
+    rendered: OnceLock<Rendered>,
 }
 
 impl Contents {
@@ -66,6 +70,7 @@ impl Contents {
         self.bytes.clear();
         self.origins.clear();
         self.runs.clear();
+        self.rendered.take();
         (self.entries, self.serial) = (0, self.serial + 1);
     }
 
@@ -117,6 +122,11 @@ impl Contents {
                 }
             }
         }
+    }
+
+    #[inline(never)]
+    pub(super) fn rendered_message(&self, record: &Record<'_>) -> &[u8] {
+        self.rendered.get_or_init(|| Rendered::of(self.iter().records())).message_of(record)
     }
 
     #[inline]
@@ -173,7 +183,7 @@ impl<'a> Iterator for Entries<'a> {
         }
         let (head, payload) = split_frame(&mut self.frames)?;
         let time = self.dating.map_or(0, |dating| dating.time(head.stamp));
-        let record = Record { head, payload, time, origin: self.origin };
+        let record = Record { head, payload, time, origin: self.origin, contents: self.contents };
         if head.has_flag(frame::REPORT) {
             return Some(Loss::relayed(record).map_or(Entry::Record(record), Entry::Loss));
         }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
+use super::contents::Contents;
+use crate::deferred;
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::origin::Origin;
 
@@ -22,6 +24,7 @@ pub struct Record<'a> {
     pub(crate) payload: &'a [u8],
     pub(super) time: u64,
     pub(super) origin: &'a Origin,
+    pub(super) contents: &'a Contents,
 }
 
 impl<'a> Record<'a> {
@@ -32,9 +35,14 @@ impl<'a> Record<'a> {
         split.flatten().unwrap_or((self.payload, &[]))
     }
 
-    /// The message: any bytes.
+    /// The message: any bytes. One whose formatting was deferred comes rendered.
     #[inline]
     pub fn message(&self) -> &'a [u8] {
+        if deferred::is_deferred(self.head) { self.contents.rendered_message(self) } else { self.stored_message() }
+    }
+
+    #[inline]
+    pub(crate) fn stored_message(&self) -> &'a [u8] {
         self.parts().0
     }
 

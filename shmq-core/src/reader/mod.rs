@@ -4,6 +4,7 @@ pub(crate) mod contents;
 pub(crate) mod entry;
 pub(crate) mod limit;
 pub(crate) mod merge;
+mod rendered;
 mod resume;
 mod step;
 pub(crate) mod times;

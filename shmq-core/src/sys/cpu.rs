@@ -25,6 +25,10 @@ pub(crate) unsafe fn copy(bytes: &[u8], to: NonNull<u8>) {
         match bytes.len() {
             33..=64 => copy_ends::<32>(bytes, to),
             16..=32 => copy_ends::<16>(bytes, to),
+            8..=15 => copy_ends::<8>(bytes, to),
+            4..=7 => copy_ends::<4>(bytes, to),
+            2..=3 => copy_ends::<2>(bytes, to),
+            1 => to.write(bytes[0]),
             len => bytes.as_ptr().copy_to_nonoverlapping(to.as_ptr(), len),
         }
     }
@@ -61,4 +65,25 @@ pub(crate) fn this_thread() -> usize {
     unsafe {
         libc::pthread_self() as usize
     }
+}
+
+/// Whether libc is known to round to nearest, as it does unless the thread has called `fesetround`.
+#[inline(always)]
+pub(crate) fn rounds_to_nearest() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    {
+        let mut control = 0_u16;
+        // SAFETY: it stores the x87 control word, which glibc's printf goes by, in `control`.
+        unsafe { std::arch::asm!("fnstcw [{}]", in(reg) &raw mut control, options(nostack, preserves_flags)) };
+        control & 0xc00 == 0
+    }
+    #[cfg(target_arch = "aarch64")]
+    {
+        let control: u64;
+        // SAFETY: it only reads a register.
+        unsafe { std::arch::asm!("mrs {}, fpcr", out(reg) control, options(nostack, nomem, preserves_flags)) };
+        control & 0xc0_0000 == 0
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    false
 }

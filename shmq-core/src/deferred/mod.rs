@@ -1,0 +1,41 @@
+//! Deferred formatting: the producer copies a format and its raw arguments, and the reader renders them.
+//!
+//! The format travels in the record, since pointers die with the process. Like all in the region it is
+//! untrusted, so rendering never fails, and gives at most [`ALLOWANCE`] bytes more than it reads. A
+//! producer defers only what is sure to stay within that.
+
+pub mod printf;
+
+use crate::layout::frame::{self, Head};
+
+/// By how many bytes a message may grow when it is rendered.
+pub const ALLOWANCE: usize = 4096;
+
+/// How a message is to be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Dialect {
+    /// As it is.
+    Plain = 0,
+    /// See [`printf`].
+    Printf = frame::PRINTF,
+    /// A format of Rust's `format!`.
+    Rust = frame::RUST_FORMAT,
+}
+
+#[inline]
+pub(crate) fn is_deferred(head: Head) -> bool {
+    head.has_flag(frame::PRINTF | frame::RUST_FORMAT)
+}
+
+/// Appends the text of a deferred message to `out`. `encoded` may be any bytes.
+#[inline]
+pub(crate) fn render(head: Head, encoded: &[u8], out: &mut Vec<u8>) {
+    let end = out.len() + encoded.len() + ALLOWANCE;
+    if head.has_flag(frame::PRINTF) {
+        printf::render(encoded, end, out);
+    } else {
+        out.extend_from_slice(encoded);
+    }
+    out.truncate(end);
+}

@@ -1,0 +1,12 @@
+//! C's `printf`, byte for byte as glibc has it, for the conversions that do not depend on the caller's state.
+//!
+//! A message is the format, a zero byte, and then each argument in turn: 8 bytes for a number, a
+//! pointer, a character or a `*`, and for a string its length in 8 bytes and as much of it as is printed.
+
+mod float;
+mod plan;
+mod render;
+mod spec;
+
+pub use plan::{Argument, Captured, MAX_ARGUMENTS, Plan};
+pub(super) use render::render;

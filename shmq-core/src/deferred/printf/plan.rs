@@ -1,0 +1,267 @@
+//! The producer's side: what a format takes from its caller, and copying that into a record.
+
+use std::ffi::c_char;
+use std::mem::MaybeUninit;
+
+use super::spec::{Amount, Spec, find_special};
+use crate::deferred::{ALLOWANCE, Dialect};
+use crate::layout::frame::Level;
+use crate::producer::Draft;
+
+/// A format with more is formatted at once.
+pub const MAX_ARGUMENTS: usize = 32;
+
+/// What one argument is. libshmq's C code reads the two low bits, to take it from a `va_list`.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(transparent)]
+pub struct Argument(u16);
+
+impl Argument {
+    const INT: Self = Self(0);
+    const LONG_LONG: Self = Self(1);
+    const DOUBLE: Self = Self(2);
+    const POINTER: Self = Self(3);
+    /// An int that is a `*`, and so adds to the length of the text.
+    const AMOUNT: Self = Self(4);
+    /// An int that is a string's `*` precision, which only shortens the text.
+    const STRING_LIMIT: Self = Self(8);
+    /// A pointer to a string. The bits above these three hold its precision, or one of the next two.
+    const STRING: u16 = 7;
+    const NO_LIMIT: u16 = 0x1fff;
+    const LIMIT_IS_ARGUMENT: u16 = 0x1ffe;
+
+    fn string(precision: Amount) -> Self {
+        let limit = match precision {
+            Amount::Absent => Self::NO_LIMIT,
+            Amount::Given(limit) => limit,
+            Amount::Argument => Self::LIMIT_IS_ARGUMENT,
+        };
+        Self(limit << 3 | Self::STRING)
+    }
+
+    #[inline(always)]
+    fn is_string(self) -> bool {
+        self.0 & 7 == Self::STRING
+    }
+}
+
+/// What has been learned of a format. `shmq-ffi/c/capture.h` has the same layout.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Plan {
+    /// With its zero byte.
+    format_len: u16,
+    /// The most that conversions add to the text, apart from strings and `*`.
+    growth: u16,
+    count: u16,
+    has_floats: u16,
+    arguments: [MaybeUninit<Argument>; MAX_ARGUMENTS],
+}
+
+impl Plan {
+    /// Studies `format`, which has no zero byte. False if it must be formatted at once.
+    #[inline]
+    pub fn study(format: &[u8], plan: &mut MaybeUninit<Self>) -> bool {
+        let arguments = [MaybeUninit::uninit(); MAX_ARGUMENTS];
+        let plan = plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, arguments });
+        plan.fill(format).is_some()
+    }
+
+    #[inline]
+    fn fill(&mut self, format: &[u8]) -> Option<()> {
+        self.format_len = u16::try_from(format.len() + 1).ok()?;
+        let (mut at, mut growth) = (find_special(format, 0), 0);
+        while at < format.len() {
+            at += 1;
+            growth += self.add(Spec::read(format, &mut at)?)?;
+            at = find_special(format, at);
+        }
+        self.growth = u16::try_from(growth).ok().filter(|_| growth <= ALLOWANCE)?;
+        Some(())
+    }
+
+    #[inline(always)]
+    fn push(&mut self, argument: Argument) -> Option<()> {
+        self.arguments.get_mut(usize::from(self.count))?.write(argument);
+        self.count += 1;
+        Some(())
+    }
+
+    /// Adds a conversion's arguments, and returns the most that it adds to the text.
+    #[inline(always)]
+    fn add(&mut self, spec: Spec) -> Option<usize> {
+        let mut growth = 0;
+        match spec.width {
+            Amount::Absent => {}
+            Amount::Given(width) => growth += usize::from(width),
+            Amount::Argument => self.push(Argument::AMOUNT)?,
+        }
+        match (spec.precision, spec.conversion) {
+            (Amount::Argument, b's') => self.push(Argument::STRING_LIMIT)?,
+            (Amount::Absent, _) | (_, b's') => {}
+            (Amount::Given(precision), _) => growth += usize::from(precision),
+            (Amount::Argument, _) => self.push(Argument::AMOUNT)?,
+        }
+        let (argument, longest) = match spec.conversion {
+            b'%' => return Some(0),
+            b's' => (Argument::string(spec.precision), 0),
+            b'p' => (Argument::POINTER, 18),
+            // A sign, 309 digits, a point and 6 more.
+            b'f' | b'F' => (Argument::DOUBLE, 317),
+            b'e' | b'E' | b'g' | b'G' => (Argument::DOUBLE, 16),
+            _ if spec.bits == 64 => (Argument::LONG_LONG, 23),
+            _ => (Argument::INT, 12),
+        };
+        self.has_floats |= u16::from(argument == Argument::DOUBLE);
+        self.push(argument)?;
+        Some(growth + longest)
+    }
+
+    #[inline(always)]
+    fn arguments(&self) -> &[Argument] {
+        // SAFETY: `push` has written this many.
+        unsafe { std::slice::from_raw_parts(self.arguments.as_ptr().cast(), self.count.into()) }
+    }
+}
+
+/// Whether glibc would print a float as the reader does: rounded to nearest, and with a full stop.
+#[inline(always)]
+fn floats_are_as_usual() -> bool {
+    // SAFETY: libc gives a C string for this item, and reads only the thread's locale for it.
+    crate::sys::cpu::rounds_to_nearest()
+        && unsafe {
+            let point = libc::nl_langinfo(libc::RADIXCHAR);
+            *point == b'.' as c_char && *point.add(1) == 0
+        }
+}
+
+/// A call's format and arguments, as a record.
+#[derive(Clone, Copy)]
+pub struct Captured<'a> {
+    level: Level,
+    /// Without its zero byte.
+    format: &'a [u8],
+    arguments: &'a [Argument],
+    /// For each argument: its value, and for a string its length.
+    words: &'a [[u64; 2]],
+    len: usize,
+}
+
+impl<'a> Captured<'a> {
+    /// Measures the strings. `None` if the message must be formatted at once: it might be longer than
+    /// `limit` or than the allowance, or the thread prints floats in its own way.
+    ///
+    /// # Safety
+    /// `plan` is of `format`. `words` has a pair for each argument, with its value in the first word, an
+    /// int's with its sign extended. Each string is as `printf` needs it, and lasts for `'a`.
+    #[inline(always)]
+    pub unsafe fn new(
+        level: Level,
+        plan: &'a Plan,
+        format: *const c_char,
+        words: *mut [u64; 2],
+        limit: usize,
+    ) -> Option<Self> {
+        let arguments = plan.arguments();
+        let format_len = usize::from(plan.format_len);
+        let (mut len, mut growth, mut last) = (format_len + 8 * arguments.len(), usize::from(plan.growth), 0);
+        for (index, &argument) in arguments.iter().enumerate() {
+            // SAFETY: the caller's promise.
+            unsafe {
+                let word = words.add(index).cast::<u64>();
+                if argument.is_string() {
+                    let (start, string_len) = measure(*word, argument, last);
+                    word.write(start);
+                    word.add(1).write(string_len as u64);
+                    len += string_len;
+                } else if argument == Argument::AMOUNT {
+                    growth = growth.saturating_add((*word as i32).unsigned_abs() as usize);
+                }
+                last = *word;
+            }
+        }
+        if growth > ALLOWANCE || len + growth > limit || plan.has_floats != 0 && !floats_are_as_usual() {
+            return None;
+        }
+        // SAFETY: the plan has the format's length. The rest is the caller's promise.
+        let (format, words) = unsafe {
+            (
+                std::slice::from_raw_parts(format.cast(), format_len - 1),
+                std::slice::from_raw_parts(words, arguments.len()),
+            )
+        };
+        Some(Self { level, format, arguments, words, len })
+    }
+
+    /// The bytes that `Draft::message` gives.
+    #[inline(always)]
+    pub fn message_len(&self) -> usize {
+        self.len
+    }
+
+    #[inline(always)]
+    fn string(&self, index: usize) -> &'a [u8] {
+        let [start, len] = self.words[index];
+        // SAFETY: `measure` found these bytes there.
+        unsafe { std::slice::from_raw_parts(std::ptr::with_exposed_provenance(start as usize), len as usize) }
+    }
+
+    /// The same message without a newline at its end. `None` if only rendering could tell whether it has one.
+    pub fn without_final_newline(self) -> Option<Self> {
+        if let Some(format) = self.format.strip_suffix(b"\n") {
+            return Some(Self { format, len: self.len - 1, ..self });
+        }
+        let may_end_so = |(index, argument): (usize, &Argument)| match argument.is_string() {
+            true => self.string(index).ends_with(b"\n"),
+            false => *argument == Argument::INT && self.words[index][0] as u8 == b'\n' && self.format.contains(&b'c'),
+        };
+        (!self.format.contains(&b'\n') && !self.arguments.iter().enumerate().any(may_end_so)).then_some(self)
+    }
+}
+
+/// Where the printed part of a string argument is, and its length. `before` is the argument ahead of it.
+///
+/// # Safety
+/// `address` is 0, or leads to as many bytes as `printf` would read.
+#[inline(always)]
+unsafe fn measure(address: u64, argument: Argument, before: u64) -> (u64, usize) {
+    const NULL: &[u8] = b"(null)";
+    let limit = match argument.0 >> 3 {
+        Argument::NO_LIMIT => None,
+        Argument::LIMIT_IS_ARGUMENT => usize::try_from(before as i32).ok(),
+        limit => Some(limit.into()),
+    };
+    if address == 0 {
+        let fits = limit.is_none_or(|limit| limit >= NULL.len());
+        return (NULL.as_ptr().expose_provenance() as u64, if fits { NULL.len() } else { 0 });
+    }
+    let start = std::ptr::with_exposed_provenance(address as usize);
+    // SAFETY: the caller's promise. `strnlen` reads no byte beyond the limit.
+    (address, unsafe { limit.map_or_else(|| libc::strlen(start), |limit| libc::strnlen(start, limit)) })
+}
+
+impl Draft for Captured<'_> {
+    #[inline(always)]
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        put(self.format);
+        put(&[0]);
+        for (index, (argument, word)) in self.arguments.iter().zip(self.words).enumerate() {
+            if argument.is_string() {
+                put(&word[1].to_ne_bytes());
+                put(self.string(index));
+            } else {
+                put(&word[0].to_ne_bytes());
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn level(&self) -> Level {
+        self.level
+    }
+
+    #[inline(always)]
+    fn dialect(&self) -> Dialect {
+        Dialect::Printf
+    }
+}
