@@ -58,6 +58,7 @@ pub use inspect::{Inspector, Peek, ProducerStatus, Status};
 pub use layout::frame::Level;
 pub use layout::geometry::Order;
 pub use layout::origin::Origin;
+pub use layout::value::{FieldType, Value};
 pub use producer::{Draft, Log, Producer, Reservation, SharedProducer, WhenFull};
 pub use queue::Queue;
 pub use reader::contents::Entries;

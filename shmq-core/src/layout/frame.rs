@@ -48,6 +48,7 @@ impl fmt::Display for Level {
 /// A record whose payload is its message.
 pub(crate) const PLAIN: u8 = 0;
 /// A record whose payload is the message and then keys and values, each behind a 32-bit length.
+/// One more such item may hold the fields' types.
 pub(crate) const FIELDS: u8 = 1;
 /// The payload is the origin of the frames that follow.
 pub(crate) const ORIGIN: u8 = 2;

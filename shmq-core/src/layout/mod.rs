@@ -10,3 +10,4 @@ pub(crate) mod origin;
 pub(crate) mod pool;
 pub(crate) mod region;
 pub(crate) mod ticket;
+pub(crate) mod value;

@@ -2,6 +2,7 @@
 
 use crate::deferred::Dialect;
 use crate::layout::frame::{self, Level};
+use crate::layout::value::{FieldType, Value};
 
 /// A record that can be written straight into the queue, from wherever its pieces lie.
 ///
@@ -13,6 +14,11 @@ pub trait Draft {
 
     /// Passes each field's key and value to `put`.
     fn fields(&self, put: impl FnMut(&[u8], &[u8])) {
+        let _ = put;
+    }
+
+    /// Passes each field's type to `put`, in the order of `fields`. A field that is given none is text.
+    fn field_types(&self, put: impl FnMut(FieldType)) {
         let _ = put;
     }
 
@@ -53,6 +59,11 @@ impl<D: Draft + ?Sized> Draft for &D {
     }
 
     #[inline]
+    fn field_types(&self, put: impl FnMut(FieldType)) {
+        (**self).field_types(put);
+    }
+
+    #[inline]
     fn level(&self) -> Level {
         (**self).level()
     }
@@ -66,23 +77,38 @@ impl<D: Draft + ?Sized> Draft for &D {
 /// A log record: a message with a level and key-value fields.
 ///
 /// With fields, it counts against the queue's record limit as its message, keys and values, and
-/// 4 bytes for each of these.
+/// 4 bytes for each of these. If any value is not text, add 4 bytes, and 1 for each field.
 #[derive(Clone, Copy, Debug)]
 pub struct Log<'a> {
     level: Level,
     message: &'a [u8],
     fields: &'a [(&'a str, &'a [u8])],
+    values: &'a [(&'a str, Value<'a>)],
 }
 
 impl<'a> Log<'a> {
     /// A record without fields.
     pub fn new(level: Level, message: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self { level, message: message.as_ref(), fields: &[] }
+        Self { level, message: message.as_ref(), fields: &[], values: &[] }
     }
 
     /// The same record with these fields.
     pub fn with_fields(self, fields: &'a [(&'a str, &'a [u8])]) -> Self {
         Self { fields, ..self }
+    }
+
+    /// The same record with these fields, which keep their types in JSON and OTLP. They follow those of `with_fields`.
+    ///
+    /// ```
+    /// # use shmq_core::{Level, Log, Options, Queue, Value, WhenFull};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let queue = Queue::create(folder.path().join("app"), &Options::new())?;
+    /// let values = [("ms", 9.5.into()), ("path", "/".into()), ("ids", Value::Json(b"[1,2]"))];
+    /// queue.producer("web")?.append_all([Log::new(Level::Info, "served").with_values(&values)], WhenFull::Drop)?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn with_values(self, values: &'a [(&'a str, Value<'a>)]) -> Self {
+        Self { values, ..self }
     }
 }
 
@@ -95,12 +121,32 @@ impl Draft for Log<'_> {
     #[inline]
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
         self.fields.iter().for_each(|(key, value)| put(key.as_bytes(), value));
+        self.values.iter().for_each(|(key, value)| value.with_bytes(|bytes| put(key.as_bytes(), bytes)));
+    }
+
+    #[inline]
+    fn field_types(&self, mut put: impl FnMut(FieldType)) {
+        if !self.values.is_empty() {
+            self.fields.iter().for_each(|_| put(FieldType::Text));
+            self.values.iter().for_each(|(_, value)| put(value.field_type()));
+        }
     }
 
     #[inline]
     fn level(&self) -> Level {
         self.level
     }
+}
+
+/// How many types are stored: none if every field is text.
+#[inline]
+pub(super) fn stored_types(draft: &impl Draft) -> Option<usize> {
+    let (mut count, mut is_typed) = (0_usize, false);
+    draft.field_types(|field_type| {
+        count += 1;
+        is_typed |= field_type != FieldType::Text;
+    });
+    is_typed.then_some(count)
 }
 
 /// The frame that a draft makes.
@@ -121,7 +167,10 @@ impl Measure {
         });
         match fields {
             0 => Self { kind: frame::PLAIN, message, payload: message },
-            _ => Self { kind: frame::FIELDS, message, payload: message.saturating_add(fields).saturating_add(4) },
+            _ => {
+                let types = stored_types(draft).map_or(0, |count| 4 + count);
+                Self { kind: frame::FIELDS, message, payload: message.saturating_add(fields).saturating_add(4 + types) }
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ptr::NonNull;
 
-use super::draft::{Draft, Measure};
+use super::draft::{Draft, Measure, stored_types};
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::region::Region;
 use crate::sys::cpu::copy;
@@ -140,6 +140,10 @@ impl Stream<'_> {
                 self.put(item);
             }
         });
+        if let Some(count) = stored_types(draft).filter(|_| measure.kind == frame::FIELDS) {
+            self.put(&(count as u32).to_ne_bytes());
+            draft.field_types(|field_type| self.put(&[field_type as u8]));
+        }
         self.finish(end);
     }
 }

@@ -7,6 +7,7 @@ use super::contents::Contents;
 use crate::deferred;
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::origin::Origin;
+use crate::layout::value::{FieldType, Value};
 
 /// One item of the stream.
 #[derive(Clone, Copy, Debug)]
@@ -46,7 +47,7 @@ impl<'a> Record<'a> {
         self.parts().0
     }
 
-    /// The keys and values, in the order given: any bytes, and a key may come twice.
+    /// The keys and values, in the order given: any bytes, and a key may come twice. A typed value comes as its JSON text.
     #[inline]
     pub fn fields(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone + use<'a> {
         let mut rest = self.parts().1;
@@ -56,6 +57,32 @@ impl<'a> Record<'a> {
             rest = after_value;
             Some((key, value))
         })
+    }
+
+    /// [`fields`](Self::fields), each with its type.
+    #[inline]
+    pub fn typed_fields(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8], FieldType)> + Clone + use<'a> {
+        let types = self.stored_types().iter().map(|&byte| FieldType::from_byte(byte));
+        let types = types.chain(std::iter::repeat(FieldType::Text));
+        self.fields().zip(types).map(|((key, value), field_type)| (key, value, field_type))
+    }
+
+    /// [`fields`](Self::fields), with numbers and booleans parsed.
+    pub fn values(&self) -> impl Iterator<Item = (&'a [u8], Value<'a>)> + Clone + use<'a> {
+        self.typed_fields().map(|(key, bytes, field_type)| (key, Value::stored_as(bytes, field_type)))
+    }
+
+    /// The item that follows the last key and value, if any does.
+    #[inline]
+    fn stored_types(&self) -> &'a [u8] {
+        let mut rest = self.parts().1;
+        while let Some((item, after)) = frame::split_item(rest) {
+            if after.is_empty() {
+                return item;
+            }
+            rest = frame::split_item(after).map_or(&[], |(_, after_value)| after_value);
+        }
+        &[]
     }
 
     /// The level.

@@ -10,3 +10,4 @@ mod model;
 mod ordeal;
 mod producer;
 mod sandbox;
+mod values;
