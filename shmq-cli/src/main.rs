@@ -10,7 +10,6 @@ mod table;
 mod catalog;
 mod figures;
 mod printer;
-mod text;
 
 mod diagnosis;
 mod survey;

@@ -1,15 +1,14 @@
 //! Writing for people: messages, colour and units. Untrusted text is escaped on its way through.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
 use shmq_program::escape::{self, Escaped};
+pub use shmq_program::wording::{Count, number, shown};
 
 pub const PLAIN: Style = Style::new();
 pub const HEADING: Style = Style::new().bold();
@@ -70,27 +69,6 @@ pub fn passing_note(message: impl Display) {
 pub fn clear_passing_note() {
     if HAS_PASSING_NOTE.swap(false, Relaxed) {
         let _ = io::stderr().write_all(b"\r\x1b[K");
-    }
-}
-
-pub fn shown(path: &Path) -> Escaped<'_> {
-    Escaped(path.as_os_str().as_bytes())
-}
-
-/// `1,234,567`.
-pub fn number(value: u64) -> String {
-    match value {
-        ..1000 => value.to_string(),
-        _ => format!("{},{:03}", number(value / 1000), value % 1000),
-    }
-}
-
-/// `1 record`, `1,024 records`.
-pub struct Count(pub u64, pub &'static str);
-
-impl Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}{}", number(self.0), self.1, if self.0 == 1 { "" } else { "s" })
     }
 }
 

@@ -9,9 +9,8 @@ use clap::builder::{OsStringValueParser, PossibleValue, StringValueParser, Typed
 use clap::{Args, ValueEnum};
 use shmq_core::{Level, Origin};
 use shmq_program::format::Format;
+use shmq_program::text::Patience;
 use shmq_program::value;
-
-use crate::text::Patience;
 
 /// A parser whose usual values show in help and completions. It may take other spellings too.
 #[derive(Clone)]

@@ -14,10 +14,10 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shmq_core::Level;
 use shmq_program::child::{Child, die_of_signals};
+use shmq_program::text::{Decoder, Feed, Lines};
 
 use super::options::{self, Appending};
 use crate::screen::note;
-use crate::text::{Decoder, Feed, Lines};
 
 /// How long the processes that a command leaves behind may go on writing.
 const GRACE: Duration = Duration::from_secs(1);
@@ -93,8 +93,12 @@ impl Stream {
 impl Run {
     pub fn run(&self) -> Result<ExitCode> {
         let (program, arguments) = (&self.command[0], &self.command[1..]);
-        let mut feed =
-            Feed::open(&self.queue, &self.appending.tag_for(program.as_ref()), self.appending.patience(None))?;
+        let mut feed = Feed::open(
+            &self.queue,
+            &self.appending.tag_for(program.as_ref()),
+            self.appending.patience(None),
+            |text| note(text),
+        )?;
         let (ended, ending) = io::pipe()?;
         let mut child =
             match Child::spawn(Command::new(program).args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped())) {

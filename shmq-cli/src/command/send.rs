@@ -11,11 +11,11 @@ use clap::Args;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{AccessFlags, eaccess};
 use shmq_core::Level;
+use shmq_program::text::{Decoder, Feed, Lines};
 use shmq_program::value::{self, show_size};
 
 use super::options::{self, Appending};
 use crate::screen::{Count, clear_passing_note, note, passing_note, shown};
-use crate::text::{Decoder, Feed, Lines};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -65,7 +65,8 @@ impl Send {
             readable.map_err(io::Error::from).with_context(|| format!("nothing was sent: {}", cannot_read(path)))?;
         }
         let tag = |path: &Path| self.appending.tag_for(if is_stdin(path) { "shmq".as_ref() } else { path });
-        let mut feed = Feed::open(&self.queue, &tag(&self.files[0]), self.appending.patience(self.timeout))?;
+        let mut feed =
+            Feed::open(&self.queue, &tag(&self.files[0]), self.appending.patience(self.timeout), |text| note(text))?;
         let outcome = self.files.iter().try_for_each(|path| {
             feed.producer.set_tag(tag(path))?;
             self.send(path, &mut feed)

@@ -38,6 +38,7 @@ pub struct Decoder<R> {
 }
 
 impl<R: Read> Decoder<R> {
+    /// Reads from `source`.
     pub fn new(source: R) -> Self {
         let (undecoded, decoded) = Default::default();
         Self { source, encoding: None, undecoded, decoded, has_ended: false, consumed: 0, replaced: 0 }

@@ -1,13 +1,16 @@
 //! Appending lines in batches, and what to do when the queue has no room for them.
 
+use std::fmt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use shmq_core::{AppendError, Inspector, Level, Log, Producer, Queue, WhenFull};
 
 use super::lines::{Lines, Piece};
-use crate::screen::{Count, note, shown};
+use crate::wording::{Count, shown};
 
 /// The bytes of a batch. Its records share one stamp and one atomic step.
 const BATCH: usize = 16 << 10;
@@ -15,10 +18,13 @@ const BATCH: usize = 16 << 10;
 const OVERHEAD: usize = 24;
 /// A waiter looks this often at why it waits.
 const SLICE: Duration = Duration::from_millis(250);
+/// All the waits after the word to stop take this long at most. A consumer that works needs less.
+const LAST_WAITS: Duration = Duration::from_secs(2);
 
 /// What becomes of a line for which the queue has no room.
 #[derive(Clone, Copy)]
 pub enum Patience {
+    /// Drops and counts it.
     Drop,
     /// Waits this long for room before failing, or for ever.
     Wait(Option<Duration>),
@@ -26,8 +32,13 @@ pub enum Patience {
 
 /// A producer of lines.
 pub struct Feed {
+    /// Its tag and pid may be set.
     pub producer: Producer,
     patience: Patience,
+    /// Tells the user something, in the program's own way.
+    note: fn(fmt::Arguments),
+    is_stopping: Arc<AtomicBool>,
+    waited_while_stopping: Duration,
     queue: Queue,
     inspector: Inspector,
     /// The last reason given for waiting.
@@ -39,10 +50,28 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn open(queue: &Path, tag: &[u8], patience: Patience) -> Result<Self> {
+    /// Opens `queue`. Whatever the user should hear of goes to `note`.
+    pub fn open(queue: &Path, tag: &[u8], patience: Patience, note: fn(fmt::Arguments)) -> Result<Self> {
         let queue = Queue::open(queue)?;
         let (producer, inspector) = (queue.producer(tag)?, Inspector::open(queue.path())?);
-        Ok(Self { producer, patience, queue, inspector, complaint: String::new(), sent: 0, split: 0 })
+        Ok(Self {
+            producer,
+            patience,
+            note,
+            is_stopping: Arc::default(),
+            waited_while_stopping: Duration::ZERO,
+            queue,
+            inspector,
+            complaint: String::new(),
+            sent: 0,
+            split: 0,
+        })
+    }
+
+    /// Once another thread sets `is_stopping`, waiting soon ends for good: what does not fit is then
+    /// dropped and counted.
+    pub fn stop_waiting_on(&mut self, is_stopping: Arc<AtomicBool>) {
+        self.is_stopping = is_stopping;
     }
 
     /// Appends every complete line.
@@ -76,7 +105,7 @@ impl Feed {
             Patience::Drop => Duration::ZERO,
             Patience::Wait(timeout) => timeout.unwrap_or(SLICE).min(SLICE),
         };
-        if self.producer.append_all(batch.iter().copied(), WhenFull::KeepAfter(wait)).is_ok() {
+        if self.offer(batch, WhenFull::KeepAfter(wait)).is_ok() {
             self.sent += batch.len() as u64;
             return Ok(());
         }
@@ -91,7 +120,8 @@ impl Feed {
                 Patience::Drop => WhenFull::Drop,
                 Patience::Wait(timeout) => WhenFull::KeepAfter(timeout.unwrap_or(SLICE).min(SLICE)),
             };
-            match (self.producer.append_all([log], when_full), self.patience) {
+            let patience = self.patience;
+            match (self.offer(&[log], when_full), patience) {
                 (Ok(()), _) => self.sent += 1,
                 (Err(AppendError::Full), Patience::Drop) => {}
                 (Err(AppendError::Full), Patience::Wait(timeout)) => {
@@ -108,6 +138,24 @@ impl Feed {
         }
     }
 
+    /// Appends all of `logs` or none, and gives up waiting for good when `LAST_WAITS` is spent.
+    fn offer(&mut self, logs: &[Log], when_full: WhenFull) -> Result<(), AppendError> {
+        let logs = logs.iter().copied();
+        if matches!(self.patience, Patience::Drop) || !self.is_stopping.load(Relaxed) {
+            return self.producer.append_all(logs, when_full);
+        }
+        if self.producer.append_all(logs.clone(), WhenFull::KeepAfter(Duration::ZERO)).is_ok() {
+            return Ok(());
+        }
+        let since = Instant::now();
+        let outcome = self.producer.append_all(logs, when_full);
+        self.waited_while_stopping += since.elapsed();
+        if self.waited_while_stopping >= LAST_WAITS {
+            self.patience = Patience::Drop;
+        }
+        outcome
+    }
+
     fn explain_wait(&mut self) -> Result<()> {
         let status = self.inspector.status()?;
         let complaint = match (status.consumer, status.consumer_status.lines().next()) {
@@ -116,7 +164,7 @@ impl Feed {
             (Some(_), None) => return Ok(()),
         };
         if complaint != self.complaint {
-            note(format_args!("queue {} is full and {complaint}", shown(self.queue.path())));
+            (self.note)(format_args!("queue {} is full and {complaint}", shown(self.queue.path())));
             self.complaint = complaint;
         }
         Ok(())
@@ -142,10 +190,16 @@ impl Feed {
     pub fn report(&self) {
         if self.split != 0 {
             let (lines, limit) = (Count(self.split, "line"), self.producer.max_record());
-            note(format_args!("split {lines} over the record limit of {limit} bytes; each part has a `part` field"));
+            (self.note)(format_args!(
+                "split {lines} over the record limit of {limit} bytes; each part has a `part` field"
+            ));
         }
         if let dropped @ 1.. = self.producer.dropped() {
-            note(format_args!("dropped {}: queue {} was full", Count(dropped, "record"), shown(self.queue.path())));
+            (self.note)(format_args!(
+                "dropped {}: queue {} was full",
+                Count(dropped, "record"),
+                shown(self.queue.path())
+            ));
         }
     }
 }
