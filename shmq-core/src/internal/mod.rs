@@ -9,7 +9,7 @@ pub use annex::{Annex, read_annex};
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
 pub use crate::file::name::{is_relay_beside, relay_beside, relays_beside};
-pub use crate::producer::RelayWriter;
+pub use crate::producer::{Proxy, RelayWriter, Sender};
 use crate::{Error, Options, Queue, Record, deferred};
 
 /// [`Record::message`], for a caller that wants each message once: a deferred one is rendered by itself, into `scratch`.

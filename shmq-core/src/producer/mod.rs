@@ -3,6 +3,7 @@
 mod draft;
 mod known_level;
 mod lender;
+mod proxy;
 mod relay;
 mod reserve;
 mod shared;
@@ -12,6 +13,7 @@ mod tally;
 mod writer;
 
 pub use draft::{Draft, Log};
+pub use proxy::{Proxy, Sender};
 pub use relay::RelayWriter;
 pub use reserve::Reservation;
 pub use shared::SharedProducer;

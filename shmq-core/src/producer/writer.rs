@@ -155,6 +155,17 @@ impl Writer {
         }
     }
 
+    /// Says whether `tenant.origin` must go ahead of the next record, for a caller that writes other origins.
+    pub(super) fn set_origin_due(&mut self, is_due: bool) {
+        self.origin_is_written = !is_due;
+        self.room = 0;
+    }
+
+    /// Whether a report of drops will go ahead of the next record.
+    pub(super) fn has_drops_to_write(&self) -> bool {
+        self.dropped != self.dropped_written
+    }
+
     #[inline]
     fn stamp(&mut self) -> u64 {
         match self.ticket {

@@ -9,5 +9,6 @@ mod inspection;
 mod model;
 mod ordeal;
 mod producer;
+mod proxy;
 mod sandbox;
 mod values;

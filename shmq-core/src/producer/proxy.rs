@@ -1,0 +1,124 @@
+//! Appending to an ordinary queue on behalf of other processes.
+//!
+//! A sender's origin is only written into the stream, ahead of its records. The lane's tenant stays the
+//! producer itself, so its liveness, its share of the queue and its drops are those of this process.
+
+use super::draft::{Draft, Measure};
+use super::single::{Producer, WhenFull};
+use crate::error::AppendError;
+use crate::layout::frame::{self, Level};
+use crate::layout::origin::Origin;
+use crate::sys::atomic::Relaxed;
+
+/// Whose records they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sender<'a> {
+    /// The process, which also stands for the thread. 0 if unknown.
+    pub pid: u32,
+    /// The user.
+    pub uid: u32,
+    /// It is cut to [`Origin::MAX_TAG`] bytes.
+    pub tag: &'a [u8],
+}
+
+/// A producer whose records carry the origins that it is told.
+pub struct Proxy {
+    producer: Producer,
+    /// The latest sender's.
+    origin: Origin,
+    /// The generation of levels, and the level of that origin's tag as of then.
+    level: Option<(u64, Level)>,
+    /// The lane's position after the last record under that origin.
+    written_to: Option<u64>,
+}
+
+impl Proxy {
+    /// Records that the queue refuses are counted against `producer`.
+    pub fn new(producer: Producer) -> Self {
+        Self { origin: producer.writer.tenant.origin, producer, level: None, written_to: None }
+    }
+
+    /// The producer. What is appended through it has its own origin.
+    pub fn producer(&mut self) -> &mut Producer {
+        &mut self.producer
+    }
+
+    /// Counts records that were lost before they could be appended, as if the queue had refused them.
+    pub fn count_drops(&mut self, records: u64) {
+        if records != 0 && self.producer.writer.incarnation.is_current() {
+            self.producer.writer.count_drops(records);
+        }
+    }
+
+    /// Switches to `sender`'s origin, and returns the least severe level that is appended for it.
+    #[inline]
+    fn turn_to(&mut self, sender: Sender<'_>) -> Level {
+        let tag = &sender.tag[..sender.tag.len().min(Origin::MAX_TAG)];
+        if tag != self.origin.tag() {
+            self.origin.set_tag(tag);
+            self.level = None;
+            self.written_to = None;
+        }
+        if (sender.pid, sender.pid, sender.uid) != (self.origin.pid(), self.origin.tid(), self.origin.uid()) {
+            self.origin.set_ids(sender.pid, sender.pid, sender.uid);
+            self.written_to = None;
+        }
+        let levels = self.producer.writer.region().header().levels();
+        match self.level {
+            Some((generation, level)) if generation == levels.queue.generation.load(Relaxed) => level,
+            _ => self.level.insert(levels.look_up(tag)).1,
+        }
+    }
+
+    /// [`Producer::append_all`] under `sender`'s origin, and at the level of its tag.
+    pub fn append_all<I>(&mut self, sender: Sender<'_>, drafts: I, when_full: WhenFull) -> Result<(), AppendError>
+    where
+        I: IntoIterator<Item: Draft, IntoIter: Clone>,
+    {
+        let min_level = self.turn_to(sender);
+        let limit = self.producer.max_record();
+        let drafts = drafts.into_iter().filter(move |draft| draft.level() <= min_level);
+        let (mut size, mut records) = (0_usize, 0_u64);
+        for draft in drafts.clone() {
+            let payload = Measure::of(&draft).payload;
+            if payload > limit {
+                return Err(AppendError::TooLarge { limit });
+            }
+            size = size.saturating_add(frame::size(payload));
+            records += 1;
+        }
+        if records == 0 {
+            return Ok(());
+        }
+
+        // A report of drops goes out under the producer's own origin, which ends the sender's.
+        let writer = &mut self.producer.writer;
+        let may_skip_own_origin = writer.incarnation.is_current() && !writer.has_drops_to_write();
+        let is_in_force = may_skip_own_origin && self.written_to == Some(writer.position());
+        if !is_in_force {
+            size = size.saturating_add(frame::size(Origin::SIZE));
+        }
+        writer.set_origin_due(!may_skip_own_origin);
+        let outcome = self.producer.prepare(size, records, when_full).and_then(|()| {
+            let own = &self.producer.writer.tenant.origin;
+            self.origin.set_clock(own.boot(), own.wall_offset());
+            self.producer.writer.write(size, records, |stream| {
+                if !is_in_force {
+                    stream.frame(frame::ORIGIN, Level::Info, &self.origin.0);
+                }
+                drafts.for_each(|draft| stream.record(&draft, Measure::of(&draft)));
+            })
+        });
+        self.producer.writer.set_origin_due(true);
+        if outcome.is_ok() {
+            self.written_to = Some(self.producer.writer.position());
+        }
+        outcome
+    }
+
+    /// Whether the consumer has acknowledged every record that was appended here.
+    pub fn is_drained(&self) -> bool {
+        let writer = &self.producer.writer;
+        !writer.has_appended() || writer.lane().acked.load(Relaxed) >= writer.position()
+    }
+}
