@@ -5,6 +5,7 @@ pub mod escape;
 pub mod format;
 pub mod metrics;
 pub mod sink_table;
+pub mod syslog;
 pub mod text;
 pub mod time;
 pub mod value;
