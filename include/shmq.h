@@ -97,7 +97,7 @@ void shmq_close(shmq_t *q);
  *   -EIO       the arguments changed during the call, or the lane was overwritten
  *
  * A signal handler may append, even in the middle of another append, if its thread has appended
- * before. That does not go for shmq_logf and shmq_vlogf, which are as safe as vsnprintf.
+ * before. That does not go for a message that is formatted at once, which is as safe as vsnprintf.
  */
 int shmq_append(shmq_t *q, const void *data, size_t len);
 
@@ -117,11 +117,42 @@ int shmq_log(shmq_t *q, int level, const char *message, size_t len);
 int shmq_log_fields(shmq_t *q, int level, const char *message, size_t len, const shmq_field_t *fields, size_t count);
 
 /*
- * Appends a record formatted as by printf. A message under 2 KiB is formatted on the stack, and a
- * longer one in a temporary mapping (-ENOMEM). None is cut short.
+ * 1 if a record of this level would be appended, and 0 if it is below the level that `shmq level`
+ * has set. An append below the level returns 0, and does not count as dropped.
+ */
+int shmq_enabled(const shmq_t *q, int level);
+
+/*
+ * Appends a record formatted as by printf. The call copies the format and the arguments, and the
+ * reader renders them. What cannot wait, such as %m, is formatted at once: see shmq_logf(3).
+ * No message is cut short.
  */
 int shmq_logf(shmq_t *q, int level, const char *format, ...) SHMQ_PRINTF(3, 4);
 int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments) SHMQ_PRINTF(3, 0);
+
+/* For SHMQ_LOG alone: what has been learned of one format. It starts as zeros. */
+typedef struct shmq_site {
+    uint64_t reserved[12];
+} shmq_site_t;
+int shmq_log_site(shmq_t *q, int level, shmq_site_t *site, const char *format, ...) SHMQ_PRINTF(4, 5);
+
+/*
+ * SHMQ_LOG(q, level, format, ...) is a faster shmq_logf for a literal format. It evaluates q and
+ * level once, and the other arguments once, or not at all below the level.
+ */
+#ifdef __GNUC__
+#define SHMQ_LOG(q, level, ...)                                                                               \
+    __extension__({                                                                                           \
+        static shmq_site_t shmq_site_;                                                                        \
+        shmq_t *const shmq_q_ = (q);                                                                          \
+        const int shmq_level_ = (level);                                                                      \
+        const int shmq_enabled_ = shmq_enabled(shmq_q_, shmq_level_);                                         \
+        shmq_enabled_ > 0 ? shmq_log_site(shmq_q_, shmq_level_, &shmq_site_, "" __VA_ARGS__) : shmq_enabled_; \
+    })
+#else
+/* Without statement expressions, the arguments are evaluated below the level too. */
+#define SHMQ_LOG(q, level, ...) shmq_logf(q, level, "" __VA_ARGS__)
+#endif
 
 /* Waits until the consumer has acknowledged all that this process appended through q, or gives -ETIMEDOUT. */
 int shmq_flush(shmq_t *q, int timeout_ms);

@@ -30,10 +30,10 @@ $(TARGET_DIR)/debug/libshmq_ffi.a: $(RUST_SOURCES)
 
 .PRECIOUS: $(addprefix $(TARGET_DIR)/%/,printf.o syslog.o $(LIBRARY_FILES))
 
-$(TARGET_DIR)/%/printf.o: shmq-ffi/c/printf.c shmq-ffi/c/text.h include/shmq.h
+$(TARGET_DIR)/%/printf.o: shmq-ffi/c/printf.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
 
-$(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c shmq-ffi/c/text.h
+$(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c $(wildcard shmq-ffi/c/*.h)
 	$(COMPILE_SHIM)
 
 $(TARGET_DIR)/%/libshmq.so: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.a shmq-ffi/link/libshmq.map
@@ -64,7 +64,7 @@ test-c-syslog: C_TEST_ENVIRONMENT := LD_PRELOAD=libshmq-syslog.so SHMQ_QUEUE=
 
 $(C_TESTS): test-c-%: shmq-ffi/tests/c/%.c $(DEBUG)/libshmq.so
 	@mkdir -p $(DEBUG)/c-tests
-	@$(CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(DEBUG)/c-tests/$* $< -pthread -L$(DEBUG) -Wl,--as-needed -lshmq -ldl -lrt
+	@$(CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(DEBUG)/c-tests/$* $< -pthread -L$(DEBUG) -Wl,--as-needed -lshmq -ldl -lrt -lm
 	@LD_LIBRARY_PATH=$(DEBUG) $(C_TEST_ENVIRONMENT) $(DEBUG)/c-tests/$*
 
 SYSTEM_TESTS += test-system-ffi

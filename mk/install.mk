@@ -31,7 +31,7 @@ install-libraries: $(LIBRARIES)
 	install -Dm644 -t '$(DESTDIR)$(MANDIR)/man7' shmq-ffi/man/*.7
 	@# Each function in a page's NAME section gets a link to the page.
 	@cd shmq-ffi/man && for page in *.3; do \
-		for name in $$(sed -n '/^\.SH NAME/,/\\-/p' $$page | grep -o 'shmq_[a-z_]*'); do \
+		for name in $$(sed -n '/^\.SH NAME/,/\\-/p' $$page | grep -io 'shmq_[a-z_]*'); do \
 			[ $$name.3 = $$page ] || ln -sf $$page '$(DESTDIR)$(MANDIR)'/man3/$$name.3 || exit; \
 		done; \
 	done

@@ -15,7 +15,7 @@ int main(int argc, char **argv)
     int result = shmq_append(q, "hello from C", 12);
     for (int step = 1; step <= 3 && result == 0; step++) {
         nanosleep(&(struct timespec){.tv_nsec = 20 * 1000 * 1000}, NULL);
-        result = shmq_logf(q, SHMQ_INFO, "step %d of 3", step);
+        result = SHMQ_LOG(q, SHMQ_INFO, "step %d of 3", step);
     }
     const shmq_field_t fields[] = {shmq_text_field("language", "C"), shmq_text_field("library", shmq_version())};
     if (result == 0)

@@ -6,6 +6,8 @@
 /* A fortified <syslog.h> defines syslog itself. */
 #undef _FORTIFY_SOURCE
 #include <dlfcn.h>
+#include <errno.h>
+#include <gnu/libc-version.h>
 #include <stdatomic.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -14,10 +16,15 @@
 #include <syslog.h>
 #include <unistd.h>
 
+#include "capture.h"
+#include "notice.h"
 #include "text.h"
 
 /* From src/syslog.rs. */
 int shmq_syslog_attach(void);
+const char *shmq_syslog_trouble(void);
+int shmq_syslog_enabled(const char *ident, int priority);
+int shmq_syslog_defer(const char *ident, int priority, const struct plan *plan, const char *format, captured *words);
 int shmq_syslog_append(const char *ident, int priority, const char *message, size_t len);
 
 /* What glibc's fortified headers call. */
@@ -49,7 +56,44 @@ static atomic_int mask = 0xff;
 /* Before the program can drop privileges, change its root or clear its environment. */
 __attribute__((constructor)) static void attach_early(void)
 {
-    shmq_syslog_attach();
+    const int hosts_errno = errno;
+    if (shmq_syslog_attach() != 0)
+        remember_stderr();
+    errno = hosts_errno;
+}
+
+#define NOTICE_START "libshmq-syslog: messages go to /dev/log instead, and are lost if nothing listens there: "
+
+/* Says once why there is no queue. Programs that never log, such as a script's commands, stay silent. */
+static void tell_stderr(void)
+{
+    static atomic_flag is_told = ATOMIC_FLAG_INIT;
+    const char *trouble = shmq_syslog_trouble();
+    if (!trouble || atomic_flag_test_and_set(&is_told))
+        return;
+    const int callers_errno = errno;
+    const struct iovec line[] = {{NOTICE_START, strlen(NOTICE_START)}, {(char *)trouble, strlen(trouble)}, {"\n", 1}};
+    write_notice(line, sizeof line / sizeof *line);
+    errno = callers_errno;
+}
+
+/* The same for the system's log, as a daemon's stderr often leads nowhere. */
+static void tell_syslog(void)
+{
+    static atomic_flag is_told = ATOMIC_FLAG_INIT;
+    const char *trouble = shmq_syslog_trouble();
+    /* With LOG_PERROR libc would write to descriptor 2, which has been told. */
+    if (!trouble || (options & LOG_PERROR) || atomic_flag_test_and_set(&is_told))
+        return;
+    const int callers_errno = errno;
+    LIBC(syslog, LOG_WARNING, "libshmq-syslog: messages come here instead: %s", trouble);
+    errno = callers_errno;
+}
+
+/* From 2.34 on, glibc takes a facility of 0 as LOG_KERN. Before, it meant no change. */
+static int takes_facility(int given)
+{
+    return (given & ~LOG_FACMASK) == 0 && (given != 0 || strverscmp(gnu_get_libc_version(), "2.34") >= 0);
 }
 
 void openlog(const char *new_ident, int new_options, int new_facility)
@@ -57,11 +101,14 @@ void openlog(const char *new_ident, int new_options, int new_facility)
     if (new_ident)
         ident = new_ident;
     options = new_options;
-    if (new_facility != 0 && (new_facility & ~LOG_FACMASK) == 0)
+    if (takes_facility(new_facility))
         facility = new_facility;
     /* With a queue, there is no call to connect to /dev/log. */
-    const int unwanted = shmq_syslog_attach() == 0 ? LOG_NDELAY : 0;
-    LIBC(openlog, new_ident, new_options & ~unwanted, new_facility);
+    if (shmq_syslog_attach() == 0)
+        new_options &= ~LOG_NDELAY;
+    else
+        tell_stderr();
+    LIBC(openlog, new_ident, new_options, new_facility);
 }
 
 void closelog(void)
@@ -94,16 +141,29 @@ static void copy_to_stderr(const char *name, char *message, size_t len)
         continue;
 }
 
-/* Whether the queue has dealt with the message: taken it, or counted it as dropped. */
-static int offer(int priority, int flag, const char *format, va_list arguments)
+/* Whether the queue has dealt with a message: taken it, or counted it as dropped. */
+static int is_dealt_with(int result)
 {
-    if (shmq_syslog_attach() != 0)
+    return result == 0 || result == -EAGAIN || result == -EUSERS;
+}
+
+static int defer(const char *name, int priority, const char *format, va_list arguments)
+{
+    struct plan plan;
+    if (!format || !shmq_study(format, &plan))
         return 0;
-    priority &= LOG_PRIMASK | LOG_FACMASK;
-    if ((priority & LOG_FACMASK) == 0)
-        priority |= facility;
+    captured words[MAX_ARGUMENTS];
+    va_list copy;
+    va_copy(copy, arguments);
+    capture(&plan, &copy, words);
+    va_end(copy);
+    return is_dealt_with(shmq_syslog_defer(name, priority, &plan, format, words));
+}
+
+__attribute__((noinline)) static int format_at_once(const char *name, int priority, int flag, const char *format,
+                                                    va_list arguments)
+{
     const int callers_errno = errno;
-    const char *name = ident;
     struct text text;
     int result = text_format(&text, SIZE_MAX, print, flag, format, arguments);
     if (result == 0) {
@@ -111,12 +171,30 @@ static int offer(int priority, int flag, const char *format, va_list arguments)
         text.len -= text.len > 0 && text.bytes[text.len - 1] == '\n';
         result = shmq_syslog_append(name, priority, text.bytes, text.len);
     }
-    const int is_done = result == 0 || result == -EAGAIN || result == -EUSERS;
+    const int is_done = is_dealt_with(result);
     if (is_done && (options & LOG_PERROR))
         copy_to_stderr(name, text.bytes, text.len);
     text_free(&text);
     errno = callers_errno;
     return is_done;
+}
+
+/* Whether the queue has dealt with the message. */
+static int offer(int priority, int flag, const char *format, va_list arguments)
+{
+    if (shmq_syslog_attach() != 0) {
+        tell_stderr();
+        tell_syslog();
+        return 0;
+    }
+    priority &= LOG_PRIMASK | LOG_FACMASK;
+    if ((priority & LOG_FACMASK) == 0)
+        priority |= facility;
+    const char *name = ident;
+    const int needs_text = options & LOG_PERROR;
+    if (!needs_text && (!shmq_syslog_enabled(name, priority) || defer(name, priority, format, arguments)))
+        return 1;
+    return format_at_once(name, priority, flag, format, arguments);
 }
 
 static void submit(int priority, int flag, const char *format, va_list arguments)

@@ -76,7 +76,7 @@ fn functions() -> impl IntoIterator<Item = (&'static str, String)> {
         queue: shmq_create(_ _) shmq_remove(_);
         shared: shmq_open(_ _ _) shmq_close(_) shmq_append(_ _ _) shmq_append_wait(_ _ _ _) shmq_appendv(_ _ _)
             shmq_append_batch(_ _ _) shmq_log(_ _ _ _) shmq_log_fields(_ _ _ _ _ _) shmq_flush(_ _) shmq_dropped(_)
-            shmq_max_record(_);
+            shmq_max_record(_) shmq_enabled(_ _);
         producer: shmq_producer_open(_ _ _) shmq_producer_close(_) shmq_producer_append(_ _ _)
             shmq_producer_append_batch(_ _ _) shmq_producer_log(_ _ _ _ _ _) shmq_producer_flush(_ _)
             shmq_producer_dropped(_) shmq_producer_reserve(_ _ _) shmq_producer_commit(_ _ _) shmq_producer_abandon(_);
@@ -122,7 +122,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
 
 #[test]
 fn the_header_the_source_and_the_version_script_have_the_same_functions() {
-    let in_c = ["shmq_logf", "shmq_vlogf"];
+    let in_c = ["shmq_log_site", "shmq_logf", "shmq_vlogf"];
     let defined: BTreeSet<_> = functions().into_iter().map(|(name, _)| name).chain(in_c).collect();
     let prototypes = HEADER.lines().filter(|line| line.starts_with(char::is_lowercase) && !line.starts_with("static"));
     let declared: BTreeSet<_> =

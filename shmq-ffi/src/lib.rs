@@ -18,7 +18,9 @@ mod consumer;
 mod queue;
 mod shared;
 
+mod deferred;
 mod producer;
+
 mod syslog;
 
 #[cfg(test)]

@@ -12,9 +12,10 @@ use crate::failure::explained;
 use crate::text::start_of;
 
 pub(crate) struct Handle {
-    producer: SharedProducer,
+    pub(crate) producer: SharedProducer,
     pub(crate) queue: Queue,
     pub(crate) tag: Box<[u8]>,
+    pub(crate) max_record: usize,
 }
 
 pub(crate) fn program_name<'a>() -> &'a [u8] {
@@ -32,7 +33,8 @@ pub(crate) unsafe extern "C" fn shmq_open(queue: *const c_char, tag: *const c_ch
         open(out, || {
             let tag = string(tag).unwrap_or_else(|| start_of(program_name(), Origin::MAX_TAG));
             let queue = Queue::open(arguments::queue(queue)?).map_err(explained)?;
-            Ok(Handle { producer: queue.shared_producer(tag).map_err(explained)?, queue, tag: tag.into() })
+            let producer = queue.shared_producer(tag).map_err(explained)?;
+            Ok(Handle { producer, max_record: queue.max_record(), queue, tag: tag.into() })
         })
     }
 }
@@ -68,7 +70,7 @@ pub(crate) unsafe extern "C" fn shmq_appendv(q: *mut Handle, pieces: *const iove
     quick(|| {
         // SAFETY: the contract.
         let (q, pieces) = unsafe { (shared(q)?, Pieces::new(pieces, count)?) };
-        Ok(q.producer.with(|own| own.append_all([pieces], WhenFull::Drop))?)
+        Ok(q.producer.append_all([pieces], WhenFull::Drop)?)
     })
 }
 
@@ -79,6 +81,12 @@ pub(crate) unsafe extern "C" fn shmq_append_batch(q: *mut Handle, records: *cons
         let (q, records) = unsafe { (shared(q)?, Pieces::new(records, count)?) };
         Ok(q.producer.append_all(records.iter(), WhenFull::Drop)?)
     })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_enabled(q: *const Handle, severity: c_int) -> c_int {
+    // SAFETY: the contract.
+    quick(|| Ok(usize::from(unsafe { shared(q) }?.producer.enabled(level(severity)?))))
 }
 
 #[unsafe(no_mangle)]
@@ -99,7 +107,7 @@ pub(crate) unsafe extern "C" fn shmq_log_fields(
     quick(|| {
         // SAFETY: the contract.
         let (q, record) = unsafe { (shared(q)?, Structured::new(severity, message, len, fields, count)?) };
-        Ok(q.producer.with(|own| own.append_all([record], WhenFull::Drop))?)
+        Ok(q.producer.append_all([record], WhenFull::Drop)?)
     })
 }
 
@@ -118,5 +126,5 @@ pub(crate) unsafe extern "C" fn shmq_dropped(q: *const Handle) -> i64 {
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_max_record(q: *const Handle) -> i64 {
     // SAFETY: the contract.
-    quick(|| Ok(unsafe { shared(q) }?.queue.max_record() as u64))
+    quick(|| Ok(unsafe { shared(q) }?.max_record as u64))
 }

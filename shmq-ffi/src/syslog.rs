@@ -1,20 +1,29 @@
 //! What `c/syslog.c` needs of a queue. These functions are exported by neither library.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{CString, c_char, c_int};
 use std::io::Write;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use shmq_core::{AppendError, Level, Origin, Producer, Queue, SharedProducer};
+use shmq_core::internal::Dialect;
+use shmq_core::internal::printf::{Captured, Plan};
+use shmq_core::{AppendError, Draft, Level, Origin, Producer, Queue, SharedProducer, WhenFull};
 
 use crate::arguments::{bytes, default_queue, level, string};
 use crate::boundary::{quick, slow};
+use crate::deferred::Deferral;
 use crate::failure::Errno;
 use crate::shared::program_name;
 use crate::text::start_of;
 
 const NO_QUEUE: Errno = Errno(libc::ENOENT);
+
+/// A record's fields with their lengths take less than this.
+const FIELDS: usize = 80;
+
+/// Why the first attempt to open the queue failed.
+static TROUBLE: OnceLock<CString> = OnceLock::new();
 
 /// Never closed, so that exit handlers can log.
 static PRODUCER: OnceLock<SharedProducer> = OnceLock::new();
@@ -34,19 +43,107 @@ extern "C" fn shmq_syslog_attach() -> c_int {
         return 0;
     }
     slow(|| {
-        let name = default_queue().ok_or(NO_QUEUE)?;
+        let name = default_queue().ok_or_else(|| {
+            // An empty name, or a preload for the whole system, is no mistake.
+            let is_forgotten = std::env::var_os("SHMQ_QUEUE").is_none() && std::env::var_os("LD_PRELOAD").is_some();
+            if is_forgotten { trouble("SHMQ_QUEUE is not set") } else { NO_QUEUE }
+        })?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         if TRIED_AT.swap(now, Relaxed) == now {
             return Err(NO_QUEUE);
         }
         let producer = Queue::open(name).and_then(|queue| queue.shared_producer(""));
         // If another thread was first, its producer serves.
-        drop(PRODUCER.set(producer.map_err(|_| NO_QUEUE)?));
+        drop(PRODUCER.set(producer.map_err(trouble)?));
         Ok(())
     })
 }
 
-/// Appends a message whose `priority` holds a facility. A null `ident` means the program's name.
+fn trouble(cause: impl ToString) -> Errno {
+    if TROUBLE.get().is_none() {
+        let one_line = cause.to_string().replace(char::is_control, " ");
+        drop(TROUBLE.set(CString::new(one_line).unwrap_or_default()));
+    }
+    NO_QUEUE
+}
+
+/// Why there is no queue, or null if none was asked for.
+#[unsafe(no_mangle)]
+extern "C" fn shmq_syslog_trouble() -> *const c_char {
+    TROUBLE.get().map_or(std::ptr::null(), |cause| cause.as_ptr())
+}
+
+/// # Safety
+/// `ident` is openlog's string, or null for the program's name.
+unsafe fn tag_of<'a>(ident: *const c_char) -> &'a [u8] {
+    // SAFETY: the caller vouches for it.
+    start_of(unsafe { string(ident) }.unwrap_or_else(program_name), Origin::MAX_TAG)
+}
+
+fn facility_of(priority: c_int) -> &'static [u8] {
+    FACILITIES.get(priority as usize >> 3).unwrap_or(&"unknown").as_bytes()
+}
+
+fn with_tag<T>(tag: &[u8], work: impl FnOnce(&mut Producer) -> Result<T, AppendError>) -> Result<T, Errno> {
+    Ok(PRODUCER.get().ok_or(NO_QUEUE)?.with(|own| {
+        own.set_tag(tag).map_err(|_| AppendError::Inconsistent)?;
+        work(own)
+    })?)
+}
+
+/// 0 if the message is below the level.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shmq_syslog_enabled(ident: *const c_char, priority: c_int) -> c_int {
+    quick(|| {
+        let (producer, level) = (PRODUCER.get().ok_or(NO_QUEUE)?, level(priority & libc::LOG_PRIMASK)?);
+        // SAFETY: the caller passes on openlog's string.
+        Ok(usize::from(producer.enabled_for(|| unsafe { tag_of(ident) }, level)))
+    })
+}
+
+struct WithFacility<'a>(Captured<'a>, &'a [u8]);
+
+impl Draft for WithFacility<'_> {
+    fn message(&self, put: impl FnMut(&[u8])) {
+        self.0.message(put);
+    }
+
+    fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
+        put(b"facility", self.1);
+    }
+
+    fn level(&self) -> Level {
+        self.0.level()
+    }
+
+    fn dialect(&self) -> Dialect {
+        self.0.dialect()
+    }
+}
+
+/// Like `shmq_syslog_append`, for a message that a reader is to render.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn shmq_syslog_defer(
+    ident: *const c_char,
+    priority: c_int,
+    plan: &Plan,
+    format: *const c_char,
+    words: *mut [u64; 2],
+) -> c_int {
+    quick(|| {
+        let level = level(priority & libc::LOG_PRIMASK)?;
+        // SAFETY: the caller passes on openlog's string.
+        with_tag(unsafe { tag_of(ident) }, |own| {
+            // SAFETY: the caller studied `format`, and captured its arguments by that plan.
+            let call = unsafe { Captured::new(level, plan, format, words, own.max_record().saturating_sub(FIELDS)) };
+            let Some(call) = call.and_then(Captured::without_final_newline) else { return Ok(Deferral::FormatAtOnce) };
+            own.append_all([&WithFacility(call, facility_of(priority))], WhenFull::Drop)?;
+            Ok(Deferral::Done)
+        })
+    })
+}
+
+/// Appends a message whose `priority` holds a facility.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shmq_syslog_append(
     ident: *const c_char,
@@ -56,16 +153,12 @@ unsafe extern "C" fn shmq_syslog_append(
 ) -> c_int {
     quick(|| {
         // SAFETY: the caller passes on openlog's string and its own buffer.
-        let (ident, message) = unsafe { (string(ident).unwrap_or_else(program_name), bytes(text.cast(), len)?) };
-        let level = level(priority & libc::LOG_PRIMASK)?;
-        let facility = FACILITIES.get(priority as usize >> 3).unwrap_or(&"unknown").as_bytes();
-        Ok(PRODUCER.get().ok_or(NO_QUEUE)?.with(|own| {
-            own.set_tag(start_of(ident, Origin::MAX_TAG)).map_err(|_| AppendError::Inconsistent)?;
-            match own.log(level, message, &[("facility", facility)]) {
-                Err(AppendError::TooLarge { limit }) => log_start(own, level, message, facility, limit),
-                result => result,
-            }
-        })?)
+        let (tag, message) = unsafe { (tag_of(ident), bytes(text.cast(), len)?) };
+        let (level, facility) = (level(priority & libc::LOG_PRIMASK)?, facility_of(priority));
+        with_tag(tag, |own| match own.log(level, message, &[("facility", facility)]) {
+            Err(AppendError::TooLarge { limit }) => log_start(own, level, message, facility, limit),
+            result => result,
+        })
     })
 }
 
@@ -78,8 +171,6 @@ fn log_start(
     facility: &[u8],
     limit: usize,
 ) -> Result<(), AppendError> {
-    /// The two fields with their lengths take less than this.
-    const FIELDS: usize = 80;
     let mut digits = std::io::Cursor::new([0; 20]);
     write!(digits, "{}", message.len()).map_err(|_| AppendError::Inconsistent)?;
     let whole = &digits.get_ref()[..digits.position() as usize];

@@ -90,7 +90,8 @@ class ReleasedConsumers(Scenario):
             output = subprocess.run(consumer, cwd=self.queue.parent, capture_output=True, check=True, timeout=PATIENCE)
             self.assertEqual([self.stat(RELEASED)[name] for name in ("pending", "damaged")], [0, 0])
             self.assertIn(b"single", output.stdout)
-            return steady(output.stdout)
+            # A deferred message shows unrendered: its format, and then its arguments' bytes.
+            return re.sub(rb"(?m)^.*(%d %\.3f|-7 2\.500|%3000s| long).*$", b"formatted", steady(output.stdout))
 
         consumers: list[list[str | Path]] = [
             [RELEASED / "shmq", "drain", "./app", "--format", "json"],

@@ -9,6 +9,7 @@ pub use annex::{Annex, read_annex};
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
 pub use crate::file::name::{is_relay_beside, relay_beside, relays_beside};
+use crate::layout::frame::{self, Head, Level};
 pub use crate::producer::{Proxy, RelayWriter, Sender};
 use crate::{Error, Options, Queue, Record, deferred};
 
@@ -21,6 +22,11 @@ pub fn message_via<'a>(record: &Record<'a>, scratch: &'a mut Vec<u8>) -> &'a [u8
     scratch.clear();
     deferred::render(record.head, record.stored_message(), scratch);
     scratch
+}
+
+/// Appends the text of a stored message to `out`.
+pub fn render(dialect: Dialect, stored: &[u8], out: &mut Vec<u8>) {
+    deferred::render(Head::new(0, 0, 0, frame::PLAIN, Level::Info).with_flag(dialect as u8), stored, out);
 }
 
 /// Creates a relay: a queue of one lane, whose records keep the origins and times of another's.

@@ -38,6 +38,12 @@ impl KnownLevel {
         }
     }
 
+    #[inline]
+    pub(super) fn admits_for<'a>(&self, tag: impl FnOnce() -> &'a [u8], level: Level) -> bool {
+        let header = self.attachment.region().header();
+        header.queue_level.generation.load(Relaxed) == 0 || level <= header.levels().look_up(tag()).1
+    }
+
     #[cold]
     #[inline(never)]
     fn look_up(&self, level: Level) -> bool {

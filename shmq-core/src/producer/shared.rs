@@ -68,6 +68,13 @@ impl SharedProducer {
         self.level.admits(level)
     }
 
+    /// The same for any tag, which is asked for only if a level was ever set. It may change in any release.
+    #[doc(hidden)]
+    #[inline]
+    pub fn enabled_for<'a>(&self, tag: impl FnOnce() -> &'a [u8], level: Level) -> bool {
+        self.level.admits_for(tag, level)
+    }
+
     /// Appends a draft without fields, whose message has `len` bytes. It may change in any release.
     #[doc(hidden)]
     #[inline(always)]

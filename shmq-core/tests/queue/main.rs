@@ -10,5 +10,6 @@ mod model;
 mod ordeal;
 mod producer;
 mod proxy;
+mod rendering;
 mod sandbox;
 mod values;

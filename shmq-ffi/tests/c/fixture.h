@@ -84,6 +84,17 @@ static inline void expect_field(const shmq_entry_t *entry, size_t at, const char
     SAME_TEXT(entry->fields[at].value, entry->fields[at].value_len, value);
 }
 
+/* Whether the first MiB of the queue's file has these bytes. */
+static inline int queue_holds(const char *text)
+{
+    static char bytes[MiB];
+    FILE *file = fopen("q", "r");
+    CHECK(file);
+    const size_t len = fread(bytes, 1, sizeof bytes, file);
+    fclose(file);
+    return memmem(bytes, len, text, strlen(text)) != NULL;
+}
+
 /* A record of two numbers: whose it is, and how many of theirs came before. */
 struct numbered {
     int writer, number;

@@ -4,6 +4,7 @@
 
 #include "filter.h"
 #include <fcntl.h>
+#include <gnu/libc-version.h>
 #include <syslog.h>
 
 void __syslog_chk(int priority, int flag, const char *format, ...);
@@ -24,15 +25,37 @@ static void ident_and_facility_follow_openlog_and_closelog(void)
     openlog("mailer", LOG_PID | LOG_NDELAY, LOG_MAIL);
     syslog(LOG_INFO, "opened\n\n");
     syslog(LOG_LOCAL7 | LOG_DEBUG, "own facility");
-    openlog(NULL, 0, 0);
+    openlog(NULL, 0, -1);
     syslog(LOG_EMERG, "kept");
     closelog();
     syslog(LOG_NOTICE, "closed");
+    openlog("zero", 0, 0);
+    syslog(LOG_NOTICE, "as in glibc");
     expect_logged(program_invocation_short_name, LOG_ERR, "user", "default 1");
     expect_logged("mailer", LOG_INFO, "mail", "opened\n");
     expect_logged("mailer", LOG_DEBUG, "local7", "own facility");
     expect_logged("mailer", LOG_EMERG, "mail", "kept");
     expect_logged(program_invocation_short_name, LOG_NOTICE, "mail", "closed");
+    expect_logged("zero", LOG_NOTICE, strverscmp(gnu_get_libc_version(), "2.34") >= 0 ? "kern" : "mail", "as in glibc");
+}
+
+static void one_final_newline_is_left_out_wherever_it_comes_from(void)
+{
+    create_queue(MiB);
+    syslog(LOG_INFO, "%s", "string\n");
+    syslog(LOG_INFO, "character%c", '\n');
+    syslog(LOG_INFO, "format\n%s", "");
+    syslog(LOG_INFO, "%s\n", "both\n");
+    syslog(LOG_INFO, "%.2s", "no\n");
+    EXPECT("string"), EXPECT("character"), EXPECT("format"), EXPECT("both\n"), EXPECT("no");
+}
+
+static void formatting_is_left_to_the_reader(void)
+{
+    create_queue(MiB);
+    syslog(LOG_INFO, "request %d took %.3f ms for %s\n", 7, 0.25, "alice");
+    CHECK(queue_holds("request %d took %.3f ms for %s"));
+    expect_field(EXPECT("request 7 took 0.250 ms for alice"), 0, "facility", "user");
 }
 
 static void log_through_lists(const char *format, ...)
@@ -101,9 +124,11 @@ static void a_long_message_is_whole_and_an_oversized_one_says_that_it_was_cut(vo
 static void a_full_queue_counts_the_messages_that_it_refuses(void)
 {
     uint64_t accounted = 0, lost = 0;
+    char text[1000] = "";
+    memset(text, 'x', sizeof text - 1);
     create_queue(MiB);
     for (int left = 2000; left > 0; left--)
-        syslog(LOG_INFO, "%1000d", left);
+        syslog(LOG_INFO, left % 2 ? "%s" : "%s%m", text);
     for (const shmq_entry_t *entry; (entry = next_within(0));) {
         accounted += entry->kind == SHMQ_RECORD ? 1 : entry->lost;
         lost += entry->lost;
@@ -131,6 +156,8 @@ int main(void)
     filter_calls(denied, COUNT(denied), SECCOMP_RET_KILL_PROCESS, SECCOMP_RET_ALLOW);
     const struct test tests[] = {
         TEST(ident_and_facility_follow_openlog_and_closelog),
+        TEST(one_final_newline_is_left_out_wherever_it_comes_from),
+        TEST(formatting_is_left_to_the_reader),
         TEST(every_entry_point_formats_percent_m_and_keeps_errno),
         TEST(the_mask_holds_messages_back),
         TEST(log_perror_copies_to_stderr),

@@ -12,7 +12,7 @@ namespace {
 struct Farewell {
     shmq_t *q;
     const char *text;
-    ~Farewell() { OK(shmq_logf(q, SHMQ_INFO, "%s", text)); }
+    ~Farewell() { OK(SHMQ_LOG(q, SHMQ_INFO, "%s", text)); }
 };
 
 void each_kind_of_append_compiles_and_arrives()

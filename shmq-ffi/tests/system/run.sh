@@ -32,10 +32,16 @@ a_staged_install_writes_under_destdir_only_and_does_not_name_it() {
 
 the_header_is_clean_in_each_language_and_checks_formats() {
     local strict=("${warnings[@]}" -pedantic -Wshadow -Wconversion -fsyntax-only -I"$prefix/include")
-    for standard in c99 c11; do cc -std=$standard "${strict[@]}" -xc - <<<'#include <shmq.h>'; done
-    c++ -std=c++17 "${strict[@]}" -xc++ - <<<'#include <shmq.h>'
-    cc "${strict[@]}" -xc - <<<$'#include <shmq.h>\nint f(void) { return shmq_logf(0, 0, "%s", 1); }' 2>mismatch || true
-    grep -q 'Werror=format' mismatch
+    local start=$'#include <shmq.h>\nint f(shmq_t *q, const char *s) { return '
+    local calls='SHMQ_LOG(q, SHMQ_INFO, "none") || SHMQ_LOG(q, SHMQ_INFO, "%s", s); }'
+    for standard in c99 c11; do cc -std=$standard "${strict[@]}" -xc - <<<"$start $calls"; done
+    for standard in c++11 c++17; do c++ -std=$standard "${strict[@]}" -xc++ - <<<"$start $calls"; done
+    for call in shmq_logf SHMQ_LOG; do
+        cc "${strict[@]}" -xc - <<<"$start $call(q, 0, \"%d\", s); }" 2>mismatch || true
+        grep -q 'Werror=format' mismatch
+    done
+    cc "${strict[@]}" -xc - <<<"$start SHMQ_LOG(q, 0, s, 1); }" 2>no-literal || true
+    grep -q 'error: expected' no-literal
 }
 
 the_libraries_export_the_interface_and_nothing_else() {
@@ -65,14 +71,14 @@ the_guides_examples_run_as_printed() {
 }
 
 the_c_tests_pass_shared_and_static_through_pkg_config() {
-    for source in "$tests"/c/*.c "$tests/system/root.c" "$tests/system/host.cpp"; do
+    for source in "$tests"/c/*.c "$tests"/system/{root,levels}.c "$tests/system/host.cpp"; do
         local name=${source##*/} compiler=(cc -std=gnu11) preload=
         name=${name%.*}
         [[ $name != host ]] || compiler=(c++ -std=c++17)
         [[ $name != syslog ]] || preload=libshmq-syslog.so
         "${compiler[@]}" "${warnings[@]}" -g -c "$source" $(pkg-config --cflags shmq)
-        "${compiler[@]}" "$name.o" -o "$name-shared" -pthread -Wl,--as-needed $(pkg-config --libs shmq) -ldl -lrt
-        "${compiler[@]}" "$name.o" -o "$name-static" $(pkg-config --static --libs shmq | sed 's/-lshmq/-l:libshmq.a/') -lrt
+        "${compiler[@]}" "$name.o" -o "$name-shared" -pthread -Wl,--as-needed $(pkg-config --libs shmq) -ldl -lrt -lm
+        "${compiler[@]}" "$name.o" -o "$name-static" $(pkg-config --static --libs shmq | sed 's/-lshmq/-l:libshmq.a/') -lrt -lm
         same "$(objdump -p "$name-static" | grep 'NEEDED.*shmq')" ""
         LD_PRELOAD=$preload "./$name-shared"
         LD_PRELOAD=$preload "./$name-static"

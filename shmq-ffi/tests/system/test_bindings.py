@@ -3,8 +3,10 @@
 run.sh starts this in a mount namespace with an empty /dev, where /dev/log is this file's own socket.
 """
 
+import fcntl
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -72,15 +74,92 @@ closelog()
         self.assertEqual(self.datagrams(), [])
 
     def test_with_no_usable_queue_libc_logs_as_it_would_have(self) -> None:
-        for queue in ["", "absent", "/dev/null"]:
+        notice = "libshmq-syslog: messages go to /dev/log instead.*"
+        for queue, said in [("", ""), ("absent", notice + "absent.*\n"), ("/dev/null", notice + "/dev/null.*\n")]:
             with self.subTest(queue):
-                self.assertEqual(self.python(self.SYSLOG, SHMQ_QUEUE=queue, **PRELOAD).stderr, self.SYSLOG_STDERR)
+                stderr = self.python(self.SYSLOG, SHMQ_QUEUE=queue, **PRELOAD).stderr
+                self.assertRegex(stderr, f"^{said}{self.SYSLOG_STDERR}$")
                 self.assertRegex("|".join(self.datagrams()), r"^<156>[^|]* snake: 100%m sure\|<75>[^|]* snake: second$")
+
+    TWICE = "import syslog; syslog.syslog('one'); syslog.syslog('two')"
+
+    def test_a_queue_that_is_closed_to_the_user_is_named_once_on_stderr_and_in_the_log(self) -> None:
+        os.chmod(os.environ["SHMQ_DIR"], 0o755)
+        os.chmod("/dev/log", 0o666)
+        library = shutil.copy(os.path.join(os.environ["LD_LIBRARY_PATH"], "libshmq-syslog.so"), os.environ["SHMQ_DIR"])
+        nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "env", f"LD_PRELOAD={library}"]
+        self.assertRegex(self.run_program(*nobody, sys.executable, "-c", self.TWICE).stderr, "^libshmq-syslog: .*group.*\n$")
+        self.assertRegex("|".join(self.datagrams()), r"^[^|]*libshmq-syslog: [^|]*group[^|]*\|[^|]*one\|[^|]*two$")
+
+    def test_a_forgotten_variable_is_named_but_only_by_a_program_that_logs(self) -> None:
+        del os.environ["SHMQ_QUEUE"]
+        self.assertRegex(self.python(self.TWICE, **PRELOAD).stderr, "^libshmq-syslog: .*SHMQ_QUEUE is not set\n$")
+        self.assertEqual(self.python("pass", **PRELOAD).stderr, "")
+
+    def test_the_notice_spares_a_client_a_data_file_and_a_pipe_that_is_closed_or_full(self) -> None:
+        def log(before: str = "", **streams: Any) -> None:
+            source = f"import os, signal; signal.signal(signal.SIGPIPE, signal.SIG_DFL); {before}{self.TWICE}"
+            environment = {**os.environ, **PRELOAD, "SHMQ_QUEUE": "absent"}
+            subprocess.run([sys.executable, "-c", source], env=environment, check=True, timeout=120, **streams)
+            self.assertEqual(len(self.datagrams()), 3)
+
+        client, served = socket.socketpair()
+        with client:
+            with served:
+                log(stdin=served, stderr=served)
+            self.assertEqual(client.recv(1000), b"")
+        data = os.path.join(os.environ["SHMQ_DIR"], "data")
+        log(f"os.dup2(os.open({data!r}, os.O_WRONLY | os.O_CREAT), 2); ")
+        self.assertEqual(os.path.getsize(data), 0)
+        reader, writer = os.pipe()
+        os.write(writer, bytes(fcntl.fcntl(writer, fcntl.F_GETPIPE_SZ)))
+        log(stderr=writer)
+        os.close(reader)
+        log(stderr=writer)
+        os.close(writer)
+
+    def test_a_facility_of_zero_means_what_it_does_to_libc(self) -> None:
+        source = "from syslog import *; openlog('a', 0, LOG_MAIL); openlog('a', 0, 0); syslog(LOG_INFO, 'zero')"
+        self.python(source)
+        self.python(source, **PRELOAD)
+        facility = {"<6>": "kern", "<22": "mail"}[self.datagrams()[0][:3]]
+        self.assertEqual(self.summary(), [("a", "info", facility, "zero")])
+
+    LIBSHMQ = """
+from ctypes import *
+shmq, q = CDLL("libshmq.so.0"), c_void_p()
+assert shmq.shmq_open(None, b"web", byref(q)) == 0
+"""
+
+    def test_a_locales_decimal_point_is_kept(self) -> None:
+        folder = os.environ["SHMQ_DIR"]
+        self.run_program("localedef", "-i", "de_DE", "-f", "ISO-8859-1", f"{folder}/comma")
+        source = """
+import locale
+for name in "C", "comma":
+    locale.setlocale(locale.LC_ALL, name)
+    shmq.shmq_logf(q, 6, b"%d %.2f %g", 1234, c_double(1.5), c_double(0.25))
+    shmq.shmq_logf(q, 6, b"%'d", 1234)
+"""
+        self.python(self.LIBSHMQ + source, LOCPATH=folder)
+        self.assertEqual([r["message"] for r in self.records()], ["1234 1.50 0.25", "1234", "1234 1,50 0,25", "1.234"])
+
+    def test_the_preload_obeys_the_level_of_the_queue_and_of_its_ident(self) -> None:
+        source = """
+import subprocess, syslog
+for step in "warning", "debug --tag db":
+    subprocess.run(f"shmq level q {step}", shell=True, check=True, capture_output=True)
+    for ident in "web", "db":
+        syslog.openlog(ident)
+        syslog.syslog(syslog.LOG_INFO, step)
+"""
+        self.python(source, **PRELOAD)
+        self.assertEqual(self.summary(), [("db", "info", "user", "debug --tag db")])
 
     def test_libc_gets_the_arguments_and_errno_of_a_plain_call(self) -> None:
         source = "import ctypes; ctypes.set_errno(2); ctypes.CDLL(None, use_errno=True).syslog(3, b'%s %d %m', b'a', 4)"
         self.python(source, SHMQ_QUEUE="absent", **PRELOAD)
-        self.assertRegex("|".join(self.datagrams()), r"^<11>.*: a 4 No such file or directory$")
+        self.assertRegex("|".join(self.datagrams()), r"\|<11>.*: a 4 No such file or directory$")
 
     def test_a_queue_that_comes_later_takes_over(self) -> None:
         source = """
@@ -93,7 +172,7 @@ while int(time.time()) == second:
 syslog.syslog("late")
 """
         self.python(source, SHMQ_QUEUE="later", **PRELOAD)
-        self.assertRegex("|".join(self.datagrams()), "^[^|]*early$")
+        self.assertRegex("|".join(self.datagrams()), r"^[^|]*libshmq-syslog: [^|]*\|[^|]*early$")
         self.assertEqual([record["message"] for record in self.records("later")], ["late"])
 
     def test_a_program_that_gives_up_everything_before_its_first_message_still_logs(self) -> None:

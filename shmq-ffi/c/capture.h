@@ -1,0 +1,46 @@
+/* Taking a format's arguments from a va_list, for a reader to render later. */
+#ifndef SHMQ_CAPTURE_H
+#define SHMQ_CAPTURE_H
+
+#include <stdarg.h>
+#include <stdint.h>
+#include <string.h>
+
+enum { MAX_ARGUMENTS = 32 };
+
+/* `Plan` in shmq-core/src/deferred/printf/plan.rs. */
+struct plan {
+    uint16_t format_len, growth, count, has_floats;
+    uint16_t arguments[MAX_ARGUMENTS]; /* The two low bits give the type. */
+};
+
+/* An argument's value, and room for the length of a string. */
+typedef uint64_t captured[2];
+
+/* The result of an append that leaves the formatting to its caller. */
+enum { FORMAT_AT_ONCE = 1 };
+
+/* From src/deferred.rs. Whether `format` can be deferred; if so, `plan` has been filled in. */
+__attribute__((visibility("hidden"))) int shmq_study(const char *format, struct plan *plan);
+
+__attribute__((always_inline)) static inline void capture(const struct plan *plan, va_list *arguments, captured *words)
+{
+    for (unsigned at = 0; at < plan->count; at++) {
+        uint64_t value;
+        const unsigned type = plan->arguments[at] & 3;
+        if (type == 0) {
+            value = (uint64_t)va_arg(*arguments, int);
+        } else if (type == 3) {
+            value = (uintptr_t)va_arg(*arguments, const void *);
+        } else if (type == 1) {
+            value = va_arg(*arguments, unsigned long long);
+        } else {
+            const double number = va_arg(*arguments, double);
+            memcpy(&value, &number, sizeof value);
+        }
+        words[at][0] = value;
+        words[at][1] = 0;
+    }
+}
+
+#endif
