@@ -2,6 +2,7 @@
 //!
 //! A failed check is a panic, as in any test.
 
+pub mod deferring;
 pub mod journal;
 pub mod nodes;
 pub mod process;

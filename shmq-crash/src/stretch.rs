@@ -15,7 +15,9 @@ pub enum Stretch {
     FirstAppend,
     /// A short record, through a shared handle on a thread that has appended before.
     SharedAppend,
-    /// The same with a record that takes several new blocks.
+    /// The same with a record whose formatting is deferred.
+    DeferredAppend,
+    /// A record that takes several new blocks, through a shared handle.
     SharedSpanningAppend,
     /// A thread's first record through a shared handle.
     SharedFirstAppend,
@@ -40,13 +42,14 @@ pub enum Stretch {
 }
 
 impl Stretch {
-    const ALL: [Self; 17] = [
+    const ALL: [Self; 18] = [
         Self::Append,
         Self::Batch,
         Self::Reservation,
         Self::SpanningAppend,
         Self::FirstAppend,
         Self::SharedAppend,
+        Self::DeferredAppend,
         Self::SharedSpanningAppend,
         Self::SharedFirstAppend,
         Self::BorrowingFirstAppend,

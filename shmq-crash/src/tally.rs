@@ -7,9 +7,10 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 use memmap2::MmapRaw;
+use shmq_core::internal::printf::Captured;
 use shmq_core::{AppendError, Producer, WhenFull};
 
-use crate::script;
+use crate::{deferring, script};
 
 const WRITERS: usize = 1 << 20;
 
@@ -61,6 +62,11 @@ impl Tally {
     /// stayed full for a moment, which is not counted as a drop.
     pub fn append_next(&self, writer: u32, producer: &mut Producer) -> bool {
         let (next, patience) = (self.accepted(writer), WhenFull::KeepAfter(Duration::from_millis(5)));
+        if next % 4 == 2 {
+            let record = script::record(writer, next);
+            let append = |call: Captured<'_>| producer.append_all([call], patience);
+            return self.count(writer, 1, || deferring::captured(writer, next, &record, append));
+        }
         let records = if next % 8 == 5 { 3 } else { 1 };
         let messages: Vec<_> = (next..next + records).map(|number| script::record(writer, number)).collect();
         self.count(writer, records, || producer.append_all(&messages, patience))

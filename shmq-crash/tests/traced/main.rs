@@ -64,6 +64,7 @@ stretches! {
     spanning_append: SpanningAppend,
     first_append: FirstAppend,
     shared_append: SharedAppend,
+    deferred_append: DeferredAppend,
     shared_spanning_append: SharedSpanningAppend,
     shared_first_append: SharedFirstAppend,
     borrowing_first_append: BorrowingFirstAppend,

@@ -11,6 +11,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, kill, sig
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork, getpid, getppid};
 use shmq_core::{Queue, SharedProducer, WhenFull};
+use shmq_crash::deferring;
 use shmq_crash::script::{self, Churner};
 use shmq_crash::tally::Tally;
 
@@ -30,8 +31,12 @@ static STATE: OnceLock<State> = OnceLock::new();
 fn append(who: Churner, patience: Duration, buffer: &mut Vec<u8>) {
     let State { tally, producer, first_writer, .. } = STATE.get().unwrap();
     let writer = first_writer + who as u32;
-    script::compose(writer, tally.accepted(writer), buffer);
-    tally.count(writer, 1, || producer.append_all([&buffer[..]], WhenFull::KeepAfter(patience)));
+    let (number, when_full) = (tally.accepted(writer), WhenFull::KeepAfter(patience));
+    script::compose(writer, number, buffer);
+    tally.count(writer, 1, || match number % 2 {
+        0 => producer.append_all([&buffer[..]], when_full),
+        _ => deferring::captured(writer, number, buffer, |call| producer.append_all([call], when_full)),
+    });
 }
 
 fn append_a_few(who: Churner) {

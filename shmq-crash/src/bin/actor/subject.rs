@@ -19,6 +19,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork, getpid, gettid};
 use shmq_core::{AppendError, Producer, Queue, SharedProducer};
+use shmq_crash::deferring::Quoted;
 use shmq_crash::journal::{Journal, LONG, SHORT};
 use shmq_crash::stretch::Stretch;
 
@@ -166,6 +167,11 @@ fn go_through(stretch: Stretch, own: &mut Producer) {
         }),
         Stretch::SpanningAppend => trace_append(1, LONG, |record| own.append(record)),
         Stretch::SharedAppend => trace_shared_append(SHORT),
+        Stretch::DeferredAppend => {
+            let shared = SHARED.read().unwrap();
+            let shared = shared.as_ref().unwrap();
+            trace_append(1, SHORT, |record| shared.append_measured(&Quoted(record), Quoted::OVERHEAD + SHORT));
+        }
         Stretch::SharedSpanningAppend => trace_shared_append(LONG),
         Stretch::SharedFirstAppend | Stretch::BorrowingFirstAppend => Thread::start(|| {
             trace_shared_append(SHORT);
