@@ -27,6 +27,19 @@ static shmq_t *queue;
 #define SET_UP() check(shmq_open(NULL, NULL, &queue), "cannot open the queue")
 #define CALL(message) check(shmq_append(queue, message, MESSAGE_BYTES), "cannot append")
 
+#elif defined CALL_MACRO || defined CALL_LOGF
+#include <shmq.h>
+#ifdef CALL_MACRO
+#define LOG SHMQ_LOG
+#else
+#define LOG shmq_logf
+#endif
+static shmq_t *queue;
+static const char *volatile who = "alice";
+#define SET_UP() check(shmq_open(NULL, NULL, &queue), "cannot open the queue")
+#define CALL(message) \
+    check(LOG(queue, SHMQ_INFO, "request %d took %.3f ms for %s", (int)call, call * 0.001, who), "cannot log")
+
 #elif defined CALL_CLOCK
 static struct timespec reading;
 #define SET_UP()

@@ -3,6 +3,7 @@
 mod append_latency;
 mod calls;
 mod footprint;
+mod formatted;
 mod idle_producers;
 mod independence;
 mod logs;
@@ -26,6 +27,8 @@ pub enum Section {
     Throughput,
     /// The cost of a call from C: shmq_append, a tracepoint, syslog
     Calls,
+    /// Formatted calls from C, and their lines into a file beside spdlog
+    Formatted,
     /// Percentiles of the time that one append takes
     AppendLatency,
     /// From a producer to a consumer that busy-polls
@@ -51,6 +54,7 @@ impl Section {
         match self {
             Self::Throughput => throughput::measure(run),
             Self::Calls => calls::measure(run),
+            Self::Formatted => formatted::measure(run),
             Self::AppendLatency => append_latency::measure(run),
             Self::OneWay => one_way::measure(run),
             Self::PingPong => ping_pong::measure(run),
@@ -72,6 +76,8 @@ pub fn contender_names() -> PossibleValuesParser {
     let all = [
         names::<Contender>(),
         names::<calls::Call>(),
+        names::<formatted::Call>(),
+        names::<formatted::Logger>(),
         names::<ping_pong::Pair>(),
         names::<Route>(),
         names::<independence::Setting>(),
