@@ -49,6 +49,8 @@ pub mod dispatch;
 pub mod internal;
 #[cfg(any(feature = "log", feature = "tracing"))]
 pub mod logging;
+#[cfg(feature = "macros")]
+mod macros;
 
 pub use consumer::{Batch, Consumer, Waker};
 pub use error::{AppendError, Error, ErrorKind};

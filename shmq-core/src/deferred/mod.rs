@@ -5,6 +5,7 @@
 //! producer defers only what is sure to stay within that.
 
 pub mod printf;
+pub(crate) mod rust;
 
 use crate::layout::frame::{self, Head};
 
@@ -35,7 +36,7 @@ pub(crate) fn render(head: Head, encoded: &[u8], out: &mut Vec<u8>) {
     if head.has_flag(frame::PRINTF) {
         printf::render(encoded, end, out);
     } else {
-        out.extend_from_slice(encoded);
+        rust::render(encoded, end, out);
     }
     out.truncate(end);
 }

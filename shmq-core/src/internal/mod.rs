@@ -6,10 +6,14 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use annex::{Annex, read_annex};
+#[cfg(feature = "macros")]
+pub use shmq_macros::expand_log;
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
 pub use crate::file::name::{is_relay_beside, relay_beside, relays_beside};
 use crate::layout::frame::{self, Head, Level};
+#[cfg(feature = "macros")]
+pub use crate::producer::formatted as macros;
 pub use crate::producer::{Proxy, RelayWriter, Sender};
 use crate::{Error, Options, Queue, Record, deferred};
 

@@ -1,6 +1,8 @@
 //! Appending.
 
 mod draft;
+#[cfg(feature = "macros")]
+pub mod formatted;
 mod known_level;
 mod lender;
 mod proxy;

@@ -34,7 +34,7 @@ use crate::sys::clock::Deadline;
 /// ```
 #[derive(Clone)]
 pub struct SharedProducer {
-    lender: Lender,
+    pub(super) lender: Lender,
     level: KnownLevel,
 }
 

@@ -25,7 +25,7 @@ pub(super) fn write(value: f64, style: Style, out: &mut Vec<u8>) -> Option<usize
 }
 
 #[inline(always)]
-fn write_fixed(value: f64, precision: usize, out: &mut Vec<u8>) {
+pub(in crate::deferred) fn write_fixed(value: f64, precision: usize, out: &mut Vec<u8>) {
     let Some((whole, fraction)) = split(value, precision) else { return write_fixed_slowly(value, precision, out) };
     Digits::decimal(whole).write(1, out);
     if precision > 0 {

@@ -8,5 +8,6 @@ mod plan;
 mod render;
 mod spec;
 
+pub(super) use float::write_fixed;
 pub use plan::{Argument, Captured, MAX_ARGUMENTS, Plan};
-pub(super) use render::render;
+pub(super) use render::{Digits, push_short, render};

@@ -35,7 +35,7 @@ pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>)
 
 /// Appends the first `len` bytes of `bytes`. Copying a fixed number and giving some back saves a call.
 #[inline(always)]
-pub(super) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
+pub(in crate::deferred) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
     match bytes.first_chunk::<24>() {
         Some(chunk) if len <= chunk.len() => {
             let end = out.len() + len;
@@ -129,7 +129,7 @@ pub(super) fn write_sign(is_negative: bool, flags: u8, out: &mut Vec<u8>) {
 }
 
 /// Digits that end at `END` of a buffer of zero digits, which is long enough for `push_short` from any of them.
-pub(super) struct Digits {
+pub(in crate::deferred) struct Digits {
     buffer: [u8; 48],
     start: usize,
 }
@@ -138,7 +138,7 @@ impl Digits {
     const END: usize = 24;
 
     #[inline(always)]
-    pub(super) fn decimal(mut value: u64) -> Self {
+    pub(in crate::deferred) fn decimal(mut value: u64) -> Self {
         let (mut buffer, mut start) = ([b'0'; 48], Self::END);
         while value >= 10 {
             let pair = (value % 100) as u8;
@@ -171,7 +171,7 @@ impl Digits {
 
     /// Appends them with zeros ahead, so that there are `least` at least.
     #[inline(always)]
-    pub(super) fn write(&self, least: usize, out: &mut Vec<u8>) {
+    pub(in crate::deferred) fn write(&self, least: usize, out: &mut Vec<u8>) {
         if least > Self::END {
             out.resize(out.len() + least - Self::END, b'0');
         }

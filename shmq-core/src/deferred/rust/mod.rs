@@ -1,0 +1,14 @@
+//! Rust's `format!`, for the types and specs whose text depends on nothing but the value.
+//!
+//! A message is the format, a zero byte, and then a [`Value`] for each placeholder in turn.
+//! `docs/format.md` has the bytes.
+
+#[cfg(feature = "macros")]
+pub mod capture;
+mod render;
+mod spec;
+mod value;
+
+pub(super) use render::render;
+#[cfg(feature = "macros")]
+pub use spec::Spec;

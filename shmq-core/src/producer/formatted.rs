@@ -1,0 +1,212 @@
+//! The appends that the logging macros expand to.
+
+use std::fmt::{self, Write};
+
+use super::draft::Draft;
+use super::shared::SharedProducer;
+use super::single::{Producer, WhenFull};
+pub use crate::deferred::rust::Spec;
+use crate::deferred::rust::capture::Arguments;
+pub use crate::deferred::rust::capture::{Argument, Probe, ProbeDeferrable, ProbeOther};
+use crate::deferred::{ALLOWANCE, Dialect};
+use crate::error::AppendError;
+use crate::layout::frame::Level;
+
+/// Ends a message whose `Display` or `Debug` returned an error.
+const FAILURE_NOTE: &str = "<formatting failed>";
+
+/// A borrowed producer of either kind.
+pub trait Target {
+    /// Whether a record of `level` would be appended.
+    fn admits(&mut self, level: Level) -> bool;
+
+    /// The largest record that the queue takes.
+    fn limit(&self) -> usize;
+
+    /// The usual append, of a message of `len` bytes. False if it takes more.
+    fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool;
+
+    /// The general append.
+    fn append_any(self, draft: impl Draft) -> Result<(), AppendError>;
+
+    /// Appends a message that is ready.
+    fn append_text(self, level: Level, text: &[u8]) -> Result<(), AppendError>;
+}
+
+impl Producer {
+    /// Has a method call find the producer behind whatever a macro was given. It may change in any release.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn as_log_target(&mut self) -> &mut Self {
+        self
+    }
+}
+
+impl SharedProducer {
+    /// See [`Producer::as_log_target`].
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn as_log_target(&self) -> &Self {
+        self
+    }
+}
+
+impl Target for &mut Producer {
+    #[inline(always)]
+    fn admits(&mut self, level: Level) -> bool {
+        level <= self.writer.min_level()
+    }
+
+    #[inline(always)]
+    fn limit(&self) -> usize {
+        self.max_record()
+    }
+
+    #[inline(always)]
+    fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
+        self.writer.try_append(draft, len)
+    }
+
+    fn append_any(self, draft: impl Draft) -> Result<(), AppendError> {
+        self.append_all([&draft], WhenFull::Drop)
+    }
+
+    #[inline(always)]
+    fn append_text(self, level: Level, text: &[u8]) -> Result<(), AppendError> {
+        self.log(level, text, &[])
+    }
+}
+
+impl Target for &SharedProducer {
+    #[inline(always)]
+    fn admits(&mut self, level: Level) -> bool {
+        self.enabled(level)
+    }
+
+    #[inline(always)]
+    fn limit(&self) -> usize {
+        self.lender.tally().attachment.region().geometry.max_record as usize
+    }
+
+    #[inline(always)]
+    fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
+        self.lender.try_append(draft, len)
+    }
+
+    fn append_any(self, draft: impl Draft) -> Result<(), AppendError> {
+        self.append_all([&draft], WhenFull::Drop)
+    }
+
+    #[inline(always)]
+    fn append_text(self, level: Level, text: &[u8]) -> Result<(), AppendError> {
+        self.log(level, text, &[])
+    }
+}
+
+struct Deferred<A> {
+    level: Level,
+    /// With its zero byte.
+    format: &'static str,
+    arguments: A,
+}
+
+impl<A: Arguments> Draft for Deferred<A> {
+    #[inline(always)]
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        put(self.format.as_bytes());
+        self.arguments.store(&mut put);
+    }
+
+    #[inline(always)]
+    fn level(&self) -> Level {
+        self.level
+    }
+
+    #[inline(always)]
+    fn dialect(&self) -> Dialect {
+        Dialect::Rust
+    }
+}
+
+/// Appends a format and its arguments. `None` if an argument cannot be deferred, or the text might be too long.
+#[inline(always)]
+pub fn append_deferred(
+    mut target: impl Target,
+    level: Level,
+    format: &'static str,
+    arguments: impl Arguments,
+) -> Option<Result<(), AppendError>> {
+    let (growth, draft, mut len) = (arguments.growth()?, Deferred { level, format, arguments }, 0_usize);
+    draft.message(
+        #[inline(always)]
+        |piece| len = len.saturating_add(piece.len()),
+    );
+    if growth > ALLOWANCE || len.saturating_add(growth) > target.limit() {
+        return None;
+    }
+    if target.try_append(&draft, len) {
+        return Some(Ok(()));
+    }
+    // A second draft, so that the first never needs an address and stays in registers.
+    Some(append_slowly(target, Deferred { level, format, arguments }))
+}
+
+#[cold]
+#[inline(never)]
+fn append_slowly(target: impl Target, draft: impl Draft) -> Result<(), AppendError> {
+    target.append_any(draft)
+}
+
+/// Formats a message at once, and appends it.
+#[inline(always)]
+pub fn append_formatted(target: impl Target, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
+    match message.as_str() {
+        Some(text) => target.append_text(level, text.as_bytes()),
+        None => format_and_append(target, level, message),
+    }
+}
+
+/// The caller's code runs once, and before the append begins, so it is free to log or to panic.
+#[inline(never)]
+fn format_and_append(target: impl Target, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
+    let limit = target.limit();
+    let mut text = Text { short: [0; Text::SHORT], long: Vec::new(), len: 0, limit };
+    if text.write_fmt(message).is_err() {
+        let _ = text.write_str(FAILURE_NOTE);
+    }
+    if text.len > limit {
+        return Err(AppendError::TooLarge { limit });
+    }
+    target.append_text(level, text.short.get(..text.len).unwrap_or(&text.long))
+}
+
+/// A message that is on the stack while it is short, and that is only counted once it is beyond `limit`.
+struct Text {
+    short: [u8; Self::SHORT],
+    long: Vec<u8>,
+    len: usize,
+    limit: usize,
+}
+
+impl Text {
+    const SHORT: usize = 512;
+}
+
+impl Write for Text {
+    fn write_str(&mut self, piece: &str) -> fmt::Result {
+        let start = self.len;
+        self.len = start.saturating_add(piece.len());
+        if self.len > self.limit {
+            return Err(fmt::Error);
+        }
+        if let Some(room) = self.short.get_mut(start..self.len) {
+            room.copy_from_slice(piece.as_bytes());
+            return Ok(());
+        }
+        if self.long.is_empty() {
+            self.long.extend_from_slice(&self.short[..start]);
+        }
+        self.long.extend_from_slice(piece.as_bytes());
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! The inside of `shmq_core::log!`. It may change in any release.
+//!
+//! It only pairs each placeholder with its argument. Every expansion also hands the format to
+//! `format_args!`, so the compiler checks it, and formats whatever cannot be deferred.
+
+mod call;
+mod template;
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::quote;
+
+use call::Call;
+use template::Template;
+
+/// Takes the path of `shmq_core`, a producer, a level, and what `format!` takes.
+#[doc(hidden)]
+#[proc_macro]
+pub fn expand_log(input: proc_macro::TokenStream) -> proc_macro::TokenStream {
+    expand(&syn::parse_macro_input!(input as Call)).into()
+}
+
+/// A variable that the caller's code cannot name.
+fn local(name: &str) -> Ident {
+    Ident::new(name, Span::mixed_site())
+}
+
+fn expand(call: &Call) -> TokenStream {
+    let producer = &call.producer;
+    let target = quote!((#producer).as_log_target());
+    // Naming a variable again has no effect, and leaves it free for the arguments to borrow in between.
+    if call.producer_is_place() {
+        return log_to(&target, call);
+    }
+    let held = local("target");
+    let log = log_to(&quote!(#held.as_log_target()), call);
+    quote!(match #target { #held => #log })
+}
+
+fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
+    let Call { core, level: level_expression, format, arguments, .. } = call;
+    let (inside, level, outcome) = (quote!(#core::internal::macros), local("level"), local("outcome"));
+    let variables: Vec<_> = (0..arguments.len()).map(|index| local(&format!("argument{index}"))).collect();
+    let values = arguments.iter().map(|argument| &argument.value);
+    let names = arguments.iter().map(|argument| argument.name.as_ref().map(|name| quote!(#name =)));
+
+    let mut append =
+        quote!(#inside::append_formatted(#target, #level, ::core::format_args!(#format #(, #names *#variables)*)));
+    if let Some((stored, list)) = deferral(call, &inside, &variables) {
+        append = quote! {{
+            #[allow(unused_imports)]
+            use #inside::{ProbeDeferrable as _, ProbeOther as _};
+            match #inside::append_deferred(#target, #level, #stored, #list) {
+                ::core::option::Option::Some(#outcome) => #outcome,
+                ::core::option::Option::None => #append,
+            }
+        }};
+    }
+    quote! {
+        match #level_expression {
+            #level => if #inside::Target::admits(&mut #target, #level) {
+                match (#(&(#values),)*) { (#(#variables,)*) => #append }
+            } else {
+                ::core::result::Result::<(), #core::AppendError>::Ok(())
+            }
+        }
+    }
+}
+
+/// The start of the stored message, and the list `(first, (second, ()))` of the placeholders' arguments.
+fn deferral(call: &Call, inside: &TokenStream, variables: &[Ident]) -> Option<(String, TokenStream)> {
+    let literal = call.literal_format()?;
+    let template = Template::parse(&literal.value()).filter(|template| !template.placeholders.is_empty())?;
+    let mut list = quote!(());
+    for placeholder in template.placeholders.iter().rev() {
+        let reference = match call.position_of(&placeholder.argument) {
+            Some(position) => variables.get(position).map(|variable| quote!(#variable))?,
+            None => captured(&placeholder.argument, literal.span()).map(|variable| quote!(&#variable))?,
+        };
+        let spec = &placeholder.spec;
+        let value = quote!((&#inside::Probe(#reference)).shmq_value());
+        list = quote!((#inside::Argument::new(#value, const { #inside::Spec::parse(#spec) }), #list));
+    }
+    Some((template.stored + "\0", list))
+}
+
+/// The caller's variable that a placeholder names.
+fn captured(name: &str, format: Span) -> Option<Ident> {
+    if name == "self" {
+        return Some(Ident::new(name, format));
+    }
+    let mut variable: Ident = syn::parse_str(&format!("r#{name}")).ok()?;
+    variable.set_span(format);
+    Some(variable)
+}
