@@ -11,7 +11,7 @@ use shmq_core::{Level, Options, Order};
 use shmq_program::format::Format;
 use shmq_program::value;
 
-use crate::config::{Config, QueueConfig, SinkConfig, Worker};
+use crate::config::{Config, InputAddress, QueueConfig, SinkConfig, Worker};
 use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
@@ -22,6 +22,7 @@ const WITHOUT_CONFIG: [&str; 9] =
 const EXAMPLES: &str = "\
 Examples:
   shmqd --queue app --output app.log --format json
+  shmqd --queue app --output app.log --listen /run/app/syslog
   shmqd --output test.log -- ./run-tests
   shmqd --config /etc/shmq/shmqd.toml --check";
 
@@ -56,6 +57,11 @@ pub struct Arguments {
     /// Check the configuration, change nothing, and exit
     #[arg(long, requires = "config", conflicts_with_all = WITHOUT_CONFIG)]
     pub check: bool,
+
+    /// Take syslog datagrams into the queue: at a socket's path, or at udp://IP:PORT. It may be repeated
+    #[arg(long, value_name = "ADDRESS", value_parser = InputAddress::from_argument)]
+    #[arg(conflicts_with_all = ["config", "check"])]
+    listen: Vec<InputAddress>,
 
     /// Serve /metrics and /healthz here, whatever the configuration says
     #[arg(long, value_name = "HOST:PORT", value_parser = value::listen_address)]
@@ -145,7 +151,15 @@ impl Arguments {
             _ => SinkConfig::of(FileSettings::output(&self.output, self.format)?),
         };
         let name = queue.to_string_lossy().into_owned();
-        let queue = QueueConfig { name, queue, options, expects_geometry, worker: Worker::Thread, sinks: vec![sink] };
+        let queue = QueueConfig {
+            name,
+            queue,
+            options,
+            expects_geometry,
+            worker: Worker::Thread,
+            inputs: self.listen.clone(),
+            sinks: vec![sink],
+        };
         // A command's stderr is its own, unless something is wrong.
         let log_level = if self.command.is_empty() { Level::Info } else { Level::Warning };
         Ok(Config { log_level, metrics: self.metrics.clone(), state_dir: None, queues: vec![queue] })

@@ -14,6 +14,7 @@ mod diagnostics;
 mod arguments;
 mod delivery;
 
+mod input;
 mod relay;
 
 mod service;
@@ -46,6 +47,7 @@ fn run(arguments: Arguments) -> Result<u8, String> {
     if !arguments.check {
         return service::run(config, Job::Configured { path, metrics: arguments.metrics });
     }
+    input::check(&config)?;
     let _ = writeln!(std::io::stdout(), "{} is valid", path.display());
     Ok(0)
 }

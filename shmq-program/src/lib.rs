@@ -1,6 +1,7 @@
 //! What the `shmq` and `shmqd` programs share. It is no public interface, and may change.
 
 pub mod child;
+pub mod datagrams;
 pub mod escape;
 pub mod format;
 pub mod metrics;

@@ -116,9 +116,13 @@ impl Proxy {
         outcome
     }
 
-    /// Whether the consumer has acknowledged every record that was appended here.
-    pub fn is_drained(&self) -> bool {
-        let writer = &self.producer.writer;
-        !writer.has_appended() || writer.lane().acked.load(Relaxed) >= writer.position()
+    /// Where the latest record ends in the lane.
+    pub fn position(&self) -> u64 {
+        self.producer.writer.position()
+    }
+
+    /// Whether the consumer has acknowledged the records up to `position`.
+    pub fn is_acknowledged(&self, position: u64) -> bool {
+        self.producer.writer.lane().acked.load(Relaxed) >= position
     }
 }

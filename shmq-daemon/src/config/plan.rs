@@ -11,6 +11,7 @@ use shmq_core::{Level, Options};
 use shmq_program::value;
 
 use super::document::{Fault, Table, decode};
+use super::input::InputAddress;
 use super::sink::SinkConfig;
 use crate::values;
 
@@ -37,6 +38,7 @@ pub struct QueueConfig {
     /// Whether a queue that exists with another geometry is worth a warning.
     pub expects_geometry: bool,
     pub worker: Worker,
+    pub inputs: Vec<InputAddress>,
     pub sinks: Vec<SinkConfig>,
 }
 
@@ -183,6 +185,8 @@ fn read_queue(
     let is_bare = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
     let header = if is_bare { format!("[[queue.{name}.sink]]") } else { format!("[[queue.{name:?}.sink]]") };
     let tables = table.take_array("sink", &header)?;
+    let inputs = table.take_array("input", &header.replace(".sink]]", ".input]]"))?.into_iter();
+    let inputs = inputs.map(|table| InputAddress::read(table, folder)).collect::<Result<_, _>>()?;
     table.finish()?;
     options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;
 
@@ -208,5 +212,5 @@ fn read_queue(
         None => name.clone().into(),
     };
     let worker = worker.unwrap_or_else(|| workers["pool"].clone());
-    Ok(QueueConfig { name, queue, options, expects_geometry: true, worker, sinks })
+    Ok(QueueConfig { name, queue, options, expects_geometry: true, worker, inputs, sinks })
 }

@@ -22,6 +22,7 @@ use super::reconcile::Reconciler;
 use super::served_queue::Ending;
 use super::stranded::FileHandle;
 use crate::config::Config;
+use crate::input::{Bound, Listeners};
 use crate::sink::file::finish_tidying;
 use crate::{delivery, diagnostics};
 
@@ -55,6 +56,7 @@ enum Event {
 
 struct MainLoop {
     reconciler: Reconciler,
+    inputs: Listeners,
     notifier: Notifier,
     config_path: Option<PathBuf>,
     metrics: Metrics,
@@ -112,12 +114,17 @@ fn remove_private(queue: &Path) {
     }
 }
 
-/// Makes the queues of `config` ready, and serves their metrics as it asks. A failure changes nothing.
-fn prepare(mut config: Config, metrics: &mut Metrics) -> Result<Vec<PreparedQueue>, String> {
+/// Makes the queues and inputs of `config` ready, and serves their metrics as it asks. A failure changes nothing.
+fn prepare(
+    mut config: Config,
+    inputs: &Listeners,
+    metrics: &mut Metrics,
+) -> Result<(Vec<PreparedQueue>, Bound), String> {
+    let sockets = inputs.bind(&config)?;
     let address = config.metrics.take();
     let prepared = PreparedQueue::all(config)?;
     metrics.serve(address, prepared.iter().map(|queue| (queue.config.name.clone(), queue.path.clone())).collect())?;
-    Ok(prepared)
+    Ok((prepared, sockets))
 }
 
 /// Serves `config` until the job is done, and returns the exit status.
@@ -135,13 +142,15 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     }
     let reports = sender.clone();
-    let reconciler = Reconciler::start(
-        prepare(config, &mut metrics)?,
-        Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))),
-    )?;
+    let mut inputs = Listeners::new()?;
+    let (prepared, sockets) = prepare(config, &inputs, &mut metrics)?;
+    let reconciler =
+        Reconciler::start(prepared, Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))))?;
     let queue = reconciler.first_path().ok_or("no queue can be served")?.to_owned();
+    inputs.listen(sockets);
     let mut main_loop = MainLoop {
         reconciler,
+        inputs,
         notifier: Notifier::from_environment(),
         config_path,
         metrics,
@@ -213,6 +222,7 @@ impl MainLoop {
                 self.notifier.alive();
                 if !self.is_draining {
                     self.reconciler.check_files(true);
+                    self.inputs.follow_queues();
                 } else if self.has_stalled() {
                     return Err("a sink is blocked");
                 }
@@ -226,6 +236,7 @@ impl MainLoop {
         if !self.is_command_running && !std::mem::replace(&mut self.is_draining, true) {
             (self.progress, self.reloading_since) = ((delivery::progress(), Instant::now()), None);
             self.notifier.stopping();
+            self.inputs.stop();
             self.reconciler.drain();
         }
     }
@@ -257,9 +268,13 @@ impl MainLoop {
         }
         let Some(path) = &self.config_path else { return self.reconciler.check_files(true) };
         self.notifier.reloading();
-        match Config::load(path).and_then(|config| Ok((config.log_level, prepare(config, &mut self.metrics)?))) {
-            Ok((log_level, prepared)) => {
+        match Config::load(path)
+            .and_then(|config| Ok((config.log_level, prepare(config, &self.inputs, &mut self.metrics)?)))
+        {
+            Ok((log_level, (prepared, sockets))) => {
                 diagnostics::set_level(log_level);
+                // First, so that a queue which goes is drained of what its inputs held.
+                self.inputs.listen(sockets);
                 self.reconciler.reconfigure(prepared);
                 self.reloading_since = Some(Instant::now());
             }

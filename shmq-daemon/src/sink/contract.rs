@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::Selection;
+use super::syslog::Address;
 
 /// One `[[queue.NAME.sink]]` table, without the keys that all types have.
 pub trait Settings: fmt::Debug + Send + Sync {
@@ -15,6 +16,11 @@ pub trait Settings: fmt::Debug + Send + Sync {
     /// Finds the faults that no single value shows, and takes relative paths as from `folder`.
     fn finish(&mut self, _folder: &Path) -> Result<(), String> {
         Ok(())
+    }
+
+    /// The socket that it sends to, if an input could hear of that.
+    fn destination(&self) -> Option<Address> {
+        None
     }
 
     /// Makes the sink for the queue named `queue`. It must neither block nor need its destination

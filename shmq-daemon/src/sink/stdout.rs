@@ -1,8 +1,10 @@
 //! The stdout sink.
 
+use nix::sys::socket::{UnixAddr, getpeername};
 use shmq_program::format::Format;
 
 use super::stream::Stream;
+use super::syslog::Address;
 use super::{Settings, Sink, descriptor};
 use crate::values;
 
@@ -16,6 +18,11 @@ pub struct StdoutSettings {
 impl Settings for StdoutSettings {
     fn name(&self) -> String {
         "stdout".into()
+    }
+
+    /// A service's stdout is one of journald's sockets.
+    fn destination(&self) -> Option<Address> {
+        Some(Address::Unix(getpeername::<UnixAddr>(libc::STDOUT_FILENO).ok()?.path()?.into()))
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {

@@ -6,6 +6,8 @@ mod crash;
 mod delivery;
 mod descriptors;
 mod file;
+mod input;
+mod input_refusals;
 mod metrics;
 mod queue_file;
 mod relays;

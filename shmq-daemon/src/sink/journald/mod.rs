@@ -12,6 +12,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
 
+use super::syslog::Address;
 use super::{Failure, Receipt, Selection, Settings, Sink, datagram};
 use encode::Encoder;
 
@@ -34,6 +35,10 @@ impl Settings for JournaldSettings {
 
     fn finish(&mut self, folder: &Path) -> Result<(), String> {
         datagram::resolve(&mut self.socket, folder)
+    }
+
+    fn destination(&self) -> Option<Address> {
+        Some(Address::Unix(self.socket.clone()))
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {

@@ -15,7 +15,7 @@ use shmq_program::value;
 use super::event::FACILITIES;
 use super::{Failure, Receipt, Selection, Settings, Sink, datagram, tls};
 use crate::values;
-use address::Address;
+pub use address::{Address, Server};
 use encode::{Encoder, Style};
 use tcp::{Framing, Tcp};
 
@@ -109,6 +109,10 @@ impl Settings for SyslogSettings {
         }
         tls::resolve([&mut self.ca_file, &mut self.cert_file, &mut self.key_file], folder);
         self.tls_client().map(drop)
+    }
+
+    fn destination(&self) -> Option<Address> {
+        Some(self.address.clone())
     }
 
     fn open(&self, _queue: &str) -> Result<Box<dyn Sink>, String> {

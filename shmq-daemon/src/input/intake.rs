@@ -1,0 +1,114 @@
+//! What an input's thread does: it moves datagrams from the socket to the lanes.
+
+use std::cell::RefCell;
+use std::io::{self, PipeReader};
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use shmq_program::datagrams::{self, BATCH, Batch};
+use tracing::{error, warn};
+
+use super::lanes::Lanes;
+use super::record::SyslogRecord;
+use super::socket::Socket;
+use crate::delivery::lock;
+
+/// At the end, a socket whose senders cannot be turned away is read for this long at most.
+const LAST_READ: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+/// Where the records go. The main thread changes that when the queue's file changes.
+#[derive(Default)]
+pub(super) struct Outlet {
+    pub(super) lanes: Option<Lanes>,
+    /// Records that were lost while there were no lanes to count them in.
+    pub(super) uncounted: u64,
+}
+
+impl Outlet {
+    pub(super) fn count_drops(&mut self, records: u64) {
+        self.uncounted += records;
+        if let Some(lanes) = &mut self.lanes {
+            lanes.count_drops(std::mem::take(&mut self.uncounted));
+        }
+    }
+}
+
+/// What the main thread shares with an input's.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub(super) outlet: Mutex<Outlet>,
+    pub(super) is_stopping: AtomicBool,
+}
+
+pub(super) struct Intake {
+    socket: Arc<Socket>,
+    shared: Arc<Shared>,
+    /// The kernel's count of drops at the socket, as far as it has been passed on.
+    drops_seen: u32,
+    scratch: RefCell<Vec<u8>>,
+}
+
+impl Intake {
+    /// `drops_seen` of the socket's drops are not this intake's to count.
+    pub(super) fn new(socket: Arc<Socket>, shared: Arc<Shared>, drops_seen: u32) -> Self {
+        Self { socket, shared, drops_seen, scratch: RefCell::default() }
+    }
+
+    /// Reads until it is told to stop, and then what is left. `alarm` is closed to wake it for that.
+    pub(super) fn run(mut self, alarm: &PipeReader) {
+        let (mut batch, mut has_failed) = (Batch::default(), false);
+        while !self.shared.is_stopping.load(Relaxed) {
+            match self.take(&mut batch) {
+                Ok(0) => {
+                    let mut both = [self.socket.as_fd(), alarm.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+                    let _ = poll(&mut both, PollTimeout::NONE);
+                }
+                Ok(_) => has_failed = false,
+                Err(cause) => {
+                    if !std::mem::replace(&mut has_failed, true) {
+                        error!("cannot read the input {}: {cause}", self.socket.address);
+                    }
+                    std::thread::sleep(PAUSE_AFTER_ERROR);
+                }
+            }
+        }
+        self.socket.turn_senders_away();
+        let start = Instant::now();
+        while self.take(&mut batch).is_ok_and(|count| count != 0) {
+            if start.elapsed() > LAST_READ {
+                return warn!("the input {} is left while datagrams still come", self.socket.address);
+            }
+        }
+    }
+
+    /// Appends one batch, and returns its length.
+    fn take(&mut self, batch: &mut Batch) -> io::Result<usize> {
+        let count = batch.receive(self.socket.as_fd())?;
+        let mut records = batch.iter().map(|datagram| SyslogRecord::of(datagram, &self.scratch));
+        let mut drops = None;
+        if let Some(first) = records.next() {
+            let mut all = [first; BATCH];
+            all[1..].iter_mut().zip(records).for_each(|(place, record)| *place = record);
+            let mut outlet = lock(&self.shared.outlet);
+            match &mut outlet.lanes {
+                Some(lanes) => lanes.append(&all[..count]),
+                None => outlet.count_drops(count as u64),
+            }
+            drops = all[count - 1].datagram.drops;
+        } else if self.socket.is_udp() {
+            // A datagram tells only of the drops before it, so those at the end of a burst are asked for.
+            drops = datagrams::drops(self.socket.as_fd());
+        }
+        // The count wraps, and a datagram may carry an older one than has been seen.
+        let news = drops.map_or(0, |total| total.wrapping_sub(self.drops_seen).cast_signed());
+        if news > 0 {
+            self.drops_seen = self.drops_seen.wrapping_add_signed(news);
+            lock(&self.shared.outlet).count_drops(news as u64);
+        }
+        Ok(count)
+    }
+}

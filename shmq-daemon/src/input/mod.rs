@@ -1,0 +1,14 @@
+//! Syslog inputs: sockets whose datagrams the daemon appends to a queue, as one more producer.
+//!
+//! Each has a thread, which waits for nothing but its socket. So no sink can hold up a sender.
+
+mod intake;
+mod lanes;
+mod listener;
+mod listeners;
+mod record;
+mod routes;
+mod socket;
+
+pub use listeners::{Bound, Listeners};
+pub use routes::check;

@@ -1,0 +1,142 @@
+//! Which socket feeds which queue, and the refusal of records that would go round for ever.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use crate::config::{Config, InputAddress, QueueConfig};
+use crate::sink::link_chain;
+use crate::sink::syslog::{Address, Server};
+
+/// As many of a host's addresses are looked at.
+const ADDRESSES_OF_HOST: usize = 4;
+
+pub(super) struct Route<'a> {
+    pub(super) address: InputAddress,
+    pub(super) queue: &'a QueueConfig,
+}
+
+/// Finds the faults of a configuration's inputs. It binds none of them.
+pub fn check(config: &Config) -> Result<(), String> {
+    routes(config, &[]).map(drop)
+}
+
+/// The configured inputs, and those of the `passed` sockets that none of them names.
+pub(super) fn routes<'a>(config: &'a Config, passed: &[InputAddress]) -> Result<Vec<Route<'a>>, String> {
+    let mut routes = Vec::<Route<'_>>::new();
+    for queue in &config.queues {
+        for address in &queue.inputs {
+            if let Some(Route { address: twin, queue }) = routes.iter().find(|route| is_same(&route.address, address)) {
+                return Err(format!("{address} is an input already, as {twin} of queue {:?}; remove one", queue.name));
+            }
+            routes.push(Route { address: address.clone(), queue });
+        }
+    }
+    for address in passed {
+        if routes.iter().any(|route| is_same(&route.address, address)) {
+            continue;
+        }
+        let [queue] = &config.queues[..] else {
+            let way_out = "give one of the queues a [[queue.NAME.input]] with that address";
+            return Err(format!("the service manager has passed the socket {address}; {way_out}"));
+        };
+        routes.push(Route { address: address.clone(), queue });
+    }
+    refuse_loops(&routes)?;
+    Ok(routes)
+}
+
+/// Where the links from `path` end, whether or not anything is there.
+pub(super) fn real_path(path: &Path) -> PathBuf {
+    link_chain(path).last().unwrap_or_else(|| path.into())
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
+    real_path(one) == real_path(other) || identity(one).is_some_and(|found| Some(found) == identity(other))
+}
+
+pub(super) fn is_same(one: &InputAddress, other: &InputAddress) -> bool {
+    match (one, other) {
+        (InputAddress::Unix(one), InputAddress::Unix(other)) => is_same_file(one, other),
+        _ => one == other,
+    }
+}
+
+fn refuse_loops(routes: &[Route<'_>]) -> Result<(), String> {
+    // For each input, the inputs that its queue's sinks send to, each with the sink's name.
+    let fed_by = |route: &Route<'_>| {
+        let mut fed = Vec::new();
+        for sink in &route.queue.sinks {
+            let Some(destination) = sink.settings.destination() else { continue };
+            let reached = (0..routes.len()).filter(|&index| reaches(&destination, &routes[index].address));
+            fed.extend(reached.map(|index| (index, sink.settings.name())));
+        }
+        fed
+    };
+    let edges: Vec<_> = routes.iter().map(fed_by).collect();
+    for (start, route) in routes.iter().enumerate() {
+        let (mut is_seen, mut pending) = (vec![false; routes.len()], vec![start]);
+        while let Some(from) = pending.pop() {
+            for (to, sink) in &edges[from] {
+                if *to == start {
+                    return Err(format!(
+                        "queue {:?}: the sink \"{sink}\" would feed the input {} of queue {:?}, and records would go \
+                         round for ever; remove the sink or the input",
+                        routes[from].queue.name, route.address, route.queue.name,
+                    ));
+                }
+                if !std::mem::replace(&mut is_seen[*to], true) {
+                    pending.push(*to);
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Whether what is sent to `destination` arrives at `input`.
+fn reaches(destination: &Address, input: &InputAddress) -> bool {
+    match (destination, input) {
+        (Address::Unix(path), InputAddress::Unix(input)) => {
+            is_same_file(path, input) || forwarded_to(path).is_some_and(|path| is_same_file(&path, input))
+        }
+        (Address::Udp(name), InputAddress::Udp(input)) if name.ends_with(&format!(":{}", input.port())) => {
+            let mut server = Server::new(name.clone());
+            let addresses = std::iter::from_fn(|| {
+                server.move_on();
+                server.address().ok()
+            });
+            addresses.take(ADDRESSES_OF_HOST).any(|address| is_heard_at(address, input.ip().to_canonical()))
+        }
+        _ => false,
+    }
+}
+
+/// If `path` is one of journald's sockets: the one beside it, to which it forwards what it gets.
+fn forwarded_to(path: &Path) -> Option<PathBuf> {
+    let path = real_path(path);
+    let (folder, name) = (path.parent()?.file_name()?.to_str()?, path.file_name()?.to_str()?);
+    // A namespace of the journal has the folder `journal.NAME`.
+    let is_journal = folder.split('.').next() == Some("journal") && ["socket", "dev-log", "stdout"].contains(&name);
+    is_journal.then(|| path.with_file_name("syslog"))
+}
+
+fn is_heard_at(destination: SocketAddr, bound: IpAddr) -> bool {
+    let ip = match destination.ip().to_canonical() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    // The wildcard of IPv6 hears IPv4 too.
+    let hears_family = bound.is_unspecified() && (bound.is_ipv6() || ip.is_ipv4());
+    ip == bound || hears_family && (ip.is_loopback() || is_own(SocketAddr::new(ip, destination.port())))
+}
+
+/// The route to an address of this machine starts at that address. Connecting sends nothing, and
+/// unlike a list of the interfaces it needs no netlink socket, which the service may not open.
+fn is_own(address: SocketAddr) -> bool {
+    let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let source = UdpSocket::bind((any, 0)).and_then(|probe| probe.connect(address).and_then(|()| probe.local_addr()));
+    source.is_ok_and(|source| source.ip() == address.ip())
+}
