@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use clap::{CommandFactory, Parser, ValueEnum, ValueHint};
 use clap_complete::Shell;
 use shmq_core::{Level, Options, Order};
+use shmq_program::capture::CaptureOptions;
 use shmq_program::format::Format;
 use shmq_program::value;
 
@@ -16,14 +17,15 @@ use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
 const CREATION: &str = "If the queue has to be created";
+const CAPTURE: &str = "With --capture";
 /// The arguments that a configuration replaces.
-const WITHOUT_CONFIG: [&str; 9] =
-    ["queue", "output", "format", "command", "size", "order", "producers", "mode", "group"];
+const WITHOUT_CONFIG: [&str; 8] = ["queue", "output", "format", "size", "order", "producers", "mode", "group"];
 const EXAMPLES: &str = "\
 Examples:
   shmqd --queue app --output app.log --format json
   shmqd --queue app --output app.log --listen /run/app/syslog
   shmqd --output test.log -- ./run-tests
+  shmqd --capture --format json -- ./server
   shmqd --config /etc/shmq/shmqd.toml --check";
 
 /// Drain shmq queues into files and log collectors
@@ -33,9 +35,11 @@ Examples:
 #[derive(Debug, Parser)]
 #[command(name = "shmqd", version, arg_required_else_help = true)]
 #[command(override_usage = "shmqd --queue QUEUE [--output FILE] [--format FORMAT]\n       \
-    shmqd [--queue QUEUE] [--output FILE] [--format FORMAT] -- CMD...\n       \
-    shmqd --config FILE [--check]")]
+    shmqd [--queue QUEUE] [--output FILE] [--format FORMAT] [--capture] -- CMD...\n       \
+    shmqd --config FILE [--check]\n       \
+    shmqd --config FILE [--capture] -- CMD...")]
 #[command(after_help = EXAMPLES)]
+#[command(mut_args = |arg| if arg.get_help_heading() == Some(CAPTURE) { arg.requires("capture") } else { arg })]
 pub struct Arguments {
     /// The queue to drain: a name, or a path if it holds a '/'. It is created if it is missing
     #[arg(short, long, required_unless_present_any = ["command", "config", "check", "generate"])]
@@ -55,7 +59,7 @@ pub struct Arguments {
     pub config: Option<PathBuf>,
 
     /// Check the configuration, change nothing, and exit
-    #[arg(long, requires = "config", conflicts_with_all = WITHOUT_CONFIG)]
+    #[arg(long, requires = "config", conflicts_with_all = WITHOUT_CONFIG, conflicts_with = "command")]
     pub check: bool,
 
     /// Take syslog datagrams into the queue: at a socket's path, or at udp://IP:PORT. It may be repeated
@@ -92,9 +96,16 @@ pub struct Arguments {
     pub generate: Option<Document>,
 
     /// Run this command with SHMQ_QUEUE set, drain until it ends, and exit with its status. Without
-    /// --queue it gets a private queue
+    /// --queue it gets a private queue, or the configuration's first
     #[arg(last = true, value_name = "CMD")]
     pub command: Vec<OsString>,
+
+    /// Append each line of the command's stdout and stderr as a record
+    #[arg(long, requires = "command", conflicts_with = "check")]
+    capture: bool,
+
+    #[command(flatten, next_help_heading = CAPTURE)]
+    capture_options: CaptureOptions,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -125,6 +136,11 @@ impl Document {
 }
 
 impl Arguments {
+    /// How the command's output is read, if it is.
+    pub fn capture_options(&self) -> Option<CaptureOptions> {
+        self.capture.then(|| self.capture_options.clone())
+    }
+
     /// Whether the queue is made for the command alone.
     pub fn is_private(&self) -> bool {
         self.queue.is_none()

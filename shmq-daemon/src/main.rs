@@ -27,25 +27,21 @@ use shmq_program::child::survive_file_size_limit;
 
 use arguments::Arguments;
 use config::Config;
-use service::Job;
+use service::{CommandJob, Job};
 
 fn run(arguments: Arguments) -> Result<u8, String> {
     if let Some(document) = arguments.generate {
         return document.print().map(|()| 0).map_err(|error| format!("cannot write to stdout: {error}"));
     }
+    let command = CommandJob::new(arguments.command.clone(), arguments.capture_options());
     let Some(path) = arguments.config else {
         let config = arguments.to_config().map_err(|error| format!("cannot find the output: {error}"))?;
-        let is_private = arguments.is_private();
-        let job = if arguments.command.is_empty() {
-            Job::Queue
-        } else {
-            Job::Command { line: arguments.command, is_private }
-        };
-        return service::run(config, job);
+        let job = if arguments.is_private() { Job::PrivateQueue } else { Job::Queue };
+        return service::run(config, job, command);
     };
     let config = Config::load(&path)?;
     if !arguments.check {
-        return service::run(config, Job::Configured { path, metrics: arguments.metrics });
+        return service::run(config, Job::Configured { path, metrics: arguments.metrics }, command);
     }
     input::check(&config)?;
     let _ = writeln!(std::io::stdout(), "{} is valid", path.display());

@@ -1,10 +1,12 @@
 //! What the `shmq` and `shmqd` programs share. It is no public interface, and may change.
 
+pub mod capture;
 pub mod child;
 pub mod datagrams;
 pub mod escape;
 pub mod format;
 pub mod metrics;
+pub mod options;
 pub mod sink_table;
 pub mod syslog;
 pub mod text;

@@ -80,3 +80,32 @@ fn output_is_passed_through_once_the_queue_is_gone() {
     let ended = process.finish();
     assert_eq!((ended.status, &*ended.stdout), (Some(1), "two\nthree\n"));
 }
+
+#[test]
+fn merged_outputs_keep_their_order() {
+    let (rig, queue) = Rig::with_queue(256);
+    shell(&rig, "--merge ", "for n in $(seq 0 2 998); do echo $n; echo $((n + 1)) >&2; done").finish();
+    assert!(messages(&queue).into_iter().eq((0..1000).map(|number| number.to_string().into_bytes())));
+}
+
+#[test]
+fn a_full_queue_does_not_keep_a_command_alive_that_is_told_to_stop() {
+    let (rig, _queue) = Rig::with_queue(64);
+    let process = shell(&rig, "", "trap 'exit 5' TERM; seq 100000; while :; do sleep 0.02; done");
+    wait_until("it complains", || process.stderr().contains("no consumer"));
+    let ended = process.terminate();
+    assert_eq!(ended.status, Some(5));
+    assert_has(&ended.stderr, "dropped");
+    assert_eq!(rig.stat()["pending"].as_u64().unwrap() + rig.stat()["dropped"].as_u64().unwrap(), 100_000);
+}
+
+#[test]
+fn a_signal_after_the_commands_end_has_the_lines_that_wait_counted() {
+    let (rig, _queue) = Rig::with_queue(64);
+    let process = shell(&rig, "", "echo $$ > pid; seq 10000");
+    wait_until("it complains", || process.stderr().contains("no consumer"));
+    let pid = std::fs::read_to_string(rig.path("pid")).unwrap();
+    wait_until("the command is reaped", || !std::path::Path::new("/proc").join(pid.trim()).exists());
+    assert_eq!(process.terminate().status, None);
+    assert_eq!(rig.stat()["pending"].as_u64().unwrap() + rig.stat()["dropped"].as_u64().unwrap(), 10_000);
+}

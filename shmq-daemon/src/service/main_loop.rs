@@ -1,8 +1,6 @@
 //! The main thread's loop.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -10,13 +8,14 @@ use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use shmq_core::Queue;
-use shmq_program::child::{Child, not_ignored};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
+use shmq_program::child::not_ignored;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
+use super::command::CommandJob;
 use super::metrics_server::Metrics;
-use super::notify::{self, Notifier};
+use super::notify::Notifier;
 use super::prepared_queue::PreparedQueue;
 use super::reconcile::Reconciler;
 use super::served_queue::Ending;
@@ -41,10 +40,8 @@ pub enum Job {
         path: PathBuf,
         metrics: Option<String>,
     },
-    Command {
-        line: Vec<OsString>,
-        is_private: bool,
-    },
+    /// A queue that is made for the command alone.
+    PrivateQueue,
 }
 
 enum Event {
@@ -79,7 +76,7 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
 /// Turns signals into events. Returns the place in which the handler notes the last one.
 fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUsize>, String> {
     let all = [SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2];
-    let caught = if has_command { not_ignored(&all) } else { all.into() };
+    let caught = if has_command { not_ignored(&[&all[..], &[SIGQUIT]].concat()) } else { all.into() };
     let (last, cannot) = (Arc::<AtomicUsize>::default(), |error| format!("cannot catch signals: {error}"));
     for &signal in &caught {
         signal_hook::flag::register_usize(signal, Arc::clone(&last), signal as usize).map_err(cannot)?;
@@ -91,18 +88,6 @@ fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUs
         }
     })?;
     Ok(last)
-}
-
-/// Starts the command. Its end comes as an event, also if it cannot be started.
-fn launch(line: &[OsString], queue: &Path, events: mpsc::Sender<Event>) -> Result<(), String> {
-    let mut command = Command::new(&line[0]);
-    notify::VARIABLES
-        .iter()
-        .fold(command.args(&line[1..]).env("SHMQ_QUEUE", queue), |command, name| command.env_remove(name));
-    let child = Child::spawn(&mut command).inspect_err(|cause| error!("{cause}"));
-    in_background("command", move || {
-        _ = events.send(Event::Exited(child.map_or_else(|cause| cause.status, Child::wait)))
-    })
 }
 
 /// Removes a command's private queue, which its background processes may still have open.
@@ -127,12 +112,12 @@ fn prepare(
     Ok((prepared, sockets))
 }
 
-/// Serves `config` until the job is done, and returns the exit status.
-pub fn run(config: Config, job: Job) -> Result<u8, String> {
+/// Serves `config` until a signal comes or `command` has ended, and returns the exit status.
+pub fn run(config: Config, job: Job, command: Option<CommandJob>) -> Result<u8, String> {
     diagnostics::set_level(config.log_level);
     shmq_core::survive_truncation();
     let (sender, events) = mpsc::channel();
-    let has_command = matches!(job, Job::Command { .. });
+    let has_command = command.is_some();
     let last_signal = listen(sender.clone(), has_command)?;
     let config_path = if let Job::Configured { path, .. } = &job { Some(path.clone()) } else { None };
     let given = if let Job::Configured { metrics, .. } = &job { metrics.clone() } else { None };
@@ -141,12 +126,16 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         // Each queue and each sink keeps a descriptor. Too low a limit shows when they are opened.
         let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
     }
+    let first = config.queues.first().and_then(|first| shmq_core::locate(&first.queue).ok());
     let reports = sender.clone();
     let mut inputs = Listeners::new()?;
     let (prepared, sockets) = prepare(config, &inputs, &mut metrics)?;
     let reconciler =
         Reconciler::start(prepared, Arc::new(move |id, ending| _ = reports.send(Event::Ended(id, ending))))?;
     let queue = reconciler.first_path().ok_or("no queue can be served")?.to_owned();
+    if has_command && config_path.is_some() && first.as_ref() != Some(&queue) {
+        return Err("the command is not started, since its queue, the configuration's first, cannot be served".into());
+    }
     inputs.listen(sockets);
     let mut main_loop = MainLoop {
         reconciler,
@@ -161,10 +150,11 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         reloading_since: None,
         status: 0,
     };
-    if let Job::Command { line, .. } = &job {
+    if let Some(command) = command {
         // A signal that came while the queue was being made is meant for the command too.
         let early = last_signal.load(SeqCst);
-        launch(line, &queue, sender)?;
+        let wait = command.start(&queue);
+        in_background("command", move || _ = sender.send(Event::Exited(wait())))?;
         if early != 0 {
             let _ = signal_hook::low_level::raise(early as i32);
         }
@@ -177,7 +167,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
 
     let is_delivered = main_loop.reconciler.finish();
     finish_tidying(Duration::from_secs(1));
-    if is_delivered && matches!(job, Job::Command { is_private: true, .. }) && queue.exists() {
+    if is_delivered && matches!(job, Job::PrivateQueue) && queue.exists() {
         remove_private(&queue);
     }
     // A command that succeeded must not hide that its records have not arrived.

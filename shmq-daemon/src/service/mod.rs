@@ -2,6 +2,7 @@
 //!
 //! The main thread decides all of that and never calls a sink, so no sink can make it deaf.
 
+mod command;
 mod main_loop;
 mod metrics_server;
 mod notify;
@@ -11,4 +12,5 @@ mod relays;
 mod served_queue;
 mod stranded;
 
+pub use command::CommandJob;
 pub use main_loop::{Job, run};

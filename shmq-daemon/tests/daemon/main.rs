@@ -1,5 +1,6 @@
 //! shmqd as a real process, with real signals and files.
 
+mod capture;
 mod command;
 mod configuration;
 mod crash;

@@ -1,0 +1,110 @@
+//! Running a command whose lines of output become records: `shmq run` and `shmqd --capture`.
+
+mod stream;
+
+use std::io::{self, PipeReader, Write};
+use std::path::Path;
+use std::process::Command;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use shmq_core::Level;
+
+use crate::child::{Child, SpawnError};
+use crate::options::{self, Appending};
+use crate::text::Feed;
+use stream::{Note, Stream, collect};
+
+// A doc comment here would replace the description of the command that has these.
+#[allow(missing_docs)]
+#[derive(Args, Clone, Debug)]
+pub struct CaptureOptions {
+    /// The level of the lines on standard output
+    #[arg(short, long, default_value = "info", value_parser = options::level())]
+    level: Level,
+
+    /// The level of the lines on standard error
+    #[arg(long, value_name = "LEVEL", default_value = "warning", value_parser = options::level())]
+    stderr_level: Level,
+
+    /// Give both outputs one pipe, which keeps their order; all lines then have --level
+    #[arg(long, conflicts_with = "stderr_level")]
+    merge: bool,
+
+    #[command(flatten)]
+    appending: Appending,
+}
+
+/// A command that has been started.
+pub struct Capture {
+    feed: Feed,
+    streams: Vec<Stream>,
+    /// Closed at the other end once the command has ended.
+    ended: PipeReader,
+    status: mpsc::Receiver<u8>,
+}
+
+impl Capture {
+    /// Starts `command`. A signal that would end a process, and comes after the command's end, ends
+    /// the waiting for room and goes to `on_late_signal`.
+    pub fn start(
+        mut command: Command,
+        queue: &Path,
+        options: &CaptureOptions,
+        note: Note,
+        mut on_late_signal: impl FnMut(i32) + Send + 'static,
+    ) -> Result<Result<Self, SpawnError>> {
+        let tag = options.appending.tag_for(command.get_program().as_ref());
+        let mut feed = Feed::open(queue, &tag, options.appending.patience(None), note)?;
+        let streams = connect(&mut command, options, &feed, note).context("cannot make the command's pipes")?;
+        let (ended, ending) = io::pipe().context("cannot make a pipe")?;
+        let mut child = match Child::spawn(&mut command) {
+            Ok(child) => child,
+            Err(error) => return Ok(Err(error)),
+        };
+        feed.producer.set_pid(child.id());
+        feed.stop_waiting_on(child.stop_flag());
+        let (report, status) = mpsc::channel();
+        let watch = move || {
+            let _ = report.send(child.wait());
+            drop(ending);
+            loop {
+                let signal = child.wait_for_late_signal();
+                child.stop_flag().store(true, Relaxed);
+                on_late_signal(signal);
+            }
+        };
+        thread::Builder::new().name("child".into()).spawn(watch).context("cannot start a thread")?;
+        Ok(Ok(Self { feed, streams, ended, status }))
+    }
+
+    /// Returns the command's status once it has ended and its last line is appended or counted as
+    /// dropped. If the queue has failed, 0 becomes 1.
+    pub fn finish(self) -> u8 {
+        let mut feed = Some(self.feed);
+        collect(self.streams, &self.ended, &mut feed);
+        feed.iter().for_each(Feed::report);
+        self.status.recv().unwrap_or(1).max(feed.is_none().into())
+    }
+}
+
+/// Gives `command` pipes for its outputs, and returns their other ends.
+fn connect(command: &mut Command, options: &CaptureOptions, feed: &Feed, note: Note) -> io::Result<Vec<Stream>> {
+    let stream = |pipe: PipeReader, level, fallback: Box<dyn Write + Send>| {
+        Stream::new(pipe.into(), feed.producer.max_record(), level, fallback, note)
+    };
+    let (reader, writer) = io::pipe()?;
+    let mut streams = vec![stream(reader, options.level, Box::new(io::stdout()))?];
+    if options.merge {
+        command.stderr(writer.try_clone()?);
+    } else {
+        let (reader, writer) = io::pipe()?;
+        streams.push(stream(reader, options.stderr_level, Box::new(io::stderr()))?);
+        command.stderr(writer);
+    }
+    command.stdout(writer);
+    Ok(streams)
+}
