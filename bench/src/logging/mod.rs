@@ -4,3 +4,5 @@ pub mod audit;
 pub mod corpus;
 pub mod logger;
 pub mod lttng;
+#[cfg(feature = "rust-loggers")]
+pub mod rust_peers;

@@ -10,6 +10,7 @@ mod logs;
 mod one_way;
 mod ping_pong;
 mod quiet_daemon;
+mod rust_loggers;
 mod scale;
 mod throughput;
 
@@ -29,6 +30,8 @@ pub enum Section {
     Calls,
     /// Formatted calls from C, and their lines into a file beside spdlog
     Formatted,
+    /// The cost of a formatted log call from Rust, beside other loggers
+    RustLoggers,
     /// Percentiles of the time that one append takes
     AppendLatency,
     /// From a producer to a consumer that busy-polls
@@ -55,6 +58,7 @@ impl Section {
             Self::Throughput => throughput::measure(run),
             Self::Calls => calls::measure(run),
             Self::Formatted => formatted::measure(run),
+            Self::RustLoggers => rust_loggers::measure(run),
             Self::AppendLatency => append_latency::measure(run),
             Self::OneWay => one_way::measure(run),
             Self::PingPong => ping_pong::measure(run),
@@ -80,6 +84,7 @@ pub fn contender_names() -> PossibleValuesParser {
         names::<formatted::Logger>(),
         names::<ping_pong::Pair>(),
         names::<Route>(),
+        names::<rust_loggers::Logger>(),
         names::<independence::Setting>(),
     ];
     PossibleValuesParser::new(BTreeSet::from_iter(all.concat()))

@@ -3,5 +3,6 @@
 pub mod burst;
 pub mod flow;
 pub mod rally;
+pub mod requests;
 pub mod stream;
 pub mod window;
