@@ -49,9 +49,13 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
         append = quote! {{
             #[allow(unused_imports)]
             use #inside::{ProbeDeferrable as _, ProbeOther as _};
-            match #inside::append_deferred(#target, #level, #stored, #list) {
-                ::core::option::Option::Some(#outcome) => #outcome,
-                ::core::option::Option::None => #append,
+            if #inside::try_append_deferred(#target, #level, #stored, #list) {
+                ::core::result::Result::Ok(())
+            } else {
+                match #inside::append_deferred(#target, #level, #stored, #list) {
+                    ::core::option::Option::Some(#outcome) => #outcome,
+                    ::core::option::Option::None => #append,
+                }
             }
         }};
     }

@@ -128,27 +128,45 @@ impl<A: Arguments> Draft for Deferred<A> {
     }
 }
 
-/// Appends a format and its arguments. `None` if an argument cannot be deferred, or the text might be too long.
+impl<A: Arguments> Deferred<A> {
+    /// How many bytes are stored. `None` if an argument cannot be deferred, or the text might be too long.
+    #[inline(always)]
+    fn measure(&self, target: &impl Target) -> Option<usize> {
+        let (growth, mut len) = (self.arguments.growth()?, 0_usize);
+        self.message(
+            #[inline(always)]
+            |piece| len = len.saturating_add(piece.len()),
+        );
+        (growth <= ALLOWANCE && len.saturating_add(growth) <= target.limit()).then_some(len)
+    }
+}
+
+/// The usual case of [`append_deferred`]. False if it takes more.
+///
+/// The macros make the arguments afresh for that call, so that these need no address and stay in registers.
 #[inline(always)]
-pub fn append_deferred(
+pub fn try_append_deferred(
     mut target: impl Target,
     level: Level,
     format: &'static str,
     arguments: impl Arguments,
+) -> bool {
+    let draft = Deferred { level, format, arguments };
+    let Some(len) = draft.measure(&target) else { return false };
+    target.try_append(&draft, len)
+}
+
+/// Appends a format and its arguments. `None` if the message has to be formatted at once.
+#[inline(always)]
+pub fn append_deferred(
+    target: impl Target,
+    level: Level,
+    format: &'static str,
+    arguments: impl Arguments,
 ) -> Option<Result<(), AppendError>> {
-    let (growth, draft, mut len) = (arguments.growth()?, Deferred { level, format, arguments }, 0_usize);
-    draft.message(
-        #[inline(always)]
-        |piece| len = len.saturating_add(piece.len()),
-    );
-    if growth > ALLOWANCE || len.saturating_add(growth) > target.limit() {
-        return None;
-    }
-    if target.try_append(&draft, len) {
-        return Some(Ok(()));
-    }
-    // A second draft, so that the first never needs an address and stays in registers.
-    Some(append_slowly(target, Deferred { level, format, arguments }))
+    let draft = Deferred { level, format, arguments };
+    draft.measure(&target)?;
+    Some(append_slowly(target, draft))
 }
 
 #[cold]
