@@ -245,6 +245,88 @@ int shmq_consumer_next(shmq_consumer_t *c, const shmq_entry_t **out);
 /* Takes the batch's first `count` entries out of the queue, in one step, and puts the rest back. */
 int shmq_consumer_ack(shmq_consumer_t *c, size_t count);
 
+/* ---- Fields that keep their types ---- */
+
+/* Kinds of value, each with the members that hold it. */
+enum {
+    SHMQ_TEXT,   /* text, text_len: any bytes. */
+    SHMQ_INT,    /* as_int */
+    SHMQ_UINT,   /* as_uint */
+    SHMQ_DOUBLE, /* as_double. What is not finite becomes the text NaN, Infinity or -Infinity. */
+    SHMQ_BOOL,   /* as_int */
+    SHMQ_JSON    /* text, text_len: one JSON value. The outputs give a string for anything else. */
+};
+
+/* A field whose type stays in JSON and OTLP. Other outputs, and shmq_entry_t, have its JSON text. */
+typedef struct shmq_value {
+    const char *key;
+    size_t key_len;
+    int kind;
+    const char *text;
+    size_t text_len;
+    int64_t as_int;
+    uint64_t as_uint;
+    double as_double;
+} shmq_value_t;
+
+/* Values whose keys and texts are C strings. A NULL is an empty string. */
+static inline shmq_value_t shmq_text_value(const char *key, const char *text)
+{
+    shmq_value_t value = {key, key ? strlen(key) : 0, SHMQ_TEXT, text, text ? strlen(text) : 0, 0, 0, 0};
+    return value;
+}
+
+static inline shmq_value_t shmq_int_value(const char *key, int64_t number)
+{
+    shmq_value_t value = shmq_text_value(key, "");
+    value.kind = SHMQ_INT;
+    value.as_int = number;
+    return value;
+}
+
+static inline shmq_value_t shmq_uint_value(const char *key, uint64_t number)
+{
+    shmq_value_t value = shmq_text_value(key, "");
+    value.kind = SHMQ_UINT;
+    value.as_uint = number;
+    return value;
+}
+
+static inline shmq_value_t shmq_double_value(const char *key, double number)
+{
+    shmq_value_t value = shmq_text_value(key, "");
+    value.kind = SHMQ_DOUBLE;
+    value.as_double = number;
+    return value;
+}
+
+static inline shmq_value_t shmq_bool_value(const char *key, int is_true)
+{
+    shmq_value_t value = shmq_text_value(key, "");
+    value.kind = SHMQ_BOOL;
+    value.as_int = is_true != 0;
+    return value;
+}
+
+static inline shmq_value_t shmq_json_value(const char *key, const char *json)
+{
+    shmq_value_t value = shmq_text_value(key, json);
+    value.kind = SHMQ_JSON;
+    return value;
+}
+
+/* Like shmq_log_fields and shmq_producer_log. */
+int shmq_log_values(shmq_t *q, int level, const char *message, size_t len, const shmq_value_t *values, size_t count);
+int shmq_producer_log_values(shmq_producer_t *p, int level, const char *message, size_t len,
+                             const shmq_value_t *values, size_t count);
+
+/*
+ * Points *out at the fields of the entry that shmq_consumer_next gave last, and returns how many. The
+ * entry stays valid, and they last as long as it does. Every kind comes with its text. An integer is
+ * SHMQ_INT if it fits, or else SHMQ_UINT, or else SHMQ_JSON.
+ */
+int shmq_consumer_values(shmq_consumer_t *c, const shmq_value_t **out);
+
 /* ---- Errors and the version ---- */
 
 /* What a result means, as a static string. The sign does not matter. */

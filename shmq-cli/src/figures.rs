@@ -24,6 +24,8 @@ pub struct Figures {
     pub used_bytes: u64,
     pub max_record_bytes: u64,
     pub max_producers: u32,
+    pub min_level: &'static str,
+    pub tag_levels: Vec<TagLevel>,
     pub lanes_in_use: u32,
     pub appended: u64,
     pub delivered: u64,
@@ -44,6 +46,12 @@ pub struct Figures {
     /// What all of these were taken from.
     #[serde(skip)]
     pub sample: Sample,
+}
+
+#[derive(Serialize)]
+pub struct TagLevel {
+    pub tag: String,
+    pub level: &'static str,
 }
 
 #[derive(Serialize)]
@@ -85,6 +93,9 @@ impl Figures {
         let Sample { status, sinks } = sample.clone();
         let mut producers: Vec<Producer> = status.producers.into_iter().map(Into::into).collect();
         producers.sort_by_key(|producer| Reverse((producer.pending_bytes, producer.dropped, producer.appended)));
+        let tag_levels = status.tag_levels.iter();
+        let tag_levels =
+            tag_levels.map(|(tag, level)| TagLevel { tag: String::from_utf8_lossy(tag).into(), level: level.name() });
         Ok(Self {
             name: catalog::name_of(inspector.path()).to_string_lossy().into(),
             path: inspector.path().to_string_lossy().into(),
@@ -95,6 +106,8 @@ impl Figures {
             used_bytes: status.used_bytes,
             max_record_bytes: status.max_record as u64,
             max_producers: status.max_producers,
+            min_level: status.min_level.name(),
+            tag_levels: tag_levels.collect(),
             lanes_in_use: status.lanes_in_use,
             appended: status.appended,
             delivered: status.delivered,

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::fmt;
 
 use shmq_core::logging::{Layer, Logger};
-use shmq_core::{Entry, Limit, Options, Queue};
+use shmq_core::{Entry, FieldType, Level, Limit, Options, Queue};
 use tracing_subscriber::prelude::*;
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
@@ -162,4 +162,92 @@ fn the_log_backend_filters_keeps_pairs_allows_nesting_and_allocates_nothing() {
         "debug web: request 4.5 target=logging ms=9",
     ];
     assert_eq!(lines[..4], wanted);
+}
+
+/// The fields after `target` of each record that `work` appends. A typed one has `:` for `=`.
+fn fields_of(work: impl FnOnce(&Queue)) -> Vec<String> {
+    let folder = tempfile::tempdir().unwrap();
+    let queue = Queue::create(folder.path().join("q"), &Options::new().size(1 << 20).max_record(20_000)).unwrap();
+    work(&queue);
+    let field = |(key, value, field_type)| {
+        let sign = if field_type == FieldType::Json { ':' } else { '=' };
+        format!("{}{sign}{}", String::from_utf8_lossy(key), String::from_utf8_lossy(value))
+    };
+    let mut consumer = queue.consumer().unwrap();
+    let batch = consumer.take(Limit::bytes(usize::MAX)).unwrap();
+    batch.records().map(|record| record.typed_fields().skip(1).map(field).collect::<Vec<_>>().join(" ")).collect()
+}
+
+#[test]
+fn only_a_layer_that_asks_for_types_gets_them() {
+    let lines = fields_of(|queue| {
+        let layer = || Layer::new(queue.shared_producer("web").unwrap());
+        let _default = tracing_subscriber::registry().with(layer()).with(layer().with_types()).set_default();
+        let span = tracing::info_span!("s", id = 7, up = false).entered();
+        span.record("up", true);
+        tracing::info!(big = u128::MAX, ms = 1.0, odd = f64::NAN, text = "1", shown = %2, json.user = "[1]", "m");
+    });
+    let big = u128::MAX;
+    assert_eq!(lines[0], format!("span=s id=7 up=true big={big} ms=1.0 odd=NaN text=1 shown=2 json.user=[1]"));
+    assert_eq!(lines[1], format!("span=s id:7 up:true big:{big} ms:1.0 odd=NaN text=1 shown=2 user:[1]"));
+}
+
+#[test]
+fn a_typed_event_allocates_nothing_and_is_cut_to_fit() {
+    let lines = fields_of(|queue| {
+        let layer = Layer::open(queue.path(), "web").unwrap().with_types();
+        let _default = tracing_subscriber::registry().with(layer).set_default();
+        tracing::info!(small = 1, "{:30000}", "");
+        assert_eq!(allocations(|| tracing::info!(ms = 9.5, "m")), 0);
+    });
+    assert_eq!(lines[..2], ["small:1 truncated_from:30037", "ms:9.5"]);
+}
+
+#[test]
+fn a_logger_that_asks_for_types_gets_them_and_obeys_the_queues_level() {
+    let lines = fields_of(|queue| {
+        let logger = Logger::open(queue.path(), "web").unwrap().with_types();
+        let pairs: [(_, log::kv::Value<'_>); 5] =
+            [("n", (-3).into()), ("ms", 1.0.into()), ("up", true.into()), ("s", "1".into()), ("json.a", "[]".into())];
+        let record = log::Record::builder().level(log::Level::Info).key_values(&pairs).build();
+        for level in [Level::Notice, Level::Info, Level::Error] {
+            queue.set_min_level(level);
+            assert_eq!(log::Log::enabled(&logger, record.metadata()), level == Level::Info);
+            log::Log::log(&logger, &record);
+        }
+    });
+    assert_eq!(lines, ["n:-3 ms:1.0 up:true s=1 a:[]"]);
+}
+
+#[test]
+fn a_layer_obeys_the_level_at_once_and_leaves_other_layers_alone() {
+    let lines = appended(|queue| {
+        let layer = |tag| Layer::new(queue.shared_producer(tag).unwrap());
+        let _default = tracing_subscriber::registry().with(layer("a")).with(layer("b")).set_default();
+        for (round, level) in [Level::Info, Level::Debug, Level::Info].into_iter().enumerate() {
+            queue.set_min_level_of("a", Some(level)).unwrap();
+            tracing::debug!(target: "t", "{round}");
+        }
+    });
+    assert_eq!(lines, ["debug b: 0 target=t", "debug a: 1 target=t", "debug b: 1 target=t", "debug b: 2 target=t"]);
+}
+
+#[test]
+fn filtering_all_layers_evaluates_no_argument_below_the_level_and_keeps_spans() {
+    let mut evaluated = Vec::new();
+    let lines = appended(|queue| {
+        let layer = Layer::open(queue.path(), "web").unwrap().filter_all_layers();
+        let _default = tracing_subscriber::registry().with(layer).set_default();
+        queue.set_min_level(Level::Error);
+        let _span = tracing::debug_span!("s").entered();
+        for (round, level) in [Level::Info, Level::Debug, Level::Info].into_iter().enumerate() {
+            queue.set_min_level(level);
+            let mut argument = || {
+                evaluated.push(round);
+                round
+            };
+            tracing::debug!(target: "t", "{}", argument());
+        }
+    });
+    assert_eq!((lines, evaluated), (vec!["debug web: 1 target=t span=s".to_owned()], vec![1]));
 }

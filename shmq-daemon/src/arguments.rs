@@ -172,6 +172,7 @@ impl Arguments {
             queue,
             options,
             expects_geometry,
+            min_level: None,
             worker: Worker::Thread,
             inputs: self.listen.clone(),
             sinks: vec![sink],

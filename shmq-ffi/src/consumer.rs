@@ -9,6 +9,7 @@ use crate::arguments::{self, exclusive, timeout};
 use crate::boundary::{close, in_time, open, slow};
 use crate::drafts::Field;
 use crate::failure::{Errno, INVALID, explained};
+use crate::values::TypedField;
 
 pub(crate) const RECORD: c_int = 0;
 pub(crate) const DROPPED: c_int = 1;
@@ -89,17 +90,20 @@ impl<T> Drop for Lent<T> {
     }
 }
 
-/// Each of `unseen`, `batch` and `consumer` borrows the next, so they end in that order.
+/// `current` and `unseen` borrow `batch`, which borrows `consumer`, so they end in that order.
 pub(crate) struct Reader {
+    current: Option<Entry<'static>>,
     unseen: Option<Entries<'static>>,
     batch: Option<Lent<Batch<'static>>>,
     consumer: Lent<Consumer>,
     view: Option<View>,
     fields: Vec<Field>,
+    values: Vec<TypedField>,
 }
 
 impl Reader {
     fn end_batch(&mut self) -> Option<Batch<'static>> {
+        self.current = None;
         self.unseen = None;
         self.batch.take().map(Lent::into_inner)
     }
@@ -112,7 +116,7 @@ impl Reader {
     }
 
     fn batch(&self) -> Option<&'static Batch<'static>> {
-        // SAFETY: what is made from the result is kept in `unseen` only, which `end_batch` clears.
+        // SAFETY: what is made from the result is kept in `current` and `unseen` only, which `end_batch` clears.
         self.batch.as_ref().map(|batch| unsafe { batch.0.as_ref() })
     }
 }
@@ -124,7 +128,15 @@ pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *m
         open(out, || {
             let consumer =
                 Queue::open(arguments::queue(queue)?).and_then(|queue| queue.consumer()).map_err(explained)?;
-            Ok(Reader { unseen: None, batch: None, consumer: Lent::new(consumer), view: None, fields: Vec::new() })
+            Ok(Reader {
+                current: None,
+                unseen: None,
+                batch: None,
+                consumer: Lent::new(consumer),
+                view: None,
+                fields: Vec::new(),
+                values: Vec::new(),
+            })
         })
     }
 }
@@ -166,9 +178,25 @@ pub(crate) unsafe extern "C" fn shmq_consumer_next(c: *mut Reader, out: *mut *co
         // SAFETY: the contract.
         let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
         *out = std::ptr::null();
-        let Some(entry) = c.unseen.as_mut().ok_or(INVALID)?.next() else { return Ok(0_usize) };
+        c.current = c.unseen.as_mut().ok_or(INVALID)?.next();
+        let Some(entry) = c.current else { return Ok(0_usize) };
         *out = c.view.insert(View::of(entry, &mut c.fields));
         Ok(1)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_values(c: *mut Reader, out: *mut *const TypedField) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
+        *out = std::ptr::null();
+        c.values.clear();
+        if let Entry::Record(record) = c.current.ok_or(INVALID)? {
+            c.values.extend(TypedField::all_of(record));
+        }
+        *out = c.values.as_ptr();
+        Ok(c.values.len())
     })
 }
 

@@ -6,7 +6,7 @@ use std::ffi::c_void;
 use std::mem::offset_of;
 use std::process::Command;
 
-use crate::{consumer, drafts, failure, producer, queue, shared};
+use crate::{consumer, drafts, failure, producer, queue, shared, values};
 
 const HEADER: &str = include_str!("../../include/shmq.h");
 const VERSION_SCRIPT: &str = include_str!("../link/libshmq.map");
@@ -30,7 +30,8 @@ spell!(
     () => "void", c_void => "void", std::ffi::c_char => "char", i32 => "int", i64 => "int64_t", u32 => "uint32_t",
     u64 => "uint64_t", usize => "size_t", [u64; 4] => "__typeof__(uint64_t[4])", libc::iovec => "struct iovec",
     shared::Handle => "shmq_t", producer::Single => "shmq_producer_t", consumer::Reader => "shmq_consumer_t",
-    drafts::Field => "shmq_field_t", queue::Settings => "shmq_options_t", consumer::View => "shmq_entry_t"
+    drafts::Field => "shmq_field_t", queue::Settings => "shmq_options_t", consumer::View => "shmq_entry_t",
+    f64 => "double", values::TypedField => "shmq_value_t"
 );
 
 impl<T: Spelled> Spelled for *const T {
@@ -81,7 +82,9 @@ fn functions() -> impl IntoIterator<Item = (&'static str, String)> {
             shmq_producer_append_batch(_ _ _) shmq_producer_log(_ _ _ _ _ _) shmq_producer_flush(_ _)
             shmq_producer_dropped(_) shmq_producer_reserve(_ _ _) shmq_producer_commit(_ _ _) shmq_producer_abandon(_);
         consumer: shmq_consumer_open(_ _) shmq_consumer_close(_) shmq_consumer_wait(_ _) shmq_consumer_take(_ _)
-            shmq_consumer_next(_ _) shmq_consumer_ack(_ _);
+            shmq_consumer_next(_ _) shmq_consumer_ack(_ _) shmq_consumer_values(_ _);
+        shared: shmq_log_values(_ _ _ _ _ _);
+        producer: shmq_producer_log_values(_ _ _ _ _ _);
     }
 }
 
@@ -103,12 +106,16 @@ macro_rules! layout {
 fn the_header_has_the_types_and_constants_of_the_source() {
     let conditions = [
         layout!(drafts::Field: key key_len value value_len),
+        layout!(values::TypedField: key key_len kind text text_len as_int as_uint as_double),
         layout!(queue::Settings: size max_record producers mode group flags reserved),
         layout!(consumer::View: kind level lost time_ns message message_len tag tag_len fields field_count pid tid uid),
         vec![
             format!("SHMQ_TICKET_ORDER == {} && SHMQ_SET_GROUP == {}", queue::TICKET_ORDER, queue::SET_GROUP),
             format!("SHMQ_RECORD == {} && SHMQ_DROPPED == {}", consumer::RECORD, consumer::DROPPED),
             format!("SHMQ_DAMAGED == {}", consumer::DAMAGED),
+            format!("SHMQ_TEXT == {} && SHMQ_INT == {} && SHMQ_UINT == {}", values::TEXT, values::INT, values::UINT),
+            format!("SHMQ_DOUBLE == {} && SHMQ_BOOL == {}", values::DOUBLE, values::BOOL),
+            format!("SHMQ_JSON == {}", values::JSON),
         ],
     ];
     let mut source = String::from(HEADER);

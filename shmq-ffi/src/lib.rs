@@ -13,6 +13,7 @@ mod arguments;
 mod boundary;
 
 mod drafts;
+mod values;
 
 mod consumer;
 mod queue;

@@ -11,6 +11,7 @@ use crate::boundary::{close, in_time, open, quick, slow};
 use crate::drafts::{Field, Pieces, Structured};
 use crate::failure::{Errno, INVALID, explained};
 use crate::shared::Handle;
+use crate::values::{TypedField, TypedRecord};
 
 /// It stays in its box and is only ever borrowed shared, so the reservation's borrow holds.
 pub(crate) struct Single {
@@ -87,6 +88,21 @@ pub(crate) unsafe extern "C" fn shmq_producer_log(
     // SAFETY: the contract.
     quick(|| unsafe {
         Ok(idle(p)?.append_all([Structured::new(severity, message, len, fields, count)?], WhenFull::Drop)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_producer_log_values(
+    p: *mut Single,
+    severity: c_int,
+    message: *const c_char,
+    len: usize,
+    values: *const TypedField,
+    count: usize,
+) -> c_int {
+    // SAFETY: the contract.
+    quick(|| unsafe {
+        Ok(idle(p)?.append_all([TypedRecord::new(severity, message, len, values, count)?], WhenFull::Drop)?)
     })
 }
 

@@ -10,6 +10,7 @@ use crate::boundary::{close, in_time, open, quick, slow};
 use crate::drafts::{Field, Pieces, Structured};
 use crate::failure::explained;
 use crate::text::start_of;
+use crate::values::{TypedField, TypedRecord};
 
 pub(crate) struct Handle {
     pub(crate) producer: SharedProducer,
@@ -107,6 +108,22 @@ pub(crate) unsafe extern "C" fn shmq_log_fields(
     quick(|| {
         // SAFETY: the contract.
         let (q, record) = unsafe { (shared(q)?, Structured::new(severity, message, len, fields, count)?) };
+        Ok(q.producer.append_all([record], WhenFull::Drop)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_log_values(
+    q: *mut Handle,
+    severity: c_int,
+    message: *const c_char,
+    len: usize,
+    values: *const TypedField,
+    count: usize,
+) -> c_int {
+    quick(|| {
+        // SAFETY: the contract.
+        let (q, record) = unsafe { (shared(q)?, TypedRecord::new(severity, message, len, values, count)?) };
         Ok(q.producer.append_all([record], WhenFull::Drop)?)
     })
 }

@@ -21,7 +21,7 @@ fn is_clean<const N: usize>(bytes: &[u8], others: [u8; N]) -> bool {
 }
 
 /// Characters that act on a terminal, end a line, or reverse the text after them.
-fn is_active(character: char) -> bool {
+pub(crate) fn is_active(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 

@@ -6,9 +6,10 @@ use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use shmq_core::internal::message_via;
-use shmq_core::{Cause, Entry, Level, Loss, Origin, Record};
+use shmq_core::{Cause, Entry, FieldType, Level, Loss, Origin, Record};
 
 use crate::escape::{self, Escaped};
+use crate::json;
 use crate::time::Rfc3339;
 
 /// What an entry becomes.
@@ -191,7 +192,7 @@ fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
     let mut seen = (!record.fields().enumerate().all(is_new)).then(HashSet::new);
     let mut is_exact = true;
     out.extend_from_slice(b",\"fields\":");
-    for (at, (key, value)) in record.fields().enumerate() {
+    for (at, (key, value, field_type)) in record.typed_fields().enumerate() {
         out.push(if at == 0 { b'{' } else { b',' });
         if let Some(seen) = &mut seen {
             let mut name = String::from_utf8_lossy(key).into_owned();
@@ -204,7 +205,10 @@ fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
             escape::json(key, out);
         }
         out.push(b':');
-        is_exact &= escape::json(value, out);
+        match (field_type == FieldType::Json).then(|| json::checked(value)).flatten() {
+            Some(json) => json::write_compact(json, out),
+            None => is_exact &= escape::json(value, out),
+        }
     }
     out.push(b'}');
     if !is_exact {

@@ -5,6 +5,7 @@ pub mod child;
 pub mod datagrams;
 pub mod escape;
 pub mod format;
+pub mod json;
 pub mod metrics;
 pub mod options;
 pub mod sink_table;

@@ -2,7 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use shmq_core::{Level, Limit, Options, Producer, Queue};
+use shmq_core::{Level, Limit, Log, Options, Producer, Queue, WhenFull};
 use shmq_program::format::{Format, Formatter};
 use shmq_program::time::Rfc3339;
 
@@ -79,4 +79,62 @@ fn times_are_right_in_any_order() {
     [1_709_210_096_789_012_345, 999, u64::MAX].into_iter().for_each(|nanos| time.write(nanos, &mut out));
     let expected = "2024-02-29T12:34:56.789012Z1970-01-01T00:00:00.000000Z2554-07-21T23:34:33.709551Z";
     assert_eq!(String::from_utf8(out).unwrap(), expected);
+}
+
+/// What a field with this JSON text becomes in `format`.
+fn json_field(format: Format, text: &[u8]) -> String {
+    let values = [("k", shmq_core::Value::Json(text))];
+    let record = Log::new(Level::Info, "m").with_values(&values);
+    let line = formatted(format, b"t", |producer| producer.append_all([record], WhenFull::Drop).unwrap());
+    line.split_once(if format == Format::Json { "\"fields\":" } else { " m " }).unwrap().1.into()
+}
+
+#[test]
+fn json_keeps_types_and_digits_on_one_harmless_line() {
+    let deepest = "[".repeat(24) + &"]".repeat(24);
+    let same = ["-1", "1.0", "true", "null", "\"a\"", "123456789012345678901234567890", "1e-7", &deepest];
+    let changed = [
+        (" {\r\n\t\"a b\" : [1, \"\\\" \\\\\" , 2]\n}\n", r#"{"a b":[1,"\" \\",2]}"#),
+        ("[\"é\u{7f}\u{9b}\u{2028}\"]", r#"["é\u007f\u009b\u2028"]"#),
+    ];
+    for (given, wanted) in same.map(|text| (text, text)).into_iter().chain(changed) {
+        assert_eq!(json_field(Format::Json, given.as_bytes()), format!("{{\"k\":{wanted}}}}}\n"));
+    }
+    assert_eq!(json_field(Format::Text, b"1.5"), "k=1.5\n");
+    assert_eq!(json_field(Format::Text, b"[1,\n2]"), "k=\"[1,\\n2]\"\n");
+}
+
+#[test]
+fn what_is_not_json_becomes_a_string() {
+    let (too_deep, endless) = ("[".repeat(25) + &"]".repeat(25), "[".repeat(10_000));
+    let cases = ["", "01", "NaN", "1e999", "1 2", "1,\"level\":2", "{", "\"\n\"", "\"\\ud800\"", &too_deep, &endless];
+    for text in cases {
+        assert_eq!(json_field(Format::Json, text.as_bytes()), format!("{}}}\n", json!({"k": text})));
+    }
+    assert!(json_field(Format::Json, b"\"\xff\"").contains("fields_base64"));
+}
+
+#[test]
+fn damaged_json_never_spoils_its_line() {
+    let mut random = fastrand::Rng::with_seed(2);
+    let sound = br#"{"a": [1, -2.5e3, "x \"\\ \u00e9", null], "b": {"c": true}}"#;
+    let damage = |_| {
+        let mut text = sound.to_vec();
+        text[random.usize(..sound.len())] =
+            if random.bool() { random.u8(..) } else { sound[random.usize(..sound.len())] };
+        text
+    };
+    let texts: Vec<_> = (0..2000).map(damage).collect();
+    let output = formatted(Format::Json, b"t", |producer| {
+        for text in &texts {
+            let values = [("k", shmq_core::Value::Json(text))];
+            producer.append_all([Log::new(Level::Info, "").with_values(&values)], WhenFull::Drop).unwrap();
+        }
+    });
+    assert_eq!(output.lines().count(), texts.len());
+    for (line, text) in output.lines().zip(&texts) {
+        let wanted = serde_json::from_slice(text).unwrap_or_else(|_| json!(String::from_utf8_lossy(text)));
+        assert_eq!(serde_json::from_str::<Value>(line).unwrap()["fields"], json!({"k": wanted}));
+        assert!(!line.contains(char::is_control));
+    }
 }

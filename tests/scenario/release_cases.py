@@ -11,6 +11,7 @@ QUEUE_KEYS = [
     "",
     'size = "1MiB"\norder = "ticket"\nworker = "thread"',
     'size = "1MiB"\nproducers = 8\nmax_record = "1KiB"\nmode = "0640"\ngroup = "0"',
+    'min_level = "info"',
 ]
 
 # The flags with which the release makes the queues that the new programs must take over.
@@ -18,6 +19,9 @@ RELEASED_CREATE_FLAGS = ["--size 4MiB", "--size 4MiB --order ticket"]
 
 # How many threads of one new producer append at once to a default queue, for a released consumer.
 THREADS = 10_000
+
+# The fields that values.c appends with their types, as a released consumer must show them.
+TYPED_FIELDS = {"text": "a", "int": "-7", "double": "1.5", "bool": "true", "json": '{"a":[1]}'}
 
 # Shell scripts that use only what the release has. Each must print the same with the new programs and
 # libraries as with the release's, but for times and process ids. It starts in an empty folder, which is

@@ -103,6 +103,17 @@ class ReleasedConsumers(Scenario):
                 found, expected = read_back(NEW, consumer), read_back(RELEASED, consumer)
                 self.assert_same(found.split(b"\n"), expected.split(b"\n"), "the output")
 
+    def test_typed_fields_read_as_strings(self) -> None:
+        here, program = Path(__file__).resolve().parent, self.folder / "c-values"
+        flags = ["-Wall", "-Wextra", "-Werror", f"-I{here}/../../include", f"-Wl,-rpath,{NEW.folder}"]
+        run("cc", *flags, "-o", program, here / "values.c", NEW / "libshmq.so.0")
+        self.use_queue_in(self.folder)
+        run(RELEASED / "shmq", "create", self.queue, "--size", "1MiB")
+        run(program, self.queue)
+        lines = run(RELEASED / "shmq", "drain", self.queue, "--format", "json").splitlines()
+        self.assertEqual([json.loads(line)["fields"] for line in lines], [cases.TYPED_FIELDS] * 2)
+        self.assertEqual([self.stat(RELEASED)[name] for name in ("pending", "damaged")], [0, 0])
+
     def test_threads_and_children(self) -> None:
         for maker in (NEW, RELEASED):
             with self.subTest(maker=maker):

@@ -4,6 +4,7 @@ mod check;
 mod create;
 mod drain;
 mod generate;
+mod level;
 mod ls;
 mod metrics;
 mod options;
@@ -51,6 +52,7 @@ pub enum Command {
     Top(top::Top),
     Metrics(metrics::Metrics),
     Check(check::Check),
+    Level(level::MinLevel),
     Rm(rm::Rm),
     #[command(hide = true)]
     Generate(generate::Generate),
@@ -69,6 +71,7 @@ impl Command {
             Self::Top(command) => command.run(),
             Self::Metrics(command) => command.run(),
             Self::Check(command) => return command.run(),
+            Self::Level(command) => command.run(),
             Self::Rm(command) => command.run(),
             Self::Generate(command) => command.run(Cli::command()),
         };
@@ -84,6 +87,7 @@ impl Command {
             | Self::Peek(peek::Peek { queue, .. })
             | Self::Stat(stat::Stat { queue, .. })
             | Self::Check(check::Check { queue, .. })
+            | Self::Level(level::MinLevel { queue, .. })
             | Self::Rm(rm::Rm { queue, .. }) => std::slice::from_ref(queue),
             Self::Ls(ls::Ls { selection, .. })
             | Self::Top(top::Top { selection, .. })

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
+use shmq_core::Level;
 use shmq_program::value::show_size;
 
 use crate::figures::{Figures, sink_style};
@@ -55,12 +56,19 @@ fn summary(queue: &Figures) -> String {
         ("producers", (format!("{alive} alive, of {most} at most"), PLAIN)),
         ("consumer", queue.consumer_state()),
     ];
+    lines.extend(levels(queue).map(|levels| ("level", (levels, PLAIN))));
     lines.extend(queue.lock_error.iter().map(|error| ("locks", (error.clone(), BAD))));
     lines.extend(queue.consumer_errors.iter().map(|error| (queue.error_label(), (error.clone(), BAD))));
     let line = |(label, (text, style)): &(&str, (String, _))| {
         format!("{}{}\n", paint(&format!("{label:12}"), HEADING), paint(text, *style))
     };
     lines.iter().map(line).collect()
+}
+
+/// `warning, debug for web`, unless no level is set.
+fn levels(queue: &Figures) -> Option<String> {
+    let tags: String = queue.tag_levels.iter().map(|own| format!(", {} for {}", own.level, own.tag)).collect();
+    (queue.min_level != Level::Debug.name() || !tags.is_empty()).then(|| format!("{}{tags}", queue.min_level))
 }
 
 fn sinks(queue: &Figures) -> String {

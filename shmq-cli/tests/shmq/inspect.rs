@@ -34,8 +34,8 @@ fn the_json_keys_are_stable() {
     let _roles = (queue.producer("web").unwrap(), queue.consumer().unwrap());
     let stat = rig.stat();
     let wanted = "appended capacity_bytes consumer consumer_errors damaged delivered dropped format lanes_in_use \
-        max_producers max_record_bytes name oldest_age_seconds order path pending pending_bytes producers sinks size_bytes \
-        used_bytes";
+        max_producers max_record_bytes min_level name oldest_age_seconds order path pending pending_bytes producers \
+        sinks size_bytes tag_levels used_bytes";
     assert_eq!(keys(&stat), wanted);
     assert_eq!(keys(&stat["producers"][0]), "alive appended dropped lane pending pending_bytes pid tag tid uid");
     assert_eq!(stat["consumer"], json!({"pid": std::process::id()}));

@@ -8,6 +8,7 @@ mod check;
 mod damage;
 mod drain;
 mod inspect;
+mod level;
 mod lifecycle;
 mod peek;
 mod run;

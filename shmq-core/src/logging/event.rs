@@ -5,7 +5,11 @@ use std::fmt::{self, Write};
 
 use crate::error::AppendError;
 use crate::layout::frame::{Level, split_item};
+use crate::layout::value::FieldType;
 use crate::producer::{Draft, SharedProducer, WhenFull};
+
+/// With types, a field whose key begins so holds JSON text, and loses that beginning.
+const JSON_PREFIX: &[u8] = b"json.";
 
 /// Bytes that move to the heap once there are more than `INLINE`.
 pub(super) struct Buffer<const INLINE: usize> {
@@ -44,7 +48,8 @@ impl<const INLINE: usize> Buffer<INLINE> {
     }
 
     /// Adds a field, for [`split_fields`], whose value is what `write` adds.
-    pub(super) fn push_field(&mut self, key: &[u8], write: impl FnOnce(&mut Self)) {
+    pub(super) fn push_field(&mut self, key: &[u8], field_type: FieldType, write: impl FnOnce(&mut Self)) {
+        self.push(&[field_type as u8]);
         self.push_item(|this| this.push(key));
         self.push_item(write);
     }
@@ -62,25 +67,28 @@ impl<const INLINE: usize> Write for Buffer<INLINE> {
     }
 }
 
-pub(super) fn split_fields(mut fields: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+pub(super) fn split_fields(mut fields: &[u8]) -> impl Iterator<Item = (&[u8], &[u8], FieldType)> {
     std::iter::from_fn(move || {
-        let (key, rest) = split_item(fields)?;
+        let (&field_type, rest) = fields.split_first()?;
+        let (key, rest) = split_item(rest)?;
         let (value, rest) = split_item(rest)?;
         fields = rest;
-        Some((key, value))
+        Some((key, value, FieldType::from_byte(field_type)))
     })
 }
 
 pub(super) struct Event {
     level: Level,
+    /// Without this every field is appended as text.
+    pub(super) keeps_types: bool,
     pub(super) message: Buffer<2048>,
     pub(super) fields: Buffer<2048>,
 }
 
 impl Event {
-    pub(super) fn new(level: Level, target: &str) -> Self {
-        let mut event = Self { level, message: Buffer::new(), fields: Buffer::new() };
-        event.fields.push_field(b"target", |value| value.push(target.as_bytes()));
+    pub(super) fn new(level: Level, target: &str, keeps_types: bool) -> Self {
+        let mut event = Self { level, keeps_types, message: Buffer::new(), fields: Buffer::new() };
+        event.fields.push_field(b"target", FieldType::Text, |value| value.push(target.as_bytes()));
         event
     }
 
@@ -95,16 +103,37 @@ impl Event {
     /// Keeps the fields that fit in half of `limit`, and as much of the message as then fits.
     #[cold]
     fn cut(&self, limit: usize) -> Self {
-        let mut cut = Self { level: self.level, message: Buffer::new(), fields: Buffer::new() };
-        for (key, value) in split_fields(self.fields.bytes()) {
-            if cut.fields.len + key.len() + value.len() < limit / 2 {
-                cut.fields.push_field(key, |kept| kept.push(value));
+        let mut cut = Self { message: Buffer::new(), fields: Buffer::new(), ..*self };
+        let mut kept_size = 0;
+        for (key, value, field_type) in split_fields(self.fields.bytes()) {
+            if kept_size + key.len() + value.len() < limit / 2 {
+                cut.fields.push_field(key, field_type, |kept| kept.push(value));
+                kept_size += self.size_of_field(key, value);
             }
         }
-        cut.fields.push_field(b"truncated_from", |size| size.print(self.message.len + self.fields.len));
-        let start = &self.message.bytes()[..self.message.len.min(limit.saturating_sub(cut.fields.len + 4))];
+        let whole_size = self.message.len + self.size_of_fields();
+        cut.fields.push_field(b"truncated_from", FieldType::Json, |size| size.print(whole_size));
+        // The message has a length, and so have the types.
+        let lengths = if self.keeps_types { 8 } else { 4 };
+        let start = &self.message.bytes()[..self.message.len.min(limit.saturating_sub(cut.size_of_fields() + lengths))];
         cut.message.push(start.utf8_chunks().next().map_or("", |whole| whole.valid()).as_bytes());
         cut
+    }
+
+    fn size_of_field(&self, key: &[u8], value: &[u8]) -> usize {
+        key.len() + value.len() + 8 + usize::from(self.keeps_types)
+    }
+
+    fn size_of_fields(&self) -> usize {
+        split_fields(self.fields.bytes()).map(|(key, value, _)| self.size_of_field(key, value)).sum()
+    }
+
+    /// The fields as they are appended.
+    fn final_fields(&self) -> impl Iterator<Item = (&[u8], &[u8], FieldType)> {
+        split_fields(self.fields.bytes()).map(|(key, value, field_type)| {
+            let json_key = if self.keeps_types { key.strip_prefix(JSON_PREFIX) } else { None };
+            json_key.map_or((key, value, field_type), |key| (key, value, FieldType::Json))
+        })
     }
 }
 
@@ -118,7 +147,13 @@ impl Draft for Whole<'_> {
     }
 
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-        split_fields(self.0.fields.bytes()).for_each(|(key, value)| put(key, value));
+        self.0.final_fields().for_each(|(key, value, _)| put(key, value));
+    }
+
+    fn field_types(&self, put: impl FnMut(FieldType)) {
+        if self.0.keeps_types {
+            self.0.final_fields().map(|(_, _, field_type)| field_type).for_each(put);
+        }
     }
 
     fn level(&self) -> Level {

@@ -4,13 +4,14 @@ use std::fmt;
 use std::path::Path;
 
 use tracing_core::field::{Field, Visit};
-use tracing_core::{Subscriber, span};
+use tracing_core::{Interest, Metadata, Subscriber, span};
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
 
 use super::event::{Buffer, Event, split_fields};
 use crate::error::Error;
 use crate::layout::frame::Level;
+use crate::layout::value::{FieldType, Value};
 use crate::producer::SharedProducer;
 use crate::queue::Queue;
 
@@ -32,6 +33,8 @@ use crate::queue::Queue;
 #[derive(Clone, Debug)]
 pub struct Layer {
     producer: SharedProducer,
+    keeps_types: bool,
+    filters_all_layers: bool,
 }
 
 impl Layer {
@@ -42,23 +45,58 @@ impl Layer {
 
     /// Logs through `producer`, a clone of which can flush and count drops.
     pub fn new(producer: SharedProducer) -> Self {
-        Self { producer }
+        Self { producer, keeps_types: false, filters_all_layers: false }
+    }
+
+    /// Has integers, floats and booleans keep their types in JSON and OTLP. A field `json.KEY` then holds JSON
+    /// text, and is appended as `KEY`.
+    pub fn with_types(self) -> Self {
+        Self { keeps_types: true, ..self }
+    }
+
+    /// Disables an event below the [queue's level](Queue::set_min_level) for the whole subscriber, so that its
+    /// arguments are not even evaluated. Without this, other layers still get it. Spans are never disabled.
+    pub fn filter_all_layers(self) -> Self {
+        Self { filters_all_layers: true, ..self }
+    }
+}
+
+fn level_of(metadata: &Metadata<'_>) -> Level {
+    match *metadata.level() {
+        tracing_core::Level::ERROR => Level::Error,
+        tracing_core::Level::WARN => Level::Warning,
+        tracing_core::Level::INFO => Level::Info,
+        _ => Level::Debug,
     }
 }
 
 /// A span's extension.
 struct SpanFields(Buffer<0>);
 
-/// Passes on each value as text.
+/// Passes on each value as text, with the type that this text has.
 struct Printer<F>(F);
 
-impl<F: FnMut(&str, &dyn fmt::Display)> Visit for Printer<F> {
+macro_rules! record_as_json {
+    ($($method:ident: $kind:ty),*) => {$(
+        fn $method(&mut self, field: &Field, value: $kind) {
+            self.0(field.name(), &value, FieldType::Json);
+        }
+    )*};
+}
+
+impl<F: FnMut(&str, &dyn fmt::Display, FieldType)> Visit for Printer<F> {
+    record_as_json!(record_i64: i64, record_u64: u64, record_i128: i128, record_u128: u128, record_bool: bool);
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        self.0(field.name(), &format_args!("{value:?}"), Value::F64(value).field_type());
+    }
+
     fn record_str(&mut self, field: &Field, value: &str) {
-        self.0(field.name(), &value);
+        self.0(field.name(), &value, FieldType::Text);
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
-        self.0(field.name(), &format_args!("{value:?}"));
+        self.0(field.name(), &format_args!("{value:?}"), FieldType::Text);
     }
 }
 
@@ -70,15 +108,15 @@ where
     let Some(span) = context.span(id).filter(|_| !record.is_empty()) else { return };
     // Before the span is locked, since a value's `Debug` may log.
     let mut new = Buffer::<0>::new();
-    record.record(&mut Printer(|key: &str, value: &dyn fmt::Display| {
-        new.push_field(key.as_bytes(), |text| text.print(value));
+    record.record(&mut Printer(|key: &str, value: &dyn fmt::Display, field_type| {
+        new.push_field(key.as_bytes(), field_type, |text| text.print(value));
     }));
     let mut extensions = span.extensions_mut();
     if let Some(SpanFields(old)) = extensions.get_mut() {
         let mut merged = Buffer::<0>::new();
         let kept =
-            split_fields(old.bytes()).filter(|(key, _)| split_fields(new.bytes()).all(|(other, _)| other != *key));
-        kept.for_each(|(key, value)| merged.push_field(key, |text| text.push(value)));
+            split_fields(old.bytes()).filter(|(key, ..)| split_fields(new.bytes()).all(|(other, ..)| other != *key));
+        kept.for_each(|(key, value, field_type)| merged.push_field(key, field_type, |text| text.push(value)));
         merged.push(new.bytes());
         new = merged;
     }
@@ -86,6 +124,15 @@ where
 }
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Layer {
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        // The queue's level may change at any time, so no answer that depends on it may be cached.
+        if self.filters_all_layers && !metadata.is_span() { Interest::sometimes() } else { Interest::always() }
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        !self.filters_all_layers || metadata.is_span() || self.producer.enabled(level_of(metadata))
+    }
+
     fn on_new_span(&self, attributes: &span::Attributes<'_>, id: &span::Id, context: Context<'_, S>) {
         update(id, &span::Record::new(attributes.values()), &context);
     }
@@ -95,15 +142,13 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for La
     }
 
     fn on_event(&self, source: &tracing_core::Event<'_>, context: Context<'_, S>) {
-        let level = match *source.metadata().level() {
-            tracing_core::Level::ERROR => Level::Error,
-            tracing_core::Level::WARN => Level::Warning,
-            tracing_core::Level::INFO => Level::Info,
-            _ => Level::Debug,
-        };
-        let mut event = Event::new(level, source.metadata().target());
+        let level = level_of(source.metadata());
+        if !self.producer.enabled(level) {
+            return;
+        }
+        let mut event = Event::new(level, source.metadata().target(), self.keeps_types);
         if let Some(innermost) = context.event_span(source) {
-            event.fields.push_field(b"span", |path| {
+            event.fields.push_field(b"span", FieldType::Text, |path| {
                 for (depth, span) in innermost.scope().from_root().enumerate() {
                     path.push(if depth == 0 { b"" } else { b":" });
                     path.push(span.name().as_bytes());
@@ -113,9 +158,9 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for La
                 span.extensions().get().inspect(|SpanFields(fields)| event.fields.push(fields.bytes()));
             }
         }
-        source.record(&mut Printer(|key: &str, value: &dyn fmt::Display| match key {
+        source.record(&mut Printer(|key: &str, value: &dyn fmt::Display, field_type| match key {
             "message" if event.message.bytes().is_empty() => event.message.print(value),
-            _ => event.fields.push_field(key.as_bytes(), |text| text.print(value)),
+            _ => event.fields.push_field(key.as_bytes(), field_type, |text| text.print(value)),
         }));
         event.append_to(&self.producer);
     }

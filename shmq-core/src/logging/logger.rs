@@ -8,6 +8,7 @@ use log::{LevelFilter, Metadata, Record, SetLoggerError};
 use super::event::Event;
 use crate::error::Error;
 use crate::layout::frame::Level;
+use crate::layout::value::{self, FieldType};
 use crate::producer::SharedProducer;
 use crate::queue::Queue;
 
@@ -24,17 +25,26 @@ use crate::queue::Queue;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Logger(SharedProducer);
+pub struct Logger {
+    producer: SharedProducer,
+    keeps_types: bool,
+}
 
 impl Logger {
     /// Opens a queue that exists. Records carry `tag`.
     pub fn open(queue: impl AsRef<Path>, tag: impl AsRef<[u8]>) -> Result<Self, Error> {
-        Queue::open(queue)?.shared_producer(tag).map(Self)
+        Queue::open(queue)?.shared_producer(tag).map(Self::new)
     }
 
     /// Logs through `producer`, a clone of which can flush and count drops.
     pub fn new(producer: SharedProducer) -> Self {
-        Self(producer)
+        Self { producer, keeps_types: false }
+    }
+
+    /// Has integers, floats and booleans keep their types in JSON and OTLP. A field `json.KEY` then holds JSON
+    /// text, and is appended as `KEY`.
+    pub fn with_types(self) -> Self {
+        Self { keeps_types: true, ..self }
     }
 
     /// Becomes the process's logger, for records up to `level`. It fails if there is one already.
@@ -45,28 +55,43 @@ impl Logger {
 
 impl VisitSource<'_> for Event {
     fn visit_pair(&mut self, key: Key<'_>, value: Value<'_>) -> Result<(), kv::Error> {
-        self.fields.push_field(key.as_str().as_bytes(), |text| text.print(value));
+        let key = key.as_str().as_bytes();
+        if !self.keeps_types {
+            self.fields.push_field(key, FieldType::Text, |text| text.print(value));
+        } else if value.to_bool().is_some() || value.to_i128().is_some() || value.to_u128().is_some() {
+            self.fields.push_field(key, FieldType::Json, |text| text.print(value));
+        } else if let Some(float) = value.to_f64().map(value::Value::F64) {
+            self.fields.push_field(key, float.field_type(), |text| float.with_bytes(|bytes| text.push(bytes)));
+        } else {
+            self.fields.push_field(key, FieldType::Text, |text| text.print(value));
+        }
         Ok(())
     }
 }
 
+fn level_of(level: log::Level) -> Level {
+    match level {
+        log::Level::Error => Level::Error,
+        log::Level::Warn => Level::Warning,
+        log::Level::Info => Level::Info,
+        log::Level::Debug | log::Level::Trace => Level::Debug,
+    }
+}
+
 impl log::Log for Logger {
-    fn enabled(&self, _: &Metadata<'_>) -> bool {
-        true
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        self.producer.enabled(level_of(metadata.level()))
     }
 
     fn log(&self, record: &Record<'_>) {
-        let level = match record.level() {
-            log::Level::Error => Level::Error,
-            log::Level::Warn => Level::Warning,
-            log::Level::Info => Level::Info,
-            log::Level::Debug | log::Level::Trace => Level::Debug,
-        };
-        let mut event = Event::new(level, record.target());
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let mut event = Event::new(level_of(record.level()), record.target(), self.keeps_types);
         event.message.print(record.args());
         // A source that fails keeps the pairs that it gave.
         let _ = record.key_values().visit(&mut event);
-        event.append_to(&self.0);
+        event.append_to(&self.producer);
     }
 
     /// Nothing is buffered: a record outlives the process once `log` has returned.

@@ -3,7 +3,7 @@
 //! An event becomes a record with its level (trace counts as debug), its message, its fields, and
 //! a field `target`. Nothing waits: a full queue counts the event as dropped. An event of up to
 //! about 2 KiB allocates nothing. One beyond the queue's record limit is cut, and a field
-//! `truncated_from` gives its size.
+//! `truncated_from` gives its size. One below the [queue's level](crate::Queue::set_min_level) is not formatted.
 
 mod event;
 #[cfg(feature = "tracing")]

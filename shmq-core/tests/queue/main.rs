@@ -6,6 +6,7 @@ mod damage_ends;
 mod files;
 mod fixture;
 mod inspection;
+mod levels;
 mod model;
 mod ordeal;
 mod producer;

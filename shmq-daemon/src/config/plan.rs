@@ -37,6 +37,8 @@ pub struct QueueConfig {
     pub options: Options,
     /// Whether a queue that exists with another geometry is worth a warning.
     pub expects_geometry: bool,
+    /// Without it, the queue keeps the level that it has.
+    pub min_level: Option<Level>,
     pub worker: Worker,
     pub inputs: Vec<InputAddress>,
     pub sinks: Vec<SinkConfig>,
@@ -175,6 +177,7 @@ fn read_queue(
     let path = table.take("path", PathBuf::deserialize)?;
     path.as_deref().map_or(Ok(()), values::check_path).map_err(|cause| Fault::new(path_span, cause))?;
     let options = read_options(&mut table)?;
+    let min_level = table.take("min_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
     let choose = |text: &str| {
         workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {
             let names: Vec<_> = workers.keys().map(String::as_str).collect();
@@ -212,5 +215,5 @@ fn read_queue(
         None => name.clone().into(),
     };
     let worker = worker.unwrap_or_else(|| workers["pool"].clone());
-    Ok(QueueConfig { name, queue, options, expects_geometry: true, worker, inputs, sinks })
+    Ok(QueueConfig { name, queue, options, expects_geometry: true, min_level, worker, inputs, sinks })
 }

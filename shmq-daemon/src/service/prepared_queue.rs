@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use shmq_core::dispatch::Target;
-use shmq_core::{Error, Queue};
+use shmq_core::{Error, Level, Queue};
 use shmq_program::value::show_size;
 
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
@@ -52,6 +52,14 @@ impl PreparedQueue {
     pub(super) fn feeds(&mut self) -> Result<Vec<SinkFeed>, String> {
         let open = || self.config.sinks.iter().map(|sink| SinkFeed::open(&self.config.name, sink)).collect();
         self.unused.take().map_or_else(open, Ok)
+    }
+
+    /// Sets `queue`'s level if the configuration has one, or had one `before` a reload.
+    pub(super) fn set_min_level(&self, queue: &Queue, before: Option<&Self>) {
+        let if_removed = before.and_then(|before| before.config.min_level).map(|_| Level::Debug);
+        if let Some(level) = self.config.min_level.or(if_removed) {
+            queue.set_min_level(level);
+        }
     }
 
     /// Warns if `queue` is not as the configuration would create it.

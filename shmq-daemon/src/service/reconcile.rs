@@ -57,6 +57,7 @@ impl Reconciler {
         let file = FileHandle::of(&queue);
         let consumer = queue.consumer().map_err(|error| error.to_string())?;
         self.prepared[index].compare(&queue);
+        self.prepared[index].set_min_level(&queue, None);
         self.connect(index, HeldQueue { queue, file, consumer })
     }
 
@@ -154,6 +155,12 @@ impl Reconciler {
 
     /// Puts another configuration in force. A queue that is no longer in it is drained once more.
     pub(super) fn reconfigure(&mut self, prepared: Vec<PreparedQueue>) {
+        for served in &self.served {
+            let is_its = |prepared: &&PreparedQueue| prepared.path == served.path;
+            if let Some(now) = prepared.iter().find(is_its) {
+                now.set_min_level(&served.queue, self.prepared.iter().find(is_its));
+            }
+        }
         self.prepared = prepared;
         self.reopen_sinks();
         self.report_unused_spools();

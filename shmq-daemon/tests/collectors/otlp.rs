@@ -7,6 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use flate2::Compression;
 use prost::Message;
+use shmq_core::{Level, Log, WhenFull};
 
 use crate::rig::{Rig, Sample, accept};
 use schema::{LogRecord, PartialSuccess, Response, Status, Value};
@@ -64,7 +65,7 @@ fn bytes(value: &schema::AnyValue) -> &[u8] {
     match value.value.as_ref().unwrap() {
         Value::Text(text) => text.as_bytes(),
         Value::Bytes(bytes) => bytes,
-        Value::Integer(number) => panic!("{number} is no text"),
+        other => panic!("{other:?} is no text"),
     }
 }
 
@@ -127,6 +128,34 @@ fn any_content_arrives_exactly_under_distinct_keys() {
     }
     let keys: Vec<_> = records[1000].attributes.iter().map(|pair| &pair.key).collect();
     assert_eq!(keys, ["thread.id", "field.thread.id", "field.shmq.event", "a", "a#4"]);
+}
+
+#[test]
+fn fields_keep_their_types_through_a_relay() {
+    let any = |value| schema::AnyValue { value };
+    let array = schema::ArrayValue {
+        values: vec![any(Some(Value::Integer(1))), any(None), any(Some(Value::Text("é".into())))],
+    };
+    let member = schema::KeyValue { key: "a".into(), value: any(Some(Value::Array(array))) };
+    let cases = [
+        ("7".into(), Value::Text("7".into())),
+        (i64::MIN.into(), Value::Integer(i64::MIN)),
+        (u64::MAX.into(), Value::Text(u64::MAX.to_string())),
+        (2.0.into(), Value::Double(2.0)),
+        (f64::INFINITY.into(), Value::Text("Infinity".into())),
+        (false.into(), Value::Boolean(false)),
+        (
+            shmq_core::Value::Json(br#" {"a": 0, "a": [ 1 , null, "\u00e9"]} "#),
+            Value::Map(schema::KeyValueList { values: vec![member] }),
+        ),
+        (shmq_core::Value::Json(b"{no"), Value::Text("{no".into())),
+        (shmq_core::Value::Json(&[b'['; 5000]), Value::Text("[".repeat(5000))),
+    ];
+    let (mut rig, values) = (Rig::new(), cases.each_ref().map(|(given, _)| ("k", *given)));
+    rig.producer.append_all([Log::new(Level::Info, "m").with_values(&values)], WhenFull::Drop).unwrap();
+    let record = Request::receive(&start(&mut rig, "", "best_effort = true")).records().remove(0);
+    let found: Vec<_> = record.attributes.into_iter().skip(1).map(|pair| pair.value.value.unwrap()).collect();
+    assert_eq!(found, cases.map(|(_, wanted)| wanted));
 }
 
 #[test]

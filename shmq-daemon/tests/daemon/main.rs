@@ -9,6 +9,7 @@ mod descriptors;
 mod file;
 mod input;
 mod input_refusals;
+mod levels;
 mod metrics;
 mod queue_file;
 mod relays;

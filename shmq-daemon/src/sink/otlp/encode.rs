@@ -3,18 +3,14 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::SystemTime;
 
-use shmq_core::Origin;
+use shmq_core::{Origin, Record};
 
 use super::schema::{AnyValue, KeyValue, LogRecord, Request, Resource, ResourceLogs, ScopeLogs, Value};
+use super::value::{content, of_field};
 use crate::sink::event::Event;
 
 /// OpenTelemetry's severity for each of syslog's.
 const SEVERITIES: [i32; 8] = [21, 19, 18, 17, 13, 10, 9, 5];
-
-/// A collector refuses a whole request for one string that is not UTF-8, so those go as bytes.
-fn content(bytes: &[u8]) -> Value {
-    str::from_utf8(bytes).map_or_else(|_| Value::Bytes(bytes.into()), |text| Value::Text(text.into()))
-}
 
 fn pair(key: impl Into<String>, value: Value) -> KeyValue {
     KeyValue { key: key.into(), value: AnyValue { value: Some(value) } }
@@ -71,7 +67,7 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         attributes.push(pair("shmq.count", Value::Integer(loss.count().try_into().unwrap_or(i64::MAX))));
     }
     let mut seen = HashSet::new();
-    for (at, (key, value)) in event.fields().enumerate() {
+    for (at, (key, value, field_type)) in event.record.iter().flat_map(Record::typed_fields).enumerate() {
         let mut key = String::from_utf8_lossy(key).into_owned();
         // Many stores merge a record's attributes with its resource's.
         if matches!(&*key, "" | "thread.id" | "service.name" | "process.pid" | "host.name") || key.starts_with("shmq.")
@@ -81,7 +77,7 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         while !seen.insert(key.clone()) {
             key = format!("{key}#{}", at + 1);
         }
-        attributes.push(pair(key, content(value)));
+        attributes.push(KeyValue { key, value: of_field(value, field_type) });
     }
     let trace_id = id_in(event, b"trace_id", 16);
     let span_id = trace_id.as_ref().and_then(|_| id_in(event, b"span_id", 8));
@@ -90,7 +86,7 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         observed_time_unix_nano: now,
         severity_number: SEVERITIES[event.level as usize],
         severity_text: event.level.name().into(),
-        body: AnyValue { value: Some(content(&event.message)) },
+        body: content(&event.message),
         attributes,
         trace_id: trace_id.unwrap_or_default(),
         span_id: span_id.unwrap_or_default(),

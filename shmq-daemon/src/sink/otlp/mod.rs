@@ -6,5 +6,6 @@ mod export;
 mod https;
 mod schema;
 mod settings;
+mod value;
 
 pub use settings::OtlpSettings;
