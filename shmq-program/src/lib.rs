@@ -8,6 +8,7 @@ pub mod format;
 pub mod json;
 pub mod metrics;
 pub mod options;
+pub mod reading;
 pub mod sink_table;
 pub mod syslog;
 pub mod text;

@@ -8,6 +8,7 @@ mod idle_producers;
 mod independence;
 mod logs;
 mod one_way;
+mod parsing;
 mod ping_pong;
 mod quiet_daemon;
 mod rust_loggers;
@@ -40,6 +41,8 @@ pub enum Section {
     PingPong,
     /// Log lines into a file
     Logs,
+    /// JSON lines through `shmq send --parse`, beside jq
+    Parsing,
     /// A file beside a hung collector, and a spool for one that is away
     Independence,
     /// One busy producer beside 1,000 idle ones
@@ -63,6 +66,7 @@ impl Section {
             Self::OneWay => one_way::measure(run),
             Self::PingPong => ping_pong::measure(run),
             Self::Logs => logs::measure(run),
+            Self::Parsing => parsing::measure(run),
             Self::Independence => independence::measure(run),
             Self::IdleProducers => idle_producers::measure(run),
             Self::QuietDaemon => quiet_daemon::measure(run),
@@ -85,6 +89,7 @@ pub fn contender_names() -> PossibleValuesParser {
         names::<ping_pong::Pair>(),
         names::<Route>(),
         names::<rust_loggers::Logger>(),
+        names::<parsing::Parser>(),
         names::<independence::Setting>(),
     ];
     PossibleValuesParser::new(BTreeSet::from_iter(all.concat()))

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::unistd::{AccessFlags, eaccess};
 use shmq_core::Level;
-use shmq_program::text::{Decoder, Feed, Lines};
+use shmq_program::reading::Reading;
+use shmq_program::text::{Decoder, Feed, Input, poll_timeout};
 use shmq_program::value::{self, show_size};
 
 use super::options::{self, Appending};
@@ -20,13 +21,15 @@ use crate::screen::{Count, clear_passing_note, note, passing_note, shown};
 const EXAMPLES: &str = "\
 Examples:
   shmq send app access.log error.log
-  echo 'disk is full' | shmq send app --level error --tag backup";
+  echo 'disk is full' | shmq send app --level error --tag backup
+  node server.js 2>&1 | shmq send app --parse auto --multiline";
 
 /// Append each line of files or standard input as a record
 ///
 /// Lines may end in LF, CRLF or CR. A byte-order mark is dropped, and UTF-16 or UTF-32 that has one
-/// becomes UTF-8. All other bytes are kept exactly. A line over the queue's record limit is split
-/// into records with the field part=N, all but the last also with continued=true.
+/// becomes UTF-8. Unless an option says otherwise, all other bytes are kept exactly. A line over the
+/// queue's record limit is split into records with the field part=N, all but the last also with
+/// continued=true.
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Send {
@@ -37,12 +40,15 @@ pub struct Send {
     #[arg(value_name = "FILE", default_value = "-")]
     files: Vec<PathBuf>,
 
-    /// The records' level
+    /// The level of the lines that name none
     #[arg(short, long, default_value = "info", value_parser = options::level())]
     level: Level,
 
     #[command(flatten)]
     appending: Appending,
+
+    #[command(flatten)]
+    reading: Reading,
 
     /// Fail after waiting this long for room, such as 30s [default: wait for ever]
     #[arg(long, value_name = "DURATION", value_parser = value::duration)]
@@ -53,8 +59,12 @@ fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
+fn name_of(path: &Path) -> String {
+    if is_stdin(path) { "standard input".into() } else { shown(path).to_string() }
+}
+
 fn cannot_read(path: &Path) -> String {
-    if is_stdin(path) { "cannot read standard input".into() } else { format!("cannot read {}", shown(path)) }
+    format!("cannot read {}", name_of(path))
 }
 
 impl Send {
@@ -67,34 +77,53 @@ impl Send {
         let tag = |path: &Path| self.appending.tag_for(if is_stdin(path) { "shmq".as_ref() } else { path });
         let mut feed =
             Feed::open(&self.queue, &tag(&self.files[0]), self.appending.patience(self.timeout), |text| note(text))?;
+        let mut has_named_encoding = false;
         let outcome = self.files.iter().try_for_each(|path| {
-            feed.producer.set_tag(tag(path))?;
-            self.send(path, &mut feed)
+            feed.set_tag(&tag(path))?;
+            self.send(path, &mut feed, &mut has_named_encoding)
         });
         clear_passing_note();
         feed.report();
         outcome
     }
 
-    fn send(&self, path: &Path, feed: &mut Feed) -> Result<()> {
+    fn send(&self, path: &Path, feed: &mut Feed, has_named_encoding: &mut bool) -> Result<()> {
         let file =
             if is_stdin(path) { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) };
         let file = file.with_context(|| cannot_read(path))?;
         let mut progress = Progress::of(&file);
-        let (mut decoder, mut lines) = (Decoder::new(&file), Lines::new(feed.producer.max_record()));
-        loop {
-            match lines.fill(&mut decoder) {
-                Ok(0) => break,
-                Ok(_) => feed.append(&mut lines, self.level)?,
-                // Whoever shares the descriptor has made it non-blocking.
+        let mut decoder = Decoder::new(&file, self.reading.encoding);
+        let mut input = Input::new(&self.reading, feed.max_record(), self.level);
+        let mut has_ended = false;
+        while !has_ended {
+            let read = if input.due().is_none_or(|due| wait_for_text(&file, Some(due))) {
+                input.fill(&mut decoder)
+            } else {
+                input.found_nothing();
+                Err(io::ErrorKind::WouldBlock.into())
+            };
+            match read {
+                Ok(len) => {
+                    feed.append(&mut input)?;
+                    has_ended = len == 0;
+                }
+                // The quiet time is over, or whoever shares the descriptor has made it non-blocking.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    let _ = poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
+                    feed.append(&mut input)?;
+                    wait_for_text(&file, input.due());
                 }
                 Err(error) => {
-                    lines.finish();
-                    feed.append(&mut lines, self.level)?;
+                    input.finish();
+                    feed.append(&mut input)?;
                     return Err(error).context(format!("{} after {}", cannot_read(path), Count(feed.sent, "record")));
                 }
+            }
+            if let Some(line) = input.first_not_utf8.filter(|_| !*has_named_encoding && self.reading.encoding.is_none())
+            {
+                *has_named_encoding = true;
+                let advice =
+                    "its bytes are kept as they are; to convert them, give --encoding NAME, such as latin1 or utf-16le";
+                note(format_args!("line {line} of {} is not UTF-8, and {advice}", name_of(path)));
             }
             if let Some(progress) = &mut progress {
                 progress.show(path, decoder.consumed, feed.sent);
@@ -102,10 +131,16 @@ impl Send {
         }
         if decoder.replaced != 0 {
             let sequences = Count(decoder.replaced, "sequence");
-            note(format_args!("{}: {sequences} of invalid UTF-16 or UTF-32 became U+FFFD", shown(path)));
+            let kind = if self.reading.encoding.is_some() { "text for that --encoding" } else { "UTF-16 or UTF-32" };
+            note(format_args!("{}: {sequences} of invalid {kind} became U+FFFD", shown(path)));
         }
-        feed.append(&mut lines, self.level)
+        Ok(())
     }
+}
+
+/// False if `deadline` comes before `file` can be read.
+fn wait_for_text(file: &File, deadline: Option<Instant>) -> bool {
+    poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], poll_timeout(deadline)).is_ok_and(|ready| ready != 0)
 }
 
 /// How far a large file has come: one changing line on a terminal, and elsewhere a line now and then.

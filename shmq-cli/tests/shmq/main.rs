@@ -11,6 +11,7 @@ mod inspect;
 mod level;
 mod lifecycle;
 mod peek;
+mod reading;
 mod run;
 mod send;
 mod top;

@@ -36,7 +36,7 @@ fn other_bytes_are_kept_exactly_and_an_empty_file_gives_nothing() {
     rig.write("bytes", &line);
     rig.write("empty", "");
     rig.write("mark", "\u{FEFF}");
-    rig.ok("send app empty bytes mark bytes");
+    assert_has(&rig.fails("send app empty bytes mark bytes", 0), "is not UTF-8");
     assert_eq!(messages(&queue), [line.clone(), line]);
 }
 

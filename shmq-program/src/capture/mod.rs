@@ -15,6 +15,7 @@ use shmq_core::Level;
 
 use crate::child::{Child, SpawnError};
 use crate::options::{self, Appending};
+use crate::reading::Reading;
 use crate::text::Feed;
 use stream::{Note, Stream, collect};
 
@@ -36,6 +37,9 @@ pub struct CaptureOptions {
 
     #[command(flatten)]
     appending: Appending,
+
+    #[command(flatten)]
+    reading: Reading,
 }
 
 /// A command that has been started.
@@ -65,7 +69,7 @@ impl Capture {
             Ok(child) => child,
             Err(error) => return Ok(Err(error)),
         };
-        feed.producer.set_pid(child.id());
+        feed.set_pid(child.id());
         feed.stop_waiting_on(child.stop_flag());
         let (report, status) = mpsc::channel();
         let watch = move || {
@@ -86,7 +90,7 @@ impl Capture {
     pub fn finish(self) -> u8 {
         let mut feed = Some(self.feed);
         collect(self.streams, &self.ended, &mut feed);
-        feed.iter().for_each(Feed::report);
+        feed.iter_mut().for_each(Feed::report);
         self.status.recv().unwrap_or(1).max(feed.is_none().into())
     }
 }
@@ -94,7 +98,7 @@ impl Capture {
 /// Gives `command` pipes for its outputs, and returns their other ends.
 fn connect(command: &mut Command, options: &CaptureOptions, feed: &Feed, note: Note) -> io::Result<Vec<Stream>> {
     let stream = |pipe: PipeReader, level, fallback: Box<dyn Write + Send>| {
-        Stream::new(pipe.into(), feed.producer.max_record(), level, fallback, note)
+        Stream::new(pipe.into(), &options.reading, feed.max_record(), level, fallback, note)
     };
     let (reader, writer) = io::pipe()?;
     let mut streams = vec![stream(reader, options.level, Box::new(io::stdout()))?];

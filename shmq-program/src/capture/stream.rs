@@ -6,10 +6,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
 use shmq_core::Level;
 
-use crate::text::{Decoder, Feed, Lines};
+use crate::reading::Reading;
+use crate::text::{Decoder, Feed, Input, poll_timeout};
 
 /// Tells the user something, in the program's own way.
 pub type Note = fn(std::fmt::Arguments);
@@ -21,8 +22,8 @@ const GRACE: Duration = Duration::from_secs(1);
 pub struct Stream {
     pipe: OwnedFd,
     decoder: Decoder<File>,
-    lines: Lines,
-    level: Level,
+    /// `None` once the queue has failed.
+    input: Option<Input>,
     /// Where the text goes if the queue fails.
     fallback: Box<dyn Write + Send>,
     note: Note,
@@ -31,6 +32,7 @@ pub struct Stream {
 impl Stream {
     pub fn new(
         pipe: OwnedFd,
+        reading: &Reading,
         limit: usize,
         level: Level,
         fallback: Box<dyn Write + Send>,
@@ -38,10 +40,9 @@ impl Stream {
     ) -> io::Result<Self> {
         fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         Ok(Self {
-            decoder: Decoder::new(pipe.try_clone()?.into()),
+            decoder: Decoder::new(pipe.try_clone()?.into(), reading.encoding),
             pipe,
-            lines: Lines::new(limit),
-            level,
+            input: Some(Input::new(reading, limit, level)),
             fallback,
             note,
         })
@@ -49,8 +50,12 @@ impl Stream {
 
     /// Reads once, and passes on what is complete. Tells how much it read, or `None` at the end.
     fn relay(&mut self, feed: &mut Option<Feed>) -> Option<usize> {
-        let read = if feed.is_some() {
-            self.lines.fill(&mut self.decoder)
+        // The queue has failed during the other output's append.
+        if let Some(input) = self.input.take_if(|_| feed.is_none()) {
+            let _ = self.fallback.write_all(&input.into_waiting());
+        }
+        let read = if let Some(input) = &mut self.input {
+            input.fill(&mut self.decoder)
         } else {
             let mut text = [0; 128 << 10];
             self.decoder.read(&mut text).and_then(|len| self.fallback.write_all(&text[..len]).map(|()| len))
@@ -63,10 +68,12 @@ impl Stream {
     }
 
     fn append(&mut self, feed: &mut Option<Feed>) {
-        if let Some(Err(error)) = feed.as_mut().map(|feed| feed.append(&mut self.lines, self.level)) {
+        let Some((open_feed, input)) = feed.as_mut().zip(self.input.as_mut()) else { return };
+        if let Err(error) = open_feed.append(input) {
             (self.note)(format_args!("{error:#}; the command's further output is passed through"));
             // Some of it may be in the queue too, but nobody may ever read that.
-            let _ = self.fallback.write_all(self.lines.last_read());
+            let _ = self.fallback.write_all(&input.take_unsent());
+            self.input = None;
             *feed = None;
         }
     }
@@ -82,7 +89,8 @@ pub fn collect(mut streams: Vec<Stream>, ended: &PipeReader, feed: &mut Option<F
         }
         let pipes = streams.iter().map(|stream| stream.pipe.as_fd()).chain(left.is_none().then(|| ended.as_fd()));
         let mut watched: Vec<_> = pipes.map(|pipe| PollFd::new(pipe, PollFlags::POLLIN)).collect();
-        let _ = poll(&mut watched, left.and_then(|left| left.try_into().ok()).unwrap_or(PollTimeout::NONE));
+        let due = streams.iter().filter_map(|stream| stream.input.as_ref()?.due());
+        let _ = poll(&mut watched, poll_timeout(due.chain(deadline).min()));
         if watched.get(streams.len()).is_some_and(|ended| ended.any() == Some(true)) {
             deadline = Some(Instant::now() + GRACE);
         }
@@ -93,7 +101,7 @@ pub fn collect(mut streams: Vec<Stream>, ended: &PipeReader, feed: &mut Option<F
         let end = stream.decoder.consumed + fcntl(&stream.pipe, FcntlArg::F_GETPIPE_SZ).unwrap_or(0) as u64;
         while let Some(len) = stream.relay(feed) {
             if len == 0 || stream.decoder.consumed > end {
-                stream.lines.finish();
+                stream.input.iter_mut().for_each(Input::finish);
                 stream.append(feed);
                 return true;
             }

@@ -1,10 +1,14 @@
-//! Byte-order marks. Text that declares UTF-16 or UTF-32 becomes UTF-8; other bytes pass unchanged.
+//! Encodings. Text with a byte-order mark or a stated encoding becomes UTF-8; other bytes pass unchanged.
 
 use std::io::{self, Read};
 
-#[derive(Clone, Copy)]
+use encoding_rs::DecoderResult;
+
+use crate::reading;
+
 enum Encoding {
     Bytes,
+    Stated(Box<encoding_rs::Decoder>),
     /// UTF-16 or UTF-32, by the bytes in a code unit.
     Wide {
         width: usize,
@@ -28,20 +32,22 @@ pub struct Decoder<R> {
     source: R,
     /// `None` until the first bytes have told.
     encoding: Option<Encoding>,
+    /// What the user has said. A byte-order mark overrules it.
+    stated: Option<reading::Encoding>,
     undecoded: Vec<u8>,
     decoded: io::Cursor<Vec<u8>>,
     has_ended: bool,
     /// The bytes taken from the source.
     pub consumed: u64,
-    /// The invalid UTF-16 or UTF-32 sequences that became U+FFFD.
+    /// The invalid sequences that became U+FFFD.
     pub replaced: u64,
 }
 
 impl<R: Read> Decoder<R> {
-    /// Reads from `source`.
-    pub fn new(source: R) -> Self {
+    /// Reads from `source`, which is in the `stated` encoding unless it has a mark.
+    pub fn new(source: R, stated: Option<reading::Encoding>) -> Self {
         let (undecoded, decoded) = Default::default();
-        Self { source, encoding: None, undecoded, decoded, has_ended: false, consumed: 0, replaced: 0 }
+        Self { source, encoding: None, stated, undecoded, decoded, has_ended: false, consumed: 0, replaced: 0 }
     }
 
     fn read_source(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -62,7 +68,13 @@ impl<R: Read> Decoder<R> {
                 return;
             }
         }
-        self.encoding = Some(Encoding::Bytes);
+        self.encoding = Some(match self.stated {
+            None => Encoding::Bytes,
+            Some(reading::Encoding::Utf32 { is_big_endian }) => Encoding::Wide { width: 4, is_big_endian },
+            Some(reading::Encoding::Standard(stated)) => {
+                Encoding::Stated(stated.new_decoder_without_bom_handling().into())
+            }
+        });
     }
 
     /// Decodes every whole character, and at the end of the source all that is left.
@@ -88,6 +100,24 @@ impl<R: Read> Decoder<R> {
     }
 }
 
+/// Decodes all of `bytes`. `decoder` keeps a character that is cut short, unless this is the end.
+fn convert(decoder: &mut encoding_rs::Decoder, mut bytes: &[u8], is_end: bool, replaced: &mut u64) -> Vec<u8> {
+    let (mut text, mut piece) = (Vec::with_capacity(bytes.len()), [0; 4096]);
+    loop {
+        let (outcome, read, written) = decoder.decode_to_utf8_without_replacement(bytes, &mut piece, is_end);
+        bytes = &bytes[read..];
+        text.extend_from_slice(&piece[..written]);
+        match outcome {
+            DecoderResult::InputEmpty => return text,
+            DecoderResult::OutputFull => {}
+            DecoderResult::Malformed(..) => {
+                text.extend_from_slice("\u{FFFD}".as_bytes());
+                *replaced += 1;
+            }
+        }
+    }
+}
+
 impl<R: Read> Read for Decoder<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
@@ -105,6 +135,9 @@ impl<R: Read> Read for Decoder<R> {
                 self.detect();
             }
             self.decoded = io::Cursor::new(match self.encoding {
+                Some(Encoding::Stated(ref mut decoder)) => {
+                    convert(decoder, &std::mem::take(&mut self.undecoded), self.has_ended, &mut self.replaced)
+                }
                 None => Vec::new(),
                 Some(Encoding::Bytes) => std::mem::take(&mut self.undecoded),
                 Some(Encoding::Wide { width, is_big_endian }) => self.widen(width, is_big_endian),
@@ -119,7 +152,12 @@ mod tests {
 
     /// Decodes with reads of `step` bytes.
     fn decode(bytes: &[u8], step: usize) -> (Vec<u8>, u64) {
-        let (mut decoder, mut buffer, mut text) = (Decoder::new(bytes), vec![0; step], Vec::new());
+        decode_from(None, bytes, step)
+    }
+
+    fn decode_from(name: Option<&str>, bytes: &[u8], step: usize) -> (Vec<u8>, u64) {
+        let stated = name.map(|name| reading::Encoding::named(name).unwrap());
+        let (mut decoder, mut buffer, mut text) = (Decoder::new(bytes, stated), vec![0; step], Vec::new());
         while let len @ 1.. = decoder.read(&mut buffer).unwrap() {
             text.extend_from_slice(&buffer[..len]);
         }
@@ -138,6 +176,24 @@ mod tests {
         ];
         for (file, step) in files.iter().flat_map(|file| (1..12).map(move |step| (file, step))) {
             assert_eq!(decode(file, step), (marked[3..].into(), 0), "{file:?} by {step}");
+        }
+    }
+
+    #[test]
+    fn a_stated_encoding_is_decoded_wherever_reads_end_and_a_mark_overrules_it() {
+        let cases: [(&str, &[u8], &str, u64); 7] = [
+            ("Latin-1", b"\xFF caf\xE9 \x80", "ÿ café €", 0),
+            ("cp932", b"\x93\xFA\x96\x7B\n\x93", "日本\n\u{FFFD}", 1),
+            ("utf_16_be", b"\0a\xD8\x3E\xDD\x80", "a\u{1F980}", 0),
+            ("UTF-32", b"a\0\0\0", "a", 0),
+            ("utf8", b"a\xFFb", "a\u{FFFD}b", 1),
+            ("latin1", b"\xEF\xBB\xBF\xC3\xA9", "é", 0),
+            ("latin1", b"\xEF", "ï", 0),
+        ];
+        for (name, bytes, text, replaced) in cases {
+            for step in 1..8 {
+                assert_eq!(decode_from(Some(name), bytes, step), (text.into(), replaced), "{name} by {step}");
+            }
         }
     }
 

@@ -7,9 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use shmq_core::{AppendError, Inspector, Level, Log, Producer, Queue, WhenFull};
+use shmq_core::internal::{Proxy, Sender};
+use shmq_core::{AppendError, Inspector, Queue, WhenFull};
 
-use super::lines::{Lines, Piece};
+use super::input::Input;
+use crate::reading::Record;
 use crate::wording::{Count, shown};
 
 /// The bytes of a batch. Its records share one stamp and one atomic step.
@@ -32,8 +34,11 @@ pub enum Patience {
 
 /// A producer of lines.
 pub struct Feed {
-    /// Its tag and pid may be set.
-    pub producer: Producer,
+    proxy: Proxy,
+    /// With these, a line's own pid makes its origin.
+    tag: Vec<u8>,
+    uid: u32,
+    limit: usize,
     patience: Patience,
     /// Tells the user something, in the program's own way.
     note: fn(fmt::Arguments),
@@ -55,7 +60,10 @@ impl Feed {
         let queue = Queue::open(queue)?;
         let (producer, inspector) = (queue.producer(tag)?, Inspector::open(queue.path())?);
         Ok(Self {
-            producer,
+            limit: producer.max_record(),
+            proxy: Proxy::new(producer),
+            tag: tag.into(),
+            uid: nix::unistd::geteuid().as_raw(),
             patience,
             note,
             is_stopping: Arc::default(),
@@ -74,33 +82,42 @@ impl Feed {
         self.is_stopping = is_stopping;
     }
 
-    /// Appends every complete line.
-    pub fn append(&mut self, lines: &mut Lines, level: Level) -> Result<()> {
-        let (mut batch, mut size, most) = (Vec::new(), 0, BATCH.min(self.producer.max_record()));
-        for piece in lines.pieces() {
-            if !matches!(piece, Piece::Line(line) if size + line.len() + OVERHEAD <= most) {
+    /// The queue's record limit.
+    pub fn max_record(&self) -> usize {
+        self.limit
+    }
+
+    /// Sets the tag of the records that follow.
+    pub fn set_tag(&mut self, tag: &[u8]) -> Result<()> {
+        self.proxy.producer().set_tag(tag)?;
+        self.tag = tag.into();
+        Ok(())
+    }
+
+    /// Sets the pid of the lines that name none.
+    pub fn set_pid(&mut self, pid: u32) {
+        self.proxy.producer().set_pid(pid);
+    }
+
+    /// Appends every record of `input` that is complete.
+    pub fn append(&mut self, input: &mut Input) -> Result<()> {
+        let (mut batch, mut size, most) = (Vec::<Record>::new(), 0, BATCH.min(self.limit));
+        for record in input.records().iter() {
+            let needed = record.size() + OVERHEAD;
+            if batch.first().is_some_and(|first| first.pid() != record.pid() || size + needed > most) {
                 self.append_batch(&batch)?;
                 batch.clear();
                 size = 0;
             }
-            match piece {
-                Piece::Line(line) => {
-                    batch.push(Log::new(level, line));
-                    size += line.len() + OVERHEAD;
-                }
-                Piece::Part { text, number, is_last } => {
-                    self.split += u64::from(number == 1);
-                    let number = number.to_string();
-                    let fields = [("part", number.as_bytes()), ("continued", b"true")];
-                    self.append_one(Log::new(level, text).with_fields(&fields[..2 - usize::from(is_last)]))?;
-                }
-            }
+            self.split += u64::from(record.is_first_part());
+            batch.push(record);
+            size += needed;
         }
         self.append_batch(&batch)?;
         self.check_file()
     }
 
-    fn append_batch(&mut self, batch: &[Log]) -> Result<()> {
+    fn append_batch(&mut self, batch: &[Record]) -> Result<()> {
         let wait = match self.patience {
             Patience::Drop => Duration::ZERO,
             Patience::Wait(timeout) => timeout.unwrap_or(SLICE).min(SLICE),
@@ -110,10 +127,10 @@ impl Feed {
             return Ok(());
         }
         // Some of them may still fit.
-        batch.iter().try_for_each(|&log| self.append_one(log))
+        batch.iter().try_for_each(|&record| self.append_one(record))
     }
 
-    fn append_one(&mut self, log: Log) -> Result<()> {
+    fn append_one(&mut self, record: Record) -> Result<()> {
         let since = Instant::now();
         loop {
             let when_full = match self.patience {
@@ -121,7 +138,7 @@ impl Feed {
                 Patience::Wait(timeout) => WhenFull::KeepAfter(timeout.unwrap_or(SLICE).min(SLICE)),
             };
             let patience = self.patience;
-            match (self.offer(&[log], when_full), patience) {
+            match (self.offer(&[record], when_full), patience) {
                 (Ok(()), _) => self.sent += 1,
                 (Err(AppendError::Full), Patience::Drop) => {}
                 (Err(AppendError::Full), Patience::Wait(timeout)) => {
@@ -138,22 +155,29 @@ impl Feed {
         }
     }
 
-    /// Appends all of `logs` or none, and gives up waiting for good when `LAST_WAITS` is spent.
-    fn offer(&mut self, logs: &[Log], when_full: WhenFull) -> Result<(), AppendError> {
-        let logs = logs.iter().copied();
+    /// Appends all of `records` or none, and gives up waiting for good when `LAST_WAITS` is spent.
+    fn offer(&mut self, records: &[Record], when_full: WhenFull) -> Result<(), AppendError> {
         if matches!(self.patience, Patience::Drop) || !self.is_stopping.load(Relaxed) {
-            return self.producer.append_all(logs, when_full);
+            return self.append_all(records, when_full);
         }
-        if self.producer.append_all(logs.clone(), WhenFull::KeepAfter(Duration::ZERO)).is_ok() {
+        if self.append_all(records, WhenFull::KeepAfter(Duration::ZERO)).is_ok() {
             return Ok(());
         }
         let since = Instant::now();
-        let outcome = self.producer.append_all(logs, when_full);
+        let outcome = self.append_all(records, when_full);
         self.waited_while_stopping += since.elapsed();
         if self.waited_while_stopping >= LAST_WAITS {
             self.patience = Patience::Drop;
         }
         outcome
+    }
+
+    /// All of `records` name the same pid, or none.
+    fn append_all(&mut self, records: &[Record], when_full: WhenFull) -> Result<(), AppendError> {
+        match records.first().and_then(Record::pid) {
+            Some(pid) => self.proxy.append_all(Sender { pid, uid: self.uid, tag: &self.tag }, records, when_full),
+            None => self.proxy.producer().append_all(records, when_full),
+        }
     }
 
     fn explain_wait(&mut self) -> Result<()> {
@@ -187,14 +211,14 @@ impl Feed {
     }
 
     /// Tells of what did not go into the queue as it came.
-    pub fn report(&self) {
+    pub fn report(&mut self) {
         if self.split != 0 {
-            let (lines, limit) = (Count(self.split, "line"), self.producer.max_record());
+            let (lines, limit) = (Count(self.split, "line"), self.limit);
             (self.note)(format_args!(
                 "split {lines} over the record limit of {limit} bytes; each part has a `part` field"
             ));
         }
-        if let dropped @ 1.. = self.producer.dropped() {
+        if let dropped @ 1.. = self.proxy.producer().dropped() {
             (self.note)(format_args!(
                 "dropped {}: queue {} was full",
                 Count(dropped, "record"),

@@ -2,10 +2,10 @@
 
 use std::io::{self, Read};
 
+use crate::reading::MARK_ROOM;
+
 /// The least that one read asks for.
 const CHUNK: usize = 128 << 10;
-/// What the fields that mark a part take of the record limit, at most.
-const MARK_ROOM: usize = 64;
 
 /// A line without its end, or part of a line that is longer than the limit.
 #[derive(Debug, PartialEq)]
@@ -57,9 +57,19 @@ impl Lines {
         self.has_ended = true;
     }
 
+    /// Whether nothing more will be read.
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
     /// The text of the last read with what was left before it, whether or not it has been given out.
     pub fn last_read(&self) -> &[u8] {
         &self.buffer[..self.end]
+    }
+
+    /// The text that has not been given out.
+    pub fn incomplete(&self) -> &[u8] {
+        &self.buffer[self.start..self.end]
     }
 
     /// Everything that is complete.

@@ -2,8 +2,9 @@
 
 mod decode;
 mod feed;
+mod input;
 mod lines;
 
 pub use decode::Decoder;
 pub use feed::{Feed, Patience};
-pub use lines::Lines;
+pub use input::{Input, poll_timeout};

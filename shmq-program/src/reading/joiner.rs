@@ -1,0 +1,110 @@
+//! Holding lines back until it is known which of them are one record.
+
+use super::records::Part;
+use super::trace::{State, Verdict};
+use super::trace_lines::is_rust_panic;
+
+/// The most lines that wait for a later one to show that they are within a trace.
+const MAX_UNDECIDED: usize = 64;
+
+/// It holds twice its limit at most: a record, and the undecided lines after it.
+pub struct Joiner {
+    limit: usize,
+    /// `None` while nothing is held.
+    state: Option<State>,
+    /// The record's lines, with LF between them.
+    record: Vec<u8>,
+    first_len: usize,
+    /// Each has an LF before it.
+    undecided: Vec<u8>,
+    undecided_lines: usize,
+    /// The parts of this record that have been given out.
+    parts: u64,
+}
+
+impl Joiner {
+    /// Lines are joined up to `limit` bytes. A longer trace is given out in parts.
+    pub fn new(limit: usize) -> Self {
+        let (record, undecided) = Default::default();
+        Self { limit, state: None, record, first_len: 0, undecided, undecided_lines: 0, parts: 0 }
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.state.is_some()
+    }
+
+    /// The bytes of the lines that are held, with an LF for each.
+    pub fn held_bytes(&self) -> usize {
+        self.record.len() + self.undecided.len() + usize::from(self.is_holding())
+    }
+
+    /// Takes a line, and passes the records that it completes to `emit`.
+    pub fn push(&mut self, line: &[u8], emit: &mut impl FnMut(&[u8], Option<Part>)) {
+        while let Some(state) = self.state {
+            let has_room = self.undecided.len() + line.len() < self.limit;
+            match state.judge(&self.record[..self.first_len], self.undecided_lines, line) {
+                Verdict::Joins(next) if has_room => return self.join(line, next, emit),
+                Verdict::Undecided if has_room && self.undecided_lines < MAX_UNDECIDED => {
+                    self.undecided.push(b'\n');
+                    self.undecided.extend_from_slice(line);
+                    self.undecided_lines += 1;
+                    return;
+                }
+                // Rust writes an empty line before a panic.
+                _ if self.record.is_empty() && is_rust_panic(line) => self.state = None,
+                _ => self.end_record(emit),
+            }
+        }
+        match State::of(line) {
+            state if state == State::Complete || line.len() > self.limit => emit(line, None),
+            state => {
+                self.state = Some(state);
+                self.record.extend_from_slice(line);
+                self.first_len = line.len();
+            }
+        }
+    }
+
+    /// Passes on all that is held.
+    pub fn flush(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>)) {
+        while self.is_holding() {
+            self.end_record(emit);
+        }
+    }
+
+    fn join(&mut self, line: &[u8], next: State, emit: &mut impl FnMut(&[u8], Option<Part>)) {
+        self.undecided.push(b'\n');
+        self.undecided.extend_from_slice(line);
+        let added = &self.undecided;
+        if self.record.len() + added.len() > self.limit {
+            self.parts += 1;
+            emit(&self.record, Some(Part { number: self.parts, is_last: false }));
+            // The LF begins the next part, so that the parts add up to the whole.
+            self.record.clear();
+            self.first_len = 0;
+        }
+        self.record.extend_from_slice(added);
+        self.undecided.clear();
+        self.undecided_lines = 0;
+        self.state = Some(next);
+        if next == State::Complete {
+            self.end_record(emit);
+        }
+    }
+
+    /// Passes on the record. The undecided lines were not of it, and are judged again.
+    fn end_record(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>)) {
+        let before = std::mem::take(&mut self.parts);
+        emit(&self.record, (before != 0).then_some(Part { number: before + 1, is_last: true }));
+        self.record.clear();
+        // java.util.logging writes an empty line after the frames.
+        let has_final_gap = self.state.take() == Some(State::Frames);
+        if std::mem::take(&mut self.undecided_lines) == 0 || has_final_gap {
+            self.undecided.clear();
+            return;
+        }
+        for line in std::mem::take(&mut self.undecided)[1..].split(|&byte| byte == b'\n') {
+            self.push(line, emit);
+        }
+    }
+}

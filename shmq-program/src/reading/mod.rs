@@ -1,0 +1,23 @@
+//! From lines to records: joining stack traces, and finding a line's level, message, pid and fields.
+//!
+//! Nothing here reads or appends. Buffers are used again, so a line costs no allocation as a rule.
+
+mod ansi;
+mod joiner;
+mod json;
+mod levels;
+mod logfmt;
+mod options;
+mod pairs;
+mod parser;
+mod plain;
+mod quoted;
+mod reader;
+mod records;
+mod syslog_line;
+mod trace;
+mod trace_lines;
+
+pub use options::{Encoding, Reading, Syntax};
+pub use reader::Reader;
+pub use records::{MARK_ROOM, Part, Record, Records};

@@ -1,0 +1,147 @@
+//! The keys and values of one structured line, and which of them are its message, level and pid.
+
+use std::ops::Range;
+
+use shmq_core::Level;
+
+use super::{ansi, levels, plain, quoted};
+
+/// A value as a line writes it.
+#[derive(Clone, Copy)]
+pub enum Written<'a> {
+    Text(&'a [u8]),
+    /// What stands between quotes, escapes and all.
+    Quoted(&'a [u8]),
+    /// A number, boolean, null, array or object.
+    Json(&'a [u8]),
+}
+
+struct Pair {
+    key: Range<usize>,
+    value: Range<usize>,
+    is_json: bool,
+    /// It has gone to its own place in the record, and is no field.
+    is_taken: bool,
+}
+
+/// Its buffers serve one line after another.
+#[derive(Default)]
+pub struct Pairs {
+    text: Vec<u8>,
+    pairs: Vec<Pair>,
+    strips_ansi: bool,
+}
+
+/// What a line says of itself.
+#[derive(Default)]
+pub struct Places {
+    message: Range<usize>,
+    pub level: Option<Level>,
+    pub pid: Option<u32>,
+}
+
+enum Meaning {
+    Message,
+    /// The message of some loggers, and an ordinary key for those that have a `Message`.
+    SecondMessage,
+    Level,
+    Pid,
+}
+
+fn meaning(key: &[u8]) -> Option<Meaning> {
+    // zap's development set-up writes single capitals.
+    match key {
+        b"M" => return Some(Meaning::SecondMessage),
+        b"L" => return Some(Meaning::Level),
+        _ => {}
+    }
+    Some(match levels::lower_case(key, &mut [0; 16])? {
+        b"msg" | b"message" | b"@message" | b"@m" => Meaning::Message,
+        b"event" | b"textpayload" | b"short_message" | b"@mt" => Meaning::SecondMessage,
+        b"level" | b"severity" | b"lvl" | b"levelname" | b"level_name" | b"loglevel" | b"log_level" | b"log.level"
+        | b"@level" | b"@l" | b"severitytext" | b"severity_text" => Meaning::Level,
+        b"pid" | b"process.pid" => Meaning::Pid,
+        _ => return None,
+    })
+}
+
+impl Pairs {
+    pub fn new(strips_ansi: bool) -> Self {
+        Self { strips_ansi, ..Self::default() }
+    }
+
+    pub fn clear(&mut self) {
+        self.text.clear();
+        self.pairs.clear();
+    }
+
+    pub fn len(&self) -> usize {
+        self.pairs.len()
+    }
+
+    #[inline]
+    pub fn push(&mut self, key: Written, value: Written) {
+        let is_json = matches!(value, Written::Json(_));
+        let key = self.store(key);
+        let value = self.store(value);
+        self.pairs.push(Pair { key, value, is_json, is_taken: false });
+    }
+
+    #[inline]
+    fn store(&mut self, written: Written) -> Range<usize> {
+        let start = self.text.len();
+        match written {
+            Written::Text(text) | Written::Json(text) => self.text.extend_from_slice(text),
+            Written::Quoted(text) => {
+                quoted::unescape(text, &mut self.text);
+                if self.strips_ansi {
+                    ansi::strip(&mut self.text, start);
+                }
+            }
+        }
+        start..self.text.len()
+    }
+
+    /// Takes the first message, level and pid that are understood. Loggers write their own keys ahead of the caller's.
+    pub fn take_places(&mut self) -> Places {
+        let mut places = Places::default();
+        let (mut message, mut second_message) = (None, None);
+        for (index, pair) in self.pairs.iter_mut().enumerate() {
+            let value = &self.text[pair.value.clone()];
+            match meaning(&self.text[pair.key.clone()]) {
+                Some(Meaning::Message) if !pair.is_json => message = message.or(Some(index)),
+                Some(Meaning::SecondMessage) if !pair.is_json => second_message = second_message.or(Some(index)),
+                Some(Meaning::Level) if places.level.is_none() => {
+                    let exact = levels::numbered(value).or_else(|| levels::named(value));
+                    pair.is_taken = exact.is_some();
+                    places.level = exact.or_else(|| levels::with_offset(value));
+                }
+                Some(Meaning::Pid) if places.pid.is_none() => {
+                    places.pid = plain::pid(value);
+                    pair.is_taken = places.pid.is_some();
+                }
+                _ => {}
+            }
+        }
+        if let Some(index) = message.or(second_message) {
+            self.pairs[index].is_taken = true;
+            places.message = self.pairs[index].value.clone();
+        }
+        places
+    }
+
+    /// Keeps a message that has no key.
+    pub fn with_message(&mut self, message: &[u8]) -> Places {
+        Places { message: self.store(Written::Text(message)), ..Places::default() }
+    }
+
+    pub fn message(&self, places: &Places) -> &[u8] {
+        &self.text[places.message.clone()]
+    }
+
+    /// Each key that was not taken, its value, and whether that is JSON.
+    pub fn fields(&self) -> impl Iterator<Item = (&[u8], &[u8], bool)> {
+        let left = self.pairs.iter().filter(|pair| !pair.is_taken);
+        left.map(|pair| (&self.text[pair.key.clone()], &self.text[pair.value.clone()], pair.is_json))
+    }
+}

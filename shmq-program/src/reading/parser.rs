@@ -1,0 +1,93 @@
+//! Making one record of one line, or of the lines of one trace.
+
+use shmq_core::{FieldType, Level};
+
+use super::options::{Reading, Syntax};
+use super::pairs::{Pairs, Places};
+use super::records::{Label, Part, Records};
+use super::{json, logfmt, plain, syslog_line};
+
+pub struct Parser {
+    syntax: Option<Syntax>,
+    limit: usize,
+    /// For a line that names no level.
+    level: Level,
+    pairs: Pairs,
+    scratch: Vec<u8>,
+    /// The last record's. Its further parts and PostgreSQL's supplements get the same.
+    previous: Label,
+    pub records: Records,
+}
+
+impl Parser {
+    pub fn new(reading: &Reading, limit: usize, level: Level) -> Self {
+        Self {
+            syntax: reading.parse,
+            limit,
+            level,
+            pairs: Pairs::new(reading.strip_ansi),
+            scratch: Vec::new(),
+            previous: Label { level, pid: None },
+            records: Records::default(),
+        }
+    }
+
+    /// `text` is one line, or several with LF between them. A part stays whole, since no syntax holds across parts.
+    pub fn push(&mut self, text: &[u8], part: Option<Part>) {
+        if self.syntax.is_some() && part.is_none_or(|part| part.number == 1) {
+            let (first, rest) = text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len()));
+            let places = self.parse(first);
+            self.previous = match &places {
+                Some(places) => Label { level: places.level.unwrap_or(self.level), pid: places.pid },
+                None => self.plain_label(first, rest),
+            };
+            if let Some(places) = places.filter(|_| part.is_none()) {
+                self.records.push(self.previous, [self.pairs.message(&places), rest]);
+                for (key, value, is_json) in self.pairs.fields() {
+                    self.records.push_field(key, value, if is_json { FieldType::Json } else { FieldType::Text });
+                }
+                // Many short fields take more room than their line did.
+                if !self.records.pop_if_over(self.limit) {
+                    return;
+                }
+            }
+        }
+        match part {
+            Some(part) => self.records.push_part(self.previous, text, part),
+            None => self.records.push(self.previous, [text, b""]),
+        }
+    }
+
+    fn parse(&mut self, line: &[u8]) -> Option<Places> {
+        let Self { pairs, scratch, .. } = self;
+        match self.syntax? {
+            Syntax::Json => json::parse(line, pairs).then(|| pairs.take_places()),
+            Syntax::Logfmt => logfmt::parse(line, 1, pairs).then(|| pairs.take_places()),
+            Syntax::Syslog => {
+                syslog_line::parse(line, scratch, pairs).or_else(|| syslog_line::parse_stored(line, scratch, pairs))
+            }
+            // A lone `x=1` is as likely a line of code or of `env`.
+            Syntax::Auto if json::parse(line, pairs) || logfmt::parse(line, 2, pairs) => Some(pairs.take_places()),
+            Syntax::Auto => syslog_line::parse(line, scratch, pairs),
+        }
+    }
+
+    /// `rest` has the lines that were joined to `first`.
+    fn plain_label(&self, first: &[u8], rest: &[u8]) -> Label {
+        if self.syntax != Some(Syntax::Auto) {
+            return Label { level: self.level, pid: None };
+        }
+        let heading = plain::read(first);
+        let level = match (heading.level, rest) {
+            (Some(level), _) => level,
+            _ if heading.is_supplement && heading.pid == self.previous.pid => self.previous.level,
+            (None, [_, second @ ..]) if plain::is_java_logging_preamble(first) => {
+                plain::read(second).level.unwrap_or(self.level)
+            }
+            // Whatever else was joined is a stack trace.
+            (None, [_, ..]) if !heading.is_postgres => Level::Error,
+            (None, _) => self.level,
+        };
+        Label { level, pid: heading.pid }
+    }
+}

@@ -1,0 +1,149 @@
+//! The level and pid of a line of plain text.
+//!
+//! Most formats begin with a time, perhaps a pid and a thread, and then the level. So a level counts only if
+//! nothing but such things stands before it: `no ERROR was found` has none.
+
+use shmq_core::Level;
+
+use super::{levels, trace_lines};
+
+/// The most words before the level.
+const MAX_WORDS: usize = 10;
+const MONTHS: [&[u8]; 12] =
+    [b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov", b"Dec"];
+const DAYS: [&[u8]; 7] = [b"Mon", b"Tue", b"Wed", b"Thu", b"Fri", b"Sat", b"Sun"];
+/// PostgreSQL's words for the lines that add to a message.
+const SUPPLEMENTS: [&[u8]; 7] = [b"DETAIL", b"HINT", b"QUERY", b"CONTEXT", b"LOCATION", b"STATEMENT", b"BACKTRACE"];
+
+/// What the start of a line tells.
+#[derive(Clone, Copy, Default)]
+pub struct Heading {
+    pub level: Option<Level>,
+    pub pid: Option<u32>,
+    /// PostgreSQL wrote it: two spaces follow the colon.
+    pub is_postgres: bool,
+    /// It adds to the same process's last message, as `DETAIL:` does.
+    pub is_supplement: bool,
+}
+
+/// A process id in its one decimal form.
+pub fn pid(digits: &[u8]) -> Option<u32> {
+    let [b'1'..=b'9', ..] = digits else { return None };
+    str::from_utf8(digits).ok()?.parse::<i32>().ok().map(i32::cast_unsigned)
+}
+
+/// The heading of a logger's line, or the level of a stack trace's first line.
+pub fn read(line: &[u8]) -> Heading {
+    heading(line).unwrap_or_else(|| Heading { level: trace_lines::level(line), ..Heading::default() })
+}
+
+/// The heading of a logger's line.
+pub fn heading(line: &[u8]) -> Option<Heading> {
+    // Go's `panic:` is no logger's level.
+    if line.first()?.is_ascii_whitespace() || trace_lines::is_go_panic(line) {
+        return None;
+    }
+    if let Some(level) = glog_level(line) {
+        return Some(Heading { level: Some(level), ..Heading::default() });
+    }
+    // nginx writes this until it has opened its log.
+    let (mut rest, mut bracketed_pid) = (line.strip_prefix(b"nginx: ").unwrap_or(line), None);
+    // After a time, a logger's name may stand between dashes or bars: Python's `TIME - name - LEVEL - message`.
+    let (mut has_time, mut has_brackets, mut follows_separator) = (false, false, false);
+    for index in 0..MAX_WORDS {
+        if let [b'[', inside @ ..] = rest {
+            let end = memchr::memchr(b']', inside)?;
+            let (inside, after) = (inside[..end].trim_ascii(), inside[end + 1..].trim_ascii_start());
+            // Apache writes `[module:level]`, and Celery `[TIME: LEVEL/process]`.
+            let last = inside.rsplit(|byte| b": ".contains(byte)).next()?;
+            let name = last.split(|&byte| byte == b'/').next().filter(|name| is_capitals(name)).unwrap_or(last);
+            let is_whole = !inside.contains(&b' ') || is_capitals(name);
+            // env_logger writes `[TIME LEVEL module]`.
+            let after_time = inside.splitn(2, |&byte| byte == b' ').nth(1).map(first_word);
+            let after_time = after_time.filter(|word| is_capitals(word) && is_time(first_word(inside)));
+            if let Some(level) = levels::named(name).filter(|_| is_whole).or_else(|| levels::named(after_time?)) {
+                return Some(Heading { level: Some(level), pid: pid_after_level(after), ..Heading::default() });
+            }
+            bracketed_pid = bracketed_pid.or_else(|| pid(inside));
+            has_time |= is_time(inside);
+            has_brackets = true;
+            rest = after.strip_prefix(b":").unwrap_or(after).trim_ascii_start();
+            continue;
+        }
+        let (word, after) = rest.split_at(rest.iter().position(u8::is_ascii_whitespace).unwrap_or(rest.len()));
+        let (name, ending) = rest.split_at(word.iter().position(|byte| b":[|".contains(byte)).unwrap_or(word.len()));
+        if ending.starts_with(b":  ") && is_capitals(name) {
+            let level = levels::named(name).or((name == b"LOG").then_some(Level::Info));
+            let is_supplement = SUPPLEMENTS.contains(&name);
+            if level.is_some() || is_supplement {
+                return Some(Heading { level, pid: bracketed_pid, is_postgres: true, is_supplement });
+            }
+        }
+        // In small letters, a level needs a mark that prose lacks: a colon, or the tabs of zap's console.
+        let is_marked = ending.starts_with(b": ") && (index == 0 || has_time) || has_time && ending.starts_with(b"\t");
+        // In capitals, it needs a time or brackets before it, or to begin a line that is not all shouted.
+        let is_shouted = ending.starts_with(b" ") && is_capitals(first_word(after));
+        let is_logged = is_capitals(name) && (has_time || has_brackets || index == 0 && !is_shouted);
+        if let Some(level) = levels::named(name).filter(|_| is_marked || is_logged) {
+            return Some(Heading { level: Some(level), ..Heading::default() });
+        }
+        let is_separator = matches!(word, b"-" | b"--" | b"---" | b"|");
+        let is_date = word.first()?.is_ascii_digit() || MONTHS.contains(&word) || DAYS.contains(&word);
+        let is_zone = word.len() <= 5 && (is_capitals(word) || matches!(word, [b'+' | b'-', b'0'..=b'9', ..]));
+        // Debian's PostgreSQL writes `user@database` after the pid, and `[unknown]` for either.
+        let is_session = bracketed_pid.is_some() && word.contains(&b'@');
+        if !(is_date || is_session || has_time && (is_zone || is_separator || follows_separator)) {
+            return None;
+        }
+        has_time |= is_time(word);
+        follows_separator = is_separator;
+        rest = after.trim_ascii_start();
+    }
+    None
+}
+
+fn first_word(text: &[u8]) -> &[u8] {
+    text.trim_ascii_start().split(u8::is_ascii_whitespace).next().unwrap_or_default()
+}
+
+fn is_capitals(word: &[u8]) -> bool {
+    word.first().is_some_and(u8::is_ascii_uppercase)
+        && word.iter().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
+}
+
+/// It has a time of day, or is a run of digits as long as one.
+fn is_time(word: &[u8]) -> bool {
+    word.windows(4).any(|four| matches!(four, [b'0'..=b'9', b':', b'0'..=b'9', b'0'..=b'9']))
+        || word.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'.').count() >= 6
+}
+
+/// nginx's `123#123:`, or Apache's `[pid 123:tid 4]`.
+fn pid_after_level(text: &[u8]) -> Option<u32> {
+    let (text, ends): (_, &[u8]) = text.strip_prefix(b"[pid ").map_or((text, b"#"), |text| (text, b":]"));
+    let end = text.iter().position(|byte| !byte.is_ascii_digit())?;
+    pid(&text[..end]).filter(|_| ends.contains(&text[end]))
+}
+
+/// glog and klog: `E1221 10:00:00.000000`.
+fn glog_level(line: &[u8]) -> Option<Level> {
+    let [letter, b'0' | b'1', b'0'..=b'9', b'0'..=b'3', b'0'..=b'9', b' ', _, _, b':', _, _, b':', ..] = line else {
+        return None;
+    };
+    match letter {
+        b'I' => Some(Level::Info),
+        b'W' => Some(Level::Warning),
+        b'E' => Some(Level::Error),
+        b'F' => Some(Level::Critical),
+        _ => None,
+    }
+}
+
+/// The first of java.util.logging's two lines: `Dec 21, 2026 10:00:00 AM com.example.Shop main`.
+pub fn is_java_logging_preamble(line: &[u8]) -> bool {
+    let Some((month, [b' ', b'0'..=b'3', b'0'..=b'9', b',', b' ', _, _, _, _, b' ', rest @ ..])) =
+        line.split_at_checked(3)
+    else {
+        return false;
+    };
+    MONTHS.contains(&month) && is_time(first_word(rest))
+}

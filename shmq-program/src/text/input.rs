@@ -1,0 +1,116 @@
+//! One file or pipe on its way to records, and when the lines that it holds back are due.
+
+use std::io::{self, Read};
+use std::time::{Duration, Instant};
+
+use nix::poll::PollTimeout;
+use shmq_core::Level;
+
+use super::lines::{Lines, Piece};
+use crate::reading::{Part, Reader, Reading, Records};
+
+/// A runtime writes the lines of a trace closer together than this.
+const QUIET: Duration = Duration::from_millis(250);
+/// Lines that trickle in hold their record back this long at most.
+const LONGEST_HOLD: Duration = Duration::from_secs(5);
+
+/// The text of one stream that has been read and not yet appended.
+pub struct Input {
+    lines: Lines,
+    reader: Reader,
+    /// When the oldest and the newest of the lines that are held back came.
+    held: Option<(Instant, Instant)>,
+    /// The last read found nothing.
+    is_dry: bool,
+    line_count: u64,
+    /// The number of the first line that is not UTF-8.
+    pub first_not_utf8: Option<u64>,
+}
+
+impl Input {
+    /// `limit` is the queue's record limit, and `level` is for lines that name none.
+    pub fn new(reading: &Reading, limit: usize, level: Level) -> Self {
+        let reader = Reader::new(reading, limit, level);
+        Self { lines: Lines::new(limit), reader, held: None, is_dry: false, line_count: 0, first_not_utf8: None }
+    }
+
+    /// Reads once, and tells how much. With 0 the text has ended.
+    pub fn fill(&mut self, source: &mut impl Read) -> io::Result<usize> {
+        let read = self.lines.fill(source);
+        self.is_dry = read.is_err();
+        read
+    }
+
+    /// Makes all that is left complete, though more might have followed.
+    pub fn finish(&mut self) {
+        self.lines.finish();
+    }
+
+    /// When the lines that are held back are due. They go with the first append after that, if the source
+    /// has had nothing: it has failed with `WouldBlock`, or [`found_nothing`](Self::found_nothing) was called.
+    pub fn due(&self) -> Option<Instant> {
+        self.held.map(|(oldest, newest)| (newest + QUIET).min(oldest + LONGEST_HOLD))
+    }
+
+    /// For a source that blocks, and so is not read while it has nothing.
+    pub fn found_nothing(&mut self) {
+        self.is_dry = true;
+    }
+
+    /// The text of the last append and all after it, for a caller whose queue has failed.
+    pub fn take_unsent(&mut self) -> Vec<u8> {
+        [&self.reader.take_carried(), self.lines.last_read()].concat()
+    }
+
+    /// The text that no append has had yet, for a caller whose queue has failed over another input.
+    pub fn into_waiting(mut self) -> Vec<u8> {
+        self.reader.clear();
+        [&self.reader.take_carried(), self.lines.incomplete()].concat()
+    }
+
+    /// The records that have become complete since the last call.
+    pub(super) fn records(&mut self) -> &Records {
+        self.reader.clear();
+        let mut has_news = false;
+        for piece in self.lines.pieces() {
+            let (text, part) = match piece {
+                Piece::Line(text) => (text, None),
+                Piece::Part { text, number, is_last } => (text, Some(Part { number, is_last })),
+            };
+            has_news = true;
+            self.line_count += u64::from(part.is_none_or(|part| part.number == 1));
+            if self.first_not_utf8.is_none() && !is_utf8(text) {
+                self.first_not_utf8 = Some(self.line_count);
+            }
+            self.reader.push(text, part);
+        }
+        let now = Instant::now();
+        let is_due = self.is_dry && !has_news && self.due().is_some_and(|due| due <= now);
+        if is_due || self.lines.has_ended() {
+            self.reader.flush();
+        }
+        let is_same_record = self.reader.records().iter().len() == 0;
+        self.held = match self.held {
+            _ if !self.reader.is_holding() => None,
+            Some((oldest, newest)) if is_same_record => Some((oldest, if has_news { now } else { newest })),
+            _ => Some((now, now)),
+        };
+        self.reader.records()
+    }
+}
+
+/// The timeout with which `poll` ends at `deadline`, and not just before it.
+pub fn poll_timeout(deadline: Option<Instant>) -> PollTimeout {
+    deadline.map_or(PollTimeout::NONE, |deadline| {
+        let milliseconds = deadline.saturating_duration_since(Instant::now()).as_nanos().div_ceil(1_000_000);
+        milliseconds.try_into().unwrap_or(PollTimeout::MAX)
+    })
+}
+
+/// ASCII in UTF-16 passes for UTF-8, but every second byte is zero.
+fn is_utf8(text: &[u8]) -> bool {
+    let is_wide = text.first_chunk::<4>().is_some_and(|start| {
+        matches!(start.map(|byte| byte == 0), [false, true, false, true] | [true, false, true, false])
+    });
+    !is_wide && (text.is_ascii() || str::from_utf8(text).is_ok())
+}

@@ -1,0 +1,7 @@
+//! From lines to records: `--parse`, `--multiline` and `--strip-ansi`.
+
+mod multiline;
+mod plain;
+mod properties;
+mod random;
+mod structured;
