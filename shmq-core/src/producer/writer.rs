@@ -166,7 +166,7 @@ impl Writer {
         self.dropped != self.dropped_written
     }
 
-    #[inline]
+    #[inline(always)]
     fn stamp(&mut self) -> u64 {
         match self.ticket {
             // SAFETY: `attachment` keeps the header mapped.
