@@ -44,5 +44,5 @@ class ShmqHandler(logging.Handler):
             # The queue counts and reports these two itself.
             if -result not in (0, errno.EAGAIN, errno.EUSERS):
                 raise OSError(-result, _lib.shmq_strerror(result).decode())
-        except Exception:
+        except Exception:  # noqa: BLE001 (a handler must never raise)
             self.handleError(record)

@@ -37,9 +37,9 @@ class Machine:
     def find_init(self) -> bool:
         assert self.nspawn.poll() is None, self.console.read_text()
         for child in Path(f"/proc/{self.nspawn.pid}/task/{self.nspawn.pid}/children").read_text().split():
-            if os.path.exists(f"/proc/{child}/root/run/systemd/private"):
-                if Path(f"/proc/{child}/comm").read_text() == "systemd\n":
-                    self.init = child
+            has_booted = os.path.exists(f"/proc/{child}/root/run/systemd/private")
+            if has_booted and Path(f"/proc/{child}/comm").read_text() == "systemd\n":
+                self.init = child
         return bool(self.init)
 
     def has_booted(self) -> bool:

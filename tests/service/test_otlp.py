@@ -10,13 +10,12 @@ import subprocess
 import threading
 import time
 from pathlib import Path
-from typing import Any
-
-from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
-from opentelemetry.proto.logs.v1.logs_pb2 import SEVERITY_NUMBER_ERROR, SEVERITY_NUMBER_INFO
+from typing import Any, ClassVar
 
 import certificates
 import rig
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+from opentelemetry.proto.logs.v1.logs_pb2 import SEVERITY_NUMBER_ERROR, SEVERITY_NUMBER_INFO
 
 
 def plain(value: Any) -> object:
@@ -54,7 +53,7 @@ class Store(http.server.BaseHTTPRequestHandler):
     """Keeps each record of a request, with its resource."""
 
     protocol_version = "HTTP/1.1"
-    records: list[tuple[dict[str, object], Any]] = []
+    records: ClassVar[list[tuple[dict[str, object], Any]]] = []
 
     def do_POST(self) -> None:
         body = gzip.decompress(self.rfile.read(int(self.headers["Content-Length"])))

@@ -1,10 +1,11 @@
 """The syslog sink against rsyslog, over each transport."""
 
+import itertools
 import json
 import re
 import socket
 import unittest
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from pathlib import Path
 
 import certificates
@@ -57,9 +58,9 @@ class Transport(rig.SinkTest):
 
     def test_every_record_arrives_in_order_with_its_origin(self) -> None:
         producer = self.start()
-        before = datetime.now(timezone.utc).replace(microsecond=0)
+        before = datetime.now(UTC).replace(microsecond=0)
         producer.append(20_000)
-        after = datetime.now(timezone.utc)
+        after = datetime.now(UTC)
         rows = self.rows_through(19_999)
         self.assertTrue([int(row["msg"]) for row in rows] == list(range(20_000)))
         self.assertEqual({(r["pri"], r["programname"], r["procid"]) for r in rows}, {("158", "web", str(producer.pid))})
@@ -93,7 +94,7 @@ class Transport(rig.SinkTest):
         numbers = [int(row["msg"]) for row in self.rows_through(producer.total - 1)]
 
         # With no acknowledgement, what rsyslog had not read when it stopped is gone: one gap at most.
-        gaps = [(a, b) for a, b in zip(numbers, numbers[1:]) if b != a + 1]
+        gaps = [(a, b) for a, b in itertools.pairwise(numbers) if b != a + 1]
         self.assertEqual(numbers[0], 0)
         self.assertLessEqual(len(gaps), 1, gaps)
         self.assertTrue(all(a < b <= noticed for a, b in gaps), gaps)

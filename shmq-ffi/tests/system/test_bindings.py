@@ -30,7 +30,8 @@ class Bindings(unittest.TestCase):
         self.run_program("shmq", "create", "q")
 
     def run_program(self, *command: str, **environment: str) -> subprocess.CompletedProcess[str]:
-        done = subprocess.run(command, env={**os.environ, **environment}, capture_output=True, text=True, timeout=120)
+        variables = {**os.environ, **environment}
+        done = subprocess.run(command, env=variables, check=False, capture_output=True, text=True, timeout=120)
         self.assertEqual(done.returncode, 0, done.stderr)
         return done
 
