@@ -84,7 +84,9 @@ class Service(unittest.TestCase):
 
     def test_the_package_has_every_kind_of_file(self) -> None:
         files = self.machine.run("dpkg --listfiles shmq")
-        for end in ["bin/shmq", "bin/shmqd", "libshmq.so", "libshmq.a", "libshmq-syslog.so", "pkgconfig/shmq.pc", "include/shmq.h", "man1/shmq.1.gz", "man8/shmqd.8.gz", "man3/shmq_open.3.gz", "completions/shmq", "vendor-completions/_shmq", "copyright"]:
+        programs = ["bin/shmq", "bin/shmqd", "completions/shmq", "vendor-completions/_shmq"]
+        libraries = ["libshmq.so", "libshmq.a", "libshmq-syslog.so", "pkgconfig/shmq.pc", "include/shmq.h"]
+        for end in [*programs, *libraries, "man1/shmq.1.gz", "man8/shmqd.8.gz", "man3/shmq_open.3.gz", "copyright"]:
             self.assertIn(f"/{end}\n", files + "\n")
         self.assertIn(CONFIG, self.machine.run("dpkg-query -W -f '${Conffiles}' shmq"))
 
