@@ -1,11 +1,17 @@
-# shmq and shmqd as a container's first process. Run as root.
-# PROGRAMS_TESTS=test_first_process.Run runs a part.
+# shmq and shmqd as a container's first process, and collecting nginx, haproxy, PostgreSQL, pino and Java.
+# Run as root. PROGRAMS_TESTS=test_first_process.Run runs a part.
 
 SYSTEM_TESTS += test-system-programs
-PROGRAMS_TESTS ?= test_first_process
+PROGRAMS_TESTS ?= test_first_process test_one_log
+PROGRAMS_FOLDER := $(TARGET_DIR)/programs
+
+$(PROGRAMS_FOLDER)/ready: tests/programs/package.json tests/programs/package-lock.json
+	mkdir -p '$(@D)' && cp $^ '$(@D)'
+	cd '$(@D)' && npm ci --ignore-scripts --no-audit --no-fund
+	@touch $@
 
 .PHONY: test-system-programs
-test-system-programs:
+test-system-programs: $(PROGRAMS_FOLDER)/ready
 	$(CARGO) build --locked -p shmq-cli -p shmq-daemon
 	cd tests/programs && PATH="$$PATH:/usr/sbin" PYTHONPATH=../rigging SHMQ_TEST_PROGRAMS='$(TARGET_DIR)/debug' \
-		python3 -B -m unittest -v $(PROGRAMS_TESTS)
+		SHMQ_TEST_NODE_MODULES='$(PROGRAMS_FOLDER)/node_modules' python3 -B -m unittest -v $(PROGRAMS_TESTS)
