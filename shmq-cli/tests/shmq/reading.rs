@@ -71,6 +71,14 @@ fn a_trace_is_sent_after_a_quiet_time() {
 }
 
 #[test]
+fn text_that_triples_when_decoded_does_not_wait_for_more() {
+    let (rig, _queue) = Rig::with_queue(4096);
+    rig.write("euros", [[0x80; 99].as_slice(), b"\n"].concat().repeat(600));
+    let _running = rig.start("run app --encoding cp1252 -- cat euros -");
+    wait_for_records(&rig, 600);
+}
+
+#[test]
 fn run_reads_each_output_on_its_own() {
     let (rig, _queue) = Rig::with_queue(256);
     rig.write("out", b"{\"level\":20,\"msg\":\"caf\xE9\"}\n");

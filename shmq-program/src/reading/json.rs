@@ -17,17 +17,60 @@ pub fn has_braces(line: &[u8]) -> bool {
 }
 
 /// Fills `pairs` with the object's members. False if the line is anything else, or the object is empty.
-pub fn parse(line: &[u8], pairs: &mut Pairs) -> bool {
-    pairs.clear();
+/// `scratch` is any buffer.
+pub fn parse(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> bool {
     if !has_braces(line) {
         return false;
     }
-    let Ok(line) = str::from_utf8(line) else { return false };
-    let mut parser = serde_json::Deserializer::from_str(line);
-    parser.deserialize_map(Members(pairs)).is_ok() && parser.end().is_ok() && pairs.len() != 0
+    let utf8 = str::from_utf8(line);
+    if utf8.is_ok_and(|strict| parse_as(strict, line, pairs)) {
+        return true;
+    }
+    mask(line, utf8.is_ok(), scratch);
+    scratch != line && str::from_utf8(scratch).is_ok_and(|strict| parse_as(strict, line, pairs))
 }
 
-struct Members<'a>(&'a mut Pairs);
+/// Copies `line`, with valid JSON of the same length in place of two things that loggers write and JSON forbids:
+/// strings that are not UTF-8, and Python's `NaN` and `Infinity`.
+fn mask(line: &[u8], is_utf8: bool, masked: &mut Vec<u8>) {
+    masked.clear();
+    let (mut is_in_string, mut is_escaped) = (false, false);
+    while let rest @ [byte, ..] = &line[masked.len()..] {
+        is_in_string ^= *byte == b'"' && !is_escaped;
+        is_escaped = *byte == b'\\' && !is_escaped;
+        match [&b"NaN"[..], b"Infinity"].iter().find(|word| !is_in_string && rest.starts_with(word)) {
+            Some(word) => masked.resize(masked.len() + word.len(), b'1'),
+            None => masked.push(if is_utf8 || byte.is_ascii() { *byte } else { b'?' }),
+        }
+    }
+}
+
+/// Finds the members in `strict`, and takes their bytes from the same places of `line`.
+fn parse_as(strict: &str, line: &[u8], pairs: &mut Pairs) -> bool {
+    pairs.clear();
+    let mut parser = serde_json::Deserializer::from_str(strict);
+    parser.deserialize_map(Members { strict, line, pairs }).is_ok() && parser.end().is_ok() && pairs.len() != 0
+}
+
+struct Members<'a> {
+    strict: &'a str,
+    line: &'a [u8],
+    pairs: &'a mut Pairs,
+}
+
+impl<'a> Members<'a> {
+    #[inline]
+    fn written(&self, value: &RawValue) -> Written<'a> {
+        let found = value.get().as_bytes();
+        let original = &self.line[found.as_ptr().addr() - self.strict.as_ptr().addr()..][..found.len()];
+        match original {
+            [b'"', text @ .., b'"'] => Written::Quoted(text),
+            _ if !std::ptr::eq(original, found) && original != found => Written::Text(original),
+            [b'[' | b'{', ..] if is_too_deep(original) => Written::Text(original),
+            _ => Written::Json(original),
+        }
+    }
+}
 
 impl<'line> Visitor<'line> for Members<'_> {
     type Value = ();
@@ -38,18 +81,10 @@ impl<'line> Visitor<'line> for Members<'_> {
 
     fn visit_map<A: MapAccess<'line>>(self, mut members: A) -> Result<(), A::Error> {
         while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
-            self.0.push(written(key), written(value));
+            let (key, value) = (self.written(key), self.written(value));
+            self.pairs.push(key, value);
         }
         Ok(())
-    }
-}
-
-#[inline]
-fn written(value: &RawValue) -> Written<'_> {
-    match value.get().as_bytes() {
-        [b'"', text @ .., b'"'] => Written::Quoted(text),
-        nested @ [b'[' | b'{', ..] if is_too_deep(nested) => Written::Text(nested),
-        other => Written::Json(other),
     }
 }
 

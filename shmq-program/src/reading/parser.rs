@@ -61,13 +61,15 @@ impl Parser {
     fn parse(&mut self, line: &[u8]) -> Option<Places> {
         let Self { pairs, scratch, .. } = self;
         match self.syntax? {
-            Syntax::Json => json::parse(line, pairs).then(|| pairs.take_places()),
+            Syntax::Json => json::parse(line, scratch, pairs).then(|| pairs.take_places()),
             Syntax::Logfmt => logfmt::parse(line, 1, pairs).then(|| pairs.take_places()),
             Syntax::Syslog => {
                 syslog_line::parse(line, scratch, pairs).or_else(|| syslog_line::parse_stored(line, scratch, pairs))
             }
             // A lone `x=1` is as likely a line of code or of `env`.
-            Syntax::Auto if json::parse(line, pairs) || logfmt::parse(line, 2, pairs) => Some(pairs.take_places()),
+            Syntax::Auto if json::parse(line, scratch, pairs) || logfmt::parse(line, 2, pairs) => {
+                Some(pairs.take_places())
+            }
             Syntax::Auto => syslog_line::parse(line, scratch, pairs),
         }
     }

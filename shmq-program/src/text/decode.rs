@@ -25,7 +25,8 @@ const MARKS: [(&[u8], Encoding); 5] = [
     (b"\xFE\xFF", Encoding::Wide { width: 2, is_big_endian: true }),
 ];
 
-const CHUNK: usize = 64 << 10;
+/// A byte may become three. All of them must fit one read of `Lines`, since callers then poll the source.
+const CHUNK: usize = 32 << 10;
 
 /// Reads a source without its byte-order mark. It never waits for more than one character.
 pub struct Decoder<R> {

@@ -79,6 +79,16 @@ fn what_is_not_taken_stays_a_field() {
 }
 
 #[test]
+fn a_stray_byte_or_pythons_nan_does_not_cost_a_line_its_level() {
+    let line = r#"{"level":"error","event":"\"NaN é","a":NaN,"b":[-Infinity],"c":1}"#;
+    assert_read(Syntax::Json, &[(line, "error \"NaN é|a=NaN|b=[-Infinity]|c:1")]);
+
+    let records = read(parsing(Syntax::Json), LIMIT, b"{\"level\":50,\"msg\":\"caf\xE9\",\"a\":[\"\xFF\"]}");
+    assert_eq!((records[0].level.name(), &records[0].message[..]), ("error", &b"caf\xE9"[..]));
+    assert_eq!(records[0].fields, [(b"a".into(), b"[\"\xFF\"]".into(), FieldType::Text)]);
+}
+
+#[test]
 fn nesting_past_the_limit_stays_text() {
     for (depth, sign) in [(16, ':'), (17, '='), (400, '=')] {
         let value = format!(r#"{}"\"[[["{}"#, "[".repeat(depth), "]".repeat(depth));
@@ -94,7 +104,7 @@ fn a_line_whose_fields_would_not_fit_stays_whole_with_its_level() {
 
 #[test]
 fn what_is_no_json_object_stays_as_it_is() {
-    let lines = ["", "{}", "[1]", "7", r#"{"a":1"#, r#"{"a":1} x"#, r#"{"a":1}{"a":2}"#, "{a: 1}", r#"{"a":NaN}"#];
+    let lines = ["", "{}", "[1]", "7", r#"{"a":1"#, r#"{"a":1} x"#, r#"{"a":1}{"a":2}"#, "{a: 1}", r#"{"a":nan}"#];
     assert_kept(Syntax::Json, &lines);
 }
 
