@@ -32,9 +32,9 @@ soak:
 	$(CARGO) build --release --locked -p shmq-daemon -p shmq-crash
 	$(RELEASE)/soak $(KILLS) $(SEED)
 
-# Needs a nightly toolchain and cargo-fuzz: `make fuzz [SECONDS=N]`.
+# Needs a nightly toolchain and cargo-fuzz: `make fuzz [FUZZ=NAME] [SECONDS=N]`.
 fuzz:
-	$(CARGO) +nightly fuzz run region -- -max_total_time=$(or $(SECONDS),600) -timeout=10
+	$(CARGO) +nightly fuzz run $(or $(FUZZ),region) -- -max_total_time=$(or $(SECONDS),600) -timeout=10
 
 # A reader written from docs/format.md alone agrees with the library.
 SYSTEM_TESTS += test-system-format

@@ -29,7 +29,9 @@ pub enum State {
     NodePlace,
     /// After those carets, before the exception.
     NodeCarets,
-    Go,
+    /// `panic: message`, before the first goroutine.
+    GoPanic,
+    GoFrames,
     /// `thread 'main' panicked at place:`, before the message.
     RustPanic,
     /// Nothing can follow.
@@ -52,7 +54,8 @@ impl State {
             _ if json::has_braces(line) => Self::Complete,
             _ if is_python_start(line) || is_python_frame(line) => Self::PythonFrames,
             _ if is_thread_report(line) => Self::ThreadReport,
-            _ if is_go_panic(line) || is_goroutine(line) => Self::Go,
+            _ if is_go_panic(line) => Self::GoPanic,
+            _ if is_goroutine(line) => Self::GoFrames,
             _ if is_rust_panic(line) => Self::RustPanic,
             _ if is_node_place(line) => Self::NodePlace,
             _ if exception_name(line).is_some() || is_qualified_class(line) => Self::Message,
@@ -114,17 +117,16 @@ impl State {
             Self::NodeCarets if line.is_empty() => only_if(undecided < 2),
             Self::NodeCarets => Joins(Self::Message),
 
-            Self::Go if is_goroutine(line) || is_go_place(line) || line.starts_with(b"[signal ") => Joins(self),
-            Self::Go if is_next && line.starts_with(b"\tpanic: ") => Joins(self),
-            Self::Go if is_next && line.starts_with(b"exit status ") => Joins(Self::Complete),
-            // A function's name, `panic({0x4a, 0x5b})` among them.
-            Self::Go => only_if(!begins_record(line)),
+            Self::GoPanic if line.starts_with(b"\tpanic: ") || line.starts_with(b"[signal ") => Joins(self),
+            Self::GoPanic | Self::GoFrames if is_goroutine(line) || is_go_place(line) => Joins(Self::GoFrames),
+            Self::GoFrames if is_next && line.starts_with(b"exit status ") => Joins(Self::Complete),
+            Self::GoFrames => only_if(line.is_empty() || is_go_function(line)),
 
             Self::RustPanic if is_rust_end(line) => Joins(Self::Complete),
             Self::RustPanic if is_cause(line) => Joins(Self::Frames),
             Self::RustPanic => Joins(Self::Message),
 
-            Self::ThreadReport | Self::Message | Self::PythonEnd => only_if(!begins_record(line)),
+            Self::ThreadReport | Self::Message | Self::PythonEnd | Self::GoPanic => only_if(!begins_record(line)),
             Self::Complete => Breaks,
         }
     }
@@ -137,10 +139,10 @@ fn judge_after_line(first: &[u8], level: Option<Level>, undecided: usize, line: 
     match line {
         _ if first.is_empty() => Verdict::Breaks,
         _ if is_frame(line) => Verdict::Joins(State::Frames),
-        _ if undecided == 1 && is_go_place(line) => Verdict::Joins(State::Go),
+        _ if undecided == 1 && is_go_place(line) => Verdict::Joins(State::GoFrames),
         _ if is_next && is_complaint && is_python_start(line) => Verdict::Joins(State::PythonFrames),
         _ if is_next && is_goroutine(line) && (is_complaint || memmem::find(first, b"panic").is_some()) => {
-            Verdict::Joins(State::Go)
+            Verdict::Joins(State::GoFrames)
         }
         // Java's exception, or the first function of a stack that zap logs. Frames will tell.
         _ if is_next && level.is_some() && is_qualified_class(line) && exception_name(line).is_some() => {
@@ -152,11 +154,6 @@ fn judge_after_line(first: &[u8], level: Option<Level>, undecided: usize, line: 
         _ if undecided == 1 && is_complaint && is_qualified_class(line) => Verdict::Undecided,
         _ => Verdict::Breaks,
     }
-}
-
-/// `main.(*Server).run`.
-fn is_go_function(line: &[u8]) -> bool {
-    !line.contains(&b' ') && line.contains(&b'.') && line[0].is_ascii_lowercase()
 }
 
 /// `KeyboardInterrupt`, or `module.Class: message`.

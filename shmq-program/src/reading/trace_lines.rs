@@ -88,6 +88,13 @@ pub fn is_goroutine(line: &[u8]) -> bool {
     line.starts_with(b"goroutine ") && line.ends_with(b"]:")
 }
 
+/// `main.(*Server).run(0x1, 0x2)`, `panic({0x4a, 0x5b})`, `created by main.main` or `...5 frames elided...`.
+pub fn is_go_function(line: &[u8]) -> bool {
+    let name = line.split(|&byte| byte == b'(').next().unwrap_or_default();
+    let is_name = name.first().is_some_and(u8::is_ascii_lowercase) && name.contains(&b'.') && !name.contains(&b' ');
+    is_name || name == b"panic" || line.starts_with(b"created by ") || line.ends_with(b" frames elided...")
+}
+
 /// The line below a Go function's name: a tab, then `file:line`.
 pub fn is_go_place(line: &[u8]) -> bool {
     line.starts_with(b"\t") && [&b".go:"[..], b".s:"].iter().any(|ending| memmem::find(line, ending).is_some())

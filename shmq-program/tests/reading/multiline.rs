@@ -1,4 +1,4 @@
-//! Stack traces. Those in `traces/` are as Python 3.11, OpenJDK 17, Node 20 and Rust wrote them.
+//! Stack traces. Those in `traces/` are as Python 3.11, OpenJDK 17, Node 20, Go 1.19 and Rust wrote them.
 
 use std::fs;
 
@@ -15,7 +15,7 @@ pub fn traces() -> Vec<(String, String)> {
     let read = |file: fs::DirEntry| (file.file_name().into_string().unwrap(), fs::read_to_string(file.path()).unwrap());
     let mut traces: Vec<_> = folder.map(|file| read(file.unwrap())).collect();
     traces.sort();
-    assert!(traces.len() >= 14);
+    assert!(traces.len() >= 17);
     traces
 }
 
