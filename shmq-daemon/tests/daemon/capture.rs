@@ -20,6 +20,18 @@ fn both_outputs_become_records_under_the_commands_name_and_pid() {
 }
 
 #[test]
+fn lines_are_read_as_run_reads_them() {
+    let site = Site::default();
+    let script = r"printf 'level=error pid=7 msg=failed\n    at f (/a.js:1:2)\n'";
+    let options = "--capture --parse auto --multiline -o log -f json -- sh -c";
+    assert_eq!(site.run(site.shmqd(options).arg(script)), (Some(0), String::new()));
+    let record: Value = serde_json::from_str(&site.read("log")).unwrap();
+    let got = json!([record["level"], record["pid"], record["message"]]);
+    assert_eq!(got, json!(["error", 7, "failed\n    at f (/a.js:1:2)"]));
+    assert_eq!(site.run(&mut site.shmqd("--parse auto -- true")).0, Some(2));
+}
+
+#[test]
 fn last_words_larger_than_the_queue_arrive_before_the_exit() {
     let site = Site::default();
     let script = "trap 'seq 0 49999; exit 5' TERM; touch ready; while :; do sleep 0.02; done";
