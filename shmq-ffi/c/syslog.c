@@ -169,7 +169,9 @@ __attribute__((noinline)) static int format_at_once(const char *name, int priori
     if (result == 0) {
         /* As to a syslog daemon, one newline at the end is no part of the message. */
         text.len -= text.len > 0 && text.bytes[text.len - 1] == '\n';
-        result = shmq_syslog_append(name, priority, text.bytes, text.len);
+        /* LOG_PERROR brings messages below the level here too. One that found no lane would count as dropped. */
+        if (shmq_syslog_enabled(name, priority))
+            result = shmq_syslog_append(name, priority, text.bytes, text.len);
     }
     const int is_done = is_dealt_with(result);
     if (is_done && (options & LOG_PERROR))

@@ -136,6 +136,36 @@ static void a_full_queue_counts_the_messages_that_it_refuses(void)
     CHECK(accounted == 2000 && lost > 0);
 }
 
+/* C has no call for it, so this writes the header's two words as docs/format.md has them. */
+static void set_first_level(uint64_t level)
+{
+    const uint64_t whole_queue = 0x006c6576656c7300;
+    const uint64_t generation_and_setting[] = {1, ~level << 61 | whole_queue | level};
+    const int file = open("q", O_WRONLY);
+    SAME(pwrite(file, generation_and_setting, sizeof generation_and_setting, 64), sizeof generation_and_setting);
+    close(file);
+}
+
+static void a_message_below_the_level_is_no_drop_when_every_lane_is_taken(void)
+{
+    char printed[100];
+    shmq_t *q = open_new(MiB);
+    for (int left = LANES; left > 0; left--)
+        open_producer(q);
+    set_first_level(LOG_ERR);
+    syslog(LOG_INFO, "quiet");
+    const int real_stderr = dup(2), copies = open("stderr", O_RDWR | O_CREAT, 0600);
+    dup2(copies, 2);
+    openlog("loud", LOG_PERROR, LOG_USER);
+    syslog(LOG_INFO, "below");
+    syslog(LOG_ERR, "refused");
+    dup2(real_stderr, 2);
+    SAME_TEXT(printed, (size_t)pread(copies, printed, sizeof printed, 0), "loud: below\nloud: refused\n");
+    const shmq_entry_t *entry = next_within(PATIENCE_MS);
+    CHECK(entry && entry->kind == SHMQ_DROPPED);
+    SAME(entry->lost, 1);
+}
+
 static void a_child_logs_under_its_own_pid_with_the_environment_cleared(void)
 {
     create_queue(MiB);
@@ -163,6 +193,7 @@ int main(void)
         TEST(log_perror_copies_to_stderr),
         TEST(a_long_message_is_whole_and_an_oversized_one_says_that_it_was_cut),
         TEST(a_full_queue_counts_the_messages_that_it_refuses),
+        TEST(a_message_below_the_level_is_no_drop_when_every_lane_is_taken),
         TEST(a_child_logs_under_its_own_pid_with_the_environment_cleared),
     };
     return run_tests(tests, COUNT(tests));
