@@ -26,6 +26,7 @@ pub struct Reservation<'a> {
 
 impl Producer {
     /// Reserves room for a record of `len` bytes, or counts it as dropped if the queue is full.
+    /// Its level is not known yet, so ask [`enabled`](Self::enabled) first if it may be below the queue's.
     pub fn reserve(&mut self, len: usize) -> Result<Reservation<'_>, AppendError> {
         if len > self.max_record() {
             return Err(AppendError::TooLarge { limit: self.max_record() });

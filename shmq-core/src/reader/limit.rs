@@ -24,7 +24,8 @@ impl Limit {
     }
 
     /// At most this many bytes, a record counting as its size and 16 to 23 more. A larger record
-    /// makes a batch by itself. Reports of loss do not count.
+    /// makes a batch by itself. Reports of loss do not count. A deferred message counts as it is
+    /// stored, and its text may be up to 4 KiB longer.
     pub fn bytes(bytes: usize) -> Self {
         Self { bytes, ..Self::entries(usize::MAX) }
     }
