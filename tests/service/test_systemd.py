@@ -18,6 +18,11 @@ CONFIG = "/etc/shmq/shmqd.toml"
 QUEUE = "default"
 RECORDS = 50_000
 NETWORK_QUEUE = '[queue.net]\n[[queue.net.sink]]\ntype = "syslog"\naddress = "udp://localhost"\n'
+SYSLOG_SOCKET = "/run/systemd/journal/syslog"
+IN_RSYSLOGS_PLACE = f"""[queue.{QUEUE}]
+input = [{{ type = "syslog", address = "{SYSLOG_SOCKET}" }}, {{ type = "syslog", address = "/run/shmq/own.sock" }}]
+sink = [{{ type = "file", path = "/var/log/shmq/syslog" }}]
+"""
 
 
 class Service(unittest.TestCase):
@@ -182,6 +187,26 @@ class Service(unittest.TestCase):
         self.assertEqual(self.pending(), 1000)
         self.machine.run(f"dpkg --purge shmq; test ! -e {CONFIG}; dpkg -i /opt/shmq.deb")
         self.assert_journal_has_all("backlog", producer)
+
+    def test_the_socket_unit_takes_rsyslogs_place_as_the_manual_says(self) -> None:
+        unit, config, log = "shmqd-syslog.socket", self.root / CONFIG[1:], self.root / "var/log/shmq/syslog"
+        self.assertEqual(self.machine.attempt(f"systemctl is-enabled {unit}").stdout.strip(), "disabled")
+        self.assertEqual(self.machine.run(f"systemd-analyze verify --man=no {unit} 2>&1"), "")
+        folder = "/run/systemd/journald.conf.d"
+        restart = "systemctl restart systemd-journald shmqd"
+        self.addCleanup(self.machine.run, f"systemctl disable --now {unit}; rm -r {folder}; {restart}")
+        self.addCleanup(config.write_text, config.read_text())
+        config.write_text(IN_RSYSLOGS_PLACE)
+        self.machine.run(rf"mkdir {folder}; printf '[Journal]\nForwardToSyslog=yes\n' > {folder}/forward.conf")
+        self.machine.run(f"systemctl stop shmqd; systemctl enable --now {unit}; {restart}")
+
+        self.machine.run("logger -t by-journald -p err one; logger -u /run/shmq/own.sock -t direct two", "member")
+        self.machine.run("systemctl stop shmqd; logger -t meanwhile three; systemctl start shmqd")
+        uid = self.machine.run("id -u member")
+        for line in (r"ERROR +by-journald\[\d+\]: one ", rf"direct\[\d+\]: two .*uid={uid}", r"meanwhile.*: three "):
+            rig.wait_until(line, lambda line=line: log.exists() and bool(re.search(line, log.read_text())), 0.1)
+        config.write_text(IN_RSYSLOGS_PLACE.replace("sink = [", 'sink = [{ type = "syslog" }, '))
+        self.assertIn("would feed", self.machine.attempt(f"shmqd --config {CONFIG} --check").stderr)
 
     def test_the_watchdog_spares_an_idle_daemon_and_replaces_a_frozen_one(self) -> None:
         folder = "/run/systemd/system/shmqd.service.d"

@@ -20,12 +20,18 @@ struct JsonLine<'a> {
 pub struct Audit<'a> {
     corpus: &'a Corpus,
     json: bool,
+    /// What follows the message in each line of text.
+    fields: String,
     received: Vec<u64>,
 }
 
 impl<'a> Audit<'a> {
     pub fn new(corpus: &'a Corpus, json: bool) -> Self {
-        Self { corpus, json, received: vec![0; corpus.logs.len()] }
+        Self { corpus, json, fields: String::new(), received: vec![0; corpus.logs.len()] }
+    }
+
+    pub fn with_fields(self, fields: String) -> Self {
+        Self { fields, ..self }
     }
 
     /// Follows the file until it holds what was `sent`. Counts the lines that end within `span`.
@@ -66,7 +72,7 @@ impl<'a> Audit<'a> {
             (tag.strip_prefix(TAG)?, message)
         } else {
             let (head, message) = line.split_once("]: ")?;
-            (head.rsplit_once(TAG)?.1.split_once('[')?.0, message.into())
+            (head.rsplit_once(TAG)?.1.split_once('[')?.0, message.strip_suffix(&self.fields)?.into())
         };
         Some((number.parse().ok().filter(|&producer| producer < self.received.len())?, message))
     }

@@ -13,6 +13,7 @@ mod ping_pong;
 mod quiet_daemon;
 mod rust_loggers;
 mod scale;
+mod socket_input;
 mod throughput;
 
 use crate::logging::logger::Route;
@@ -43,6 +44,8 @@ pub enum Section {
     Logs,
     /// JSON lines through `shmq send --parse`, beside jq
     Parsing,
+    /// Syslog datagrams through a socket into a file
+    SocketInput,
     /// A file beside a hung collector, and a spool for one that is away
     Independence,
     /// One busy producer beside 1,000 idle ones
@@ -67,6 +70,7 @@ impl Section {
             Self::PingPong => ping_pong::measure(run),
             Self::Logs => logs::measure(run),
             Self::Parsing => parsing::measure(run),
+            Self::SocketInput => socket_input::measure(run),
             Self::Independence => independence::measure(run),
             Self::IdleProducers => idle_producers::measure(run),
             Self::QuietDaemon => quiet_daemon::measure(run),
@@ -90,6 +94,7 @@ pub fn contender_names() -> PossibleValuesParser {
         names::<Route>(),
         names::<rust_loggers::Logger>(),
         names::<parsing::Parser>(),
+        names::<socket_input::Receiver>(),
         names::<independence::Setting>(),
     ];
     PossibleValuesParser::new(BTreeSet::from_iter(all.concat()))

@@ -23,6 +23,8 @@ pub(super) struct SyslogRecord<'a> {
     pub(super) sender: Sender<'a>,
     pub(super) datagram: Datagram<'a>,
     message: Message<'a>,
+    /// Anybody can state any tag, so every output shows who it really was.
+    source_field: Option<(&'static str, Shown)>,
     is_cut: bool,
     /// Where structured data is unescaped.
     scratch: &'a RefCell<Vec<u8>>,
@@ -45,8 +47,13 @@ impl<'a> SyslogRecord<'a> {
         if stated == Some(pid) {
             message.procid = &[];
         }
+        let source_field = match datagram.source {
+            Source::Process { uid, .. } => Some(("uid", Shown::of(uid))),
+            Source::Peer(peer) => Some(("peer", Shown::of(peer.ip()))),
+            Source::Unknown => None,
+        };
         let sender = Sender { pid, uid, tag: if message.tag.is_empty() { NO_TAG } else { message.tag } };
-        Self { sender, datagram, message, is_cut: datagram.len > datagram.bytes.len(), scratch }
+        Self { sender, datagram, message, source_field, is_cut: datagram.len > datagram.bytes.len(), scratch }
     }
 
     /// The same within `limit` bytes. If the sender's fields are in the way, the datagram is the message.
@@ -65,10 +72,23 @@ impl<'a> SyslogRecord<'a> {
     }
 }
 
-fn put_shown(key: &[u8], value: impl Display, mut put: impl FnMut(&[u8], &[u8])) {
-    let mut text = Cursor::new([0; 48]);
-    let _ = write!(text, "{value}");
-    put(key, &text.get_ref()[..text.position() as usize]);
+/// A number or an IP address as text. A draft is asked for its fields several times, so this is made once.
+#[derive(Clone, Copy)]
+struct Shown {
+    bytes: [u8; 47],
+    len: u8,
+}
+
+impl Shown {
+    fn of(value: impl Display) -> Self {
+        let mut text = Cursor::new([0; 47]);
+        let _ = write!(text, "{value}");
+        Self { len: text.position() as u8, bytes: text.into_inner() }
+    }
+
+    fn text(&self) -> &[u8] {
+        &self.bytes[..usize::from(self.len)]
+    }
 }
 
 impl Draft for SyslogRecord<'_> {
@@ -90,14 +110,11 @@ impl Draft for SyslogRecord<'_> {
                 put(key.as_bytes(), value);
             }
         }
-        // Anybody can state any tag, so every output should show who it really was.
-        match self.datagram.source {
-            Source::Process { uid, .. } => put_shown(b"uid", uid, &mut put),
-            Source::Peer(peer) => put_shown(b"peer", peer.ip(), &mut put),
-            Source::Unknown => {}
+        if let Some((key, value)) = &self.source_field {
+            put(key.as_bytes(), value.text());
         }
         if self.is_cut {
-            put_shown(b"truncated_from", self.datagram.len, &mut put);
+            put(b"truncated_from", Shown::of(self.datagram.len).text());
         }
         if !structured.is_empty() {
             structured.fields(&mut self.scratch.borrow_mut(), put);

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use filedescriptor::FileDescriptor;
+use nix::sys::socket::{UnixAddr, getpeername};
 
 use super::stream::Output;
 
@@ -36,6 +37,11 @@ pub fn named_by(path: &Path) -> Option<RawFd> {
         let is_ours = folder == Path::new("/dev/fd") || folder.starts_with(&process) && folder.ends_with("fd");
         step.file_name()?.to_str()?.parse().ok().filter(|_| is_ours)
     })
+}
+
+/// The Unix socket that a descriptor is connected to, as a service's stdout is to journald's.
+pub fn peer_of(number: RawFd) -> Option<PathBuf> {
+    Some(getpeername::<UnixAddr>(number).ok()?.path()?.into())
 }
 
 /// The output for a descriptor. It is one for all sinks, so that their lines never mix.

@@ -1,6 +1,5 @@
 //! The stdout sink.
 
-use nix::sys::socket::{UnixAddr, getpeername};
 use shmq_program::format::Format;
 
 use super::stream::Stream;
@@ -20,9 +19,8 @@ impl Settings for StdoutSettings {
         "stdout".into()
     }
 
-    /// A service's stdout is one of journald's sockets.
     fn destination(&self) -> Option<Address> {
-        Some(Address::Unix(getpeername::<UnixAddr>(libc::STDOUT_FILENO).ok()?.path()?.into()))
+        descriptor::peer_of(libc::STDOUT_FILENO).map(Address::Unix)
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {

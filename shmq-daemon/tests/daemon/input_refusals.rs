@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::net::UdpSocket;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::symlink;
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 
 use crate::input::{client, input};
 use crate::site::{Site, file_sink};
@@ -82,6 +83,19 @@ fn a_sink_that_would_feed_its_own_input_is_refused() {
 
     let (code, messages) = site.run(&mut site.configure(chain + &syslog_sink("b", "./a")));
     assert!(code == Some(1) && messages.contains("would feed"), "{messages}");
+}
+
+#[test]
+fn a_stdout_that_journald_would_forward_to_the_input_is_refused() {
+    let site = Site::default();
+    fs::create_dir(site.path("journal")).unwrap();
+    let _journald = UnixListener::bind(site.path("journal/stdout")).unwrap();
+    for output in ["-", "/dev/stdout"] {
+        let stdout = OwnedFd::from(UnixStream::connect(site.path("journal/stdout")).unwrap());
+        let (code, messages) =
+            site.run(site.shmqd(&format!("-q q -o {output} --listen journal/syslog")).stdout(stdout));
+        assert!(code == Some(1) && messages.contains("would feed"), "{messages}");
+    }
 }
 
 #[test]

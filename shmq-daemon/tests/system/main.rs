@@ -5,6 +5,7 @@ pub mod site;
 
 mod calendar;
 mod ownership;
+mod senders;
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;

@@ -10,6 +10,7 @@ use super::settings::FileSettings;
 use super::template::Template;
 use super::writer::Writer;
 use crate::sink::stream::Stream;
+use crate::sink::syslog::Address;
 use crate::sink::{Settings, Sink, descriptor};
 
 impl Settings for FileSettings {
@@ -28,6 +29,10 @@ impl Settings for FileSettings {
         }
         self.set_absolute_path(folder.join(&self.path).components().collect());
         Template::new(self, "queue").map(drop)
+    }
+
+    fn destination(&self) -> Option<Address> {
+        descriptor::peer_of(descriptor::named_by(&self.path)?).map(Address::Unix)
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
