@@ -2,6 +2,8 @@
 #include "respawn.h"
 
 static shmq_t *q;
+/* A child dies with it. Valgrind would take one that nothing points to for a leak. */
+static shmq_producer_t *volatile left_open;
 static shmq_producer_t *p;
 
 static void a_child_appends_under_its_own_pid_and_leaves_the_parents_lanes_alone(void)
@@ -162,7 +164,7 @@ static void expect_that_a_bystander_keeps_its_lanes(void)
     const pid_t bystander = spawn();
     if (bystander == 0) {
         for (int left = LANES; left > 0; left--)
-            open_producer(q);
+            left_open = open_producer(q);
         SAME(write(ready[1], "", 1), 1);
         pause();
     }
@@ -199,7 +201,7 @@ static void fork_with_an_earlier_handler(void (*early)(void))
     if (child == 0) {
         signal(SIGUSR1, SIG_IGN);
         append_in_a_new_thread("late");
-        open_producer(q);
+        left_open = open_producer(q);
         _exit(0);
     }
     OK(await(child));
@@ -268,7 +270,7 @@ static void children_signalled_as_they_are_born_cost_nobody_a_record(void)
         const pid_t child = spawn();
         if (child == 0) {
             append_in_a_new_thread("thread");
-            open_producer(q);
+            left_open = open_producer(q);
             /* From here on the signal does not land in the middle of the exit. */
             OK(sigfillset(&mask) || pthread_sigmask(SIG_BLOCK, &mask, NULL));
             _exit(0);
