@@ -95,9 +95,18 @@ impl Program {
 
     /// Resident bytes, code included, apart from shared memory.
     pub fn resident_bytes(&self) -> Result<u64> {
+        self.sum_of(&["RssAnon", "RssFile"])
+    }
+
+    /// Resident bytes that no file backs, so that the kernel cannot take them back.
+    pub fn own_bytes(&self) -> Result<u64> {
+        self.sum_of(&["RssAnon"])
+    }
+
+    fn sum_of(&self, keys: &[&str]) -> Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let parts = ["RssAnon", "RssFile"].map(|key| proc_bytes(&status, key));
-        parts.into_iter().sum::<Option<u64>>().context("a process's status has no resident size")
+        let parts = keys.iter().map(|key| proc_bytes(&status, key));
+        parts.sum::<Option<u64>>().context("a process's status has no resident size")
     }
 
     fn pid(&self) -> Pid {

@@ -86,12 +86,13 @@ fn lines_a_second(site: &Site, setting: Setting, window: Duration) -> Result<f64
     }
 }
 
-/// The most MiB that shmqd has resident, apart from the queue, while it fills three quarters of a spool.
-fn peak_memory(site: &Site, mebibytes: u64) -> Result<f64> {
+/// The most MiB that shmqd has while it fills three quarters of a spool: its own, and those with its
+/// code and the spool's mapped pages.
+fn peak_memory(site: &Site, mebibytes: u64) -> Result<[f64; 2]> {
     let (scratch, folder) = (Scratch::new()?, site.folder()?);
     let mut client = Inlet::create_queue(&scratch, &Options::new())?.connect(0)?;
     let mut daemon = start_spooling(site, &scratch, folder.path(), mebibytes, Cores::new(Placement::Unpinned)?)?;
-    let (mut sent, mut bytes, mut peak) = (0, 0, 0);
+    let (mut sent, mut bytes, mut own, mut resident) = (0, 0, 0, 0);
     for line in site.corpus.logs.iter().flatten().cycle() {
         if bytes > (mebibytes << 20) / 4 * 3 {
             break;
@@ -100,11 +101,13 @@ fn peak_memory(site: &Site, mebibytes: u64) -> Result<f64> {
         sent += 1;
         bytes += line.len() as u64 + 24;
         if sent % 2048 == 0 {
-            peak = peak.max(daemon.resident_bytes()?);
+            own = own.max(daemon.own_bytes()?);
+            resident = resident.max(daemon.resident_bytes()?);
         }
     }
     check_spool(&mut daemon, &scratch, folder.path(), sent)?;
-    Ok(peak.max(daemon.resident_bytes()?) as f64 / f64::from(1 << 20))
+    let peaks = [own.max(daemon.own_bytes()?), resident.max(daemon.resident_bytes()?)];
+    Ok(peaks.map(|bytes| bytes as f64 / f64::from(1 << 20)))
 }
 
 pub fn measure(run: &mut Run) {
@@ -116,10 +119,10 @@ pub fn measure(run: &mut Run) {
     let memory = run.take_turns("memory", &[Spool], 3, |site, _| {
         Ok([peak_memory(site, SPOOLS_MIB[0])?, peak_memory(site, SPOOLS_MIB[1])?])
     });
-    let memory = [0, 1].map(|row| memory.series(Spool, |peaks| peaks[row]));
+    let [own, resident] = [0, 1].map(|kind| [0, 1].map(|row| memory.series(Spool, |peaks| peaks[row][kind])));
 
     let caption = format!(
-        "Pinned. {}. Memory is the peak of what is resident, the spool's pages included, apart from the queue.",
+        "Pinned. {}. Memory is a peak: shmqd's own is `RssAnon`, and the resident adds its code and the spool's mapped pages.",
         run.site.corpus.describe()
     );
     let mut table = Table::new("Sinks in trouble", &caption, ["Measure", "Figure"]);
@@ -128,8 +131,10 @@ pub fn measure(run: &mut Run) {
     for (setting, label) in settings.into_iter().zip(labels) {
         table.row(format!("{label}, millions of lines a second"), [rates.figures(setting)]);
     }
-    for (size, series) in SPOOLS_MIB.iter().zip(&memory) {
-        table.row(format!("shmqd's memory with a spool of {size} MiB, in MiB"), [series]);
+    for (what, peaks) in [("own", &own), ("resident", &resident)] {
+        for (size, series) in SPOOLS_MIB.iter().zip(peaks) {
+            table.row(format!("shmqd's {what} memory with a spool of {size} MiB, in MiB"), [series]);
+        }
     }
     print(&table);
 
@@ -138,6 +143,6 @@ pub fn measure(run: &mut Run) {
     let lead = ratio(rates.median(Spool), rates.median(RsyslogDiskQueue));
     let either = [(Goal::AtLeast(2.0), rates.median(Spool)), (Goal::AtLeast(30.0), lead)];
     run.targets.judge_any("Into a spool: millions of lines a second, or ÷ rsyslog's disk queue", &either);
-    let growth = ratio(memory[1].median(), memory[0].median());
-    run.targets.judge("shmqd's memory: ten times the spool ÷ once", Goal::AtMost(1.1), growth);
+    let growth = ratio(own[1].median(), own[0].median());
+    run.targets.judge("shmqd's own memory: ten times the spool ÷ once", Goal::AtMost(1.1), growth);
 }
