@@ -27,6 +27,13 @@ extern "C" {
 #define SHMQ_PRINTF(string, first)
 #endif
 
+/* Saves a jump in each call. */
+#if defined __GNUC__ && __GNUC__ >= 6 && !defined __clang__
+#define SHMQ_HOT __attribute__((__noplt__))
+#else
+#define SHMQ_HOT
+#endif
+
 /* The release that this header belongs to. shmq_version() gives the library's. */
 #define SHMQ_VERSION_MAJOR 0
 #define SHMQ_VERSION_MINOR 1
@@ -120,7 +127,7 @@ int shmq_log_fields(shmq_t *q, int level, const char *message, size_t len, const
  * 1 if a record of this level would be appended, and 0 if it is below the level that `shmq level`
  * has set. An append below the level returns 0, and does not count as dropped.
  */
-int shmq_enabled(const shmq_t *q, int level);
+int shmq_enabled(const shmq_t *q, int level) SHMQ_HOT;
 
 /*
  * Appends a record formatted as by printf. The call copies the format and the arguments, and the
@@ -134,7 +141,7 @@ int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments) SHMQ
 typedef struct shmq_site {
     uint64_t reserved[12];
 } shmq_site_t;
-int shmq_log_site(shmq_t *q, int level, shmq_site_t *site, const char *format, ...) SHMQ_PRINTF(4, 5);
+int shmq_log_site(shmq_t *q, int level, shmq_site_t *site, const char *format, ...) SHMQ_PRINTF(4, 5) SHMQ_HOT;
 
 /*
  * SHMQ_LOG(q, level, format, ...) is a faster shmq_logf for a literal format. It evaluates q and

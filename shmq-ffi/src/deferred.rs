@@ -3,10 +3,12 @@
 use std::ffi::{CStr, c_char, c_int};
 use std::mem::MaybeUninit;
 
+use shmq_core::Level;
 use shmq_core::internal::printf::{Captured, Plan};
 
 use crate::arguments::{level, shared};
 use crate::boundary::{Success, quick};
+use crate::failure::Errno;
 use crate::shared::Handle;
 
 /// Whether a message was appended, or has to be formatted by libc first.
@@ -43,13 +45,32 @@ unsafe extern "C" fn shmq_append_captured(
             // SAFETY: the contract.
             let (q, level) = (unsafe { shared(q) }?, level(severity)?);
             // SAFETY: the caller studied `format`, and captured its arguments by that plan.
-            let Some(call) = (unsafe { Captured::new(level, plan, format, words, q.max_record) }) else {
-                return Ok(Deferral::FormatAtOnce);
-            };
-            q.producer.append_measured(&call, call.message_len())?;
-            Ok(Deferral::Done)
+            unsafe {
+                if plan.try_append(&q.producer, level, format, words, q.max_record) {
+                    return Ok(Deferral::Done);
+                }
+                append_slowly(q, level, plan, format, words)
+            }
         },
     )
+}
+
+/// # Safety
+/// As for [`Captured::new`].
+#[inline(never)]
+unsafe fn append_slowly(
+    q: &Handle,
+    level: Level,
+    plan: &Plan,
+    format: *const c_char,
+    words: *mut [u64; 2],
+) -> Result<Deferral, Errno> {
+    // SAFETY: the caller's promise.
+    let Some(call) = (unsafe { Captured::new(level, plan, format, words, q.max_record) }) else {
+        return Ok(Deferral::FormatAtOnce);
+    };
+    q.producer.append_measured(&call, call.message_len())?;
+    Ok(Deferral::Done)
 }
 
 const _: () = assert!(size_of::<Plan>() == 72, "c/capture.h has the same struct");

@@ -30,7 +30,18 @@ impl Level {
     #[inline]
     pub fn from_syslog(severity: u8) -> Option<Self> {
         use Level::*;
-        [Emergency, Alert, Critical, Error, Warning, Notice, Info, Debug].get(usize::from(severity)).copied()
+        // Unlike a table, this compiles to one comparison.
+        Some(match severity {
+            0 => Emergency,
+            1 => Alert,
+            2 => Critical,
+            3 => Error,
+            4 => Warning,
+            5 => Notice,
+            6 => Info,
+            7 => Debug,
+            _ => return None,
+        })
     }
 
     /// The name in lower case, such as `warning`.

@@ -4,12 +4,15 @@
 //! inside an append at one moment. The first few stay, and the others go back after each use.
 
 use std::io;
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::draft::Draft;
 use super::single::{Producer, WhenFull};
 use super::tally::{HeldLane, Tally};
 use super::writer::{Writer, origin_of};
+use crate::deferred::Dialect;
+use crate::layout::frame::Level;
 use crate::layout::origin::Origin;
 use crate::ownership::{Attachment, Effort, Listener, Purpose, Seats, Sitting, Spares, ThreadIds, listen};
 
@@ -177,6 +180,19 @@ impl Lender {
     pub(super) fn try_append(&self, draft: &impl Draft, len: usize) -> bool {
         let Some(mut sitting) = self.seats.sit_as_usual() else { return false };
         sitting.own.as_mut().is_some_and(|own| own.producer.writer.try_append(draft, len))
+    }
+
+    /// See [`Writer::try_fill`].
+    #[inline(always)]
+    pub(super) fn try_fill(
+        &self,
+        level: Level,
+        dialect: Dialect,
+        fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
+    ) -> bool {
+        let Some(mut sitting) = self.seats.sit_as_usual() else { return false };
+        let Some(own) = sitting.own.as_mut() else { return false };
+        own.producer.writer.try_fill(level, dialect, fill)
     }
 
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.

@@ -1,6 +1,7 @@
 //! One handle for every thread.
 
 use std::fmt;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use super::draft::{Draft, Log};
 use super::known_level::KnownLevel;
 use super::lender::Lender;
 use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, refuse_relay, wait_on};
+use crate::deferred::Dialect;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
 use crate::ownership::Attachment;
@@ -73,6 +75,16 @@ impl SharedProducer {
     #[inline]
     pub fn enabled_for<'a>(&self, tag: impl FnOnce() -> &'a [u8], level: Level) -> bool {
         self.level.admits_for(tag, level)
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_fill(
+        &self,
+        level: Level,
+        dialect: Dialect,
+        fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
+    ) -> bool {
+        self.lender.try_fill(level, dialect, fill)
     }
 
     /// Appends a draft without fields, whose message has `len` bytes. It may change in any release.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::draft::Draft;
 use super::stream::Stream;
+use crate::deferred::Dialect;
 use crate::error::AppendError;
 use crate::layout::frame::{self, HEAD, Head, Level};
 use crate::layout::geometry::Order;
@@ -215,32 +216,55 @@ impl Writer {
     /// block. False if it takes more.
     #[inline(always)]
     pub(super) fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
-        let (size, level) = (frame::size(len), draft.level());
-        if len >= self.room || !self.has_room(size) || !self.knows_level() || level > self.min_level {
+        self.try_fill(
+            draft.level(),
+            draft.dialect(),
+            #[inline(always)]
+            |message, room| {
+                if len > room {
+                    return None;
+                }
+                let mut written = 0_usize;
+                draft.message(
+                    #[inline(always)]
+                    |piece| {
+                        let start = written;
+                        written = start.saturating_add(piece.len());
+                        if written <= len {
+                            // SAFETY: the piece ends within the room.
+                            unsafe { copy(piece, message.add(start)) };
+                        }
+                    },
+                );
+                (written == len).then_some(len)
+            },
+        )
+    }
+
+    /// The same for a message that `fill` measures as it writes. It gets a place and how many bytes it
+    /// may write there, and returns how many it did.
+    #[inline(always)]
+    pub(super) fn try_fill(
+        &mut self,
+        level: Level,
+        dialect: Dialect,
+        fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
+    ) -> bool {
+        // A frame must leave some of the block, whatever its padding.
+        let Some(room) = self.room.checked_sub(HEAD + 8) else { return false };
+        if !self.incarnation.is_current() || !self.knows_level() || level > self.min_level {
             return false;
         }
         // The swap that publishes waits for the frame's stores, so their lines must be here by then.
-        prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD));
-        prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD + 64));
-        let head = Head::new(0, self.position(), len, frame::PLAIN, level).with_flag(draft.dialect() as u8);
-        let (frame, mut written) = (self.at, 0_usize);
-        // SAFETY: `room` bytes at `at` lie in our block, unpublished, and the frame is smaller.
-        unsafe { frame.add(8).cast().write(head.meta) };
+        let frame = self.at;
+        prefetch_for_write(frame.as_ptr().wrapping_add(AHEAD));
+        prefetch_for_write(frame.as_ptr().wrapping_add(AHEAD + 64));
+        // SAFETY: `self.room` bytes at `at` lie in our block, unpublished.
+        let Some(len) = fill(unsafe { frame.add(HEAD) }, room).filter(|&len| len <= room) else { return false };
         fault::point("write");
-        draft.message(
-            #[inline(always)]
-            |piece| {
-                let start = written;
-                written = start.saturating_add(piece.len());
-                if written <= len {
-                    // SAFETY: as above, and the piece ends within the frame.
-                    unsafe { copy(piece, frame.add(HEAD + start)) };
-                }
-            },
-        );
-        if written != len {
-            return false;
-        }
+        let (size, head) = (frame::size(len), Head::new(0, self.position(), len, frame::PLAIN, level));
+        // SAFETY: as above, and a frame is aligned to 8.
+        unsafe { frame.add(8).cast().write(head.with_flag(dialect as u8).meta) };
         // SAFETY: as above.
         self.at = unsafe { frame.add(size) };
         self.room -= size;

@@ -1,12 +1,14 @@
 //! The producer's side: what a format takes from its caller, and copying that into a record.
 
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 use std::mem::MaybeUninit;
+use std::ptr::NonNull;
 
 use super::spec::{Amount, Spec, find_special};
 use crate::deferred::{ALLOWANCE, Dialect};
 use crate::layout::frame::Level;
-use crate::producer::Draft;
+use crate::producer::{Draft, SharedProducer};
+use crate::sys::cpu::copy;
 
 /// A format with more is formatted at once.
 pub const MAX_ARGUMENTS: usize = 32;
@@ -29,6 +31,8 @@ impl Argument {
     const STRING: u16 = 7;
     const NO_LIMIT: u16 = 0x1fff;
     const LIMIT_IS_ARGUMENT: u16 = 0x1ffe;
+
+    const WHOLE_STRING: Self = Self(Self::NO_LIMIT << 3 | Self::STRING);
 
     fn string(precision: Amount) -> Self {
         let limit = match precision {
@@ -121,6 +125,75 @@ impl Plan {
     fn arguments(&self) -> &[Argument] {
         // SAFETY: `push` has written this many.
         unsafe { std::slice::from_raw_parts(self.arguments.as_ptr().cast(), self.count.into()) }
+    }
+}
+
+impl Plan {
+    /// The usual call, measured as it is written into the thread's lane. False if it takes more:
+    /// [`Captured`] can do everything.
+    ///
+    /// # Safety
+    /// As for [`Captured::new`].
+    #[inline(always)]
+    pub unsafe fn try_append(
+        &self,
+        producer: &SharedProducer,
+        level: Level,
+        format: *const c_char,
+        words: *const [u64; 2],
+        limit: usize,
+    ) -> bool {
+        if self.has_floats != 0 && !floats_are_as_usual() {
+            return false;
+        }
+        producer.try_fill(
+            level,
+            Dialect::Printf,
+            #[inline(always)]
+            |start, room| {
+                // SAFETY: the caller's promise, and `try_fill`'s.
+                let len = unsafe { self.write(format, words, start, room) }?;
+                (len + usize::from(self.growth) <= limit).then_some(len)
+            },
+        )
+    }
+
+    /// Returns the message's length. `None` if it lacks room, or has a `*`, a null string or one with a precision.
+    ///
+    /// # Safety
+    /// As for [`Captured::new`], and `start` is writable for `room` bytes.
+    #[inline(always)]
+    unsafe fn write(
+        &self,
+        format: *const c_char,
+        words: *const [u64; 2],
+        start: NonNull<u8>,
+        room: usize,
+    ) -> Option<usize> {
+        let format_len = usize::from(self.format_len);
+        let mut spare = room.checked_sub(format_len + 8 * usize::from(self.count))?;
+        // SAFETY: the format and a word for each argument fit, and each string is taken from what is spare.
+        unsafe {
+            copy(std::slice::from_raw_parts(format.cast(), format_len), start);
+            let mut at = start.add(format_len);
+            for (index, &argument) in self.arguments().iter().enumerate() {
+                let (value, word) = ((*words.add(index))[0], at.cast::<u64>());
+                at = at.add(8);
+                if argument.0 <= Argument::POINTER.0 {
+                    word.write_unaligned(value);
+                    continue;
+                }
+                if argument != Argument::WHOLE_STRING || value == 0 {
+                    return None;
+                }
+                let string = CStr::from_ptr(std::ptr::with_exposed_provenance(value as usize)).to_bytes();
+                spare = spare.checked_sub(string.len())?;
+                word.write_unaligned(string.len() as u64);
+                copy(string, at);
+                at = at.add(string.len());
+            }
+        }
+        Some(room - spare)
     }
 }
 
