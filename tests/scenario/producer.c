@@ -59,7 +59,9 @@ static _Noreturn void stream(const char *path)
 
 static void *append_own_id(void *unused)
 {
-    accepted_from_threads += shmq_logf(q, SHMQ_INFO, "%d", gettid()) == 0;
+    /* Ready-made, for a released consumer to show. */
+    char id[16];
+    accepted_from_threads += shmq_append(q, id, (size_t)sprintf(id, "%d", gettid())) == 0;
     pthread_barrier_wait(&all_have_appended);
     return unused;
 }

@@ -91,7 +91,9 @@ class ReleasedConsumers(Scenario):
             self.assertEqual([self.stat(RELEASED)[name] for name in ("pending", "damaged")], [0, 0])
             self.assertIn(b"single", output.stdout)
             # A deferred message shows unrendered: its format, and then its arguments' bytes.
-            return re.sub(rb"(?m)^.*(%d %\.3f|-7 2\.500|%3000s| long).*$", b"formatted", steady(output.stdout))
+            lines, count = re.subn(rb"(?m)^.*(%\.3f|-7( |\\x20)2\.500|%3000s|( |\\x20)long).*$", b"", steady(output.stdout))
+            self.assertEqual(count, 2)
+            return lines
 
         consumers: list[list[str | Path]] = [
             [RELEASED / "shmq", "drain", "./app", "--format", "json"],

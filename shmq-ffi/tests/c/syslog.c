@@ -150,8 +150,9 @@ static void a_message_below_the_level_is_no_drop_when_every_lane_is_taken(void)
 {
     char printed[100];
     shmq_t *q = open_new(MiB);
-    for (int left = LANES; left > 0; left--)
-        open_producer(q);
+    shmq_producer_t *taken[LANES];
+    for (int at = 0; at < LANES; at++)
+        taken[at] = open_producer(q);
     set_first_level(LOG_ERR);
     syslog(LOG_INFO, "quiet");
     const int real_stderr = dup(2), copies = open("stderr", O_RDWR | O_CREAT, 0600);
@@ -164,6 +165,9 @@ static void a_message_below_the_level_is_no_drop_when_every_lane_is_taken(void)
     const shmq_entry_t *entry = next_within(PATIENCE_MS);
     CHECK(entry && entry->kind == SHMQ_DROPPED);
     SAME(entry->lost, 1);
+    for (int at = 0; at < LANES; at++)
+        shmq_producer_close(taken[at]);
+    shmq_close(q);
 }
 
 static void a_child_logs_under_its_own_pid_with_the_environment_cleared(void)
