@@ -6,10 +6,12 @@
 mod screen;
 mod stop;
 mod table;
+mod usage;
 
 mod catalog;
+mod display;
 mod figures;
-mod printer;
+mod filter;
 
 mod diagnosis;
 mod survey;
@@ -39,5 +41,6 @@ fn main() -> ExitCode {
     if kind == Some(shmq_core::ErrorKind::NotFound) && !names.is_empty() {
         catalog::suggest(&names);
     }
-    ExitCode::from(if kind == Some(shmq_core::ErrorKind::InvalidInput) { 2 } else { 1 })
+    let is_wrong_usage = kind == Some(shmq_core::ErrorKind::InvalidInput) || error.is::<usage::WrongUsage>();
+    ExitCode::from(if is_wrong_usage { 2 } else { 1 })
 }

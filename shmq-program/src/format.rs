@@ -62,6 +62,11 @@ impl Formatter {
         }
     }
 
+    /// Has times written by `time`, instead of in UTC.
+    pub fn with_time(self, time: Rfc3339) -> Self {
+        Self { time, ..self }
+    }
+
     /// Appends an entry with its newline. In the raw format a loss appends nothing: the caller
     /// puts [`describe_loss`] on stderr.
     #[inline]

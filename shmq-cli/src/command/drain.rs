@@ -8,8 +8,7 @@ use shmq_core::{Limit, Queue};
 use shmq_program::format::Format;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::options;
-use crate::printer::{Printer, RECHECK};
+use crate::display::{self, Printer, RECHECK};
 use crate::screen::shown;
 use crate::stop::Stop;
 
@@ -28,7 +27,7 @@ pub struct Drain {
     follow: bool,
 
     /// What a record becomes
-    #[arg(long, default_value = "text", value_parser = options::format())]
+    #[arg(long, default_value = "text", value_parser = display::format())]
     format: Format,
 }
 

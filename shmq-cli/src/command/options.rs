@@ -3,12 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use shmq_program::format::Format;
 pub use shmq_program::options::{Appending, Named, level, tag};
-
-pub fn format() -> Named<Format> {
-    Named { names: vec!["text", "json", "raw"], parse: str::parse }
-}
 
 /// Some queues, or all.
 #[derive(Args)]

@@ -15,7 +15,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use super::board::{Board, Sort};
 use super::view;
-use crate::printer::RECHECK;
+use crate::display::RECHECK;
 use crate::stop::Stop;
 use crate::survey::Survey;
 

@@ -6,7 +6,9 @@ mod terminal;
 
 mod check;
 mod damage;
+mod display;
 mod drain;
+mod filters;
 mod inspect;
 mod level;
 mod lifecycle;

@@ -9,7 +9,9 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shmq_core::Entry;
 use shmq_program::format::{Format, Formatter, describe_loss};
+use shmq_program::time::Rfc3339;
 
+use super::pretty::Pretty;
 use crate::screen::note;
 use crate::stop::Stop;
 
@@ -19,6 +21,8 @@ pub const RECHECK: Duration = Duration::from_millis(200);
 pub struct Printer {
     format: Format,
     formatter: Formatter,
+    /// Takes the formatter's place.
+    pretty: Option<Pretty>,
     bytes: Vec<u8>,
     /// Where each entry ends in `bytes`.
     ends: Vec<usize>,
@@ -28,7 +32,12 @@ pub struct Printer {
 
 impl Printer {
     pub fn new(format: Format, stop: Stop) -> Self {
-        Self { format, formatter: Formatter::new(format), bytes: Vec::new(), ends: Vec::new(), written: 0, stop }
+        Self::styled(format, Rfc3339::default(), None, stop)
+    }
+
+    pub(super) fn styled(format: Format, time: Rfc3339, pretty: Option<Pretty>, stop: Stop) -> Self {
+        let formatter = Formatter::new(format).with_time(time);
+        Self { format, formatter, pretty, bytes: Vec::new(), ends: Vec::new(), written: 0, stop }
     }
 
     /// Writes `entries` with no buffer between, unless a signal comes first.
@@ -36,9 +45,13 @@ impl Printer {
         self.bytes.clear();
         self.ends.clear();
         self.written = 0;
+        if let Some(pretty) = &mut self.pretty {
+            pretty.measure_terminal();
+        }
         for entry in entries {
-            match entry {
-                Entry::Loss(loss) if self.format == Format::Raw => note(describe_loss(&loss)),
+            match (entry, &mut self.pretty) {
+                (_, Some(pretty)) => pretty.write(&entry, &mut self.bytes),
+                (Entry::Loss(loss), _) if self.format == Format::Raw => note(describe_loss(&loss)),
                 _ => self.formatter.write(&entry, &mut self.bytes),
             }
             self.ends.push(self.bytes.len());

@@ -1,0 +1,9 @@
+//! Choosing entries, as `peek` and `logs` do.
+
+mod field;
+mod matcher;
+mod moment;
+mod options;
+mod pattern;
+
+pub use options::FilterOptions;
