@@ -1,10 +1,12 @@
-# make bench [LOGS=DIR] [ARGS='throughput --size 64']; docs/benchmark.md has the method.
+# make bench [LOGS=DIR] [CHART=FILE] [ARGS='throughput --size 64']; docs/benchmark.md has the method.
 BENCH_MANIFEST := --manifest-path bench/Cargo.toml
+CHART ?= $(RELEASE)/benchmark.svg
 
 .PHONY: bench bench-check
 
 bench: build
-	$(CARGO) run --release $(BENCH_MANIFEST) -- $(ARGS) --build '$(RELEASE)' $(if $(LOGS),--logs '$(LOGS)')
+	$(CARGO) run --release $(BENCH_MANIFEST) -- $(ARGS) --build '$(RELEASE)' --chart '$(CHART)' \
+		$(if $(LOGS),--logs '$(LOGS)')
 
 bench-check:
 	$(CARGO) fmt $(BENCH_MANIFEST) --check

@@ -2,6 +2,7 @@
 
 mod logging;
 mod machine;
+mod outcomes;
 mod record;
 mod report;
 mod run;
@@ -11,6 +12,7 @@ mod trial;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use machine::steal::Steal;
 use run::{Run, Settings, name};
 use section::Section;
 use std::process::ExitCode;
@@ -31,16 +33,15 @@ struct Arguments {
 fn measure(arguments: Arguments) -> Result<bool> {
     let start = Instant::now();
     let mut run = Run::new(arguments.settings, arguments.only)?;
-    println!("{}\n\nA figure is a median, with half of the range of its repetitions.\n", machine::describe());
+    println!("{}\n\n{}\n", machine::describe(), report::LEGEND);
     let chosen = |section: &&Section| arguments.sections.is_empty() || arguments.sections.contains(section);
     for &section in Section::value_variants().iter().filter(chosen) {
         eprintln!("shmq-bench: measuring {}", name(section));
-        let begun = Instant::now();
-        section.measure(&mut run);
-        run.print_notes();
-        eprintln!("shmq-bench: {} took {:.1?}", name(section), begun.elapsed());
+        let ((), steal) = Steal::during(|| section.measure(&mut run));
+        run.end_section(steal);
+        eprintln!("shmq-bench: {} took {:.1?}", name(section), steal.elapsed);
     }
-    let sound = run.finish();
+    let sound = run.finish()?;
     println!("The run took {} s.", start.elapsed().as_secs());
     Ok(sound)
 }

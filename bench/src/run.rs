@@ -1,10 +1,12 @@
 //! One run of the benchmark: what was asked for, whose turn it is, and what went wrong.
 
 use crate::logging::corpus::Corpus;
-use crate::machine::Missing;
 use crate::machine::cores::Placement;
 use crate::machine::namespace::Namespaces;
-use crate::report::{Series, Table, Targets};
+use crate::machine::steal::{self, Steal};
+use crate::machine::{Missing, processor};
+use crate::outcomes::{Outcomes, Repetition};
+use crate::report::{Chart, Table, Targets};
 use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
 use std::path::{Path, PathBuf};
@@ -12,6 +14,8 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 pub const REPOSITORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+/// How long a whole run may spend on trials that it then repeats, because the host disturbed them.
+const TIME_FOR_REPEATS: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Size {
@@ -30,7 +34,7 @@ pub struct Settings {
     /// Only these record sizes, in the throughput table
     #[arg(long, value_name = "BYTES,...", value_delimiter = ',')]
     pub size: Vec<Size>,
-    /// These numbers of producers, in the throughput table [default: 1,4,16,256]
+    /// These numbers of producers, in the throughput table [default: 1,4,16,256 for 64 bytes, else 1,16]
     #[arg(long, value_name = "N,...", value_delimiter = ',', value_parser = value_parser!(u16).range(1..=1024))]
     pub producers: Vec<u16>,
     /// Only this placement, in the throughput and log tables
@@ -51,39 +55,14 @@ pub struct Settings {
     /// Where to write log files, up to 2 GiB at a time [default: beside this program]
     #[arg(long, value_name = "DIR")]
     files: Option<PathBuf>,
+    /// Write a chart of the headline figures to this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
 }
 
 /// A value's name on the command line and in the tables.
 pub fn name(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
-}
-
-/// What the trials of some contenders gave.
-pub struct Outcomes<C, T>(Vec<(C, Vec<T>)>);
-
-impl<C: PartialEq + Copy, T> Outcomes<C, T> {
-    /// The contenders that were chosen, measured or not.
-    pub fn contenders(&self) -> impl Iterator<Item = C> {
-        self.0.iter().map(|(contender, _)| *contender)
-    }
-
-    pub fn of(&self, contender: C) -> impl Iterator<Item = &T> {
-        self.0.iter().filter(move |(other, _)| *other == contender).flat_map(|(_, outcomes)| outcomes)
-    }
-
-    pub fn series(&self, contender: C, figure: impl Fn(&T) -> f64) -> Series {
-        self.of(contender).map(figure).collect()
-    }
-}
-
-impl<C: PartialEq + Copy> Outcomes<C, f64> {
-    pub fn figures(&self, contender: C) -> Series {
-        self.series(contender, |figure| *figure)
-    }
-
-    pub fn median(&self, contender: C) -> Option<f64> {
-        self.figures(contender).median()
-    }
 }
 
 /// What trials need to know of their surroundings.
@@ -113,7 +92,12 @@ pub struct Run {
     pub settings: Settings,
     pub site: Site,
     pub targets: Targets,
+    pub chart: Chart,
     only: Vec<String>,
+    time_for_repeats: Duration,
+    /// The present section's trials that were repeated, and those that count although disturbed.
+    repeated: usize,
+    disturbed: usize,
     notes: Vec<String>,
     failed: bool,
 }
@@ -125,8 +109,20 @@ impl Run {
         let files = settings.files.clone().unwrap_or(std::env::current_exe()?.with_file_name(""));
         let site = Site { namespaces: Namespaces::enter()?, corpus, build, files: std::path::absolute(files)? };
         ensure!(site.files.is_dir(), "{} is no folder; give another with --files", site.files.display());
-        let targets = Targets::new(!only.is_empty());
-        Ok(Self { settings, site, targets, only, notes: Vec::new(), failed: false })
+        let targets = Targets::new(&processor(), !only.is_empty());
+        let chart = Chart::new(&processor());
+        Ok(Self {
+            settings,
+            site,
+            targets,
+            chart,
+            only,
+            time_for_repeats: TIME_FOR_REPEATS,
+            repeated: 0,
+            disturbed: 0,
+            notes: Vec::new(),
+            failed: false,
+        })
     }
 
     pub fn window(&self, usual_milliseconds: u32) -> Duration {
@@ -155,7 +151,7 @@ impl Run {
             self.chosen(contenders).into_iter().map(|contender| (contender, Vec::new())).collect();
         for round in 0..self.settings.repetitions.unwrap_or(usual_repetitions) as usize {
             for (contender, so_far) in outcomes.iter_mut().filter(|(_, so_far)| so_far.len() == round) {
-                let outcome = trial(&self.site, *contender);
+                let outcome = self.undisturbed(|site| trial(site, *contender));
                 match self.attempt(&format!("{}, {what}", name(*contender)), outcome) {
                     Some(outcome) => so_far.push(outcome),
                     None => so_far.clear(),
@@ -163,6 +159,18 @@ impl Run {
             }
         }
         Outcomes(outcomes)
+    }
+
+    /// Runs `trial` a second time if the host disturbed the first, whatever figure that gave.
+    fn undisturbed<T>(&mut self, mut trial: impl FnMut(&Site) -> Result<T>) -> Result<Repetition<T>> {
+        let (mut outcome, mut steal) = Steal::during(|| trial(&self.site));
+        if outcome.is_ok() && steal.is_disturbing() && steal.elapsed <= self.time_for_repeats {
+            self.time_for_repeats -= steal.elapsed;
+            self.repeated += 1;
+            (outcome, steal) = Steal::during(|| trial(&self.site));
+        }
+        self.disturbed += usize::from(steal.is_disturbing());
+        Ok(Repetition { outcome: outcome?, is_disturbed: steal.is_disturbing() })
     }
 
     /// Turns an error into a note under the section's tables.
@@ -175,14 +183,36 @@ impl Run {
         outcome.map_err(note).ok()
     }
 
-    pub fn print_notes(&mut self) {
+    /// Prints where the section's figures come from, and what went wrong.
+    pub fn end_section(&mut self, steal: Steal) {
+        let mut noise = describe_steal(steal);
+        if self.repeated + self.disturbed > 0 {
+            noise += &format!(" Disturbed trials: {} repeated, {} kept.", self.repeated, self.disturbed);
+        }
+        self.repeated = 0;
+        self.disturbed = 0;
+        println!("On {}. {noise}\n", processor());
         self.notes.drain(..).for_each(|note| println!("{note}\n"));
     }
 
-    /// Prints the targets, and says whether every trial that could run was sound.
-    pub fn finish(self) -> bool {
+    /// Prints the targets, writes the chart, and says whether every trial that could run was sound.
+    pub fn finish(self) -> Result<bool> {
         print(self.targets.table());
-        !self.failed
+        if let Some(path) = self.settings.chart.filter(|_| !self.chart.is_empty()) {
+            std::fs::write(&path, self.chart.to_string()).with_context(|| {
+                format!("cannot write the chart to {}; give another file with --chart", path.display())
+            })?;
+            eprintln!("shmq-bench: the chart is in {}", path.display());
+        }
+        Ok(!self.failed)
+    }
+}
+
+fn describe_steal(steal: Steal) -> String {
+    if steal::is_reported() {
+        format!("Steal time {:.1}%.", steal.share() * 100.0)
+    } else {
+        "The host reports no steal time.".into()
     }
 }
 

@@ -6,6 +6,7 @@ pub mod namespace;
 pub mod program;
 pub mod scratch;
 pub mod shared;
+pub mod steal;
 
 use std::{fmt, fs};
 
@@ -40,13 +41,24 @@ pub fn proc_field<'a>(text: &'a str, key: &str) -> Option<&'a str> {
         .map(|(_, value)| value.trim())
 }
 
+/// The processor and its cores. A virtual machine's may have a vague name, which the numbers settle.
+pub fn processor() -> String {
+    let info = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let name = proc_field(&info, "model name").unwrap_or(std::env::consts::ARCH);
+    let numbers = ["cpu family", "model", "CPU implementer", "CPU part"].into_iter().filter_map(|key| {
+        let (label, number) = (key.rsplit(' ').next()?, proc_field(&info, key)?);
+        Some(format!("{label} {number}, "))
+    });
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    format!("{name} ({}{cores} cores)", numbers.collect::<String>())
+}
+
 /// One sentence on the hardware, the kernel and the settings that bear on the figures.
 pub fn describe() -> String {
     let read = |path| fs::read_to_string(path).unwrap_or_else(|_| "unknown".into());
     format!(
-        "{}, {} cores; Linux {}; clock source {}; `net.unix.max_dgram_qlen` {}; load average {} at the start.",
-        proc_field(&read("/proc/cpuinfo"), "model name").unwrap_or(std::env::consts::ARCH),
-        std::thread::available_parallelism().map_or(1, usize::from),
+        "{}; Linux {}; clock source {}; `net.unix.max_dgram_qlen` {}; load average {} at the start.",
+        processor(),
         read("/proc/sys/kernel/osrelease").trim(),
         read("/sys/devices/system/clocksource/clocksource0/current_clocksource").trim(),
         read(namespace::DATAGRAM_BACKLOG).trim(),

@@ -2,7 +2,7 @@
 
 use crate::machine::cores::Placement;
 use crate::machine::shared::{Counters, Gauge};
-use crate::report::{Goal, Table, ratio};
+use crate::report::{Goal, Table, lowest, ratio};
 use crate::run::{Run, name, print};
 use crate::transport::Contender;
 use crate::trial::flow::{Flow, Pace};
@@ -58,12 +58,12 @@ pub fn measure(run: &mut Run) {
     print(&table);
 
     let tail = |contender| outcomes.series(contender, |row| row[P99_9]).median();
-    let lowest = Contender::PEERS.into_iter().try_fold(f64::INFINITY, |lowest, peer| Some(tail(peer)?.min(lowest)));
+    let best_peer = lowest(Contender::PEERS.map(tail));
     for shmq in Contender::SHMQ {
         run.targets.judge(
             format!("Append p99.9: {} ÷ the lowest peer", name(shmq)),
             Goal::Below(1.0),
-            ratio(tail(shmq), lowest),
+            ratio(tail(shmq), best_peer),
         );
     }
 }

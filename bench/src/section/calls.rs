@@ -5,7 +5,7 @@ use crate::machine::Missing;
 use crate::machine::cores::{Cores, Placement};
 use crate::machine::program::{self, find};
 use crate::machine::scratch::Scratch;
-use crate::report::{Goal, Table, ratio};
+use crate::report::{Goal, Panel, Table, ratio};
 use crate::run::{REPOSITORY, Run, Site, name, print};
 use crate::transport::DatagramReceiver;
 use crate::trial::burst::{self, Company, MESSAGE};
@@ -134,7 +134,7 @@ pub fn measure(run: &mut Run) {
         ("Two callers", Company::Pair, held),
     ];
     let outcomes = columns.map(|(title, company, calls)| {
-        run.take_turns(title, calls, 3, |site, call| call.time(site, &call.compile(site, folder.path())?, company))
+        run.take_turns(title, calls, 5, |site, call| call.time(site, &call.compile(site, folder.path())?, company))
     });
     let caption = "Nanoseconds a call with a message of 64 bytes, pinned. In the last two columns the consumer runs between bursts, so that two callers have a core each.";
     let mut table =
@@ -146,6 +146,13 @@ pub fn measure(run: &mut Run) {
     print(&table);
 
     let [running, alone, pair] = &outcomes;
+    run.chart.add(
+        Panel::new("A log call from C, 64 bytes", "Nanoseconds; fewer is better")
+            .ours("shmq, ticket order", running.figures(Call::ShmqTicket))
+            .ours("shmq, clock order", running.figures(Call::ShmqClock))
+            .peer("LTTng", running.figures(Call::Lttng))
+            .peer("syslog to a socket", running.figures(Call::SyslogLibc)),
+    );
     let append = running.median(Call::ShmqClock);
     run.targets.judge(
         "C append, clock order ÷ clock_gettime",

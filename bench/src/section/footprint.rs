@@ -5,7 +5,7 @@ use crate::logging::logger::{Inlet, Route, start_shmqd};
 use crate::machine::cores::{Cores, Placement};
 use crate::machine::program::{self, find};
 use crate::machine::scratch::Scratch;
-use crate::report::{Goal, Table, figure, ratio};
+use crate::report::{Estimate, Goal, Table, figure, ratio};
 use crate::run::{Run, Site, print};
 use anyhow::Result;
 use shmq_core::{Inspector, Options};
@@ -75,6 +75,6 @@ pub fn measure(run: &mut Run) {
     let what = "Stripped libshmq.so, in KiB";
     let size = run.attempt(what, stripped_kib(&run.site));
     size.inspect(|&size| table.row(what, [figure(size)]));
-    run.targets.judge(what, Goal::Below(500.0), size);
+    run.targets.judge(what, Goal::Below(500.0), size.map(Estimate::exactly));
     print(&table);
 }

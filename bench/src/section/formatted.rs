@@ -5,7 +5,7 @@ use crate::machine::Missing;
 use crate::machine::cores::{Cores, Placement, on};
 use crate::machine::program::{self, find};
 use crate::machine::scratch::Scratch;
-use crate::report::{Goal, Table, ratio};
+use crate::report::{Goal, Table, highest, ratio};
 use crate::run::{REPOSITORY, Run, Site, name, print};
 use crate::trial::burst::{self, Company};
 use anyhow::{Context, Result, ensure};
@@ -166,7 +166,7 @@ pub fn measure(run: &mut Run) {
         table.row(name(logger), [rates.figures(logger)]);
     }
     print(&table);
-    let spdlog = [Logger::Spdlog, Logger::SpdlogLongQueue].into_iter().filter_map(|logger| rates.median(logger));
-    let measured = ratio(rates.median(Logger::ShmqdText), spdlog.reduce(f64::max));
+    let spdlog = highest([Logger::Spdlog, Logger::SpdlogLongQueue].map(|logger| rates.median(logger)));
+    let measured = ratio(rates.median(Logger::ShmqdText), spdlog);
     run.targets.judge("Formatted lines: shmqd ÷ spdlog", Goal::AtLeast(5.0), measured);
 }

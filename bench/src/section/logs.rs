@@ -1,9 +1,9 @@
 //! Log lines from several processes into one file.
 
 use crate::logging::logger::{Route, Tuning};
-use crate::machine::cores::{Cores, on};
+use crate::machine::cores::{Cores, Placement, on};
 use crate::record::scramble;
-use crate::report::{Goal, Table, ratio};
+use crate::report::{Goal, Panel, Table, ratio};
 use crate::run::{Run, Site, name, print};
 use crate::trial::stream::Stream;
 use anyhow::Result;
@@ -63,9 +63,9 @@ pub fn measure(run: &mut Run) {
         ["Placement".into()].into_iter().chain(routes.iter().copied().map(name)),
     );
     for placement in run.placements() {
-        let label =
-            format!("{} lines, {}", if run.site.corpus.is_real() { "Real" } else { "Generated" }, name(placement));
-        let outcomes = run.take_turns(&label, &routes, 3, |site, route| {
+        let source = if run.site.corpus.is_real() { "Real" } else { "Generated" };
+        let label = format!("{source} lines, {}", name(placement));
+        let outcomes = run.take_turns(&label, &routes, 5, |site, route| {
             let cores = Cores::new(placement)?;
             let rate = match route {
                 Route::PlainWrite => plain_write(site, cores, window),
@@ -74,6 +74,14 @@ pub fn measure(run: &mut Run) {
             Ok(rate? / 1e6)
         });
         table.row(name(placement), routes.iter().map(|&route| outcomes.figures(route)));
+        if placement == Placement::Pinned {
+            run.chart.add(
+                Panel::new(format!("{source} log lines into a file"), "Millions a second; more is better")
+                    .ours("shmqd, text", outcomes.figures(Route::ShmqdText))
+                    .ours("shmqd, JSON", outcomes.figures(Route::ShmqdJson))
+                    .peer("rsyslog, text", outcomes.figures(Route::Rsyslog)),
+            );
+        }
 
         let text = outcomes.median(Route::ShmqdText);
         let [to_rsyslog, to_write] =

@@ -45,7 +45,7 @@ fn observe(site: &Site, route: Route, window: Duration) -> Result<[f64; 4]> {
         lone_record(Duration::ZERO)?;
         for (delay, silence) in delays.iter_mut().zip(SILENCES) {
             let series = (0..LONE_RECORDS).map(|_| lone_record(silence)).collect::<Result<Series>>()?;
-            *delay = series.median().unwrap_or_default();
+            *delay = series.median().map_or(0.0, |median| median.value);
         }
         Ok(())
     })?;

@@ -137,7 +137,10 @@ pub fn measure(run: &mut Run) {
     for logger in costs.contenders() {
         table.row(
             name(logger),
-            [costs.figures(logger).to_string(), in_clock_readings(logger).map_or("–".into(), figure)],
+            [
+                costs.figures(logger).to_string(),
+                in_clock_readings(logger).map_or("–".into(), |times| figure(times.value)),
+            ],
         );
     }
     print(&table);

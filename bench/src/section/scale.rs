@@ -66,7 +66,7 @@ fn attach_and_drain(producers: usize) -> Result<[f64; 2]> {
     let (sent, arrived) = ((producers * RECORDS_A_PRODUCER) as u64, received.sum());
     ensure!(arrived == sent, "{sent} records were sent, but {arrived} arrived");
     let attach: Series = attach_times.iter().map(|time| time.load(Relaxed) as f64 / 1e3).collect();
-    Ok([attach.median().unwrap_or_default(), took.as_nanos() as f64 / sent as f64])
+    Ok([attach.median().map_or(0.0, |median| median.value), took.as_nanos() as f64 / sent as f64])
 }
 
 pub fn measure(run: &mut Run) {

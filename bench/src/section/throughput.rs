@@ -1,13 +1,16 @@
 //! Records a second from producer processes to one consumer process.
 
 use crate::machine::cores::Placement;
-use crate::report::{Goal, Table, ratio};
-use crate::run::{Outcomes, Run, Size, name, print};
+use crate::outcomes::Outcomes;
+use crate::report::{Goal, Panel, Table, highest, ratio};
+use crate::run::{Run, Size, name, print};
 use crate::transport::Contender;
 use crate::trial::flow::{Delivery, FlatOut, Flow};
 use clap::ValueEnum;
 
-const PRODUCERS: [u16; 4] = [1, 4, 16, 256];
+/// The targets rest on small records. Other sizes get fewer rows, so that every window can be long enough.
+const PRODUCERS_OF_SMALL: [u16; 4] = [1, 4, 16, 256];
+const PRODUCERS_OF_OTHERS: [u16; 2] = [1, 16];
 const CAPTION: &str = "Millions of records a second, checked at the consumer. \
     † stalled, and was cut off before its last records arrived.";
 
@@ -20,7 +23,6 @@ struct Row {
 
 pub fn measure(run: &mut Run) {
     let sizes = if run.settings.size.is_empty() { Size::value_variants() } else { &run.settings.size }.to_vec();
-    let counts = if run.settings.producers.is_empty() { &PRODUCERS[..] } else { &run.settings.producers }.to_vec();
     let columns = run.chosen(&[&Contender::SHMQ[..], &Contender::PEERS, &[Contender::MemcpyRing]].concat());
     if columns.is_empty() {
         return;
@@ -29,7 +31,8 @@ pub fn measure(run: &mut Run) {
         let header = ["Bytes".into(), "Producers".into()].into_iter().chain(columns.iter().copied().map(name));
         let mut table = Table::new(&format!("Throughput, {}", name(placement)), CAPTION, header);
         for &size in &sizes {
-            for &producers in &counts {
+            let usual = if size == Size::Small { &PRODUCERS_OF_SMALL[..] } else { &PRODUCERS_OF_OTHERS };
+            for producers in if run.settings.producers.is_empty() { usual } else { &run.settings.producers }.to_vec() {
                 let row = Row { size, producers, placement };
                 let outcomes = row.measure(run, &columns);
                 let cells = columns.iter().map(|&contender| {
@@ -38,6 +41,7 @@ pub fn measure(run: &mut Run) {
                 });
                 table.row(name(size), [producers.to_string()].into_iter().chain(cells));
                 row.judge(run, &outcomes);
+                row.draw(run, &outcomes);
             }
         }
         print(&table);
@@ -57,9 +61,9 @@ impl Row {
     fn measure(self, run: &mut Run, columns: &[Contender]) -> Outcomes<Contender, Delivery> {
         let mut contenders = columns.to_vec();
         contenders.retain(|&contender| contender != Contender::MemcpyRing || self.has_ring());
-        // The rows that targets rest on get more of the time, and a crowd needs longer to settle.
-        let (milliseconds, repetitions) = if self.size == Size::Small || self.has_ring() { (120, 5) } else { (60, 3) };
-        let window = run.window(if self.producers > 16 { 200 } else { milliseconds });
+        // The rows that targets rest on get more of the time.
+        let (milliseconds, repetitions) = if self.size == Size::Small || self.has_ring() { (300, 5) } else { (200, 3) };
+        let window = run.window(milliseconds);
         run.take_turns(&self.label(), &contenders, repetitions, |_, contender| {
             let flow = Flow { busy: self.producers.into(), idle: 0, placement: self.placement, window, pace: &FlatOut };
             match self.size {
@@ -69,6 +73,19 @@ impl Row {
                 Size::Large => contender.enter::<4096, _>(flow),
             }
         })
+    }
+
+    fn draw(self, run: &mut Run, outcomes: &Outcomes<Contender, Delivery>) {
+        let producers = match (self.size, self.placement, self.producers) {
+            (Size::Small, Placement::Pinned, 1) => "one producer",
+            (Size::Small, Placement::Pinned, 16) => "16 producers on one core",
+            _ => return,
+        };
+        let rates = |contender| outcomes.series(contender, |delivery| delivery.rate / 1e6);
+        let panel = Panel::new(format!("64-byte records, {producers}"), "Millions a second; more is better")
+            .ours("shmq, ticket order", rates(Contender::ShmqTicket))
+            .ours("shmq, clock order", rates(Contender::ShmqClock));
+        run.chart.add(Contender::PEERS.into_iter().fold(panel, |panel, peer| panel.peer(&name(peer), rates(peer))));
     }
 
     fn judge(self, run: &mut Run, outcomes: &Outcomes<Contender, Delivery>) {
@@ -84,17 +101,13 @@ impl Row {
             return;
         }
         if self.producers <= 16 {
-            against("cloudtoid", rate(Contender::Cloudtoid), 4.0);
+            against("cloudtoid", rate(Contender::Cloudtoid), if self.producers == 1 { 4.0 } else { 6.0 });
             against("iceoryx2", rate(Contender::Iceoryx2), 10.0);
         }
         if self.producers == 1 {
             against("shaq", rate(Contender::Shaq), 1.0);
         } else {
-            against(
-                "the best peer",
-                Contender::PEERS.into_iter().try_fold(0.0, |best, peer| Some(rate(peer)?.max(best))),
-                6.0,
-            );
+            against("the best peer", highest(Contender::PEERS.map(rate)), 6.0);
         }
     }
 }

@@ -82,7 +82,10 @@ pub fn time(
         (0..MOST_BURSTS).filter_map(|_| burst().transpose()).take(WARM_UP + TIMED).collect::<Result<Vec<_>>>()
     })?;
     let timed: Series = costs.into_iter().skip(WARM_UP).collect();
-    timed.median().context("the callers never ran at the same time; try again on a quiet machine")
+    timed
+        .median()
+        .map(|median| median.value)
+        .context("the callers never ran at the same time; try again on a quiet machine")
 }
 
 /// Receives exactly `due` records, each of which must end with the message.

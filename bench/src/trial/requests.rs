@@ -57,7 +57,10 @@ pub fn time(mut call: impl FnMut(u32), mut settle: impl FnMut(Range<u32>) -> Res
         costs.push(start.elapsed().as_nanos() as f64 / f64::from(BURST));
         settle(requests)?;
     }
-    Series::from_iter(costs.split_off(WARM_UP as usize)).median().context("no burst was timed")
+    Series::from_iter(costs.split_off(WARM_UP as usize))
+        .median()
+        .map(|median| median.value)
+        .context("no burst was timed")
 }
 
 /// The same for calls whose lines go to `output`. `flush` is not timed.
