@@ -38,3 +38,10 @@ fn any_format_with_any_arguments_gives_bounded_text() {
         rendered(&format, &words);
     }
 }
+
+#[test]
+fn every_group_of_four_digits_comes_out_right() {
+    for value in (0..10_000).flat_map(|group| [group, group * 10_000, group * 10_001]) {
+        assert_eq!(rendered("%d", &[value]), value.to_string().as_bytes());
+    }
+}

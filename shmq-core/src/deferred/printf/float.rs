@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::render::{Digits, Style, write_sign};
+use super::render::{Style, write_decimal, write_sign};
 
 /// Returns where zeros would pad it.
 #[inline(always)]
@@ -27,10 +27,10 @@ pub(super) fn write(value: f64, style: Style, out: &mut Vec<u8>) -> Option<usize
 #[inline(always)]
 pub(in crate::deferred) fn write_fixed(value: f64, precision: usize, out: &mut Vec<u8>) {
     let Some((whole, fraction)) = split(value, precision) else { return write_fixed_slowly(value, precision, out) };
-    Digits::decimal(whole).write(1, out);
+    write_decimal(whole, 1, out);
     if precision > 0 {
         out.push(b'.');
-        Digits::decimal(fraction).write(precision, out);
+        write_decimal(fraction, precision, out);
     }
 }
 
@@ -77,7 +77,7 @@ fn write_mantissa(value: f64, precision: usize, out: &mut Vec<u8>) -> i32 {
 
 fn write_exponent(exponent: i32, out: &mut Vec<u8>) {
     out.extend_from_slice(if exponent < 0 { b"e-" } else { b"e+" });
-    Digits::decimal(exponent.unsigned_abs().into()).write(2, out);
+    write_decimal(exponent.unsigned_abs().into(), 2, out);
 }
 
 /// `%g`, with `digits` significant digits.

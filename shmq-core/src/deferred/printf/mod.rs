@@ -10,4 +10,4 @@ mod spec;
 
 pub(super) use float::write_fixed;
 pub use plan::{Argument, Captured, MAX_ARGUMENTS, Plan};
-pub(super) use render::{Digits, push_short, render};
+pub(super) use render::{push_short, render, write_decimal};

@@ -27,7 +27,15 @@ pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>)
             return;
         }
         at = percent + 1;
-        if Spec::read(format, &mut at).and_then(|spec| convert(spec, &mut arguments, out)).is_none() {
+        let converted = match format.get(at) {
+            // The commonest conversions need no style.
+            Some(&letter @ (b'd' | b's')) => {
+                at += 1;
+                convert_bare(letter, &mut arguments, out)
+            }
+            _ => Spec::read(format, &mut at).and_then(|spec| convert(spec, &mut arguments, out)),
+        };
+        if converted.is_none() {
             return out.extend_from_slice(&format[percent..]);
         }
     }
@@ -73,6 +81,26 @@ fn read_style(spec: Spec, arguments: &mut &[u8]) -> Option<Style> {
     Some(Style { flags, width, precision, conversion: spec.conversion })
 }
 
+/// `%d` or `%s`.
+#[inline(always)]
+fn convert_bare(letter: u8, arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let word = take_word(arguments)?;
+    if letter == b's' {
+        return write_string(word, arguments, out);
+    }
+    write_sign((word as i32) < 0, 0, out);
+    write_decimal((word as i32).unsigned_abs().into(), 1, out);
+    Some(())
+}
+
+#[inline(always)]
+fn write_string(len: u64, arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let (string, rest) = arguments.split_at_checked(usize::try_from(len).ok()?)?;
+    *arguments = rest;
+    out.extend_from_slice(string);
+    Some(())
+}
+
 #[inline(always)]
 fn convert(spec: Spec, arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
     if spec.conversion == b'%' {
@@ -83,9 +111,7 @@ fn convert(spec: Spec, arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
     // Where zeros go, if the conversion is padded with them.
     let zeros_at = match style.conversion {
         b's' => {
-            let (string, rest) = arguments.split_at_checked(usize::try_from(word).ok()?)?;
-            *arguments = rest;
-            out.extend_from_slice(string);
+            write_string(word, arguments, out)?;
             None
         }
         b'c' => {
@@ -128,8 +154,31 @@ pub(super) fn write_sign(is_negative: bool, flags: u8, out: &mut Vec<u8>) {
     }
 }
 
+/// Appends `value` with zeros ahead, so that there are `least` digits at least, which must not be 0.
+#[inline(always)]
+pub(in crate::deferred) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
+    if value >= 100_000_000 || least > 8 {
+        return write_long_decimal(value, least, out);
+    }
+    // Halves, pairs and digits are divided out side by side in one word, by multiplying with reciprocals.
+    let halves = (value / 10_000) | ((value % 10_000) << 32);
+    let hundreds = ((halves * 10_486) >> 20) & 0x0000_007f_0000_007f;
+    let pairs = hundreds | ((halves - 100 * hundreds) << 16);
+    let tens = ((pairs * 103) >> 10) & 0x000f_000f_000f_000f;
+    let digits = tens | ((pairs - 10 * tens) << 8);
+    let unwanted = (digits.trailing_zeros() as usize / 8).min(8 - least);
+    let end = out.len() + 8 - unwanted;
+    out.extend_from_slice(&((digits | u64::from_le_bytes([b'0'; 8])) >> (8 * unwanted)).to_le_bytes());
+    out.truncate(end);
+}
+
+#[inline(never)]
+fn write_long_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
+    Digits::decimal(value).write(least, out);
+}
+
 /// Digits that end at `END` of a buffer of zero digits, which is long enough for `push_short` from any of them.
-pub(in crate::deferred) struct Digits {
+struct Digits {
     buffer: [u8; 48],
     start: usize,
 }
@@ -138,7 +187,7 @@ impl Digits {
     const END: usize = 24;
 
     #[inline(always)]
-    pub(in crate::deferred) fn decimal(mut value: u64) -> Self {
+    fn decimal(mut value: u64) -> Self {
         let (mut buffer, mut start) = ([b'0'; 48], Self::END);
         while value >= 10 {
             let pair = (value % 100) as u8;
@@ -171,7 +220,7 @@ impl Digits {
 
     /// Appends them with zeros ahead, so that there are `least` at least.
     #[inline(always)]
-    pub(in crate::deferred) fn write(&self, least: usize, out: &mut Vec<u8>) {
+    fn write(&self, least: usize, out: &mut Vec<u8>) {
         if least > Self::END {
             out.resize(out.len() + least - Self::END, b'0');
         }

@@ -5,7 +5,7 @@ use std::io::Write;
 
 use super::spec::{Align, Notation, Spec};
 use super::value::Value;
-use crate::deferred::printf::{Digits, push_short, write_fixed};
+use crate::deferred::printf::{push_short, write_decimal, write_fixed};
 
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// placeholder that makes no sense or lacks its argument, the rest of the format is given as it is.
@@ -70,7 +70,7 @@ fn write_integer(is_negative: bool, magnitude: u128, spec: &Spec<'_>, out: &mut 
     write_sign(is_negative, spec, out);
     let digits_at = out.len();
     match (spec.notation, u64::try_from(magnitude)) {
-        (Notation::Display | Notation::Debug, Ok(magnitude)) => Digits::decimal(magnitude).write(1, out),
+        (Notation::Display | Notation::Debug, Ok(magnitude)) => write_decimal(magnitude, 1, out),
         _ => return write_in_any_base(magnitude, spec, out),
     }
     digits_at
