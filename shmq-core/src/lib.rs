@@ -45,6 +45,7 @@ mod reader;
 mod queue;
 
 pub mod dispatch;
+mod history;
 #[doc(hidden)]
 pub mod internal;
 #[cfg(any(feature = "log", feature = "tracing"))]

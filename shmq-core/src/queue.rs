@@ -8,8 +8,8 @@ use crate::consumer::Consumer;
 use crate::error::{Error, ErrorKind};
 use crate::file::create::{Options, create};
 use crate::file::denial::explain_denial;
-use crate::file::name::{Location, relays_beside};
-use crate::file::open::QueueFile;
+use crate::file::name::{Location, history_beside, relays_beside};
+use crate::file::open::{QueueFile, is_history};
 use crate::inspect::Inspector;
 use crate::layout::frame::Level;
 use crate::layout::geometry::Order;
@@ -56,7 +56,7 @@ impl Queue {
         Ok(Self(Attachment::new(file, descriptor)))
     }
 
-    /// Removes a queue that no process has open and that holds no records.
+    /// Removes a queue that no process has open and that holds no records. Its history goes with it.
     pub fn remove(queue: impl AsRef<Path>) -> Result<(), Error> {
         let inspector = Inspector::open(queue)?;
         let (status, location) = (inspector.status()?, inspector.location());
@@ -162,9 +162,10 @@ fn holds_records(relay: &Path) -> bool {
     Inspector::open(relay).and_then(|relay| relay.status()).is_ok_and(|status| status.pending != 0)
 }
 
-/// Removes a queue's file, and the relays beside it.
+/// Removes a queue's file, and the relays and the history beside it.
 fn unlink(location: &Location) -> Result<(), Error> {
-    for relay in relays_beside(&location.path) {
+    let history = Some(history_beside(&location.path)).filter(|path| is_history(path));
+    for relay in relays_beside(&location.path).into_iter().chain(history) {
         let _ = std::fs::remove_file(relay);
     }
     std::fs::remove_file(&location.path).map_err(|error| {

@@ -169,6 +169,7 @@ pub fn describe_loss(loss: &Loss<'_>) -> String {
         Cause::Dropped => format!("{count} {records} dropped: the queue was full"),
         Cause::Damaged if count == 0 => "the lane is damaged, and what it held was set aside".into(),
         Cause::Damaged => format!("the lane is damaged, and about {count} {records} set aside"),
+        Cause::Missed if origin.pid() == 0 => format!("{count} {records} missed: not in the history"),
         Cause::Missed => format!("{count} {records} missed: the consumer was faster"),
         cause => format!("{count} {records} {}", cause.name()),
     };

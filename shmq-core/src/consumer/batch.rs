@@ -14,7 +14,7 @@ use crate::reader::contents::{Entries, UNPLACED};
 use crate::reader::entry::{Entry, Record};
 use crate::reader::merge::Stop;
 use crate::reader::track::Track;
-use crate::sys::atomic::Relaxed;
+use crate::sys::atomic::{Relaxed, Release, fence};
 use crate::sys::fault;
 
 /// However full the queue stays, a waiting producer is woken after this many nanoseconds.
@@ -146,6 +146,19 @@ impl<'a> Batch<'a> {
         self.consumer.set_status(status);
     }
 
+    /// The number and the time of its pin, which together no other batch of any queue has.
+    pub(crate) fn pin_identity(&self) -> Option<[u64; 2]> {
+        self.consumer.ledger.pin.map(|pin| [pin.id, pin.time])
+    }
+
+    pub(crate) fn record_count(&self) -> usize {
+        self.consumer.merger.contents.records()
+    }
+
+    pub(crate) fn region(&self) -> &Region {
+        self.consumer.attachment.region()
+    }
+
     fn note_checkpoint(&mut self) {
         if let Some(checkpoint) = self.new_checkpoint.take() {
             (self.consumer.ledger.checkpoint, self.consumer.ledger.note_changed) = (checkpoint, true);
@@ -157,6 +170,8 @@ impl Consumer {
     fn stage_pin(&mut self) {
         let region = self.attachment.region();
         let id = region.header().pins.fetch_add(1, Relaxed).wrapping_add(1).max(1);
+        // Pairs with `history::pending`: new ends are not seen without the new number.
+        fence(Release);
         let mut unplaced = self.ledger.unplaced_reported;
         for run in &self.merger.contents.runs {
             let (end, reported) = run.reach();
@@ -239,7 +254,7 @@ impl Consumer {
 
 /// Frees the blocks that a track's cursor has left since it stood at `from`.
 #[inline]
-fn free_blocks(region: &Region, track: &mut Track, from: u64) {
+pub(super) fn free_blocks(region: &Region, track: &mut Track, from: u64) {
     if from == track.cursor.position {
         return;
     }

@@ -3,7 +3,7 @@
 
 use crate::layout::header::{Commit, MAX_CHECKPOINT};
 use crate::layout::region::Region;
-use crate::sys::atomic::{Relaxed, Release, load_bytes, store_bytes};
+use crate::sys::atomic::{Relaxed, Release, fence, load_bytes, store_bytes};
 use crate::sys::fault;
 
 /// A batch that must be taken again exactly as it was. Its ends are in the lanes, under `id`.
@@ -71,6 +71,8 @@ impl Ledger {
     }
 
     fn stage_note(&self, region: &Region) {
+        // Pairs with `history::ledger`: a note is not seen to change without the commit that made it idle.
+        fence(Release);
         let note = &region.header().notes[self.commit.note()];
         note.unplaced_reported.store(self.unplaced_reported, Relaxed);
         note.pin_id.store(self.pin.map_or(0, |pin| pin.id), Relaxed);

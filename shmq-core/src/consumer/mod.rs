@@ -2,6 +2,7 @@
 
 mod batch;
 mod janitor;
+mod keeper;
 mod ledger;
 mod repair;
 mod role;

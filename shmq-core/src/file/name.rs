@@ -180,3 +180,10 @@ pub fn relays_beside(queue: &Path) -> Vec<PathBuf> {
     let files = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|file| file.path());
     files.filter(|path| queue_of_relay(path).is_some_and(|queue| Some(queue) == name)).collect()
 }
+
+/// Where the history of the queue at `queue` is, if it has one.
+pub fn history_beside(queue: &Path) -> PathBuf {
+    let mut name = queue.as_os_str().to_owned();
+    name.push(".history");
+    name.into()
+}

@@ -47,7 +47,7 @@ impl Inspector {
         Ok(Self { clock: file.region.clock(), pid: std::process::id(), file, descriptor })
     }
 
-    fn clock(&self) -> Clock {
+    pub(crate) fn clock(&self) -> Clock {
         if self.pid == std::process::id() { self.clock } else { self.file.region.clock() }
     }
 
@@ -63,6 +63,10 @@ impl Inspector {
     /// False once the file has been removed or replaced.
     pub fn is_at_path(&self) -> bool {
         self.file.is_at_path()
+    }
+
+    pub(crate) fn file(&self) -> &QueueFile {
+        &self.file
     }
 
     pub(crate) fn descriptor(&self) -> &File {

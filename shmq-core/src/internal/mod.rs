@@ -10,7 +10,9 @@ pub use annex::{Annex, read_annex};
 pub use shmq_macros::expand_log;
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
-pub use crate::file::name::{is_relay_beside, relay_beside, relays_beside};
+pub use crate::file::name::{history_beside, is_relay_beside, relay_beside, relays_beside};
+pub use crate::file::open::is_history;
+pub use crate::history::{BOOKMARKS, Extent, HistoryWriter, LogReader, Page, fingerprint};
 use crate::layout::frame::{self, Head, Level};
 #[cfg(feature = "macros")]
 pub use crate::producer::formatted as macros;
@@ -74,4 +76,10 @@ pub fn trim_relay_mapping(relay: &Queue, trimmed_at: &AtomicU64) {
 /// [`Consumer::set_status`](crate::Consumer::set_status), for another thread of the consumer's process.
 pub fn set_consumer_status(queue: &Queue, status: &str) {
     queue.attachment().region().header().set_status(status);
+}
+
+/// The time of a record or of a report of loss, in nanoseconds since 1970.
+#[inline]
+pub fn time_of(entry: &crate::Entry<'_>) -> u64 {
+    entry.unix_nanos()
 }

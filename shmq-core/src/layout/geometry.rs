@@ -108,6 +108,12 @@ impl Geometry {
         bytes
     }
 
+    /// Whether `bytes` begin a relay, with no check of its sizes.
+    pub(crate) fn says_relay(bytes: &[u8; Self::ENCODED]) -> bool {
+        let optional_features = u64::from_ne_bytes(std::array::from_fn(|index| bytes[24 + index]));
+        bytes.starts_with(&MAGIC) && optional_features & RELAY != 0
+    }
+
     /// Reads the start of a file that is `file_len` bytes long.
     pub(crate) fn decode(bytes: &[u8], file_len: u64) -> Result<Self, Error> {
         let foreign = |cause: &str| Err(Error::new(ErrorKind::NotAQueue, cause));

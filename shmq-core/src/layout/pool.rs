@@ -15,7 +15,8 @@ pub(crate) struct Entry {
     /// keeps its name until it is claimed again, so that an inspector can still read it.
     owner: AtomicU64,
     next: AtomicU32,
-    _gap: AtomicU32,
+    /// In a history: where the block's first publication begins. `history::starts` packs it.
+    pub(crate) first_start: AtomicU32,
 }
 
 #[repr(C)]

@@ -192,6 +192,11 @@ impl Region {
         Commit(self.header().commit.load(Acquire))
     }
 
+    /// The records that all consumers so far have acknowledged.
+    pub(crate) fn delivered(&self) -> u64 {
+        (0..self.geometry.lanes).fold(0, |sum, lane| sum.wrapping_add(self.cursor(lane).delivered))
+    }
+
     /// A lane's acknowledged cursor, read beside a running consumer.
     pub(crate) fn cursor(&self, lane: u32) -> Cursor {
         self.lane(lane).committed_cursor(&self.header().commit)

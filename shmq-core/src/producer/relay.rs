@@ -46,10 +46,7 @@ struct OriginChanges<'a>(Option<&'a Origin>);
 impl<'a> OriginChanges<'a> {
     #[inline]
     fn see(&mut self, entry: &Entry<'a>) -> Option<&'a Origin> {
-        let origin = match entry {
-            Entry::Record(record) => record.origin(),
-            Entry::Loss(loss) => loss.origin(),
-        };
+        let origin = entry.origin();
         let is_same = self.0.replace(origin).is_some_and(|last| std::ptr::eq(last, origin) || last == origin);
         (!is_same).then_some(origin)
     }
@@ -74,22 +71,32 @@ impl RelayWriter {
         self.writer.appended
     }
 
-    /// How many of `entries`, `most` at most, go into one publication, and the bytes of their frames.
+    /// Where the next publication will begin.
+    pub(crate) fn position(&self) -> u64 {
+        self.writer.position()
+    }
+
+    /// The block with that position, if the lane has one.
+    pub(crate) fn tail(&self) -> u32 {
+        self.writer.tail
+    }
+
+    /// How many of `entries` begin within `chunk` bytes, and the bytes of their frames.
     fn measure<'a>(
         &self,
         entries: impl Iterator<Item = Entry<'a>>,
-        most: usize,
+        chunk: usize,
     ) -> Result<(usize, usize), AppendError> {
         let limit = self.writer.region().geometry.max_record as usize;
         let (mut count, mut size, mut changes) = (0, 0, OriginChanges::default());
-        for entry in entries.take(most) {
+        for entry in entries {
             let len = with_frame(&entry, |_, payload| payload.len());
             if len > limit {
                 return if count == 0 { Err(AppendError::TooLarge { limit }) } else { Ok((count, size)) };
             }
             count += 1;
             size += frame::size(len) + changes.see(&entry).map_or(0, |_| frame::size(Origin::SIZE));
-            if size >= CHUNK {
+            if size >= chunk {
                 break;
             }
         }
@@ -99,15 +106,23 @@ impl RelayWriter {
     /// Appends the next few of `entries` in one step, and returns how many: 0 only if there are none.
     /// After a failure `entries` is where it was.
     pub fn append<'a, I: Iterator<Item = Entry<'a>> + Clone>(&mut self, entries: &mut I) -> Result<usize, AppendError> {
-        let (mut count, mut size) = self.measure(entries.clone(), usize::MAX)?;
+        match self.append_chunk(entries, CHUNK) {
+            Err(AppendError::Full) => self.append_chunk(entries, 1),
+            outcome => outcome,
+        }
+    }
+
+    /// The same for exactly those entries that begin within `chunk` bytes.
+    pub(crate) fn append_chunk<'a, I>(&mut self, entries: &mut I, chunk: usize) -> Result<usize, AppendError>
+    where
+        I: Iterator<Item = Entry<'a>> + Clone,
+    {
+        let (count, size) = self.measure(entries.clone(), chunk)?;
         if count == 0 {
             return Ok(0);
         }
         if !self.writer.make_room(size) {
-            (count, size) = self.measure(entries.clone(), 1)?;
-            if !self.writer.make_room(size) {
-                return Err(AppendError::Full);
-            }
+            return Err(AppendError::Full);
         }
         let (mut rest, before) = (entries.clone(), self.appended());
         self.writer.write(size, count as u64, |stream| write_frames(stream, rest.by_ref().take(count), before))?;

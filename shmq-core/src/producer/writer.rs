@@ -47,7 +47,7 @@ pub(super) struct Writer {
 
     pub(super) index: u32,
     /// The block with the published position, or `NO_BLOCK`.
-    tail: u32,
+    pub(super) tail: u32,
     /// Blocks claimed beyond `tail` for an append in progress, and the last of all.
     spare: u64,
     last: u32,

@@ -101,6 +101,18 @@ impl Contents {
         self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
     }
 
+    /// Adds a report that `count` records of unknown origin cannot be shown.
+    pub(crate) fn add_missed(&mut self, count: u64, time: u64) {
+        let origin = self.add_origin(Origin::UNKNOWN);
+        let body = Body::Loss { cause: Cause::Missed, count, total: 0, time, whose: origin };
+        self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
+    }
+
+    /// The entries that are frames of records.
+    pub(crate) fn records(&self) -> usize {
+        self.runs.iter().filter(|run| matches!(run.body, Body::Records { .. })).map(Run::entries).sum()
+    }
+
     /// Moves `cursor` over the first `entries` entries of `run`, one or more.
     #[inline]
     pub(crate) fn advance(&self, cursor: &mut Cursor, run: &Run, entries: usize) {

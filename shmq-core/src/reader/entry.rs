@@ -18,6 +18,24 @@ pub enum Entry<'a> {
     Loss(Loss<'a>),
 }
 
+impl<'a> Entry<'a> {
+    #[inline]
+    pub(crate) fn origin(&self) -> &'a Origin {
+        match self {
+            Self::Record(record) => record.origin,
+            Self::Loss(loss) => loss.origin,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn unix_nanos(&self) -> u64 {
+        match self {
+            Self::Record(record) => record.time,
+            Self::Loss(loss) => loss.time,
+        }
+    }
+}
+
 /// A record, in private memory.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
@@ -34,6 +52,15 @@ impl<'a> Record<'a> {
     fn parts(&self) -> (&'a [u8], &'a [u8]) {
         let split = (self.head.kind() == frame::FIELDS).then(|| frame::split_item(self.payload));
         split.flatten().unwrap_or((self.payload, &[]))
+    }
+
+    /// A record like this one with nothing but `message`, which is not deferred.
+    pub(crate) fn with_plain_message(self, message: &'a [u8]) -> Self {
+        Self {
+            head: Head::new(self.head.stamp, 0, message.len(), frame::PLAIN, self.level()),
+            payload: message,
+            ..self
+        }
     }
 
     /// The message: any bytes. One whose formatting was deferred comes rendered.
@@ -149,6 +176,10 @@ pub struct Loss<'a> {
 }
 
 impl<'a> Loss<'a> {
+    pub(crate) fn with_count(self, count: u64) -> Self {
+        Self { count, ..self }
+    }
+
     /// The report that a relay holds as `record`, if it is one.
     #[cold]
     pub(super) fn relayed(record: Record<'a>) -> Option<Self> {

@@ -1,0 +1,104 @@
+//! A history's file: finding, making and resizing it, and keeping it fit for use.
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nix::unistd::geteuid;
+
+use super::access::Access;
+use super::ledger::Ledger;
+use super::stored::Stored;
+use super::writer::HistoryWriter;
+use crate::error::{Error, ErrorKind};
+use crate::file::create::Options;
+use crate::file::name::{history_beside, relay_beside};
+use crate::file::open::is_history;
+use crate::queue::Queue;
+use crate::reader::limit::Limit;
+
+fn failure(cause: Error, path: &Path) -> Error {
+    cause.during(format_args!("keep a history in {}", path.to_string_lossy().escape_debug()))
+}
+
+/// In a folder that others may write, a file in the history's place may be there to catch the queue's records.
+fn check_is_ours(path: &Path, queue: &Queue) -> Result<(), Error> {
+    let found = path.symlink_metadata().map_err(Error::system)?;
+    let owners = [geteuid().as_raw(), queue.path().metadata().map_err(Error::system)?.uid(), 0];
+    if found.is_file() && found.nlink() == 1 && owners.contains(&found.uid()) {
+        return Ok(());
+    }
+    Err(Error::new(ErrorKind::PermissionDenied, "that is a link or somebody else's file; remove it"))
+}
+
+impl HistoryWriter {
+    /// Opens the history of `queue` as it is, or gives `None` if there is none.
+    pub fn open(queue: &Queue) -> Result<Option<Self>, Error> {
+        let path = history_beside(queue.path());
+        if path.symlink_metadata().is_err() {
+            return Ok(None);
+        }
+        check_is_ours(&path, queue).map_err(|cause| failure(cause, &path))?;
+        if !is_history(&path) && path.metadata().is_ok_and(|found| found.len() > 0) {
+            return Err(failure(
+                Error::new(ErrorKind::AlreadyExists, "another file has that name; move it away"),
+                &path,
+            ));
+        }
+        let mut writer = Self::of(Queue::open(&path)?)?;
+        writer.follow_access(queue)?;
+        Ok(Some(writer))
+    }
+
+    /// Gives `queue` a history of `size` bytes in one step, with the newest of the entries in `old`.
+    pub fn create(queue: &Queue, size: u64, old: Option<&Self>) -> Result<Self, Error> {
+        let (path, unfinished) = (history_beside(queue.path()), relay_beside(queue.path(), "history"));
+        let options = Options::new().size(size).max_record(queue.max_record() as u64).mode(0o600).for_relay();
+        let _ = std::fs::remove_file(&unfinished);
+        let make = || {
+            let mut new = Self::of(Queue::create(&unfinished, &options)?)?;
+            if let Some(old) = old {
+                new.inherit(old)?;
+            }
+            new.follow_access(queue)?;
+            drop(new);
+            std::fs::rename(&unfinished, &path).map_err(Error::system)
+        };
+        make().inspect_err(|_| _ = std::fs::remove_file(&unfinished))?;
+        Self::open(queue)?.ok_or_else(|| failure(Error::system(io::Error::from(io::ErrorKind::NotFound)), &path))
+    }
+
+    /// Copies the entries of `old`, but for a batch that it has only in part and which so comes again.
+    fn inherit(&mut self, old: &Self) -> Result<(), Error> {
+        let mut stored = Stored::open(old.path())?;
+        let end = if old.ledger.is_adding { old.ledger.batch_position } else { old.position() };
+        while let Some(page) = stored.read(end, Limit::default())? {
+            self.append_all(page.entries(), |_, _| {})?;
+        }
+        let pin = if old.ledger.is_adding { [0; 2] } else { old.ledger.pin };
+        let Ledger { delivered, is_attached, .. } = old.ledger;
+        self.ledger = Ledger { pin, delivered, is_attached, inherited_end: self.position(), ..Ledger::default() };
+        self.commit();
+        Ok(())
+    }
+
+    /// Whether its file is still whole and in its place.
+    pub fn is_intact(&self) -> bool {
+        self.file.is_at_path() && self.path().metadata().is_ok_and(|found| found.len() >= self.size())
+    }
+
+    /// Gives the history the owner, group, mode and access control list that `queue` has now.
+    pub fn follow_access(&mut self, queue: &Queue) -> Result<(), Error> {
+        let Some(access) = Access::of(queue.path()).ok().filter(|access| Some(access) != self.access.as_ref()) else {
+            return Ok(());
+        };
+        if Access::of(self.path()).is_ok_and(|own| own != access) {
+            let given = self.file.attachment().file.reopen().and_then(|file| access.give_to(&file));
+            given.map_err(|error| {
+                failure(Error::system(error).hint("it cannot be given its queue's mode"), self.path())
+            })?;
+        }
+        self.access = Some(access);
+        Ok(())
+    }
+}

@@ -1,0 +1,153 @@
+//! Reading the entries that a history holds, forwards and backwards, beside its writer.
+
+use std::path::Path;
+
+use super::ledger::Snapshot;
+use super::page::Page;
+use super::starts::Start;
+use crate::error::{Error, ErrorKind};
+use crate::inspect::{Inspector, Scan};
+use crate::layout::lane::{Cursor, NO_BLOCK};
+use crate::layout::origin::Origin;
+use crate::layout::region::Region;
+use crate::reader::limit::Limit;
+
+/// What a history holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    /// The size of its file, in bytes.
+    pub size: u64,
+    /// Records and reports of loss.
+    pub entries: u64,
+    /// The time of its first record, in nanoseconds since 1970.
+    pub begins_at: Option<u64>,
+}
+
+/// A history, and a place in it.
+pub(super) struct Stored {
+    pub(super) file: Inspector,
+    scan: Scan,
+}
+
+impl Stored {
+    /// Starts at the oldest entry.
+    pub(super) fn open(path: &Path) -> Result<Self, Error> {
+        let file = Inspector::open(path)?;
+        if !file.file().region.geometry.is_relay {
+            let error = Error::new(ErrorKind::NotAQueue, "it is a queue for producers; give that one another name");
+            return Err(error.during(format_args!("use {} as a history", file.location())));
+        }
+        Ok(Self { scan: Scan::new(&file.file().region, file.clock()), file })
+    }
+
+    pub(super) fn region(&self) -> &Region {
+        &self.file.file().region
+    }
+
+    pub(super) fn snapshot(&self) -> Result<Snapshot, Error> {
+        let busy = || Error::new(ErrorKind::Busy, "its header changes without a pause; try again");
+        Snapshot::take(self.region()).ok_or_else(|| busy().during(format_args!("read {}", self.file.location())))
+    }
+
+    pub(super) fn position(&self) -> u64 {
+        self.scan.tracks[0].cursor.position
+    }
+
+    /// The entries that have ever come before its place.
+    pub(super) fn number(&self) -> u64 {
+        self.scan.tracks[0].cursor.passed()
+    }
+
+    fn go_to(&mut self, cursor: Cursor, block: u32) {
+        self.scan.tracks[0].cursor = cursor;
+        self.scan.tracks[0].cursor_block = block;
+    }
+
+    pub(super) fn go_to_oldest(&mut self) {
+        self.go_to(self.region().cursor(0), NO_BLOCK);
+    }
+
+    /// False if `start` is none, or has been discarded.
+    fn go_to_start(&mut self, start: Start) -> bool {
+        let Some(delivered) = start.entries_before(self.region()) else { return false };
+        let cursor = Cursor { position: start.position, delivered, reported: 0, skipped: 0, origin: Origin::UNKNOWN };
+        self.go_to(cursor, start.block);
+        true
+    }
+
+    /// Moves to the latest place that `is_early` accepts, by its position and number, or else to the oldest entry.
+    pub(super) fn go_to_last(&mut self, is_early: impl Fn(u64, u64) -> bool) {
+        let starts = Start::all(self.region());
+        let count = starts.partition_point(|start| {
+            start.entries_before(self.region()).is_none_or(|number| is_early(start.position, number))
+        });
+        if !starts[..count].last().is_some_and(|&start| self.go_to_start(start)) {
+            self.go_to_oldest();
+        }
+    }
+
+    /// The next entries before `end`, where a publication begins or the history ends.
+    pub(super) fn read(&mut self, end: u64, limit: Limit) -> Result<Option<Page>, Error> {
+        let region = &self.file.file().region;
+        self.scan.look(region, false);
+        let track = &mut self.scan.tracks[0];
+        track.end = track.end.min(end);
+        if track.cursor.position >= track.end {
+            return Ok(None);
+        }
+        self.scan.copy(region, limit);
+        self.scan.advance();
+        if region.was_truncated() {
+            return Err(self.file.file().truncation());
+        }
+        let contents = std::mem::take(&mut self.scan.merger.contents);
+        Ok((contents.entries > 0).then(|| Page::new(contents)))
+    }
+
+    /// Offers `is_enough` the pages before `end`, the latest first, and stays where the last of them begins.
+    /// `most` bounds the number of the entries that are offered.
+    pub(super) fn rewind(
+        &mut self,
+        mut end: u64,
+        most: u64,
+        mut is_enough: impl FnMut(Page) -> bool,
+    ) -> Result<(), Error> {
+        for start in Start::all(self.region()).into_iter().rev() {
+            if start.position >= end || !self.go_to_start(start) {
+                continue;
+            }
+            let limit = Limit::entries(usize::try_from(most.saturating_sub(self.number())).unwrap_or(usize::MAX));
+            let mut pages = Vec::new();
+            // Only damage makes more than one.
+            while let Some(page) = self.read(end, limit)? {
+                pages.push(page);
+                if self.number() >= most {
+                    break;
+                }
+            }
+            end = start.position;
+            if pages.into_iter().rev().any(&mut is_enough) && self.go_to_start(start) {
+                return Ok(());
+            }
+        }
+        self.go_to_oldest();
+        Ok(())
+    }
+
+    /// It moves to just after the oldest entry.
+    pub(super) fn extent(mut self) -> Result<Extent, Error> {
+        let lane = self.region().lane(0);
+        let geometry = self.region().geometry;
+        let entries = self.region().cursor(0).unread(lane.appended(lane.published()), geometry.capacity());
+        let mut begins_at = None;
+        // Beside a busy writer the oldest entries may be gone by the time they are read.
+        for _ in 0..16 {
+            let Some(page) = self.read(u64::MAX, Limit::bytes(4096))? else { break };
+            begins_at = page.first_time();
+            if begins_at.is_some() {
+                break;
+            }
+        }
+        Ok(Extent { size: geometry.size, entries, begins_at })
+    }
+}
