@@ -12,10 +12,12 @@ use serde::Serialize;
 use shmq_core::{Error, Inspector, Order};
 use shmq_program::escape::Escaped;
 use shmq_program::sink_table::{SinkFigures, State};
+use shmq_program::traffic::TagFigures;
 use shmq_program::value::show_size;
 
 use crate::figures::{Figures, Producer};
 use crate::screen::{Count, number};
+use crate::traffic::label;
 
 /// A consumer that delivers nothing of a backlog for this long is stuck.
 const STALL: Duration = Duration::from_secs(3);
@@ -61,7 +63,7 @@ fn failure(message: impl Into<String>, remedy: impl Into<String>) -> Outcome {
 }
 
 pub fn examine(inspector: &Inspector) -> anyhow::Result<Vec<Finding>> {
-    let (queue, path) = (Figures::read(inspector)?, inspector.path());
+    let (queue, path) = (Figures::with_traffic(inspector)?, inspector.path());
     let file = path.metadata()?;
     let mut outcomes: Vec<_> = structure(inspector)?.into_iter().map(|outcome| ("structure", outcome)).collect();
     outcomes.push(("consumer", consumer(inspector, &queue)?));
@@ -162,8 +164,14 @@ fn sink(sink: &SinkFigures) -> Outcome {
     }
 }
 
-fn who(producer: &Producer) -> String {
-    format!("{}[{}]", Escaped(producer.origin.tag()), producer.origin.pid())
+/// `web[4711]` if one live process has the tag, or else the tag alone.
+fn who(queue: &Figures, tag: &[u8]) -> String {
+    let with_tag = queue.producers.iter().filter(|producer| producer.alive && producer.origin.tag() == tag);
+    let mut pids = with_tag.map(|producer| producer.origin.pid());
+    match pids.next() {
+        Some(pid) if pids.all(|other| other == pid) => format!("{}[{pid}]", label(tag)),
+        _ => format!("tag {}", label(tag)),
+    }
 }
 
 fn fill(queue: &Figures) -> Outcome {
@@ -171,18 +179,24 @@ fn fill(queue: &Figures) -> Outcome {
     if !queue.is_nearly_full() {
         return ok(message);
     }
-    let largest =
-        queue.producers.first().map(|first| format!("; {} holds {}", who(first), show_size(first.pending_bytes)));
+    // Each record takes a head of 16 bytes as well.
+    let held = |tag: &TagFigures| tag.waiting.bytes.saturating_add(tag.pending.saturating_mul(16));
+    let largest = queue.traffic.named().iter().filter(|tag| tag.pending != 0).max_by_key(|tag| held(tag));
+    let largest = largest.map(|tag| format!("; {} holds {}", who(queue, &tag.tag), show_size(held(tag))));
     warning(message + &largest.unwrap_or_default(), "drain it faster, quieten that producer, or create a larger queue")
 }
 
-/// Totals never go down, so only the drops of a producer that is still there are a warning.
+/// Totals never go down, so drops are a warning only while they are recent or their producer is still there.
 fn losses(queue: &Figures) -> Outcome {
     let message = format!("{} dropped and {} damaged since creation", number(queue.dropped), number(queue.damaged));
-    let droppers = queue.producers.iter().filter(|producer| producer.alive && producer.dropped != 0);
-    match droppers.max_by_key(|producer| producer.dropped) {
-        Some(worst) => warning(
-            format!("{message}; {} has dropped {}", who(worst), number(worst.dropped)),
+    let tags = queue.traffic.named().iter().filter(|tag| tag.has_recent_drops);
+    let of_tag = tags.max_by_key(|tag| tag.dropped).map(|tag| (who(queue, &tag.tag), tag.dropped));
+    let alive = queue.producers.iter().filter(|producer| producer.alive && producer.dropped != 0);
+    let name_of = |producer: &Producer| format!("{}[{}]", Escaped(producer.origin.tag()), producer.origin.pid());
+    let of_producer = || alive.max_by_key(|producer| producer.dropped).map(|worst| (name_of(worst), worst.dropped));
+    match of_tag.or_else(of_producer) {
+        Some((who, dropped)) => warning(
+            format!("{message}; {who} has dropped {}", number(dropped)),
             "`shmq top` shows whether it goes on; have that producer log less or wait, or create a larger queue",
         ),
         None => ok(message),

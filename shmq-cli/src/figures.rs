@@ -1,13 +1,13 @@
 //! A queue's figures, as `--json` gives them and the tables show them.
 
 use std::cmp::Reverse;
-use std::path::Path;
 
 use anstyle::Style;
 use serde::{Serialize, Serializer};
 use shmq_core::{Error, Inspector, Origin, ProducerStatus};
 use shmq_program::metrics::Sample;
 use shmq_program::sink_table::{SinkFigures, State};
+use shmq_program::traffic::Traffic;
 
 use crate::catalog;
 use crate::screen::{BAD, DOUBTFUL, GOOD, number};
@@ -43,6 +43,8 @@ pub struct Figures {
     /// The largest backlog first.
     pub producers: Vec<Producer>,
     pub sinks: Vec<SinkFigures>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
     /// What all of these were taken from.
     #[serde(skip)]
     pub sample: Sample,
@@ -84,19 +86,24 @@ impl From<ProducerStatus> for Producer {
 }
 
 impl Figures {
-    pub fn of(queue: &Path) -> Result<Self, Error> {
-        Self::read(&Inspector::open(queue)?)
+    /// All of them, which takes time in proportion to the backlog.
+    pub fn with_traffic(inspector: &Inspector) -> Result<Self, Error> {
+        Ok(Self::new(inspector, Sample::with_traffic(inspector)?))
     }
 
+    /// All but the traffic.
     pub fn read(inspector: &Inspector) -> Result<Self, Error> {
-        let sample = Sample::of(inspector)?;
-        let Sample { status, sinks } = sample.clone();
+        Ok(Self::new(inspector, Sample::of(inspector)?))
+    }
+
+    fn new(inspector: &Inspector, sample: Sample) -> Self {
+        let Sample { status, sinks, traffic } = sample.clone();
         let mut producers: Vec<Producer> = status.producers.into_iter().map(Into::into).collect();
         producers.sort_by_key(|producer| Reverse((producer.pending_bytes, producer.dropped, producer.appended)));
         let tag_levels = status.tag_levels.iter();
         let tag_levels =
             tag_levels.map(|(tag, level)| TagLevel { tag: String::from_utf8_lossy(tag).into(), level: level.name() });
-        Ok(Self {
+        Self {
             name: catalog::name_of(inspector.path()).to_string_lossy().into(),
             path: inspector.path().to_string_lossy().into(),
             format: status.format,
@@ -121,8 +128,9 @@ impl Figures {
             consumer_errors: status.consumer_status.lines().map(Into::into).collect(),
             producers,
             sinks,
+            traffic,
             sample,
-        })
+        }
     }
 
     /// The share of the blocks that lanes hold, from 0 to 1.

@@ -17,6 +17,7 @@ mod diagnosis;
 mod survey;
 
 mod top;
+mod traffic;
 
 mod command;
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 
 use serde::{Serialize, Serializer};
-use shmq_core::{Error, locate, search_folders};
+use shmq_core::{Error, Inspector, locate, search_folders};
 
 use crate::catalog::{name_of, queues_in};
 use crate::figures::Figures;
@@ -51,7 +51,7 @@ pub struct Survey {
 
 impl Survey {
     /// Reads the `named` queues, or with none all that the search folders hold.
-    pub fn take(named: &[PathBuf]) -> Self {
+    pub fn take(named: &[PathBuf], read: fn(&Inspector) -> Result<Figures, Error>) -> Self {
         let (mut queues, mut closed_folders) = (named.to_vec(), Vec::new());
         for folder in search_folders().iter().filter(|_| named.is_empty()) {
             match queues_in(folder) {
@@ -59,7 +59,7 @@ impl Survey {
                 Err(error) => closed_folders.push(format!("cannot list {}: {error}", shown(folder))),
             }
         }
-        let read = |queue: &PathBuf| match Figures::of(queue) {
+        let read = |queue: &PathBuf| match Inspector::open(queue).and_then(|inspector| read(&inspector)) {
             Ok(figures) => Reading::Read(figures.into()),
             Err(error) => {
                 let path = locate(queue).unwrap_or_else(|_| queue.clone());

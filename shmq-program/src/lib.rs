@@ -13,5 +13,6 @@ pub mod sink_table;
 pub mod syslog;
 pub mod text;
 pub mod time;
+pub mod traffic;
 pub mod value;
 pub mod wording;

@@ -6,6 +6,7 @@ use shmq_core::{Error, Inspector, ProducerStatus, Status};
 
 use crate::escape::Escaped;
 use crate::sink_table::{SinkFigures, State, read_sinks};
+use crate::traffic::{LevelFigures, TagFigures, Traffic};
 
 /// All that is known of one queue at one moment.
 #[derive(Clone)]
@@ -14,13 +15,21 @@ pub struct Sample {
     pub status: Status,
     /// Those of its sinks.
     pub sinks: Vec<SinkFigures>,
+    /// Those by tag and by level, if they were asked for.
+    pub traffic: Traffic,
 }
 
 impl Sample {
-    /// Reads both.
+    /// Reads all but the traffic.
     pub fn of(inspector: &Inspector) -> Result<Self, Error> {
         let status = inspector.status()?;
-        Ok(Self { sinks: read_sinks(inspector, &status), status })
+        Ok(Self { sinks: read_sinks(inspector, &status), status, traffic: Traffic::default() })
+    }
+
+    /// Reads all, which takes time in proportion to the backlog.
+    pub fn with_traffic(inspector: &Inspector) -> Result<Self, Error> {
+        let sample = Self::of(inspector)?;
+        Ok(Self { traffic: Traffic::of(inspector, &sample.status)?, ..sample })
     }
 }
 
@@ -55,6 +64,23 @@ const OF_SINKS: [Metric<SinkFigures>; 5] = [
     ("sink_delivered_records_total", "Records that the sink has taken.", |sink| sink.delivered),
     ("sink_rejected_records_total", "Records that the sink will never take.", |sink| sink.rejected),
     ("sink_missed_records_total", "Records lost on their way to the sink.", |sink| sink.missed),
+];
+
+/// What waits is a gauge apart, since a consumer that does not count may take it, and a sum would then fall.
+const OF_TAGS: [Metric<TagFigures>; 7] = [
+    ("tag_delivered_records_total", "Records of the tag that were acknowledged.", |tag| tag.counted.records),
+    ("tag_delivered_bytes_total", "Payload bytes of the tag that were acknowledged.", |tag| tag.counted.bytes),
+    ("tag_reported_drops_total", "Refused records of the tag whose report was delivered.", |tag| tag.counted.dropped),
+    ("tag_pending_records", "Records of the tag that wait.", |tag| tag.waiting.records),
+    ("tag_pending_bytes", "Payload bytes of the tag that wait.", |tag| tag.waiting.bytes),
+    ("tag_pending_drops", "Refused records of the tag whose report waits.", |tag| tag.waiting.dropped),
+    ("tag_recent_records", "Records and drops of the tag since the last minute began.", |tag| tag.recent),
+];
+
+const OF_LEVELS: [Metric<LevelFigures>; 3] = [
+    ("level_delivered_records_total", "Records of the level that were acknowledged.", |level| level.counted.records),
+    ("level_delivered_bytes_total", "Payload bytes of the level that were acknowledged.", |level| level.counted.bytes),
+    ("level_pending_records", "Records of the level that wait.", |level| level.pending),
 ];
 
 const OF_PRODUCERS: [Metric<ProducerStatus>; 3] = [
@@ -92,6 +118,15 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
     }
     families(&mut out, &OF_SINKS, &sinks);
 
+    let (mut tags, mut levels) = (Vec::new(), Vec::new());
+    for (labels, Sample { traffic, .. }) in &samples {
+        tags.extend(traffic.by_tag.iter().map(|tag| (format!("{labels},{}", tag_label(&tag.tag)), tag)));
+        let of_level = |level: &LevelFigures| format!("{labels},level=\"{}\"", level.level.unwrap_or_default());
+        levels.extend(traffic.by_level.iter().map(|level| (of_level(level), level)));
+    }
+    families(&mut out, &OF_TAGS, &tags);
+    families(&mut out, &OF_LEVELS, &levels);
+
     let mut producers = Vec::new();
     for (labels, status) in known.iter().filter(|_| with_producers) {
         for producer in status.producers.iter().filter(|producer| producer.alive) {
@@ -105,6 +140,12 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
 
 fn label(name: &str, value: &[u8]) -> String {
     format!("{name}=\"{}\"", Escaped(value).to_string().replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// A tag's own backslashes are doubled, or a newline and the text `\n` would make the same series twice.
+fn tag_label(tag: &[u8]) -> String {
+    let pieces: Vec<_> = tag.split(|&byte| byte == b'\\').collect();
+    label("tag", &pieces.join(&b"\\\\"[..]))
 }
 
 fn families<T>(out: &mut String, metrics: &[Metric<T>], subjects: &[(String, &T)]) {

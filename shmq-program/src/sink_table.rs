@@ -1,4 +1,4 @@
-//! Each sink's figures, which shmqd keeps in its queue's annex. docs/format.md has the layout.
+//! Each sink's figures, which shmqd keeps in its queue's annex after the tag table. docs/format.md has the layout.
 
 use std::ops::Range;
 use std::path::Path;
@@ -9,11 +9,16 @@ use serde::Serialize;
 use shmq_core::internal::{Annex, read_annex};
 use shmq_core::{Inspector, Status};
 
+use crate::traffic::TABLE_SIZE;
+
 const ROW_WORDS: usize = 256;
-/// The bytes of one sink's row.
-pub const ROW_SIZE: usize = 8 * ROW_WORDS;
 /// A table has no more rows than this.
 pub const MAX_ROWS: usize = 64;
+
+/// How long an annex must be for this many rows.
+pub fn annex_size(rows: usize) -> usize {
+    TABLE_SIZE + rows * 8 * ROW_WORDS
+}
 
 /// A word of a row.
 #[derive(Clone, Copy)]
@@ -99,7 +104,7 @@ impl<'a> Row<'a> {
     }
 
     fn within(words: &'a [AtomicU64]) -> impl Iterator<Item = Self> {
-        words.as_chunks().0.iter().take(MAX_ROWS).map(Self)
+        words.get(TABLE_SIZE / 8..).unwrap_or_default().as_chunks().0.iter().take(MAX_ROWS).map(Self)
     }
 
     /// Reads a word.

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use clap::Args;
 use shmq_core::{Limit, Queue};
 use shmq_program::format::Format;
+use shmq_program::traffic::Counter;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::display::{self, Printer, RECHECK};
@@ -36,6 +37,7 @@ impl Drain {
         let stop = Stop::on(&[SIGINT, SIGTERM])?;
         let queue = Queue::open(&self.queue)?;
         let (mut consumer, mut printer) = (queue.consumer()?, Printer::new(self.format, stop.clone()));
+        let mut counter = if self.follow { Counter::of(&queue) } else { Counter::if_begun(&queue) };
         let limit = if self.follow { Limit::default() } else { Limit::default().before(consumer.mark()?) };
         while !stop.is_set() {
             let batch = consumer.take(limit)?;
@@ -44,7 +46,7 @@ impl Drain {
                 return Ok(consumer.reclaim()?);
             }
             let outcome = printer.print(batch.iter());
-            batch.ack_prefix(printer.printed());
+            counter.ack_prefix(batch, printer.printed());
             outcome?;
             while self.follow && !consumer.wait(Some(RECHECK))? {
                 if !printer.is_wanted() {

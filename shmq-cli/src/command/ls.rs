@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::options::Selection;
+use crate::figures::Figures;
 use crate::screen::{BAD, PLAIN, age, note, print, print_json};
 use crate::survey::{Reading, Survey, no_queues};
 use crate::table::{self, Cell, cell, count};
@@ -22,7 +23,8 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(&self) -> Result<()> {
-        let survey = Survey::take(&self.selection.queues);
+        let survey =
+            Survey::take(&self.selection.queues, if self.json { Figures::with_traffic } else { Figures::read });
         if self.json {
             print_json(&survey.readings)?;
         } else if survey.readings.is_empty() {

@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::options::Selection;
+use crate::figures::Figures;
 use crate::screen::print;
 use crate::survey::Survey;
 
@@ -25,7 +26,7 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn run(&self) -> Result<()> {
-        let survey = Survey::take(&self.selection.queues);
+        let survey = Survey::take(&self.selection.queues, Figures::with_traffic);
         let samples =
             survey.readings.iter().map(|reading| (reading.name(), reading.figures().ok().map(|queue| &queue.sample)));
         print(&shmq_program::metrics::render(&samples.collect::<Vec<_>>(), self.producers))?;

@@ -4,17 +4,19 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use shmq_core::Level;
+use shmq_core::{Inspector, Level};
 use shmq_program::value::show_size;
 
 use crate::figures::{Figures, sink_style};
 use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};
 use crate::table::{self, cell, count};
+use crate::traffic;
 
-/// Show a queue's totals, its consumer, and each of its sinks and producers
+/// Show a queue's totals, its consumer, and its sinks, tags, levels and producers
 ///
-/// Totals count from the queue's creation. Producers come in order of backlog; one that has gone
-/// keeps its row until another takes its lane.
+/// Totals count from the queue's creation. Tags come in order of RECENT: their records and drops of
+/// the last one to two minutes. Producers come in order of backlog; one that has gone keeps its row
+/// until another takes its lane.
 #[derive(Args)]
 #[command(after_help = "Examples:\n  shmq stat app\n  shmq stat app --json | jq .dropped")]
 pub struct Stat {
@@ -28,11 +30,11 @@ pub struct Stat {
 
 impl Stat {
     pub fn run(&self) -> Result<()> {
-        let figures = Figures::of(&self.queue)?;
+        let figures = Figures::with_traffic(&Inspector::open(&self.queue)?)?;
         if self.json {
             print_json(&figures)
         } else {
-            print(&(summary(&figures) + &sinks(&figures) + &producers(&figures)))
+            print(&(summary(&figures) + &sinks(&figures) + &traffic::tables(&figures.traffic) + &producers(&figures)))
         }
     }
 }

@@ -47,11 +47,11 @@ pub fn watch(queues: &[PathBuf], interval: Duration, sort: Sort) -> Result<()> {
     std::thread::spawn(move || while event::read().is_ok_and(|event| sender.send(event).is_ok()) {});
 
     let (mut board, mut read_at) = (Board::new(sort), Instant::now());
-    board.update(Survey::take(queues).readings, interval);
+    board.update(Survey::take(queues, crate::figures::Figures::read).readings, interval);
     while !stop.is_set() {
         if read_at.elapsed() >= interval {
             let before = std::mem::replace(&mut read_at, Instant::now());
-            board.update(Survey::take(queues).readings, read_at - before);
+            board.update(Survey::take(queues, crate::figures::Figures::read).readings, read_at - before);
         }
         screen.0.draw(|frame| view::draw(frame, &mut board, interval)).context("cannot write to the terminal")?;
         match events.recv_timeout(interval.saturating_sub(read_at.elapsed()).min(RECHECK)) {

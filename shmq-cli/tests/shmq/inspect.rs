@@ -33,11 +33,13 @@ fn the_json_keys_are_stable() {
     let (rig, queue) = Rig::with_queue(64);
     let _roles = (queue.producer("web").unwrap(), queue.consumer().unwrap());
     let stat = rig.stat();
-    let wanted = "appended capacity_bytes consumer consumer_errors damaged delivered dropped format lanes_in_use \
-        max_producers max_record_bytes min_level name oldest_age_seconds order path pending pending_bytes producers \
+    let wanted = "appended by_level by_tag capacity_bytes consumer consumer_errors damaged delivered dropped format \
+        lanes_in_use max_producers max_record_bytes min_level name oldest_age_seconds order path pending pending_bytes producers \
         sinks size_bytes tag_levels used_bytes";
     assert_eq!(keys(&stat), wanted);
     assert_eq!(keys(&stat["producers"][0]), "alive appended dropped lane pending pending_bytes pid tag tid uid");
+    assert_eq!(keys(&stat["by_tag"][0]), "appended bytes dropped pending recent tag");
+    assert_eq!(keys(&stat["by_level"][0]), "appended bytes level pending");
     assert_eq!(stat["consumer"], json!({"pid": std::process::id()}));
     assert_eq!(serde_json::from_str::<Value>(&rig.ok("ls --json")).unwrap(), json!([stat]));
 }
@@ -53,8 +55,8 @@ fn stat_shows_each_producer_and_a_failing_sink() {
     consumer.set_status("sink file: disk full\nsink otlp: refused");
 
     let table = rig.ok("stat app");
-    assert_has(&line_with(&table, "noisy"), &format!("noisy alive {accepted} 1 {accepted} "));
-    assert_has(&line_with(&table, "quiet.log"), "quiet.log gone 2 0 1 ");
+    assert_has(&line_with(&table, "  noisy"), &format!("noisy alive {accepted} 1 {accepted} "));
+    assert_has(&line_with(&table, "  quiet.log"), "quiet.log gone 2 0 1 ");
     assert!(table.find("noisy") < table.find("quiet.log"));
     assert_has(&line_with(&table, "backlog"), &format!("backlog {} records", accepted + 1));
     assert_eq!(line_with(&table, "consumer"), format!("consumer pid {pid}, failing"));

@@ -9,6 +9,7 @@ mod damage;
 mod display;
 mod drain;
 mod filters;
+mod flooder;
 mod inspect;
 mod level;
 mod lifecycle;

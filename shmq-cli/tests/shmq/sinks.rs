@@ -4,13 +4,13 @@ use std::time::SystemTime;
 
 use shmq_core::Queue;
 use shmq_core::internal::Annex;
-use shmq_program::sink_table::{Figure, ROW_SIZE, Row, State, Text};
+use shmq_program::sink_table::{Figure, Row, State, Text, annex_size};
 
 use crate::rig::{HOSTILE, Rig, assert_harmless, assert_has, line_with};
 
 /// Gives the queue a sink that has lost records just now, and a failing one with a hostile name.
 pub fn add_sinks(queue: &Queue) {
-    let annex = Annex::of(queue, 2 * ROW_SIZE).unwrap();
+    let annex = Annex::of(queue, annex_size(2)).unwrap();
     for ((id, name), row) in [(1, "file /a.log"), (2, HOSTILE)].into_iter().zip(Row::all(&annex)) {
         row.set(Figure::Id, id);
         row.set(Figure::Order, id);

@@ -7,6 +7,7 @@ use super::scan::Scan;
 use crate::error::Error;
 use crate::file::open::QueueFile;
 use crate::layout::geometry::Order;
+use crate::layout::lane::Cursor;
 use crate::reader::contents::Entries;
 use crate::reader::limit::Limit;
 use crate::reader::times::Mark;
@@ -22,6 +23,11 @@ pub struct Peek<'a> {
 impl<'a> Peek<'a> {
     pub(super) fn new(file: &'a QueueFile, clock: Clock) -> Self {
         Self { file, scan: Scan::new(&file.region, clock) }
+    }
+
+    /// Where it stands in each lane, and among the drops that belong to none.
+    pub(crate) fn place(&self) -> (impl Iterator<Item = Cursor>, u64) {
+        (self.scan.tracks.iter().map(|track| track.cursor), self.scan.unplaced_shown)
     }
 
     /// The present, for [`Limit::before`]: every append that has returned is before it.

@@ -61,3 +61,9 @@ pub fn read_annex(inspector: &Inspector) -> Vec<u8> {
     let mut bytes = vec![0; len as usize];
     file.read_exact_at(&mut bytes, start).map_or(Vec::new(), |()| bytes)
 }
+
+/// A copy of its first `len` bytes, which is empty if it has fewer.
+pub fn read_annex_start(inspector: &Inspector, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    inspector.descriptor().read_exact_at(&mut bytes, start(inspector.size())).map_or(Vec::new(), |()| bytes)
+}

@@ -1,11 +1,13 @@
 //! What `shmqd`, `shmq`, libshmq and the macros need of the core beyond its interface. It may change in any release.
 
 mod annex;
+mod consumed;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use annex::{Annex, read_annex};
+pub use annex::{Annex, read_annex, read_annex_start};
+pub use consumed::Consumed;
 #[cfg(feature = "macros")]
 pub use shmq_macros::expand_log;
 
@@ -17,6 +19,7 @@ use crate::layout::frame::{self, Head, Level};
 #[cfg(feature = "macros")]
 pub use crate::producer::formatted as macros;
 pub use crate::producer::{Proxy, RelayWriter, Sender};
+pub use crate::reader::census::{Census, Usage, Volume};
 use crate::{Error, Options, Queue, Record, deferred};
 
 /// [`Record::message`], for a caller that wants each message once: a deferred one is rendered by itself, into `scratch`.

@@ -28,8 +28,9 @@ pub(crate) struct Run {
 pub(super) enum Body {
     /// Checked frames, at `start..start + len` of the bytes.
     Records { start: usize, len: usize, count: usize, dating: Dating },
-    /// `total` is the lane's total of drops that is reported once this is.
-    Loss { cause: Cause, count: u64, total: u64, time: u64, whose: u32 },
+    /// `total` is the lane's total of drops that is reported once this is. `likely_whose` is `whose`,
+    /// or a guess if that is nobody.
+    Loss { cause: Cause, count: u64, total: u64, time: u64, whose: u32, likely_whose: u32 },
 }
 
 impl Run {
@@ -97,14 +98,15 @@ impl Contents {
     /// Adds a report of the drops from `reported` to `total` that belong to no lane.
     pub(crate) fn add_unplaced(&mut self, reported: u64, total: u64, time: u64) {
         let origin = self.add_origin(Origin::UNKNOWN);
-        let body = Body::Loss { cause: Cause::Dropped, count: total - reported, total, time, whose: origin };
+        let count = total - reported;
+        let body = Body::Loss { cause: Cause::Dropped, count, total, time, whose: origin, likely_whose: origin };
         self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
     }
 
     /// Adds a report that `count` records of unknown origin cannot be shown.
     pub(crate) fn add_missed(&mut self, count: u64, time: u64) {
         let origin = self.add_origin(Origin::UNKNOWN);
-        let body = Body::Loss { cause: Cause::Missed, count, total: 0, time, whose: origin };
+        let body = Body::Loss { cause: Cause::Missed, count, total: 0, time, whose: origin, likely_whose: origin };
         self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
     }
 
@@ -148,7 +150,7 @@ impl Contents {
 }
 
 #[inline]
-fn split_frame<'a>(frames: &mut &'a [u8]) -> Option<(Head, &'a [u8])> {
+pub(super) fn split_frame<'a>(frames: &mut &'a [u8]) -> Option<(Head, &'a [u8])> {
     let head = Head::from_bytes(frames.first_chunk()?);
     let (frame, rest) = frames.split_at_checked(frame::size(head.len()))?;
     *frames = rest;
@@ -158,7 +160,7 @@ fn split_frame<'a>(frames: &mut &'a [u8]) -> Option<(Head, &'a [u8])> {
 /// The entries of a batch, in order.
 #[derive(Clone)]
 pub struct Entries<'a> {
-    contents: &'a Contents,
+    pub(super) contents: &'a Contents,
     runs: std::slice::Iter<'a, Run>,
     frames: &'a [u8],
     dating: Option<Dating>,

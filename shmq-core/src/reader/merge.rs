@@ -77,7 +77,8 @@ impl Merger {
     /// After `Stop::Broken`: reports `count` records as lost, and has the lane go on at `to`.
     pub(crate) fn skip(&mut self, (index, track): (u32, &Track), cause: Cause, count: u64, to: &Cursor, time: u64) {
         let origin = self.contents.add_origin(to.origin);
-        let body = Body::Loss { cause, count, total: self.reached(index, track).reported, time, whose: origin };
+        let total = self.reached(index, track).reported;
+        let body = Body::Loss { cause, count, total, time, whose: origin, likely_whose: origin };
         self.contents.add(Run { track: index, origin, end: to.position, block: track.block, body });
     }
 

@@ -1,5 +1,6 @@
 //! Reading lanes in stamp order, for the consumer and for inspection alike.
 
+pub(crate) mod census;
 pub(crate) mod contents;
 pub(crate) mod entry;
 pub(crate) mod limit;

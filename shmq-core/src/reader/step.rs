@@ -24,6 +24,16 @@ pub(crate) enum Stop {
     Broken(u32),
 }
 
+/// Whose some drops are.
+enum Dropper {
+    /// The origin in force in the lane.
+    InForce,
+    Known(Origin),
+    /// Owners of the lane that left no name, since none of them ever appended. This one came after them and
+    /// is refused too, so they most likely had its tag.
+    Forerunners(Origin),
+}
+
 /// What the steps for one batch work with.
 pub(super) struct Steps<'a> {
     pub(super) region: &'a Region,
@@ -200,7 +210,7 @@ impl Steps<'_> {
     fn take_loss(&mut self, index: u32, track: &mut Track) -> Result<(), Stop> {
         let total = u64::from_ne_bytes(self.read(index, track, HEAD)?);
         track.position += frame::size(8) as u64;
-        self.add_drops(index, track, total, self.times.dating(track.age).time(track.head.stamp), None);
+        self.add_drops(index, track, total, self.times.dating(track.age).time(track.head.stamp), Dropper::InForce);
         Ok(())
     }
 
@@ -212,24 +222,34 @@ impl Steps<'_> {
         if self.is_full() {
             return Err(Stop::Limit);
         }
-        let (total, whose) = match self.region.lane(track.lane).tenant() {
-            Some(tenant) if tenant.dropped_before <= track.reported => (track.dropped, Some(tenant.origin)),
-            tenant => (tenant.map_or(track.dropped, |tenant| tenant.dropped_before.min(track.dropped)), None),
+        let (total, dropper) = match self.region.lane(track.lane).tenant() {
+            Some(tenant) if tenant.dropped_before <= track.reported => (track.dropped, Dropper::Known(tenant.origin)),
+            Some(tenant) if tenant.dropped_before < track.dropped && track.origin == Origin::UNKNOWN => {
+                (tenant.dropped_before, Dropper::Forerunners(tenant.origin))
+            }
+            Some(tenant) => (tenant.dropped_before.min(track.dropped), Dropper::InForce),
+            None => (track.dropped, Dropper::InForce),
         };
-        self.add_drops(index, track, total, self.times.wall(), whose);
+        self.add_drops(index, track, total, self.times.wall(), dropper);
         // The latest owner's drops wait for the next batch. A replay could not tell them from an
         // earlier owner's once the lane has changed hands again, and would have one entry less.
         if total < track.dropped { Err(Stop::Limit) } else { Ok(()) }
     }
 
-    /// The drops are `whose`, or else those of the origin in force.
     #[cold]
-    fn add_drops(&mut self, index: u32, track: &mut Track, total: u64, time: u64, whose: Option<Origin>) {
+    fn add_drops(&mut self, index: u32, track: &mut Track, total: u64, time: u64, dropper: Dropper) {
         let origin = self.contents.origin_of(track);
-        let whose = whose.map_or(origin, |whose| self.contents.add_origin(whose));
+        let (whose, likely_whose) = match dropper {
+            Dropper::InForce => (origin, origin),
+            Dropper::Known(known) => {
+                let known = self.contents.add_origin(known);
+                (known, known)
+            }
+            Dropper::Forerunners(successor) => (origin, self.contents.add_origin(successor)),
+        };
         let count = total.saturating_sub(track.reported);
         track.reported += count;
-        let body = Body::Loss { cause: Cause::Dropped, count, total: track.reported, time, whose };
+        let body = Body::Loss { cause: Cause::Dropped, count, total: track.reported, time, whose, likely_whose };
         self.contents.add(Run { track: index, origin, end: track.position, block: track.block, body });
     }
 }

@@ -17,8 +17,8 @@ struct Slot {
 }
 
 /// As many mappings as can be guarded at once.
-static SLOTS: [Slot; 4096] =
-    [const { Slot { start: AtomicUsize::new(0), end: AtomicUsize::new(0), struck: AtomicBool::new(false) } }; 4096];
+static SLOTS: [Slot; 8192] =
+    [const { Slot { start: AtomicUsize::new(0), end: AtomicUsize::new(0), struck: AtomicBool::new(false) } }; 8192];
 
 struct Installed {
     before: libc::sigaction,

@@ -6,7 +6,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use shmq_core::{Batch, Consumer, Error, Limit};
+use shmq_core::{Batch, Consumer, Error, Limit, Queue};
+use shmq_program::traffic::Counter;
 
 use super::checkpoint::{self, Fingerprint, Progress};
 use super::health::Fate;
@@ -41,6 +42,7 @@ pub struct FanOut {
     fingerprint: Fingerprint,
     /// Whether the feeds have got further than the queue's checkpoint says.
     is_ahead: bool,
+    counter: Counter,
 }
 
 impl FanOut {
@@ -55,7 +57,12 @@ impl FanOut {
                 feed.sink.resume(position);
             }
         }
-        Self { feeds, fingerprint, is_ahead: false }
+        Self { feeds, fingerprint, is_ahead: false, counter: Counter::default() }
+    }
+
+    /// Has it keep the figures by tag and by level of `queue`, the one that it drains.
+    pub fn counting(self, queue: &Queue) -> Self {
+        Self { counter: Counter::of(queue), ..self }
     }
 
     /// Takes one batch and gets it as far as it will go.
@@ -199,7 +206,7 @@ impl FanOut {
         } else if !batch.checkpoint().is_empty() {
             batch.set_checkpoint(&[])?;
         }
-        batch.ack_prefix(done);
+        self.counter.ack_prefix(batch, done);
         PROGRESS.fetch_add(done as u64, Relaxed);
         Ok(())
     }

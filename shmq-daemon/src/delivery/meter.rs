@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use shmq_core::Queue;
 use shmq_core::internal::{Annex, set_consumer_status};
 use shmq_program::escape::Escaped;
-use shmq_program::sink_table::{Figure, MAX_ROWS, ROW_SIZE, Row, State, Text};
+use shmq_program::sink_table::{Figure, MAX_ROWS, Row, State, Text, annex_size};
 
 use crate::digest::digest;
 
@@ -31,10 +31,10 @@ pub struct Board {
 impl Board {
     /// Shows `meters`, in this order, and nothing else. A sink that had a row keeps its totals.
     pub fn show(name: &str, queue: &Queue, meters: &[Arc<Meter>]) -> Result<(), String> {
-        let len = meters.len().clamp(1, MAX_ROWS) * ROW_SIZE;
+        let len = annex_size(meters.len().clamp(1, MAX_ROWS));
         let annex = Annex::of(queue, len).or_else(|error| {
             if queue.is_at_path() {
-                tracing::warn!("queue {name:?}: `shmq stat` and the metrics will not show its sinks: {error}");
+                tracing::warn!("queue {name:?}: `shmq stat` and the metrics will not show its sinks and tags: {error}");
             }
             Annex::private(len).map_err(|error| format!("queue {name:?}: cannot map memory: {error}"))
         })?;

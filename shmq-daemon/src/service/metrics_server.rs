@@ -169,8 +169,8 @@ fn answer_to(request: &[u8], queues: &Queues) -> Option<Vec<u8>> {
         Err(error) => ("400 Bad Request", format!("{error}\n")),
         Ok(_) if !matches!(parsed.method, Some("GET" | "HEAD")) => ("405 Method Not Allowed", "use GET\n".into()),
         Ok(_) => match parsed.path.and_then(|target| target.split('?').next()) {
-            Some("/metrics") => ("200 OK", render_metrics(&read_all(queues))),
-            Some("/healthz") => match troubles(&read_all(queues)) {
+            Some("/metrics") => ("200 OK", render_metrics(&read_all(queues, Sample::with_traffic))),
+            Some("/healthz") => match troubles(&read_all(queues, Sample::of)) {
                 none if none.is_empty() => ("200 OK", "ok\n".into()),
                 troubles => ("503 Service Unavailable", troubles),
             },
@@ -187,9 +187,9 @@ fn answer_to(request: &[u8], queues: &Queues) -> Option<Vec<u8>> {
 
 type Reading = (String, Result<Sample, Error>);
 
-fn read_all(queues: &Queues) -> Vec<Reading> {
+fn read_all(queues: &Queues, read: fn(&Inspector) -> Result<Sample, Error>) -> Vec<Reading> {
     let queues = lock(queues).clone();
-    queues.into_iter().map(|(name, path)| (name, Inspector::open(path).and_then(|queue| Sample::of(&queue)))).collect()
+    queues.into_iter().map(|(name, path)| (name, Inspector::open(path).and_then(|queue| read(&queue)))).collect()
 }
 
 fn render_metrics(readings: &[Reading]) -> String {

@@ -67,7 +67,8 @@ impl Reconciler {
         let is_alone = !self.served.iter().any(|served| served.path == prepared.path);
         let feeds = prepared.feeds()?;
         let (feeds, relay_claims) = self.relays.connect(prepared, &held.queue, feeds, is_alone)?;
-        Ok(OpenQueue { fan_out: FanOut::new(feeds, &held.consumer), held, relay_claims, relay: None })
+        let fan_out = FanOut::new(feeds, &held.consumer).counting(&held.queue);
+        Ok(OpenQueue { fan_out, held, relay_claims, relay: None })
     }
 
     /// Starts serving a queue, or says once why not.

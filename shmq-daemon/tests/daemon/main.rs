@@ -15,6 +15,7 @@ mod queue_file;
 mod relays;
 mod reload;
 mod routing;
+mod traffic;
 mod workers;
 
 pub mod site;

@@ -7,7 +7,7 @@ use std::os::unix::fs::symlink;
 use crate::site::{Daemon, Site, append, deliver, eventually, file_sink};
 
 /// The latest address that the daemon has announced.
-fn address(daemon: &Daemon) -> String {
+pub fn address(daemon: &Daemon) -> String {
     daemon.messages().rsplit("http://").next().unwrap().split('/').next().unwrap().into()
 }
 
@@ -18,7 +18,7 @@ fn ask(address: &str, request: &str) -> String {
     answer
 }
 
-fn get(address: &str, path: &str) -> String {
+pub fn get(address: &str, path: &str) -> String {
     ask(address, &format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"))
 }
 
