@@ -12,7 +12,6 @@ use serde::Serialize;
 use shmq_core::{Error, Inspector, Order};
 use shmq_program::escape::Escaped;
 use shmq_program::sink_table::{SinkFigures, State};
-use shmq_program::traffic::TagFigures;
 use shmq_program::value::show_size;
 
 use crate::figures::{Figures, Producer};
@@ -179,10 +178,8 @@ fn fill(queue: &Figures) -> Outcome {
     if !queue.is_nearly_full() {
         return ok(message);
     }
-    // Each record takes a head of 16 bytes as well.
-    let held = |tag: &TagFigures| tag.waiting.bytes.saturating_add(tag.pending.saturating_mul(16));
-    let largest = queue.traffic.named().iter().filter(|tag| tag.pending != 0).max_by_key(|tag| held(tag));
-    let largest = largest.map(|tag| format!("; {} holds {}", who(queue, &tag.tag), show_size(held(tag))));
+    let largest = queue.traffic.named().iter().filter(|tag| tag.pending != 0).max_by_key(|tag| tag.held_bytes());
+    let largest = largest.map(|tag| format!("; {} holds {}", who(queue, &tag.tag), show_size(tag.held_bytes())));
     warning(message + &largest.unwrap_or_default(), "drain it faster, quieten that producer, or create a larger queue")
 }
 

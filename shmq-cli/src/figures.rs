@@ -1,6 +1,7 @@
 //! A queue's figures, as `--json` gives them and the tables show them.
 
 use std::cmp::Reverse;
+use std::path::PathBuf;
 
 use anstyle::Style;
 use serde::{Serialize, Serializer};
@@ -17,6 +18,9 @@ use crate::screen::{BAD, DOUBTFUL, GOOD, number};
 pub struct Figures {
     pub name: String,
     pub path: String,
+    /// `path`, with all of its bytes.
+    #[serde(skip)]
+    pub file: PathBuf,
     pub format: u32,
     pub order: &'static str,
     pub size_bytes: u64,
@@ -106,6 +110,7 @@ impl Figures {
         Self {
             name: catalog::name_of(inspector.path()).to_string_lossy().into(),
             path: inspector.path().to_string_lossy().into(),
+            file: inspector.path().into(),
             format: status.format,
             order: status.order.name(),
             size_bytes: status.size_bytes,
@@ -160,8 +165,9 @@ impl Figures {
         if self.lock_error.is_some() { "unknown".into() } else { number(self.alive()) }
     }
 
-    pub fn state_of(&self, producer: &Producer) -> &'static str {
-        match producer.alive {
+    /// A producer's state in a word.
+    pub fn state_of(&self, is_alive: bool) -> &'static str {
+        match is_alive {
             true if self.lock_error.is_some() => "unknown",
             true => "alive",
             false => "gone",

@@ -83,7 +83,8 @@ top_runs_in_tmux_and_leaves_it_as_it_was() {
     terminal send-keys 'stty -g >before; shmq top -n 100ms; stty -g | cmp - before && echo restored $?' Enter
     eventually '^> app +0% ' screen
     seq 9999 | shmq send app --tag noisy --when-full drop 2>/dev/null
-    eventually 'noisy .* gone' screen
+    eventually '^> noisy ' screen
+    eventually '^latest lines of noisy' screen
     terminal resize-window -x 120 -y 40
     eventually '^app ─{116}$' screen
     terminal send-keys d

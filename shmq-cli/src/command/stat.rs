@@ -99,7 +99,7 @@ fn producers(queue: &Figures) -> String {
             cell(producer.origin.pid().to_string(), PLAIN),
             cell(producer.origin.tid().to_string(), PLAIN),
             cell(producer.origin.tag(), PLAIN),
-            cell(queue.state_of(producer), if producer.alive { GOOD } else { FAINT }),
+            cell(queue.state_of(producer.alive), if producer.alive { GOOD } else { FAINT }),
             count(producer.appended, PLAIN),
             count(producer.dropped, BAD),
             count(producer.pending, PLAIN),

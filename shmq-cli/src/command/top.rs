@@ -11,10 +11,11 @@ use shmq_program::value;
 use super::options::Selection;
 use crate::top::{self, Sort};
 
-/// Watch queues and their producers live
+/// Watch queues, their tags and their latest lines live
 ///
-/// Keys: r, d and b sort the producers by rate, drops or backlog; Tab goes to the next queue; the
-/// arrows scroll; q quits.
+/// It opens on the queue in most trouble. Keys: Tab goes to the next queue; the up and down arrows
+/// choose a tag; r, d and b sort by rate, drops or backlog; p lists processes and t threads, and g
+/// also those that have gone; q quits.
 #[derive(Args)]
 #[command(after_help = "Example:\n  shmq top app --sort drops")]
 pub struct Top {
@@ -25,7 +26,7 @@ pub struct Top {
     #[arg(short = 'n', long, value_name = "DURATION", default_value = "1s", value_parser = interval)]
     interval: Duration,
 
-    /// What the producers are sorted by at first
+    /// What the tags and producers are sorted by at first
     #[arg(short, long, value_name = "KEY", default_value = "rate", ignore_case = true)]
     sort: Sort,
 }

@@ -1,121 +1,124 @@
-//! What the live view knows: the latest readings, the rates between them, and what the user chose.
+//! What the live view knows, and what the user chose.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::time::Duration;
 
-use clap::ValueEnum;
-
-use crate::figures::{Figures, Producer};
+use super::latest::Latest;
+use super::rows::{self, Listing, Row, Sort, Subject};
+use super::watched::Watched;
 use crate::survey::Reading;
-
-/// More readings than a terminal has columns.
-const HISTORY: usize = 1024;
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Sort {
-    Rate,
-    Drops,
-    Backlog,
-}
-
-/// Records a second.
-#[derive(Clone, Copy, Default)]
-pub struct Rates {
-    pub appended: u64,
-    pub delivered: u64,
-    pub dropped: u64,
-}
-
-/// One queue over time.
-pub struct Watched {
-    pub reading: Reading,
-    /// The latest first.
-    pub history: VecDeque<Rates>,
-    /// By lane.
-    producer_rates: HashMap<u32, Rates>,
-}
-
-impl Watched {
-    fn after(earlier: Option<Self>, reading: Reading, elapsed: Duration) -> Self {
-        let mut watched = Self { reading, history: VecDeque::new(), producer_rates: HashMap::new() };
-        if let Some(Self { reading: Reading::Read(before), history, .. }) = earlier {
-            watched.history = history;
-            watched.measure(&before, elapsed);
-        }
-        watched
-    }
-
-    fn measure(&mut self, before: &Figures, elapsed: Duration) {
-        let Ok(now) = self.reading.figures() else { return };
-        // Any movement shows as 1 at least.
-        let rate = |now: u64, before: u64| match now.saturating_sub(before) {
-            0 => 0,
-            count => ((count as f64 / elapsed.as_secs_f64()).round() as u64).max(1),
-        };
-        self.history.truncate(HISTORY);
-        self.history.push_front(Rates {
-            appended: rate(now.appended, before.appended),
-            delivered: rate(now.delivered, before.delivered),
-            dropped: rate(now.dropped, before.dropped),
-        });
-        let key = |producer: &Producer| (producer.lane, producer.origin.pid(), producer.origin.tid());
-        let known: HashMap<_, _> = before.producers.iter().map(|was| (key(was), (was.appended, was.dropped))).collect();
-        for producer in &now.producers {
-            let (appended, dropped) = known.get(&key(producer)).copied().unwrap_or_default();
-            let (appended, dropped) = (rate(producer.appended, appended), rate(producer.dropped, dropped));
-            self.producer_rates.insert(producer.lane, Rates { appended, dropped, delivered: 0 });
-        }
-    }
-
-    pub fn rates(&self) -> Rates {
-        self.history.front().copied().unwrap_or_default()
-    }
-
-    pub fn producers(&self, sort: Sort) -> Vec<(&Producer, Rates)> {
-        let producers = self.reading.figures().into_iter().flat_map(|queue| &queue.producers);
-        let rates = |producer: &Producer| self.producer_rates.get(&producer.lane).copied().unwrap_or_default();
-        let mut rows: Vec<_> = producers.map(|producer| (producer, rates(producer))).collect();
-        rows.sort_by_key(|(producer, rates)| {
-            let keys = match sort {
-                // A flooder stays on top while the queue refuses it.
-                Sort::Rate => (rates.appended.saturating_add(rates.dropped), 0),
-                Sort::Drops => (rates.dropped, producer.dropped),
-                Sort::Backlog => (producer.pending_bytes, producer.pending),
-            };
-            (Reverse((keys, producer.alive, producer.appended)), producer.lane)
-        });
-        rows
-    }
-}
 
 pub struct Board {
     pub queues: Vec<Watched>,
     /// The queue that is shown in depth.
-    pub chosen: usize,
+    pub chosen_queue: usize,
+    /// Until the first rates are known or a key is pressed, that is the one in most trouble.
+    pub is_queue_settled: bool,
+    pub listing: Listing,
     pub sort: Sort,
-    /// The producers above the first row.
+    pub with_gone: bool,
+    /// Of the chosen queue.
+    pub rows: Vec<Row>,
+    /// The row that the user has moved to. Without one, whichever is first is chosen.
+    held: Option<Subject>,
+    /// The rows above the first that is shown.
     pub scrolled: usize,
+    /// Of the chosen row's tag.
+    pub latest: Option<Latest>,
+    is_latest_stale: bool,
 }
 
 impl Board {
     pub fn new(sort: Sort) -> Self {
-        Self { queues: Vec::new(), chosen: 0, sort, scrolled: 0 }
+        Self {
+            queues: Vec::new(),
+            chosen_queue: 0,
+            is_queue_settled: false,
+            listing: Listing::Tags,
+            sort,
+            with_gone: false,
+            rows: Vec::new(),
+            held: None,
+            scrolled: 0,
+            latest: None,
+            is_latest_stale: false,
+        }
     }
 
     /// Takes in readings that were made `elapsed` after the last ones.
     pub fn update(&mut self, readings: Vec<Reading>, elapsed: Duration) {
-        let chosen = self.queues.get(self.chosen).map(|queue| queue.reading.name());
-        self.chosen = readings.iter().position(|reading| Some(reading.name()) == chosen).unwrap_or(0);
+        let chosen = self.queues.get(self.chosen_queue).map(|queue| queue.reading.name());
+        let kept = readings.iter().position(|reading| Some(reading.name()) == chosen);
         let mut earlier: HashMap<_, _> =
             self.queues.drain(..).map(|queue| (queue.reading.name().to_owned(), queue)).collect();
         self.queues.extend(
             readings.into_iter().map(|reading| Watched::after(earlier.remove(reading.name()), reading, elapsed)),
         );
+        let worst = || (0..self.queues.len()).min_by_key(|&index| Reverse(self.queues[index].trouble()));
+        self.chosen_queue = kept.filter(|_| self.is_queue_settled).or_else(worst).unwrap_or(0);
+        self.is_queue_settled = kept.is_some();
+        self.is_latest_stale = true;
+        self.list();
     }
 
-    pub fn choose_next(&mut self, step: isize) {
-        self.chosen = (self.chosen as isize + step).rem_euclid(self.queues.len().max(1) as isize) as usize;
-        self.scrolled = 0;
+    fn list(&mut self) {
+        let list = |watched| rows::rows(watched, self.listing, self.sort, self.with_gone);
+        self.rows = self.queues.get(self.chosen_queue).map(list).unwrap_or_default();
+    }
+
+    pub fn chosen_row(&self) -> usize {
+        self.rows.iter().position(|row| Some(&row.subject) == self.held.as_ref()).unwrap_or(0)
+    }
+
+    /// Brings the latest lines up to date with the readings and with the choice.
+    pub fn read_latest(&mut self) {
+        let queue = self.queues.get(self.chosen_queue).and_then(|watched| watched.reading.figures().ok());
+        let Some((queue, row)) = queue.zip(self.rows.get(self.chosen_row())) else {
+            self.latest = None;
+            return;
+        };
+        match self.latest.as_mut().filter(|latest| latest.is_of(&queue.file, &row.subject.tag)) {
+            Some(latest) if self.is_latest_stale => latest.refresh(),
+            Some(_) => {}
+            None => self.latest = Some(Latest::new(&queue.file, &row.subject.tag)),
+        }
+        self.is_latest_stale = false;
+    }
+
+    pub fn move_row(&mut self, step: isize) {
+        let last = self.rows.len().saturating_sub(1);
+        let row = self.rows.get(self.chosen_row().saturating_add_signed(step).min(last));
+        self.held = row.map(|row| row.subject.clone());
+    }
+
+    pub fn move_queue(&mut self, step: isize) {
+        self.chosen_queue = (self.chosen_queue as isize + step).rem_euclid(self.queues.len().max(1) as isize) as usize;
+        self.list_from_top();
+    }
+
+    pub fn sort_by(&mut self, sort: Sort) {
+        self.sort = sort;
+        self.list_from_top();
+    }
+
+    /// Changes to `listing`, or from it back to the tags.
+    pub fn toggle_listing(&mut self, listing: Listing) {
+        self.listing = if self.listing == listing { Listing::Tags } else { listing };
+        self.list_from_top();
+    }
+
+    /// Among the tags, it changes to the processes with those that have gone.
+    pub fn toggle_gone(&mut self) {
+        self.with_gone = !self.with_gone || self.listing == Listing::Tags;
+        if self.listing == Listing::Tags {
+            self.listing = Listing::Processes;
+        }
+        self.list();
+    }
+
+    fn list_from_top(&mut self) {
+        self.held = None;
+        self.list();
     }
 }

@@ -1,8 +1,13 @@
 //! The live view: what it knows, how that is drawn, and the terminal that it is drawn on.
 
 mod board;
+mod latest;
+mod rows;
+mod tables;
 mod terminal;
 mod view;
+mod watched;
+mod widgets;
 
-pub use board::Sort;
+pub use rows::Sort;
 pub use terminal::watch;

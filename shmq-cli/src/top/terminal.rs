@@ -9,13 +9,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use ratatui::Terminal;
 use ratatui::backend::CrosstermBackend;
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+use ratatui::crossterm::event::{self, KeyCode, KeyEvent, KeyModifiers};
 use ratatui::crossterm::{cursor, execute, terminal};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
-use super::board::{Board, Sort};
+use super::board::Board;
+use super::rows::{Listing, Sort};
 use super::view;
 use crate::display::RECHECK;
+use crate::figures::Figures;
 use crate::stop::Stop;
 use crate::survey::Survey;
 
@@ -47,17 +49,23 @@ pub fn watch(queues: &[PathBuf], interval: Duration, sort: Sort) -> Result<()> {
     std::thread::spawn(move || while event::read().is_ok_and(|event| sender.send(event).is_ok()) {});
 
     let (mut board, mut read_at) = (Board::new(sort), Instant::now());
-    board.update(Survey::take(queues, crate::figures::Figures::read).readings, interval);
+    board.update(Survey::take(queues, Figures::with_traffic).readings, interval);
     while !stop.is_set() {
         if read_at.elapsed() >= interval {
             let before = std::mem::replace(&mut read_at, Instant::now());
-            board.update(Survey::take(queues, crate::figures::Figures::read).readings, read_at - before);
+            board.update(Survey::take(queues, Figures::with_traffic).readings, read_at - before);
         }
+        board.read_latest();
         screen.0.draw(|frame| view::draw(frame, &mut board, interval)).context("cannot write to the terminal")?;
-        match events.recv_timeout(interval.saturating_sub(read_at.elapsed()).min(RECHECK)) {
-            Ok(Event::Key(key)) if !answer(key, &mut board) => break,
+        let first = match events.recv_timeout(interval.saturating_sub(read_at.elapsed()).min(RECHECK)) {
+            Ok(event) => event,
+            Err(RecvTimeoutError::Timeout) => continue,
             Err(RecvTimeoutError::Disconnected) => break,
-            _ => {}
+        };
+        // All keys that wait, since finding a tag's lines may take longer than a key takes to repeat.
+        let mut keys = [first].into_iter().chain(events.try_iter()).filter_map(|event| event.as_key_event());
+        if !keys.all(|key| answer(key, &mut board)) {
+            break;
         }
     }
     Ok(())
@@ -65,19 +73,23 @@ pub fn watch(queues: &[PathBuf], interval: Duration, sort: Sort) -> Result<()> {
 
 /// False for a key that quits.
 fn answer(key: KeyEvent, board: &mut Board) -> bool {
-    const PAGE: usize = 10;
+    const PAGE: isize = 10;
+    board.is_queue_settled = true;
     match key.code {
         KeyCode::Char('c' | 'd') if key.modifiers.contains(KeyModifiers::CONTROL) => return false,
         KeyCode::Char('q' | 'Q') | KeyCode::Esc => return false,
-        KeyCode::Char('r') => (board.sort, board.scrolled) = (Sort::Rate, 0),
-        KeyCode::Char('d') => (board.sort, board.scrolled) = (Sort::Drops, 0),
-        KeyCode::Char('b') => (board.sort, board.scrolled) = (Sort::Backlog, 0),
-        KeyCode::Tab | KeyCode::Right => board.choose_next(1),
-        KeyCode::BackTab | KeyCode::Left => board.choose_next(-1),
-        KeyCode::Down | KeyCode::Char('j') => board.scrolled += 1,
-        KeyCode::Up | KeyCode::Char('k') => board.scrolled = board.scrolled.saturating_sub(1),
-        KeyCode::PageDown => board.scrolled += PAGE,
-        KeyCode::PageUp => board.scrolled = board.scrolled.saturating_sub(PAGE),
+        KeyCode::Char('r') => board.sort_by(Sort::Rate),
+        KeyCode::Char('d') => board.sort_by(Sort::Drops),
+        KeyCode::Char('b') => board.sort_by(Sort::Backlog),
+        KeyCode::Char('p') => board.toggle_listing(Listing::Processes),
+        KeyCode::Char('t') => board.toggle_listing(Listing::Threads),
+        KeyCode::Char('g') => board.toggle_gone(),
+        KeyCode::Tab | KeyCode::Right => board.move_queue(1),
+        KeyCode::BackTab | KeyCode::Left => board.move_queue(-1),
+        KeyCode::Down | KeyCode::Char('j') => board.move_row(1),
+        KeyCode::Up | KeyCode::Char('k') => board.move_row(-1),
+        KeyCode::PageDown => board.move_row(PAGE),
+        KeyCode::PageUp => board.move_row(-PAGE),
         _ => {}
     }
     true

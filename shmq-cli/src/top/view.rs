@@ -1,79 +1,39 @@
-//! Drawing the live view at any size. As the terminal shrinks, the graph gives way first.
+//! Drawing the live view at any size. As the terminal shrinks, the graph gives way first, and then the latest lines.
 
 use std::time::Duration;
 
 use ratatui::Frame;
-use ratatui::layout::Constraint::{self, Fill, Length};
+use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
-use ratatui::style::{Color, Style};
 use ratatui::symbols::shade;
 use ratatui::text::{Line, Span};
-use ratatui::widgets::{
-    Block, Borders, LineGauge, Paragraph, RenderDirection, Row, Sparkline, Table, TableState, Wrap,
-};
-use shmq_program::escape::Escaped;
+use ratatui::widgets::{Block, Borders, LineGauge, Paragraph, RenderDirection, Sparkline, TableState, Wrap};
+use shmq_core::Level;
 use shmq_program::value::show_size;
 
-use super::board::{Board, Sort, Watched};
-use crate::figures::{Figures, sink_style};
-use crate::screen::{self, BAD, FAINT, GOOD, HAS_COLOUR, PLAIN, age, number};
+use super::board::Board;
+use super::latest::{Latest, LatestLine};
+use super::rows::Listing;
+use super::tables;
+use super::watched::Watched;
+use super::widgets::{brief, fitting, span, styled};
+use crate::figures::Figures;
+use crate::screen::{BAD, DOUBTFUL, FAINT, GOOD, PLAIN, age};
 use crate::survey::no_queues;
-
-const KEYS: &str = "q quit   sort by: r rate  d drops  b backlog   Tab next queue   ↑↓ scroll";
-
-fn styled(style: anstyle::Style) -> Style {
-    match style {
-        _ if !*HAS_COLOUR => Style::new(),
-        GOOD => Color::Green.into(),
-        screen::DOUBTFUL => Color::Yellow.into(),
-        BAD => Color::Red.into(),
-        FAINT => Style::new().dim(),
-        _ => Style::new(),
-    }
-}
-
-fn span(text: impl AsRef<[u8]>, style: anstyle::Style) -> Span<'static> {
-    Span::styled(Escaped(text.as_ref()).to_string(), styled(style))
-}
-
-/// Six characters at most, below a thousand million million: `99,999`, `123k`, `12.3M`.
-fn brief(value: u64) -> String {
-    let unit =
-        ["k", "M", "G", "T"].into_iter().zip(1..).map(|(name, power)| (name, value as f64 / 1000_f64.powi(power)));
-    match unit.clone().find(|&(_, scaled)| scaled < 999.5).or(unit.last()) {
-        Some((name, scaled)) if value >= 100_000 => format!("{scaled:.*}{name}", usize::from(scaled < 99.95)),
-        _ => number(value),
-    }
-}
-
-fn figure(value: u64, style: anstyle::Style) -> Line<'static> {
-    span(brief(value), if value == 0 { PLAIN } else { style }).into_right_aligned_line()
-}
-
-/// A width of 0 marks the column that takes what is left. It is aligned left, as is the last one.
-/// Columns beyond `room` are left out, since a squeezed figure would lose its first digits.
-fn table<'a>(columns: &[(&'a str, u16)], room: u16, rows: impl Iterator<Item = Row<'a>>) -> Table<'a> {
-    let heading = |(at, &(name, width)): (usize, &(&'a str, u16))| match Line::from(name) {
-        line if width == 0 || at + 1 == columns.len() => line,
-        line => line.right_aligned(),
-    };
-    let widths = columns.iter().scan(room.saturating_add(1), |left, &(_, width)| {
-        let (least, constraint) = if width == 0 { (8, Constraint::Min(8)) } else { (width, Length(width)) };
-        *left = left.checked_sub(least + 1)?;
-        Some(constraint)
-    });
-    Table::new(rows, widths).header(Row::new(columns.iter().enumerate().map(heading)).style(Style::new().reversed()))
-}
+use crate::traffic::label;
 
 pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
-    let [body, keys] = Layout::vertical([Fill(1), Length(1)]).areas(frame.area());
-    frame.render_widget(span(KEYS, FAINT), keys);
+    let [body, key_row] = Layout::vertical([Fill(1), Length(1)]).areas(frame.area());
+    frame.render_widget(keys(board, key_row.width), key_row);
     let message = |text: String| Paragraph::new(span(text, PLAIN)).wrap(Wrap { trim: true });
-    let Some(watched) = board.queues.get(board.chosen) else { return frame.render_widget(message(no_queues()), body) };
+    let Some(watched) = board.queues.get(board.chosen_queue) else {
+        return frame.render_widget(message(no_queues()), body);
+    };
 
     let listed = (board.queues.len() + 1).min(usize::from(body.height / 4).max(2)) as u16;
     let [list, body] = Layout::vertical([Length(listed), Fill(1)]).areas(body);
-    frame.render_stateful_widget(queues(board, list.width), list, &mut TableState::new().with_selected(board.chosen));
+    let mut chosen = TableState::new().with_selected(board.chosen_queue);
+    frame.render_stateful_widget(tables::queues(board, list.width), list, &mut chosen);
     let frame_of_queue = Block::new().borders(Borders::TOP).title(span(format!("{} ", watched.reading.name()), PLAIN));
     frame.render_widget(&frame_of_queue, body);
     let (body, queue) = match (frame_of_queue.inner(body), watched.reading.figures()) {
@@ -81,37 +41,40 @@ pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
         (body, Err(error)) => return frame.render_widget(message(error.to_string()), body),
     };
 
-    let summary = summary(queue);
-    let graph_height = if body.height < 14 { 0 } else { (body.height / 4).clamp(4, 9) };
-    let sinks_height = if queue.sinks.is_empty() { 0 } else { (queue.sinks.len() as u16 + 1).min(body.height / 3) };
-    let heights = [Length(1), Length(summary.len() as u16), Length(sinks_height), Length(graph_height), Fill(1)];
-    let [gauge, totals, sink_rows, graph, rows] = Layout::vertical(heights).areas(body);
-    frame.render_widget(sinks(queue, sink_rows.width), sink_rows);
+    let summary = summary(watched, queue, body);
+    let has_sinks = !queue.sinks.is_empty() && body.height >= 10;
+    let sinks_height = if has_sinks { (queue.sinks.len() as u16 + 1).min(body.height / 4) } else { 0 };
+    let heights = [Length(1), Length(summary.len() as u16), Length(sinks_height), Fill(1)];
+    let [gauge, totals, sink_rows, rest] = Layout::vertical(heights).areas(body);
     frame.render_widget(fill_gauge(queue), gauge);
     frame.render_widget(Paragraph::new(summary), totals);
-    draw_history(frame, graph, watched, interval);
-    board.scrolled = board.scrolled.min(queue.producers.len().saturating_sub(rows.height.saturating_sub(1).into()));
-    frame.render_widget(producers(watched, board.sort, board.scrolled, rows.width), rows);
+    frame.render_widget(tables::sinks(queue, sink_rows.width), sink_rows);
+
+    let [graph, rows, lines] = share_out(rest, board.rows.len());
+    draw_graph(frame, graph, watched, interval);
+    if let Some(latest) = &board.latest {
+        draw_latest(frame, lines, latest);
+    }
+    let hidden_rows = board.rows.len().saturating_sub(rows.height.saturating_sub(1).into());
+    let mut chosen = TableState::new().with_offset(board.scrolled.min(hidden_rows)).with_selected(board.chosen_row());
+    frame.render_stateful_widget(tables::listing(board, queue, rows.width), rows, &mut chosen);
+    board.scrolled = chosen.offset();
 }
 
-fn queues(board: &Board, room: u16) -> Table<'_> {
-    let rows = board.queues.iter().map(|watched| {
-        let name = Line::from(span(watched.reading.name(), PLAIN));
-        let Ok(queue) = watched.reading.figures() else { return Row::new([name]).style(styled(BAD)) };
-        let (rates, (consumer, style)) = (watched.rates(), queue.consumer_state());
-        Row::new([
-            name,
-            span(format!("{:.0}%", queue.fill() * 100.0), queue.fill_style()).into_right_aligned_line(),
-            figure(rates.appended, PLAIN),
-            figure(rates.delivered, PLAIN),
-            figure(rates.dropped, BAD),
-            figure(queue.pending, PLAIN),
-            span(consumer, style).into(),
-        ])
-    });
-    let columns =
-        [("QUEUE", 0), ("FILL", 4), ("IN/S", 7), ("OUT/S", 7), ("DROP/S", 7), ("BACKLOG", 8), ("CONSUMER", 20)];
-    table(&columns, room.saturating_sub(2), rows).highlight_symbol("> ")
+/// The places of the graph, of a list of `rows` rows, and of the latest lines.
+fn share_out(area: Rect, rows: usize) -> [Rect; 3] {
+    let graph = if area.height < 14 { 0 } else { (area.height / 5).clamp(3, 7) };
+    let left = area.height - graph;
+    let list = if left < 7 { left } else { (rows.max(3) + 1).min(usize::from(left).div_ceil(2)) as u16 };
+    Layout::vertical([Length(graph), Length(list), Fill(1)]).areas(area)
+}
+
+fn keys(board: &Board, room: u16) -> Line<'static> {
+    let processes = if board.listing == Listing::Processes { "p tags" } else { "p processes" };
+    let threads = if board.listing == Listing::Threads { "t tags" } else { "t threads" };
+    let gone = if board.with_gone && board.listing != Listing::Tags { "g hide gone" } else { "g show gone" };
+    let keys = ["q quit", "↑↓ choose", "Tab queue", "r/d/b sort", processes, threads, gone];
+    fitting(keys.map(|key| span(key, FAINT)), room)
 }
 
 fn fill_gauge(queue: &Figures) -> LineGauge<'static> {
@@ -125,37 +88,51 @@ fn fill_gauge(queue: &Figures) -> LineGauge<'static> {
         .unfilled_style(styled(FAINT))
 }
 
-fn summary(queue: &Figures) -> Vec<Line<'static>> {
-    let total =
-        |name, value, style| span(format!("{name} {}   ", brief(value)), if value == 0 { PLAIN } else { style });
-    let totals = Line::from(vec![
+/// The totals, the levels and the errors. A low `area` has fewer of them.
+fn summary(watched: &Watched, queue: &Figures, area: Rect) -> Vec<Line<'static>> {
+    let total = |name, value, style| span(format!("{name} {}", brief(value)), if value == 0 { PLAIN } else { style });
+    let totals = [
         total("appended", queue.appended, PLAIN),
         total("delivered", queue.delivered, PLAIN),
         total("dropped", queue.dropped, BAD),
         total("damaged", queue.damaged, BAD),
         span(format!("oldest {}", queue.oldest_age_seconds.map_or("-".into(), age)), PLAIN),
-    ]);
-    let errors =
-        queue.consumer_errors.iter().take(3).map(|error| span(format!("{}: {error}", queue.error_label()), BAD).into());
-    [totals].into_iter().chain(errors).collect()
+    ];
+    let mut lines = vec![fitting(totals, area.width)];
+    if area.height >= 10 {
+        lines.extend(levels(watched, queue, area.width));
+    }
+    let errors = queue.consumer_errors.iter().take(usize::from(area.height / 5).clamp(1, 3));
+    lines.extend(errors.map(|error| span(format!("{}: {error}", queue.error_label()), BAD).into()));
+    lines
 }
 
-fn sinks(queue: &Figures, room: u16) -> Table<'static> {
-    let rows = queue.sinks.iter().map(|sink| {
-        Row::new([
-            span(&sink.name, PLAIN).into(),
-            figure(sink.backlog, PLAIN),
-            figure(sink.delivered, PLAIN),
-            figure(sink.rejected, BAD),
-            figure(sink.missed, BAD),
-            span(sink.state.name(), sink_style(sink)).into(),
-        ])
-    });
-    table(&[("SINK", 0), ("BACKLOG", 8), ("DELIVERED", 9), ("REJECTED", 8), ("MISSED", 7), ("STATE", 7)], room, rows)
+fn level_style(level: Option<Level>) -> anstyle::Style {
+    match level {
+        Some(level) if level <= Level::Error => BAD,
+        Some(Level::Warning) => DOUBTFUL,
+        _ => PLAIN,
+    }
 }
 
-fn draw_history(frame: &mut Frame, area: Rect, watched: &Watched, interval: Duration) {
-    let history = watched.history.iter().take(area.width.into());
+/// `error 12  info 1,520 +905/s`. Where not all fit, the busiest come first.
+fn levels(watched: &Watched, queue: &Figures, room: u16) -> Option<Line<'static>> {
+    let mut items = Vec::new();
+    for (index, level) in queue.traffic.by_level.iter().enumerate().filter(|(_, level)| level.appended != 0) {
+        let Some(name) = level.level else { continue };
+        let rate = watched.level_rates.get(index).copied().unwrap_or(0);
+        let rise = if rate == 0 { String::new() } else { format!(" +{}/s", brief(rate)) };
+        let style = level_style(Level::from_syslog(index as u8));
+        items.push(((rate, level.appended), span(format!("{name} {}{rise}", brief(level.appended)), style)));
+    }
+    if items.iter().map(|(_, item)| item.width() + 2).sum::<usize>() > usize::from(room) + 2 {
+        items.sort_by_key(|&(figures, _)| std::cmp::Reverse(figures));
+    }
+    (!items.is_empty()).then(|| fitting(items.into_iter().map(|(_, item)| item), room))
+}
+
+fn draw_graph(frame: &mut Frame, area: Rect, watched: &Watched, interval: Duration) {
+    let history = watched.rate_history.iter().take(area.width.into());
     // The graph multiplies by its height, and a damaged counter may be anything.
     let rates: Vec<u64> = history.map(|rates| rates.appended.min(1 << 40)).collect();
     let (peak, reach) = (rates.iter().copied().max().unwrap_or(0), age(interval.as_secs_f64() * f64::from(area.width)));
@@ -166,42 +143,18 @@ fn draw_history(frame: &mut Frame, area: Rect, watched: &Watched, interval: Dura
     );
 }
 
-fn producers(watched: &Watched, sort: Sort, scrolled: usize, room: u16) -> Table<'static> {
-    let state_of = |producer| watched.reading.figures().map_or("", |queue| queue.state_of(producer));
-    let rows = watched.producers(sort).into_iter().skip(scrolled).map(|(producer, rates)| {
-        let cells = [
-            Line::from(producer.origin.pid().to_string()).right_aligned(),
-            span(producer.origin.tag(), PLAIN).into(),
-            figure(rates.appended, PLAIN),
-            figure(rates.dropped, BAD),
-            figure(producer.appended, PLAIN),
-            figure(producer.dropped, BAD),
-            figure(producer.pending, PLAIN),
-            state_of(producer).into(),
-        ];
-        Row::new(cells).style(styled(if producer.alive { PLAIN } else { FAINT }))
-    });
-    let heading = |key, marked: &'static str| if key == sort { marked } else { marked.trim_start_matches('▼') };
-    let columns = [
-        ("PID", 7),
-        ("TAG", 0),
-        (heading(Sort::Rate, "▼IN/S"), 7),
-        (heading(Sort::Drops, "▼DROP/S"), 7),
-        ("APPENDED", 9),
-        ("DROPPED", 8),
-        (heading(Sort::Backlog, "▼BACKLOG"), 8),
-        ("STATE", 5),
-    ];
-    table(&columns, room, rows)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn large_figures_stay_short() {
-        let values = [0, 99_999, 100_000, 999_499, 999_500, 12_340_000, 99_960_000, 5_000_000_000_000];
-        assert_eq!(values.map(brief), ["0", "99,999", "100k", "999k", "1.0M", "12.3M", "100M", "5.0T"]);
-    }
+fn draw_latest(frame: &mut Frame, area: Rect, latest: &Latest) {
+    let whose = if latest.tag.is_empty() { "all tags".into() } else { label(&latest.tag) };
+    let title = Block::new().borders(Borders::TOP).title(format!("latest lines of {whose} "));
+    frame.render_widget(&title, area);
+    let area = title.inner(area);
+    let remark = latest.remark.as_deref();
+    let room = usize::from(area.height).saturating_sub(remark.iter().len());
+    let line = |LatestLine { time, level, text }: &LatestLine| {
+        let level = span(format!(" {} ", level.name().to_ascii_uppercase()), level_style(Some(*level)));
+        Line::from(vec![span(time, FAINT), level, Span::raw(text.clone())])
+    };
+    let lines = latest.lines.iter().skip(latest.lines.len().saturating_sub(room)).map(line);
+    let lines: Vec<_> = lines.chain(remark.map(|remark| span(remark, FAINT).into())).collect();
+    frame.render_widget(Paragraph::new(lines), area);
 }

@@ -4,12 +4,39 @@ use serde_json::json;
 use shmq_core::{Options, Producer, Queue};
 
 use crate::rig::{Rig, assert_has, line_with, wait_until};
+use crate::terminal::Terminal;
+use crate::top::is_above;
 
 /// One more process that sends 100 debug records and ends, and 10 records of the innocent one.
 fn flood_once(rig: &Rig, innocent: &mut Producer) {
     rig.write("burst", "flood\n".repeat(100));
     assert_eq!(rig.run("send app burst --tag flooder --level debug --when-full drop").status, Some(0));
     let _ = innocent.append_batch(&["fine"; 10]);
+}
+
+/// The sum of `IN/S` and `DROP/S` in the row of `tag`.
+fn rate_of(screen: &str, tag: &str) -> u64 {
+    let figures = screen.split_whitespace().skip_while(|&word| word != tag).skip(1).take(2);
+    figures.filter_map(|figure| figure.replace(',', "").parse::<u64>().ok()).sum()
+}
+
+#[test]
+fn top_gives_it_its_whole_rate_with_a_consumer_and_in_a_full_queue_without_one() {
+    for has_consumer in [true, false] {
+        let rig = Rig::new();
+        let queue = Queue::create(rig.path("app"), &Options::new().size(128 << 10).producers(4)).unwrap();
+        let _drain = has_consumer.then(|| rig.start("drain app --follow"));
+        let mut innocent = queue.producer("innocent").unwrap();
+        while !has_consumer && rig.stat()["dropped"].as_u64() < Some(1000) {
+            (0..10).for_each(|_| flood_once(&rig, &mut innocent));
+        }
+        let mut terminal = Terminal::start(&rig, "top --interval 500ms", &[]);
+        terminal.wait_for(|screen| {
+            flood_once(&rig, &mut innocent);
+            let [of_flooder, of_innocent] = ["flooder", "innocent"].map(|tag| rate_of(screen, tag));
+            of_innocent > 0 && of_flooder > 8 * of_innocent && is_above(screen, "> flooder", "innocent")
+        });
+    }
 }
 
 #[test]

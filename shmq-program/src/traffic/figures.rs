@@ -63,6 +63,11 @@ impl TagFigures {
         }
     }
 
+    /// About how much of the queue its backlog takes: each record has a head of 16 bytes too.
+    pub fn held_bytes(&self) -> u64 {
+        self.waiting.bytes.saturating_add(self.pending.saturating_mul(16))
+    }
+
     /// Records and drops together.
     pub fn attempts(&self) -> u64 {
         self.appended.saturating_add(self.dropped)
