@@ -241,6 +241,12 @@ void shmq_consumer_close(shmq_consumer_t *c);
 int shmq_consumer_wait(shmq_consumer_t *c, int timeout_ms);
 
 /*
+ * The same for requests and replies. While records flow, shmq_consumer_wait() naps for up to 1 ms between looks.
+ * This sleeps at once, and the next append wakes it, which costs that append a system call.
+ */
+int shmq_consumer_wait_promptly(shmq_consumer_t *c, int timeout_ms);
+
+/*
  * Puts back the last batch, and takes the oldest entries: `most` at most, which must not be 0, and
  * 256 KiB at most unless one record is larger. Returns how many, which may be 0. It never waits.
  */

@@ -23,8 +23,10 @@ arm64-tools:
 $(ARM64_RUSTC): | arm64-tools
 	tests/arm64/unpack-rust '$(@D)'
 
+# The emulator has neither futex_waitv nor seccomp, and adds page faults of its own.
 test-arm64-core: $(ARM64_RUSTC)
-	$(ARM64_CARGO) test --locked -p shmq-core --all-features --tests --no-fail-fast
+	$(ARM64_CARGO) test --locked -p shmq-core --all-features --tests --no-fail-fast -- \
+		--skip two_watchers --skip without_futex_waitv --skip page_faults
 
 arm64-libraries: $(ARM64_RUSTC)
 	$(ARM64_CARGO) build --locked -p shmq-ffi

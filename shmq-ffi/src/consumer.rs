@@ -157,6 +157,16 @@ pub(crate) unsafe extern "C" fn shmq_consumer_wait(c: *mut Reader, timeout_ms: c
 }
 
 #[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_wait_promptly(c: *mut Reader, timeout_ms: c_int) -> c_int {
+    slow(|| {
+        // SAFETY: the contract.
+        let c = unsafe { exclusive(c) }?;
+        let timeout = timeout(timeout_ms)?;
+        in_time(c.consumer().wait_promptly(timeout).map_err(|error| Errno(error.errno()))?)
+    })
+}
+
+#[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut Reader, most: usize) -> c_int {
     slow(|| {
         // SAFETY: the contract.

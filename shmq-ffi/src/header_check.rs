@@ -82,7 +82,7 @@ fn functions() -> impl IntoIterator<Item = (&'static str, String)> {
             shmq_producer_append_batch(_ _ _) shmq_producer_log(_ _ _ _ _ _) shmq_producer_flush(_ _)
             shmq_producer_dropped(_) shmq_producer_reserve(_ _ _) shmq_producer_commit(_ _ _) shmq_producer_abandon(_);
         consumer: shmq_consumer_open(_ _) shmq_consumer_close(_) shmq_consumer_wait(_ _) shmq_consumer_take(_ _)
-            shmq_consumer_next(_ _) shmq_consumer_ack(_ _) shmq_consumer_values(_ _);
+            shmq_consumer_next(_ _) shmq_consumer_ack(_ _) shmq_consumer_values(_ _) shmq_consumer_wait_promptly(_ _);
         shared: shmq_log_values(_ _ _ _ _ _);
         producer: shmq_producer_log_values(_ _ _ _ _ _);
     }

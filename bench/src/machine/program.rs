@@ -39,6 +39,7 @@ pub fn run(command: &mut Command) -> Result<()> {
 pub struct Usage {
     pub cpu: Duration,
     pub wake_ups: u64,
+    pub threads: usize,
 }
 
 /// A program that runs until this is dropped. Its stderr is shown only if it ends badly.
@@ -85,12 +86,14 @@ impl Program {
     pub fn usage(&self) -> Result<Usage> {
         let clock = nix::time::clock_getcpuclockid(self.pid())?;
         let mut wake_ups = 0;
+        let mut threads = 0;
         for thread in fs::read_dir(format!("/proc/{}/task", self.pid()))? {
             let status = fs::read_to_string(thread?.path().join("status"))?;
+            threads += 1;
             let switches = proc_field(&status, "voluntary_ctxt_switches");
             wake_ups += switches.context("a thread's status has no count of switches")?.parse::<u64>()?;
         }
-        Ok(Usage { cpu: clock.now()?.into(), wake_ups })
+        Ok(Usage { cpu: clock.now()?.into(), wake_ups, threads })
     }
 
     /// Resident bytes, code included, apart from shared memory.

@@ -20,6 +20,8 @@ use std::time::Duration;
 
 /// Two bursts fit in a default queue.
 const BURST: usize = 100_000;
+/// Nearly as many as one producer may leave in a default queue.
+const FILLING_BURST: usize = 300_000;
 const DATAGRAM_BURST: usize = 10_000;
 const SYSLOG_SOCKET: &str = "/dev/log";
 
@@ -88,6 +90,21 @@ impl Call {
     }
 }
 
+/// A new process fills a new queue that has no consumer, so that it touches each page for the first time.
+fn into_untouched_pages(call: Call, caller: &Path) -> Result<f64> {
+    let mut command = Command::new(caller);
+    if call == Call::ClockGettime {
+        return burst::time_first(command, FILLING_BURST);
+    }
+    let scratch = Scratch::new()?;
+    let order = if call == Call::ShmqTicket { Order::Ticket } else { Order::Clock };
+    let queue = Queue::create(scratch.join("queue"), &Options::new().order(order))?;
+    command.env("SHMQ_QUEUE", queue.path());
+    let cost = burst::time_first(command, FILLING_BURST)?;
+    burst::collect(&mut queue.consumer()?, FILLING_BURST)?;
+    Ok(cost)
+}
+
 fn into_queue(caller: &Path, order: Order, preload: Option<PathBuf>, company: Company) -> Result<f64> {
     let scratch = Scratch::new()?;
     let path = scratch.join("queue");
@@ -136,11 +153,16 @@ pub fn measure(run: &mut Run) {
     let outcomes = columns.map(|(title, company, calls)| {
         run.take_turns(title, calls, 5, |site, call| call.time(site, &call.compile(site, folder.path())?, company))
     });
-    let caption = "Nanoseconds a call with a message of 64 bytes, pinned. In the last two columns the consumer runs between bursts, so that two callers have a core each.";
-    let mut table =
-        Table::new("Calls from C", caption, ["Contender", "Call"].into_iter().chain(columns.map(|(title, ..)| title)));
+    let untouched =
+        run.take_turns("Untouched pages", &[Call::ClockGettime, Call::ShmqClock, Call::ShmqTicket], 9, |site, call| {
+            into_untouched_pages(call, &call.compile(site, folder.path())?)
+        });
+    let caption = "Nanoseconds a call with a message of 64 bytes, pinned. For one and for two callers the consumer runs between bursts, so that they have a core each. In the last column a new process fills a new queue that has no consumer.";
+    let titles = columns.map(|(title, ..)| title);
+    let header = ["Contender", "Call"].into_iter().chain(titles).chain(["Untouched pages"]);
+    let mut table = Table::new("Calls from C", caption, header);
     for call in run.chosen(all) {
-        let cells = outcomes.iter().map(|column| column.figures(call).to_string());
+        let cells = outcomes.iter().chain([&untouched]).map(|column| column.figures(call).to_string());
         table.row(name(call), [call.function().to_string()].into_iter().chain(cells));
     }
     print(&table);
@@ -158,6 +180,11 @@ pub fn measure(run: &mut Run) {
         "C append, clock order ÷ clock_gettime",
         Goal::AtMost(1.5),
         ratio(append, running.median(Call::ClockGettime)),
+    );
+    run.targets.judge(
+        "C append into untouched pages ÷ clock_gettime",
+        Goal::AtMost(1.8),
+        ratio(untouched.median(Call::ShmqClock), untouched.median(Call::ClockGettime)),
     );
     run.targets.judge(
         "C append, clock order: two callers ÷ one",

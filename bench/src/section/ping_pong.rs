@@ -4,9 +4,9 @@ use crate::machine::cores::{Cores, Placement, on, pin};
 use crate::machine::crew::{Crew, give_up, park};
 use crate::machine::scratch::Scratch;
 use crate::record::{Checker, Source};
-use crate::report::Table;
+use crate::report::{Goal, Table, ratio};
 use crate::run::{Run, name, print};
-use crate::transport::{Contender, Pipe, Receiver, Sender, Transport};
+use crate::transport::{Contender, Pipe, Prompt, Receiver, Sender, Transport, Trial};
 use crate::trial::rally::{Court, Rally};
 use crate::trial::window::stage;
 use anyhow::Result;
@@ -27,6 +27,7 @@ pub enum Pair {
     CrossbeamChannel,
     PipeThreads,
     ShmqWait,
+    ShmqWaitPromptly,
     ShmqSpin,
     Pipe,
 }
@@ -36,7 +37,7 @@ impl Pair {
         match self {
             Self::DaemonQueues | Self::CrossbeamChannel | Self::PipeThreads => "two threads",
             Self::DaemonQueuesOneThread => "two queues with one target",
-            Self::ShmqWait | Self::Pipe => "two processes",
+            Self::ShmqWait | Self::ShmqWaitPromptly | Self::Pipe => "two processes",
             Self::ShmqSpin => "two processes that busy-poll",
         }
     }
@@ -46,6 +47,7 @@ impl Pair {
         let cores = Cores::new(Placement::Pinned)?;
         match self {
             Self::ShmqWait | Self::ShmqSpin => Contender::ShmqClock.enter::<BYTES, _>(rally),
+            Self::ShmqWaitPromptly => Trial::<BYTES>::run::<Prompt>(rally),
             Self::Pipe => Contender::Pipe.enter::<BYTES, _>(rally),
             Self::DaemonQueues => in_one_process(cores, window, |court| {
                 daemon_queues(court, [thread(&cores.producers)?, thread(&cores.consumer)?])
@@ -138,4 +140,16 @@ pub fn measure(run: &mut Run) {
         table.row(name(pair), [pair.sides().into(), outcomes.figures(pair).to_string()]);
     }
     print(&table);
+
+    let share = |ours, peer| ratio(outcomes.median(ours), outcomes.median(peer));
+    run.targets.judge(
+        "Request and reply: wait_promptly ÷ a pipe",
+        Goal::Below(1.0),
+        share(Pair::ShmqWaitPromptly, Pair::Pipe),
+    );
+    run.targets.judge(
+        "Ping-pong: daemon queues ÷ crossbeam-channel",
+        Goal::AtMost(2.0),
+        share(Pair::DaemonQueues, Pair::CrossbeamChannel),
+    );
 }

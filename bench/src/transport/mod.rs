@@ -15,6 +15,7 @@ use anyhow::Result;
 
 pub use kernel::{DatagramReceiver, Pipe, connect_datagram};
 pub use role::{Receiver, Sender, Transport};
+pub use shmq::Prompt;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Contender {

@@ -66,3 +66,28 @@ impl Receiver for Consumer {
         self.drain(each)
     }
 }
+
+/// A queue in clock order, or its consumer, that waits with `wait_promptly`.
+pub struct Prompt<T = Shmq<false>>(T);
+
+impl<const N: usize> Transport<N> for Prompt {
+    fn create(scratch: &Scratch, producers: usize) -> Result<Self> {
+        Transport::<N>::create(scratch, producers).map(Self)
+    }
+
+    fn receiver(&self) -> Result<impl Receiver> {
+        Ok(Prompt(Queue::open(&self.0.0)?.consumer()?))
+    }
+
+    fn sender(&self) -> Result<impl Sender<N>> {
+        self.0.sender()
+    }
+}
+
+impl Receiver for Prompt<Consumer> {
+    /// It blocks, as a read from a pipe does.
+    fn drain(&mut self, each: impl FnMut(&[u8])) -> Result<usize> {
+        self.0.wait_promptly(None)?;
+        self.0.drain(each)
+    }
+}

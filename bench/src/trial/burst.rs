@@ -5,6 +5,7 @@ use crate::machine::program::Program;
 use crate::report::Series;
 use crate::transport::Receiver;
 use anyhow::{Context, Result, ensure};
+use nix::sched::CpuSet;
 use nix::time::ClockId;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdin, ChildStdout, Command, Stdio};
@@ -38,6 +39,12 @@ struct Caller {
 }
 
 impl Caller {
+    fn start(mut command: Command, core: CpuSet) -> Result<Self> {
+        let mut program = Program::start(command.arg(MESSAGE).stdin(Stdio::piped()).stdout(Stdio::piped()), core)?;
+        let (orders, answers) = program.pipes().context("the caller has no pipes")?;
+        Ok(Self { orders, answers: BufReader::new(answers), _program: program })
+    }
+
     /// When its burst began and ended, in nanoseconds.
     fn answer(&mut self) -> Result<(f64, f64)> {
         let mut line = String::new();
@@ -58,9 +65,7 @@ pub fn time(
     let cores = Cores::new(Placement::Pinned)?;
     let mut callers = Vec::new();
     for core in [cores.producers, cores.consumer].into_iter().take(if company == Company::Pair { 2 } else { 1 }) {
-        let mut program = Program::start(command().arg(MESSAGE).stdin(Stdio::piped()).stdout(Stdio::piped()), core)?;
-        let (orders, answers) = program.pipes().context("the caller has no pipes")?;
-        callers.push(Caller { orders, answers: BufReader::new(answers), _program: program });
+        callers.push(Caller::start(command(), core)?);
     }
     let mut burst = || {
         let start = Duration::from(ClockId::CLOCK_MONOTONIC.now()?) + NOTICE;
@@ -86,6 +91,14 @@ pub fn time(
         .median()
         .map(|median| median.value)
         .context("the callers never ran at the same time; try again on a quiet machine")
+}
+
+/// The mean nanoseconds of a new process's first `calls` calls, with no warm-up.
+pub fn time_first(command: Command, calls: usize) -> Result<f64> {
+    let mut caller = Caller::start(command, Cores::new(Placement::Pinned)?.producers)?;
+    writeln!(caller.orders, "{calls} 0")?;
+    let (begin, end) = caller.answer()?;
+    Ok((end - begin) / calls as f64)
 }
 
 /// Receives exactly `due` records, each of which must end with the message.

@@ -14,5 +14,6 @@ mod wait;
 pub use batch::Batch;
 pub(crate) use janitor::Janitor;
 pub use state::Consumer;
+pub(crate) use state::SWEEP;
 pub(crate) use wait::Rest;
 pub use wait::Waker;

@@ -27,6 +27,15 @@ fn wants_attention(lane: &Lane) -> bool {
         || lane.dropped.load(Relaxed) > lane.reported.load(Relaxed)
 }
 
+/// Parks a lane whose track has no news, unless some has come since. Tells whether it did.
+fn park(region: &Region, track: &Track) -> bool {
+    fault::point("park");
+    let lane = region.lane(track.lane);
+    // The hints may have been overwritten, and `wants_attention` goes by them.
+    lane.show(&track.cursor);
+    lane.park(track.word, track.cursor.reported)
+}
+
 impl Roster {
     pub(super) fn new(region: &Region) -> Self {
         let found_ends = region.lanes().iter().map(|lane| lane.published().position()).collect();
@@ -111,16 +120,13 @@ impl Roster {
     pub(super) fn park_idle(&mut self, region: &Region, now: u64) {
         if now >= self.parking_due {
             self.parking_due = now + IDLE / 4;
-            self.retain(|track| {
-                let is_idle = now.saturating_sub(track.busy_at) >= IDLE;
-                if is_idle {
-                    fault::point("park");
-                    // The hints may have been overwritten, and `wants_attention` goes by them.
-                    region.lane(track.lane).show(&track.cursor);
-                }
-                !(is_idle && region.lane(track.lane).park(track.word, track.cursor.reported))
-            });
+            self.retain(|track| now.saturating_sub(track.busy_at) < IDLE || !park(region, track));
         }
+    }
+
+    /// After a `refresh` that found no news: parks every lane that still has none.
+    pub(super) fn park_all(&mut self, region: &Region) {
+        self.retain(|track| !park(region, track));
     }
 
     /// Whether any word has changed since `refresh`. It is cheap enough to spin on.

@@ -17,7 +17,7 @@ use crate::reader::times::Times;
 use crate::sys::atomic::Relaxed;
 
 /// A sleeping consumer sweeps this often, in nanoseconds, and a waking one up to twice as often.
-pub(super) const SWEEP: u64 = 2_000_000_000;
+pub(crate) const SWEEP: u64 = 2_000_000_000;
 
 /// Why the consumer looks at the lanes.
 #[derive(Clone, Copy, PartialEq)]
@@ -170,6 +170,25 @@ impl Consumer {
     /// The slow backstop: it finds what no ready list told of, and starts the clearing up.
     #[cold]
     fn sweep(&mut self) {
+        self.sweep_with(|consumer| {
+            let janitor = &consumer.janitor;
+            let is_delegated = consumer.delegate.as_ref().is_some_and(|delegate| delegate(Arc::clone(janitor)));
+            if !is_delegated {
+                janitor.round();
+            }
+        });
+    }
+
+    /// Sweeps now, and returns the janitor if it has a round to make.
+    pub(crate) fn sweep_without_janitor(&mut self) -> Option<Arc<Janitor>> {
+        self.check().ok()?;
+        self.times.tick();
+        let mut janitor = None;
+        self.sweep_with(|consumer| janitor = Some(Arc::clone(&consumer.janitor)));
+        janitor
+    }
+
+    fn sweep_with(&mut self, start_janitor: impl FnOnce(&Self)) {
         let region = self.attachment.region();
         (self.swept_at, self.midway) = (self.times.now, None);
         let len = self.janitor.with_file(|file| file.metadata().ok().map(|status| status.len())).flatten();
@@ -179,9 +198,8 @@ impl Consumer {
         }
         let _ = self.attachment.lease();
         region.header().record_boot(self.attachment.clock().boot, self.times.wall_offset);
-        let delegated = || self.delegate.as_ref().is_some_and(|delegate| delegate(Arc::clone(&self.janitor)));
-        if Janitor::has_work(region) && !delegated() {
-            self.janitor.round();
+        if Janitor::has_work(region) {
+            start_janitor(self);
         }
         repair::free_strays(&self.attachment, self.ledger.epoch());
         repair::mend(&self.attachment, &mut self.ledger);

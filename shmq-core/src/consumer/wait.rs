@@ -1,7 +1,8 @@
 //! Waiting for records.
 //!
 //! While any lane is unparked the consumer *naps* on a timer with its bell disarmed, so producers
-//! make no system call and batches grow. Once all are parked it *sleeps* with the bell armed.
+//! make no system call and batches grow. Once all are parked it *sleeps* with the bell armed. A
+//! *rest* is either. A prompt wait parks every lane at once, and so never naps.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,21 +11,32 @@ use std::time::Duration;
 
 use super::state::{Consumer, Look, SWEEP};
 use crate::error::Error;
+use crate::layout::bell::Bell;
 use crate::ownership::Attachment;
 use crate::sys::atomic::{Acquire, Relaxed, Release};
 use crate::sys::clock::Deadline;
 use crate::sys::fault;
 
-/// The shortest and the longest nap, in nanoseconds.
-const NAPS: [u64; 2] = [50_000, 1_000_000];
-/// More bytes than producers append in a nanosecond. No nap is so long that they fill the queue.
-const TOP_SPEED: u64 = 16;
+const SHORTEST_NAP_NANOS: u64 = 50_000;
+const LONGEST_NAP_NANOS: u64 = 1_000_000;
+/// More than producers can append. No nap is so long that they would fill the queue at this speed.
+const TOP_BYTES_PER_NANO: u64 = 16;
+/// A busy-polling consumer reads the clock, and looks for a waker's call, once for so many polls.
+const POLLS: u32 = 1024;
 
-/// A nap or a sleep that has been prepared. Any thread may take it.
+/// A rest that has been prepared, with the token to sleep on the bell with. Any thread may take it.
 #[derive(Clone, Copy)]
-pub(crate) struct Rest {
-    token: u32,
-    duration: Duration,
+pub(crate) enum Rest {
+    Nap { token: u32, duration: Duration },
+    Sleep { token: u32, until_sweep: Duration },
+}
+
+impl Rest {
+    /// Blocks until the rest is over or `deadline` has passed. It may return early.
+    fn take(self, bell: &Bell, deadline: Deadline) {
+        let (Self::Nap { token, duration } | Self::Sleep { token, until_sweep: duration }) = self;
+        bell.sleep(token, deadline.slice(duration).unwrap_or_default());
+    }
 }
 
 /// Ends a consumer's wait from another thread or from a signal handler.
@@ -35,7 +47,8 @@ pub struct Waker {
 }
 
 impl Waker {
-    /// Makes the current [`Consumer::wait`] or [`Consumer::spin`] return, or else the next one.
+    /// Makes the current [`Consumer::wait`], [`Consumer::wait_promptly`] or [`Consumer::spin`]
+    /// return, or else the next one.
     pub fn wake(&self) {
         self.is_woken.store(true, Release);
         self.interrupt();
@@ -43,11 +56,16 @@ impl Waker {
 
     /// Ends every rest that has been prepared.
     pub(crate) fn interrupt(&self) {
-        self.attachment.region().header().bell.ring_anyway();
+        self.bell().ring_anyway();
     }
 
+    /// Takes a rest in the consumer's place.
     pub(crate) fn rest(&self, rest: Rest) {
-        self.attachment.region().header().bell.sleep(rest.token, rest.duration);
+        rest.take(self.bell(), Deadline::after(None));
+    }
+
+    pub(crate) fn bell(&self) -> &Bell {
+        &self.attachment.region().header().bell
     }
 }
 
@@ -63,23 +81,43 @@ impl Consumer {
     /// millisecond between looks, which spares producers every system call.
     pub fn wait(&mut self, timeout: Option<Duration>) -> Result<bool, Error> {
         let deadline = Deadline::after(timeout);
-        let mut may_look = !std::mem::take(&mut self.owes_nap) || timeout == Some(Duration::ZERO);
+        // A consumer that has just caught up naps before it looks, so that the next batch can grow.
+        let mut naps_first = std::mem::take(&mut self.owes_nap) && timeout != Some(Duration::ZERO);
         loop {
-            if self.was_woken() {
+            if self.take_wake_call() {
                 return Ok(false);
             }
-            if std::mem::replace(&mut may_look, true) && self.look(Look::Glance)? {
+            if !naps_first && self.look(Look::Glance)? {
                 return Ok(true);
             }
-            if deadline.slice(Duration::MAX).is_none() {
+            naps_first = false;
+            if deadline.has_passed() {
                 return self.look(Look::Glance);
             }
-            if let Some(rest) = self.prepare_rest() {
-                let bell = &self.attachment.region().header().bell;
-                fault::point("sleep");
-                bell.sleep(rest.token, deadline.slice(rest.duration).unwrap_or_default());
+            self.rest(deadline);
+        }
+    }
+
+    /// Like [`wait`](Self::wait), but it never naps: it sleeps at once, and the next append wakes
+    /// it. That suits requests and replies. It uses no processor while it waits, but each append
+    /// that finds it asleep makes a system call.
+    pub fn wait_promptly(&mut self, timeout: Option<Duration>) -> Result<bool, Error> {
+        let deadline = Deadline::after(timeout);
+        loop {
+            if self.take_wake_call() {
+                return Ok(false);
             }
-            self.end_rest();
+            if self.look(Look::Glance)? {
+                return Ok(true);
+            }
+            if deadline.has_passed() {
+                return Ok(false);
+            }
+            self.roster.park_all(self.attachment.region());
+            // A lane that could not be parked has had news since the look.
+            if self.roster.tracks.is_empty() {
+                self.rest(deadline);
+            }
         }
     }
 
@@ -87,20 +125,20 @@ impl Consumer {
     pub fn spin(&mut self, timeout: Option<Duration>) -> Result<bool, Error> {
         let deadline = Deadline::after(timeout);
         loop {
-            if self.was_woken() {
+            if self.take_wake_call() {
                 return Ok(false);
             }
             if self.look(Look::Glance)? {
                 return Ok(true);
             }
-            if deadline.slice(Duration::MAX).is_none() {
+            if deadline.has_passed() {
                 return Ok(false);
             }
             let region = self.attachment.region();
             if region.header().room.is_armed() {
                 region.header().room.ring_for(1);
             }
-            for _ in 0..1024 {
+            for _ in 0..POLLS {
                 if self.roster.has_stirred(region) {
                     break;
                 }
@@ -114,14 +152,15 @@ impl Consumer {
         Waker { attachment: Arc::clone(&self.attachment), is_woken: Arc::clone(&self.is_woken) }
     }
 
-    /// Takes a waker's call, if there is one.
-    pub(crate) fn was_woken(&self) -> bool {
+    /// Whether a waker has called. Each call counts once.
+    pub(crate) fn take_wake_call(&self) -> bool {
         self.is_woken.load(Relaxed) && self.is_woken.swap(false, Acquire)
     }
 
-    /// Whether a take should follow at once, with no wait between.
-    pub(crate) fn has_backlog(&mut self) -> bool {
-        !self.owes_nap && self.has_entries()
+    /// Whether [`wait`](Self::wait) would return without a rest, for a caller that has others do the resting.
+    pub(crate) fn should_end_wait(&mut self) -> bool {
+        let naps_first = std::mem::take(&mut self.owes_nap);
+        self.take_wake_call() || !naps_first && self.has_entries()
     }
 
     /// Whether a take would give entries, or fail.
@@ -129,22 +168,41 @@ impl Consumer {
         self.look(Look::Glance).unwrap_or(true)
     }
 
-    /// After a look that found nothing: how to wait, or `None` if there is news already.
-    pub(crate) fn prepare_rest(&mut self) -> Option<Rest> {
-        let (region, now) = (self.attachment.region(), self.times.now);
-        let header = region.header();
-        // No acknowledgement is coming that would wake the next of those who wait for room.
-        header.room.ring_for(1);
-        let (token, nanos) = if self.roster.tracks.is_empty() {
-            (header.bell.arm(), SWEEP.saturating_sub(now.wrapping_sub(self.swept_at)))
-        } else {
-            let longest = (region.geometry.capacity() / TOP_SPEED).clamp(NAPS[0], NAPS[1]);
-            (header.bell.disarm(), now.saturating_sub(self.caught_up_at).saturating_mul(2).clamp(NAPS[0], longest))
-        };
-        let has_news = !region.ready().is_empty() || header.unplaced.load(Relaxed) > self.ledger.unplaced_reported;
-        (!has_news && !self.is_woken.load(Relaxed)).then_some(Rest { token, duration: Duration::from_nanos(nanos) })
+    fn rest(&mut self, deadline: Deadline) {
+        if let Some(rest) = self.prepare_rest() {
+            fault::point("sleep");
+            rest.take(&self.attachment.region().header().bell, deadline);
+        }
+        self.end_rest();
     }
 
+    /// After a look that found nothing: how to rest, or `None` if there is news already.
+    pub(crate) fn prepare_rest(&mut self) -> Option<Rest> {
+        let region = self.attachment.region();
+        let header = region.header();
+        // An acknowledgement wakes one producer that waits for room. None is coming now, so wake the next here.
+        header.room.ring_for(1);
+        let rest = if self.roster.tracks.is_empty() {
+            let since_sweep = self.times.now.wrapping_sub(self.swept_at);
+            let until_sweep = Duration::from_nanos(SWEEP.saturating_sub(since_sweep));
+            Rest::Sleep { token: header.bell.arm(), until_sweep }
+        } else {
+            Rest::Nap { token: header.bell.disarm(), duration: self.nap_length() }
+        };
+        // Read after the bell was armed, so news that is missed here rings it.
+        let has_news = !region.ready().is_empty() || header.unplaced.load(Relaxed) > self.ledger.unplaced_reported;
+        (!has_news && !self.is_woken.load(Relaxed)).then_some(rest)
+    }
+
+    /// Naps grow with the silence: each is twice as long as the time since the last acknowledgement.
+    fn nap_length(&self) -> Duration {
+        let time_to_fill = self.attachment.region().geometry.capacity() / TOP_BYTES_PER_NANO;
+        let longest = time_to_fill.clamp(SHORTEST_NAP_NANOS, LONGEST_NAP_NANOS);
+        let silence = self.times.now.saturating_sub(self.caught_up_at);
+        Duration::from_nanos(silence.saturating_mul(2).clamp(SHORTEST_NAP_NANOS, longest))
+    }
+
+    /// Disarms the bell after a sleep, so that producers make no more system calls.
     pub(crate) fn end_rest(&mut self) {
         if self.roster.tracks.is_empty() {
             self.attachment.region().header().bell.disarm();

@@ -16,18 +16,19 @@ struct Envelope<T> {
 
 #[repr(C, align(64))]
 #[derive(Default)]
-struct Words([AtomicU64; 16]);
+struct ListWords([AtomicU64; 16]);
 
 pub(super) struct Mailbox<T> {
     /// Boxed, since an arena's offsets are addresses.
-    words: Box<Words>,
-    consumer: Mutex<()>,
+    words: Box<ListWords>,
+    receiver_lock: Mutex<()>,
+    /// Makes the mailbox `Send` and `Sync` if the values are `Send`, as a mutex of them would be.
     values: PhantomData<Mutex<T>>,
 }
 
 impl<T> Mailbox<T> {
     pub(super) fn new() -> Self {
-        Self { words: Box::default(), consumer: Mutex::new(()), values: PhantomData }
+        Self { words: Box::default(), receiver_lock: Mutex::new(()), values: PhantomData }
     }
 
     fn list(&self) -> MpscList<'_> {
@@ -43,31 +44,38 @@ impl<T> Mailbox<T> {
         self.list().append(envelope.expose_provenance() as u64).expect("a new node is aligned and idle");
     }
 
-    /// The right to pop.
-    pub(super) fn open(&self) -> Opened<'_, T> {
-        Opened { mailbox: self, _turn: lock(&self.consumer) }
+    /// False also while a push is in flight.
+    pub(super) fn is_empty(&self) -> bool {
+        self.list().is_empty()
+    }
+
+    /// Waits for the sole right to pop.
+    pub(super) fn receiver(&self) -> Receiver<'_, T> {
+        Receiver { mailbox: self, _lock: lock(&self.receiver_lock) }
     }
 }
 
-pub(super) struct Opened<'a, T> {
+pub(super) struct Receiver<'a, T> {
     mailbox: &'a Mailbox<T>,
-    _turn: MutexGuard<'a, ()>,
+    _lock: MutexGuard<'a, ()>,
 }
 
-impl<T> Iterator for Opened<'_, T> {
+impl<T> Iterator for Receiver<'_, T> {
     type Item = T;
 
     /// `None` also when the next push is in flight.
     fn next(&mut self) -> Option<T> {
         let Ok(Next::Item(address)) = self.mailbox.list().receiver_by_agreement().pop() else { return None };
+        let envelope = std::ptr::with_exposed_provenance_mut::<Envelope<T>>(address as usize);
         // SAFETY: `push` leaked a box at this address, and the list gives each node out once.
-        Some(unsafe { Box::from_raw(std::ptr::with_exposed_provenance_mut::<Envelope<T>>(address as usize)) }.value)
+        let envelope = unsafe { Box::from_raw(envelope) };
+        Some(envelope.value)
     }
 }
 
 impl<T> Drop for Mailbox<T> {
     fn drop(&mut self) {
-        for value in self.open() {
+        for value in self.receiver() {
             contain(|| drop(value));
         }
     }

@@ -21,12 +21,16 @@ mod mailbox;
 mod pollable;
 mod pool;
 mod queue;
+mod queue_core;
 mod release;
 mod served;
+mod spin;
 mod target;
 mod thread;
+mod timer;
 mod turn;
 mod unwind;
+mod watcher;
 
 pub use pollable::Pollable;
 pub use queue::{Cancelled, DaemonQueue};

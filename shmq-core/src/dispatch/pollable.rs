@@ -21,7 +21,14 @@ pub struct Pollable {
     consumer: Consumer,
     event: Arc<EventFd>,
     waker: Waker,
-    sleeper: Option<(mpsc::SyncSender<Rest>, JoinHandle<()>)>,
+    /// `None` only during the drop.
+    sleeper: Option<Sleeper>,
+}
+
+/// The thread that takes the consumer's rests, and makes the descriptor readable after each.
+struct Sleeper {
+    rests: mpsc::SyncSender<Rest>,
+    thread: JoinHandle<()>,
 }
 
 impl Pollable {
@@ -29,14 +36,16 @@ impl Pollable {
     pub fn new(consumer: Consumer) -> Result<Self, Error> {
         let event = EventFd::from_value_and_flags(1, EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
         let event = Arc::new(event.map_err(|errno| Error::system(errno).during("make an eventfd"))?);
-        let (waker, signal, (sender, rests)) = (consumer.waker(), Arc::clone(&event), mpsc::sync_channel(1));
+        let waker = consumer.waker();
+        let rest_ended = Arc::clone(&event);
+        let (rests, rests_to_take) = mpsc::sync_channel(1);
         let thread = ThreadOptions::named("shmq-poll").spawn(move || {
-            for rest in rests {
+            for rest in rests_to_take {
                 waker.rest(rest);
-                let _ = signal.write(1);
+                let _ = rest_ended.write(1);
             }
         })?;
-        Ok(Self { waker: consumer.waker(), consumer, event, sleeper: Some((sender, thread)) })
+        Ok(Self { waker: consumer.waker(), consumer, event, sleeper: Some(Sleeper { rests, thread }) })
     }
 
     /// See [`Consumer::take`].
@@ -49,13 +58,16 @@ impl Pollable {
         // prepared for other lanes, so it is cut short, and the next take prepares a new one.
         if self.event.read().is_err() {
             self.waker.interrupt();
-        } else {
-            let rest = self.consumer.prepare_rest().zip(self.sleeper.as_ref());
-            if rest.is_none_or(|(rest, (sender, _))| sender.send(rest).is_err()) {
-                let _ = self.event.write(1);
-            }
+        } else if !self.begin_rest() {
+            let _ = self.event.write(1);
         }
         Ok(self.consumer.nothing())
+    }
+
+    /// Hands the sleeper a rest. False if there is news already, so that the caller must take again.
+    fn begin_rest(&mut self) -> bool {
+        let Some(rest) = self.consumer.prepare_rest() else { return false };
+        self.sleeper.as_ref().is_some_and(|sleeper| sleeper.rests.send(rest).is_ok())
     }
 }
 
@@ -73,8 +85,8 @@ impl AsRawFd for Pollable {
 
 impl Drop for Pollable {
     fn drop(&mut self) {
-        if let Some((sender, thread)) = self.sleeper.take() {
-            drop(sender);
+        if let Some(Sleeper { rests, thread }) = self.sleeper.take() {
+            drop(rests);
             self.waker.wake();
             let _ = thread.join();
         }

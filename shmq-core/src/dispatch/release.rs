@@ -25,5 +25,7 @@ pub fn release_worker() -> Result<Target, Error> {
         return Ok(target.clone());
     }
     let thread = Target::thread(&ThreadOptions::named("shmq-release"))?;
-    Ok(worker.insert(DaemonQueue::new(&thread, |never: Infallible| match never {}).as_target()).clone())
+    // This queue has no items of its own, and only serves those that target it.
+    let host = DaemonQueue::new(&thread, |never: Infallible| match never {});
+    Ok(worker.insert(host.as_target()).clone())
 }

@@ -1,7 +1,8 @@
 //! Starting a thread with a name, a priority and a place.
 
-use std::sync::mpsc;
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -48,18 +49,24 @@ impl ThreadOptions {
 
     /// Starts `work`, or tells why the thread cannot be as asked, in which case `work` never runs.
     pub(super) fn spawn(&self, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
-        let (options, (report, outcome)) = (self.clone(), mpsc::channel());
+        let options = self.clone();
+        let (report, outcome) = mpsc::channel();
         let start = move || {
             let applied = options.apply();
             if report.send(applied.clone()).is_ok() && applied.is_ok() {
                 work();
             }
         };
-        let started = std::thread::Builder::new().name(self.name.clone()).spawn(start).map_err(Error::system);
-        let started = started.and_then(|thread| outcome.recv().unwrap_or(Ok(())).map(|()| thread));
-        started.map_err(|error| error.during(format_args!("start thread {:?}", self.name)))
+        let context = |error: Error| error.during(format_args!("start thread {:?}", self.name));
+        let builder = std::thread::Builder::new().name(self.name.clone());
+        let thread = builder.spawn(start).map_err(Error::system).map_err(context)?;
+        if let Ok(Err(error)) = outcome.recv() {
+            return Err(context(error));
+        }
+        Ok(thread)
     }
 
+    /// Gives the calling thread its processor and priority.
     fn apply(&self) -> Result<(), Error> {
         let invalid = |cause: String| Error::new(ErrorKind::InvalidInput, cause);
         if let Some(cpu) = self.cpu {
@@ -96,17 +103,17 @@ impl ThreadOptions {
 }
 
 /// Locks a mutex whose contents stay sound through a panic.
-pub(super) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Waits on `condition` while `is_blocked`, for `timeout` or for ever.
 pub(super) fn wait_while<'a, T>(
-    condition: &std::sync::Condvar,
-    guard: std::sync::MutexGuard<'a, T>,
-    timeout: Option<std::time::Duration>,
+    condition: &Condvar,
+    guard: MutexGuard<'a, T>,
+    timeout: Option<Duration>,
     is_blocked: impl FnMut(&mut T) -> bool,
-) -> std::sync::MutexGuard<'a, T> {
+) -> MutexGuard<'a, T> {
     match timeout {
         Some(timeout) => condition.wait_timeout_while(guard, timeout, is_blocked).unwrap_or_else(|e| e.into_inner()).0,
         None => condition.wait_while(guard, is_blocked).unwrap_or_else(|e| e.into_inner()),

@@ -6,11 +6,16 @@
 //! queues can wait for each other.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+/// The items that a thread runs from one queue, nested ones included, before it turns to the next.
+pub(super) const BUDGET: u32 = 64;
 
 /// A daemon queue as its target sees it. Both calls ignore a turn that no longer counts.
 pub(super) trait Drain: Send + Sync {
-    /// Runs items, taking their cost from `budget`.
-    fn drain(self: Arc<Self>, turn: u64, budget: &mut u32);
+    /// Runs items, taking their cost from `budget`. A queue that runs directly on a pool is given the
+    /// pool's flag `others_wait`, and may spin for more items while that is false.
+    fn drain(self: Arc<Self>, turn: u64, budget: &mut u32, others_wait: Option<&AtomicBool>);
     /// Cancels the queue, since its target was cancelled.
     fn orphan(&self, turn: u64);
 }
@@ -22,8 +27,15 @@ pub(super) struct Turn {
 }
 
 impl Turn {
-    pub(super) fn run(self, budget: &mut u32) {
-        self.queue.drain(self.number, budget);
+    /// Runs it directly on a thread of a pool, with a whole budget.
+    pub(super) fn run_on_pool(self, others_wait: &AtomicBool) {
+        let mut budget = BUDGET;
+        self.queue.drain(self.number, &mut budget, Some(others_wait));
+    }
+
+    /// Runs it within the drain of the queue that it targets.
+    pub(super) fn run_nested(self, budget: &mut u32) {
+        self.queue.drain(self.number, budget, None);
     }
 
     /// The turn will never come, because the target was cancelled.

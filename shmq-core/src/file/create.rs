@@ -206,7 +206,8 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
         file.set_permissions(Permissions::from_mode(options.mode)).map_err(Error::system)?;
         file.write_all_at(&geometry.encode(), 0).map_err(Error::system)?;
         let region = Region::map(file, geometry, true).map_err(Error::system)?;
-        // tmpfs clears a page at its first use. Have that done now, not in an append.
+        // tmpfs clears a page at its first use. Have that done now and not in an append, which can
+        // then map many pages with one fault: see `Region::map_block`.
         region.prefault();
         region.lanes().iter().for_each(|lane| lane.initialise(0));
         let clock = Clock::new(|_| None);

@@ -12,6 +12,7 @@ pub use consumed::Consumed;
 pub use shmq_macros::expand_log;
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
+use crate::dispatch::{Target, ThreadOptions};
 pub use crate::file::name::{history_beside, is_relay_beside, relay_beside, relays_beside};
 pub use crate::file::open::is_history;
 pub use crate::history::{BOOKMARKS, Extent, HistoryWriter, LogReader, Page, fingerprint};
@@ -85,4 +86,10 @@ pub fn set_consumer_status(queue: &Queue, status: &str) {
 #[inline]
 pub fn time_of(entry: &crate::Entry<'_>) -> u64 {
     entry.unix_nanos()
+}
+
+/// A target on which no queue waits for another: it starts a thread whenever none is idle, and
+/// keeps one while there is no work.
+pub fn thread_on_demand(options: &ThreadOptions) -> Result<Target, Error> {
+    Target::on_demand(options)
 }

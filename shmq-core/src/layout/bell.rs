@@ -32,6 +32,16 @@ impl Bell {
         futex::wait(&self.0, token, timeout);
     }
 
+    /// Sleeps until one of the bells rings, each with its token. It may return early.
+    pub(crate) fn sleep_on_all<'a>(bells: impl Iterator<Item = (&'a Self, u32)>) {
+        futex::wait_for_any(bells.map(|(bell, token)| (&bell.0, token)));
+    }
+
+    /// Whether a sleep with `token` would end at once.
+    pub(crate) fn has_changed(&self, token: u32) -> bool {
+        self.0.load(Relaxed) != token
+    }
+
     /// Rings, and tells whether a wake is due. The bell stays armed, so that a ringer that is
     /// stopped before its wake does not keep the next one from waking the sleeper.
     pub(crate) fn strike(&self) -> bool {

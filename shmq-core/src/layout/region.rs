@@ -62,6 +62,21 @@ impl Region {
         let _ = self.map.advise_range(Advice::PopulateRead, start, (self.map.len() - start).min(1 << 20));
     }
 
+    /// Has a block's pages mapped before they are written. A write to an unmapped page faults for
+    /// that page alone, whereas a read maps all the pages around it that anybody has touched.
+    pub(crate) fn map_block(&self, block: u32) {
+        /// Linux maps the aligned run of this many bytes, unless `fault_around_bytes` was changed.
+        const FAULT_AROUND: usize = 64 << 10;
+        // Nobody has touched a relay's pages ahead of its writer.
+        let Some((start, len)) = self.span(block, 0).filter(|_| !self.geometry.is_relay) else { return };
+        let mut offset = 0;
+        while offset < len {
+            // SAFETY: the byte lies in the block, and its value is not used.
+            unsafe { start.add(offset).read_volatile() };
+            offset += FAULT_AROUND - (start.addr().get() + offset) % FAULT_AROUND;
+        }
+    }
+
     /// Takes the blocks' pages out of this process's resident set. The file keeps their contents.
     pub(crate) fn unmap_block_pages(&self) {
         let start = self.geometry.first_block() as usize;

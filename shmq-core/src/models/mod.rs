@@ -7,6 +7,7 @@ mod commit;
 mod lists;
 mod queue;
 mod tickets;
+mod waits;
 
 use std::sync::Arc;
 

@@ -40,27 +40,30 @@ fn a_lane_is_never_parked_over_a_record_or_a_drop_without_its_owner_knowing() {
 pub(super) struct Small {
     pub(super) lanes: [Lane; 2],
     memory: Memory,
-    bell: Bell,
+    pub(super) bell: Bell,
 }
 
 impl Small {
-    fn parked() -> Arc<Self> {
+    pub(super) fn parked() -> Arc<Self> {
         let small = Arc::<Self>::default();
         small.lanes.iter().for_each(|lane| lane.initialise(0));
         small
     }
 
-    fn ready(&self) -> MpscList<'_> {
+    pub(super) fn ready(&self) -> MpscList<'_> {
         MpscList::at(self.memory.arena(), 0).unwrap()
     }
 
     /// The `count`th append to a lane. One that `dies` does so between its exchange and its link.
-    pub(super) fn append(&self, index: usize, count: u64, dies: bool) {
-        if self.lanes[index].publish(Word(24 * count)) {
+    /// Tells whether the lane was parked.
+    pub(super) fn append(&self, index: usize, count: u64, dies: bool) -> bool {
+        let was_parked = self.lanes[index].publish(Word(24 * count));
+        if was_parked {
             let chain = Chain::forced(self.memory.arena(), Memory::node(index as u64)).unwrap();
             let appending = self.ready().exchange(chain);
             if dies { std::mem::forget(appending) } else { appending.link() }
         }
+        was_parked
     }
 
     /// As `Roster::collect`.

@@ -365,6 +365,7 @@ impl Writer {
                 lane.tail.store(NO_BLOCK, Relaxed);
                 return false;
             };
+            region.map_block(block);
             lane.first.store(block, Relaxed);
             (self.tail, self.last) = (block, block);
         }
@@ -373,6 +374,7 @@ impl Writer {
                 self.release_spare();
                 return false;
             };
+            region.map_block(block);
             pool.link(self.last, block);
             fault::point("claim-linked");
             (self.last, self.spare) = (block, self.spare + 1);

@@ -137,6 +137,10 @@ impl Deadline {
         Self(timeout.and_then(|timeout| Instant::now().checked_add(timeout)))
     }
 
+    pub(crate) fn has_passed(self) -> bool {
+        self.slice(Duration::MAX).is_none()
+    }
+
     /// The time left, `most` at most, or `None` once the deadline has passed.
     pub(crate) fn slice(self, most: Duration) -> Option<Duration> {
         let Some(end) = self.0 else { return Some(most) };

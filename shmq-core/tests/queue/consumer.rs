@@ -79,7 +79,7 @@ fn a_pinned_batch_comes_again_exactly_with_its_times() {
 
 #[test]
 fn a_wait_ends_with_a_record_a_timeout_or_a_waker() {
-    for wait in [shmq_core::Consumer::wait, shmq_core::Consumer::spin] {
+    for wait in [shmq_core::Consumer::wait, shmq_core::Consumer::wait_promptly, shmq_core::Consumer::spin] {
         let queue = Sandbox::small();
         let (mut producer, mut consumer) = (queue.producer("t").unwrap(), queue.consumer().unwrap());
         assert!(!wait(&mut consumer, Some(Duration::from_millis(10))).unwrap());

@@ -4,5 +4,8 @@ mod daemon_queues;
 mod lists;
 mod panics;
 mod retargeting;
+mod seccomp;
 mod served;
+mod shared_waits;
+mod spinning;
 mod targets;

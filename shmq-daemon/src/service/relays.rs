@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use shmq_core::dispatch::{Target, ThreadOptions};
 use shmq_core::{ErrorKind, Inspector, Queue};
 use shmq_program::value::show_size;
 use tracing::{error, info, warn};
@@ -46,6 +47,8 @@ struct Relay {
 pub(super) struct Relays {
     all: Vec<Relay>,
     report: Report,
+    /// Where the readers run, from the first one on. Each has a thread for as long as it has work.
+    threads: Option<Target>,
     /// What has been said and is not to be said again.
     said: BTreeSet<String>,
     /// Whether a relay has been closed with records in it.
@@ -111,7 +114,7 @@ impl Relay {
 
 impl Relays {
     pub(super) fn new(report: Report) -> Self {
-        Self { all: Vec::new(), report, said: BTreeSet::new(), has_backlog: false }
+        Self { all: Vec::new(), report, threads: None, said: BTreeSet::new(), has_backlog: false }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -366,8 +369,11 @@ impl Relays {
         for relay in &mut self.all {
             relay.reader = match std::mem::replace(&mut relay.reader, Reader::Ended) {
                 Reader::Ready(open) => {
-                    let kind = relay.sink_name.split(' ').next().unwrap_or_default();
-                    let started = ServedQueue::start(kind, &relay.source, None, *open, self.report.clone());
+                    if self.threads.is_none() {
+                        self.threads = shmq_core::internal::thread_on_demand(&ThreadOptions::named("relay")).ok();
+                    }
+                    let target = self.threads.as_ref();
+                    let started = ServedQueue::start("relay", &relay.source, target, *open, self.report.clone());
                     started
                         .inspect_err(|error| error!("{}: {error}", relay.file.subject))
                         .map_or(Reader::Ended, Reader::Running)

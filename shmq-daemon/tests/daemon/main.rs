@@ -7,6 +7,7 @@ mod crash;
 mod delivery;
 mod descriptors;
 mod file;
+mod idle;
 mod input;
 mod input_refusals;
 mod levels;

@@ -51,7 +51,8 @@ fn more_blocked_sinks_than_threads_hold_up_neither_another_queue_nor_a_reload_no
     let queues: String = names.iter().map(|name| queue(name, "one")).collect();
     let daemon = site.start(&mut site.configure(format!("[worker.one]\nthreads = 1\n{queues}{}", queue("app", "one"))));
     eventually("all are blocked", || names.iter().all(|name| site.status(name).consumer_status.contains("blocked")));
-    assert!(of_threads(&daemon, "one", "comm").len() > 2 * names.len(), "each blocked sink has a thread by now");
+    // Beside the workers there are a supervisor, a timer and a watcher.
+    assert!(of_threads(&daemon, "one", "comm").len() >= 3 + names.len(), "each blocked sink has a thread by now");
     let mut producer = site.producer("app");
     (0..50).for_each(|round| deliver(&mut producer, round..round + 1));
     daemon.reload();

@@ -112,6 +112,7 @@ static void a_null_or_a_bad_argument_is_einval(void)
         shmq_producer_reserve(NULL, 1, &room), shmq_producer_reserve(p, 1, NULL),
         shmq_producer_commit(NULL, 0, 0), shmq_producer_abandon(NULL),
         shmq_consumer_open("q", NULL), shmq_consumer_wait(NULL, 0), shmq_consumer_wait(c, -2),
+        shmq_consumer_wait_promptly(NULL, 0), shmq_consumer_wait_promptly(c, -2),
         shmq_consumer_take(NULL, 1), shmq_consumer_take(c, 0), shmq_consumer_next(NULL, &entry),
         shmq_consumer_next(c, NULL), shmq_consumer_next(c, &entry), shmq_consumer_ack(NULL, 0), shmq_consumer_ack(c, 0),
     };
@@ -152,6 +153,46 @@ static void what_is_not_acknowledged_comes_again(void)
     shmq_close(q);
 }
 
+/* Answers each of the numbers that come in with the next. Side 0 begins. */
+static void rally(int side)
+{
+    const char *names[] = {"ping", "pong"};
+    shmq_consumer_t *in;
+    shmq_t *out;
+    const shmq_entry_t *entry;
+    OK(shmq_consumer_open(names[side], &in));
+    OK(shmq_open(names[1 - side], NULL, &out));
+    if (side == 0) {
+        SAME(shmq_consumer_wait_promptly(in, 5), -ETIMEDOUT);
+        OK(shmq_append(out, &side, sizeof side));
+    }
+    for (int due = 1 - side; due < 1000; due += 2) {
+        const int answer = due + 1;
+        OK(shmq_consumer_wait_promptly(in, 60000));
+        SAME(shmq_consumer_take(in, 9), 1);
+        SAME(shmq_consumer_next(in, &entry), 1);
+        CHECK(entry->message_len == sizeof due && memcmp(entry->message, &due, sizeof due) == 0);
+        OK(shmq_consumer_ack(in, 1));
+        OK(shmq_append(out, &answer, sizeof answer));
+    }
+    shmq_close(out);
+    shmq_consumer_close(in);
+}
+
+static void two_processes_answer_each_other_through_prompt_waits(void)
+{
+    const shmq_options_t options = {.size = MiB};
+    int status;
+    OK(shmq_create("ping", &options));
+    OK(shmq_create("pong", &options));
+    const pid_t child = fork();
+    CHECK(child >= 0);
+    rally(child == 0);
+    if (child == 0)
+        _exit(0);
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+
 static void a_second_consumer_is_told_who_the_first_is(void)
 {
     shmq_consumer_t *second;
@@ -174,6 +215,7 @@ int main(void)
         TEST(the_header_and_the_library_have_one_version),
         TEST(a_null_or_a_bad_argument_is_einval),
         TEST(what_is_not_acknowledged_comes_again),
+        TEST(two_processes_answer_each_other_through_prompt_waits),
         TEST(a_second_consumer_is_told_who_the_first_is),
     };
     return run_tests(tests, COUNT(tests));
