@@ -135,6 +135,10 @@ fn a_late_flooder_is_named_in_a_backlog_of_thousands_of_tags() {
 #[test]
 fn the_drops_of_producers_that_never_got_a_record_in_count_for_their_tag() {
     let mut site = Site::new();
+    // Their lanes name these as the last to have appended.
+    let workers = [(); 2].map(|()| site.queue.producer("worker").unwrap());
+    workers.into_iter().for_each(|mut worker| worker.append(b"bye").unwrap());
+    site.deliver();
     site.append("innocent", 1);
     let mut first = site.queue.producer("flooder").unwrap();
     while first.append(&[0; 1000]).is_ok() {}

@@ -65,7 +65,9 @@ pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
 fn share_out(area: Rect, rows: usize) -> [Rect; 3] {
     let graph = if area.height < 14 { 0 } else { (area.height / 5).clamp(3, 7) };
     let left = area.height - graph;
-    let list = if left < 7 { left } else { (rows.max(3) + 1).min(usize::from(left).div_ceil(2)) as u16 };
+    let most = if left < 7 { left } else { left.div_ceil(2) };
+    let list = (rows.max(3) + 1).min(most.into()) as u16;
+    let list = if left - list < 2 { left } else { list };
     Layout::vertical([Length(graph), Length(list), Fill(1)]).areas(area)
 }
 
@@ -148,7 +150,7 @@ fn draw_latest(frame: &mut Frame, area: Rect, latest: &Latest) {
     let title = Block::new().borders(Borders::TOP).title(format!("latest lines of {whose} "));
     frame.render_widget(&title, area);
     let area = title.inner(area);
-    let remark = latest.remark.as_deref();
+    let remark = latest.remark.as_deref().filter(|_| area.height > 1 || latest.lines.is_empty());
     let room = usize::from(area.height).saturating_sub(remark.iter().len());
     let line = |LatestLine { time, level, text }: &LatestLine| {
         let level = span(format!(" {} ", level.name().to_ascii_uppercase()), level_style(Some(*level)));

@@ -29,7 +29,7 @@ pub(super) enum Body {
     /// Checked frames, at `start..start + len` of the bytes.
     Records { start: usize, len: usize, count: usize, dating: Dating },
     /// `total` is the lane's total of drops that is reported once this is. `likely_whose` is `whose`,
-    /// or a guess if that is nobody.
+    /// or a better guess if the lane has changed hands.
     Loss { cause: Cause, count: u64, total: u64, time: u64, whose: u32, likely_whose: u32 },
 }
 

@@ -29,8 +29,8 @@ enum Dropper {
     /// The origin in force in the lane.
     InForce,
     Known(Origin),
-    /// Owners of the lane that left no name, since none of them ever appended. This one came after them and
-    /// is refused too, so they most likely had its tag.
+    /// The lane has no backlog, so these are hardly of the origin in force, but of owners that never appended
+    /// and left no name. This one came after them and is refused too, so they most likely had its tag.
     Forerunners(Origin),
 }
 
@@ -224,7 +224,7 @@ impl Steps<'_> {
         }
         let (total, dropper) = match self.region.lane(track.lane).tenant() {
             Some(tenant) if tenant.dropped_before <= track.reported => (track.dropped, Dropper::Known(tenant.origin)),
-            Some(tenant) if tenant.dropped_before < track.dropped && track.origin == Origin::UNKNOWN => {
+            Some(tenant) if tenant.dropped_before < track.dropped && track.cursor.position == track.end => {
                 (tenant.dropped_before, Dropper::Forerunners(tenant.origin))
             }
             Some(tenant) => (tenant.dropped_before.min(track.dropped), Dropper::InForce),
