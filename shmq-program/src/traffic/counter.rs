@@ -18,7 +18,7 @@ use super::table::{MAX_TAGS, Phase, Row, TABLE_SIZE, Table, VERSION, minute_now}
 const WEIGHT_LIMIT: u64 = 1 << 16;
 
 /// How a row differs from the annex's.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Change {
     None,
     Usage,
@@ -40,6 +40,8 @@ struct Tally {
     table: Table,
     row_of: HashMap<Vec<u8>, usize>,
     changes: [Change; MAX_TAGS],
+    /// The rows that have one.
+    changed: Vec<usize>,
     weights: [u64; MAX_TAGS],
     weight_sum: u64,
 }
@@ -82,7 +84,14 @@ impl Counting {
         table.other.dropped += consumed.dropped - counted.dropped;
         let tags = table.rows.iter().map(|row| row.tag.clone());
         let row_of = tags.zip(0..).filter(|(tag, _)| !tag.is_empty()).collect();
-        let tally = Tally { table, row_of, changes: [Change::Tag; MAX_TAGS], weights: [0; MAX_TAGS], weight_sum: 0 };
+        let tally = Tally {
+            table,
+            row_of,
+            changes: [Change::Tag; MAX_TAGS],
+            changed: (0..MAX_TAGS).collect(),
+            weights: [0; MAX_TAGS],
+            weight_sum: 0,
+        };
         let version = annex.words()[VERSION].load(Relaxed);
         let mut counting = Self { annex, version, census: Census::default(), tally };
         counting.publish();
@@ -93,7 +102,7 @@ impl Counting {
         let (tally, minute) = (&mut self.tally, minute_now());
         if minute != tally.table.minute {
             tally.table.age_to(minute);
-            tally.changes.fill(Change::Usage);
+            (0..MAX_TAGS).for_each(|index| tally.note(index, Change::Usage));
         }
         // Tags that have a row come first, so that none loses it for want of this batch's weight.
         let mut newcomers = Vec::new();
@@ -126,9 +135,9 @@ impl Counting {
 
     fn publish(&mut self) {
         self.enter(Phase::Writing);
-        let (Tally { table, changes, .. }, words) = (&mut self.tally, self.annex.words());
-        for (index, change) in changes.iter_mut().enumerate() {
-            match std::mem::replace(change, Change::None) {
+        let (Tally { table, changes, changed, .. }, words) = (&mut self.tally, self.annex.words());
+        for index in changed.drain(..) {
+            match std::mem::replace(&mut changes[index], Change::None) {
                 Change::None => {}
                 Change::Usage => table.store_usage(index, words),
                 Change::Tag => table.store_row(index, words),
@@ -140,11 +149,16 @@ impl Counting {
 }
 
 impl Tally {
+    fn note(&mut self, index: usize, change: Change) {
+        if self.changes[index] == Change::None {
+            self.changed.push(index);
+        }
+        self.changes[index] = self.changes[index].max(change);
+    }
+
     fn add(&mut self, index: usize, usage: &Usage) {
         self.table.rows[index].usage.add(usage);
-        if self.changes[index] == Change::None {
-            self.changes[index] = Change::Usage;
-        }
+        self.note(index, Change::Usage);
         let weight = usage.attempts().min(WEIGHT_LIMIT / 2);
         self.weights[index] += weight;
         self.weight_sum += weight;
@@ -169,7 +183,7 @@ impl Tally {
         self.table.other.add(&old.usage);
         self.row_of.remove(&old.tag);
         self.row_of.insert(tag.into(), lightest);
-        self.changes[lightest] = Change::Tag;
+        self.note(lightest, Change::Tag);
         lightest
     }
 }
