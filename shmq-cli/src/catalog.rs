@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use shmq_core::internal::is_relay_beside;
+use shmq_core::internal::{is_history, is_relay_beside};
 use shmq_core::search_folders;
 
 use crate::screen::{note, shown};
@@ -27,6 +27,12 @@ pub fn may_be_queue(path: &Path) -> bool {
         && (File::open(path).and_then(|file| file.take(8).read_to_end(&mut start)).is_err() || start == b"SHMQUEUE")
 }
 
+/// One that may not be read goes by its name and its neighbour.
+fn is_a_queues_history(path: &Path) -> bool {
+    let is_named_so = path.extension().is_some_and(|extension| extension == "history");
+    is_named_so && path.with_extension("").exists() && (is_history(path) || File::open(path).is_err())
+}
+
 /// The queues in `folder`, sorted. A folder that does not exist has none.
 pub fn queues_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let entries = match fs::read_dir(std::path::absolute(folder)?) {
@@ -34,7 +40,7 @@ pub fn queues_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
         entries => entries?,
     };
     let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| !is_relay_beside(path) && may_be_queue(path));
+    paths.retain(|path| !is_relay_beside(path) && !is_a_queues_history(path) && may_be_queue(path));
     paths.sort();
     Ok(paths)
 }

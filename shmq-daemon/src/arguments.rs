@@ -19,11 +19,13 @@ use crate::sink::stdout::StdoutSettings;
 const CREATION: &str = "If the queue has to be created";
 const CAPTURE: &str = "With --capture";
 /// The arguments that a configuration replaces.
-const WITHOUT_CONFIG: [&str; 8] = ["queue", "output", "format", "size", "order", "producers", "mode", "group"];
+const WITHOUT_CONFIG: [&str; 9] =
+    ["queue", "output", "format", "history", "size", "order", "producers", "mode", "group"];
 const EXAMPLES: &str = "\
 Examples:
   shmqd --queue app --output app.log --format json
   shmqd --queue app --output app.log --listen /run/app/syslog
+  shmqd --queue app --output app.log --history 64MiB
   shmqd --output test.log -- ./run-tests
   shmqd --capture --format json -- ./server
   shmqd --config /etc/shmq/shmqd.toml --check";
@@ -52,6 +54,10 @@ pub struct Arguments {
     /// What a record becomes: text, json or raw
     #[arg(short, long, default_value = "text")]
     format: Format,
+
+    /// Keep this much of the newest records in memory, for `shmq logs`
+    #[arg(long, value_name = "SIZE", value_parser = crate::values::history_size)]
+    history: Option<u64>,
 
     /// Serve the queues of this TOML file instead
     #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
@@ -176,6 +182,8 @@ impl Arguments {
             worker: Worker::Thread,
             inputs: self.listen.clone(),
             sinks: vec![sink],
+            history: self.history,
+            dumps: Vec::new(),
         };
         // A command's stderr is its own, unless something is wrong.
         let log_level = if self.command.is_empty() { Level::Info } else { Level::Warning };

@@ -55,6 +55,12 @@ pub fn size<'de, D: Deserializer<'de>, U: From<u64>>(input: D) -> Result<U, D::E
     with(input, "a size such as \"32MiB\"", value::size)
 }
 
+/// The size of a history, from its text.
+pub fn history_size(text: &str) -> Result<u64, String> {
+    let size = Some(value::size(text)?).filter(|size| (64 << 10..=1 << 40).contains(size));
+    size.ok_or_else(|| format!("{text:?} is out of range for a history; give 64KiB to 1TiB"))
+}
+
 /// A duration above zero.
 pub fn duration<'de, D: Deserializer<'de>, U: From<Duration>>(input: D) -> Result<U, D::Error> {
     with(input, "a duration such as \"5s\"", |text| match value::duration(text)? {

@@ -5,6 +5,7 @@ mod create;
 mod drain;
 mod generate;
 mod level;
+mod logs;
 mod ls;
 mod metrics;
 mod options;
@@ -46,6 +47,7 @@ pub enum Command {
     Send(send::Send),
     Run(run::Run),
     Drain(drain::Drain),
+    Logs(logs::Logs),
     Peek(peek::Peek),
     Ls(ls::Ls),
     Stat(stat::Stat),
@@ -65,6 +67,7 @@ impl Command {
             Self::Send(command) => command.run(),
             Self::Run(command) => return command.run(),
             Self::Drain(command) => command.run(),
+            Self::Logs(command) => command.run(),
             Self::Peek(command) => command.run(),
             Self::Ls(command) => command.run(),
             Self::Stat(command) => command.run(),
@@ -84,6 +87,7 @@ impl Command {
             Self::Send(send::Send { queue, .. })
             | Self::Run(run::Run { queue, .. })
             | Self::Drain(drain::Drain { queue, .. })
+            | Self::Logs(logs::Logs { queue, .. })
             | Self::Peek(peek::Peek { queue, .. })
             | Self::Stat(stat::Stat { queue, .. })
             | Self::Check(check::Check { queue, .. })

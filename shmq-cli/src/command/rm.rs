@@ -8,7 +8,7 @@ use shmq_core::{ErrorKind, Queue, locate};
 
 use crate::catalog::may_be_queue;
 
-/// Remove a queue that is idle and empty
+/// Remove a queue that is idle and empty, and its history
 ///
 /// It refuses a queue that is in use, holds records or is damaged, unless forced. It never removes
 /// a file that is not a queue.

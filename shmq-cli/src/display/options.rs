@@ -54,9 +54,20 @@ impl DisplayOptions {
         let is_pretty = (is_asked_for || is_default) && !self.plain && self.format == Format::Text;
         let has_colour = self.color == ColorChoice::Always || self.color == ColorChoice::Auto && *HAS_COLOUR;
 
-        let time = if self.local { Rfc3339::in_zone(local_offset) } else { Rfc3339::default() };
+        let time = self.time_format();
         let pretty = is_pretty.then(|| Pretty::new(time.clone(), has_colour));
         Ok(Printer::styled(self.format, time, pretty, stop))
+    }
+
+    fn time_format(&self) -> Rfc3339 {
+        if self.local { Rfc3339::in_zone(local_offset) } else { Rfc3339::default() }
+    }
+
+    /// A time as the records show theirs.
+    pub fn time(&self, unix_nanos: u64) -> String {
+        let mut text = Vec::new();
+        self.time_format().write(unix_nanos, &mut text);
+        String::from_utf8_lossy(&text).into()
     }
 }
 

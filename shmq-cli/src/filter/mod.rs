@@ -6,4 +6,5 @@ mod moment;
 mod options;
 mod pattern;
 
+pub use matcher::Matcher;
 pub use options::FilterOptions;

@@ -179,7 +179,7 @@ fn the_latest_lines_come_from_the_history_and_then_from_the_backlog() {
         flood(&mut noisy);
         let mut batch = consumer.take(Limit::entries(usize::MAX)).unwrap();
         batch.pin();
-        history.add(&batch, |_, _| {}).unwrap();
+        history.add(&batch, |_, _, _| {}).unwrap();
         batch.ack();
     }
     quiet.append(b"just now").unwrap();

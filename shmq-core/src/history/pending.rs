@@ -21,22 +21,27 @@ pub(super) struct Pending {
     pub(super) file: Inspector,
     scan: Scan,
     limit: Limit,
-    /// The lanes that had a backlog when the reader began and may still have, with their ends then.
+    /// The lanes that may still have a backlog from before the limit's mark, with their ends then.
     backlogs: Vec<(u32, Reach)>,
-    /// The total of drops without a lane when the reader began.
+    /// The total of drops without a lane then.
     unplaced: u64,
 }
 
 impl Pending {
     /// Reads what has been appended until now.
     pub(super) fn new(file: Inspector) -> Self {
-        let region = &file.file().region;
-        let mut scan = Scan::new(region, file.clock());
-        let limit = Limit::default().before(scan.mark(region));
-        let busy = scan.tracks.iter().filter(|track| track.has_news());
-        let backlogs = busy.map(|track| (track.lane, Reach { position: track.end, drops: track.dropped })).collect();
-        let unplaced = region.header().unplaced.load(Relaxed);
-        Self { file, scan, limit, backlogs, unplaced }
+        let scan = Scan::new(&file.file().region, file.clock());
+        let mut pending = Self { file, scan, limit: Limit::default(), backlogs: Vec::new(), unplaced: 0 };
+        pending.end_at_present();
+        pending
+    }
+
+    pub(super) fn end_at_present(&mut self) {
+        let region = &self.file.file().region;
+        self.unplaced = region.header().unplaced.load(Relaxed);
+        self.limit = Limit::default().before(self.scan.mark(region));
+        let busy = self.scan.tracks.iter().filter(|track| track.end != 0 || track.dropped != 0);
+        self.backlogs = busy.map(|track| (track.lane, Reach { position: track.end, drops: track.dropped })).collect();
     }
 
     pub(super) fn region(&self) -> &Region {
@@ -52,7 +57,7 @@ impl Pending {
         self.scan.looked_at()
     }
 
-    /// Whether all that was pending when the reader began has been acknowledged.
+    /// Whether all that was appended before the limit's mark has been acknowledged.
     pub(super) fn is_consumed(&mut self) -> bool {
         let region = &self.file.file().region;
         self.backlogs.retain(|(lane, end)| {

@@ -73,7 +73,7 @@ impl HistoryWriter {
         let mut stored = Stored::open(old.path())?;
         let end = if old.ledger.is_adding { old.ledger.batch_position } else { old.position() };
         while let Some(page) = stored.read(end, Limit::default())? {
-            self.append_all(page.entries(), |_, _| {})?;
+            self.append_all(page.entries(), |_, _, _| {})?;
         }
         let pin = if old.ledger.is_adding { [0; 2] } else { old.ledger.pin };
         let Ledger { delivered, is_attached, .. } = old.ledger;
@@ -85,6 +85,13 @@ impl HistoryWriter {
     /// Whether its file is still whole and in its place.
     pub fn is_intact(&self) -> bool {
         self.file.is_at_path() && self.path().metadata().is_ok_and(|found| found.len() >= self.size())
+    }
+
+    /// Removes its file, unless another has taken the name.
+    pub fn remove(self) {
+        if self.file.is_at_path() {
+            let _ = std::fs::remove_file(self.path());
+        }
     }
 
     /// Gives the history the owner, group, mode and access control list that `queue` has now.

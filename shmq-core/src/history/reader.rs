@@ -92,6 +92,15 @@ impl LogReader {
         }
     }
 
+    /// Has it go on with the entries that have been appended until now, and end there.
+    pub fn end_at_present(&mut self) {
+        self.is_following = false;
+        self.final_end = None;
+        if let Some(pending) = &mut self.pending {
+            pending.end_at_present();
+        }
+    }
+
     /// Before the first read: offers `is_enough` the history's pages, the latest first. Reading then
     /// begins with the page that was enough, or with the oldest.
     pub fn rewind(&mut self, is_enough: impl FnMut(Page) -> bool) -> Result<(), Error> {

@@ -134,7 +134,6 @@ impl Stored {
         Ok(())
     }
 
-    /// It moves to just after the oldest entry.
     pub(super) fn extent(mut self) -> Result<Extent, Error> {
         let lane = self.region().lane(0);
         let geometry = self.region().geometry;

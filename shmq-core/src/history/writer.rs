@@ -1,6 +1,7 @@
 //! Adding a queue's batches to its history, each entry once.
 
 use std::io::Write;
+use std::iter::Take;
 use std::path::Path;
 
 use super::ledger::Ledger;
@@ -84,7 +85,7 @@ impl HistoryWriter {
         if self.ledger.is_attached && missed > 0 {
             let clock = queue.attachment().clock();
             let report = Page::of_missed(missed, clock.now().wrapping_add(clock.wall_offset()));
-            self.append_all(report.entries(), |_, _| {})?;
+            self.append_all(report.entries(), |_, _, _| {})?;
         }
         self.ledger = Ledger { pin: [0; 2], is_adding: false, delivered, is_attached: true, ..self.ledger };
         self.commit();
@@ -92,11 +93,11 @@ impl HistoryWriter {
     }
 
     /// Adds what it lacks of `batch`, which is pinned. After each step, and before it discards any of them,
-    /// `added` gets the entries of that step. Returns how many records were new.
+    /// `added` gets the entries of that step with the number of the first. Returns how many records were new.
     pub fn add(
         &mut self,
         batch: &Batch<'_>,
-        added: impl FnMut(&mut Self, std::iter::Take<Entries<'_>>),
+        added: impl FnMut(&mut Self, u64, Take<Entries<'_>>),
     ) -> Result<u64, Error> {
         let pin = batch.pin_identity().unwrap_or_default();
         let records = batch.record_count() as u64;
@@ -127,26 +128,26 @@ impl HistoryWriter {
         Ok(if present == 0 { records } else { new_records })
     }
 
-    /// Adds entries of a removed file of the queue. No reader can find those pending, and no later daemon either.
+    /// The same for a batch of a removed file of the queue. No reader can find that pending, and no later daemon either.
     pub fn add_foreign(
         &mut self,
-        entries: Entries<'_>,
-        added: impl FnMut(&mut Self, std::iter::Take<Entries<'_>>),
-    ) -> Result<(), Error> {
+        batch: &Batch<'_>,
+        added: impl FnMut(&mut Self, u64, Take<Entries<'_>>),
+    ) -> Result<u64, Error> {
         let before = self.appended();
-        self.append_all(entries, added)?;
+        self.append_all(batch.iter(), added)?;
         // A batch that a killed daemon left in part is resumed by the count of entries since its first.
         self.ledger.batch_number = self.ledger.batch_number.wrapping_add(self.appended().wrapping_sub(before));
-        Ok(())
+        Ok(batch.record_count() as u64)
     }
 
     pub(super) fn append_all<'a, I: Iterator<Item = Entry<'a>> + Clone>(
         &mut self,
         mut entries: I,
-        mut added: impl FnMut(&mut Self, std::iter::Take<I>),
+        mut added: impl FnMut(&mut Self, u64, Take<I>),
     ) -> Result<(), Error> {
         loop {
-            let from = entries.clone();
+            let (from, first) = (entries.clone(), self.appended());
             let count = match self.append_chunk(&mut entries) {
                 Ok(0) => return Ok(()),
                 Ok(count) => count,
@@ -159,7 +160,7 @@ impl HistoryWriter {
                 Err(_) => return Err(self.damaged()),
             };
             fault::point("history-step");
-            added(self, from.take(count));
+            added(self, first, from.take(count));
         }
     }
 
@@ -218,26 +219,27 @@ impl HistoryWriter {
     }
 
     /// Replaces the bookmarks, of which the first `BOOKMARKS` are kept. They are committed with the next batch.
-    pub fn set_bookmarks(&mut self, mut bookmarks: impl Iterator<Item = [u64; 2]>) {
-        self.ledger.bookmarks = std::array::from_fn(|_| bookmarks.next().unwrap_or_default());
+    pub fn set_bookmarks(&mut self, bookmarks: &[[u64; 2]]) {
+        self.ledger.bookmarks = std::array::from_fn(|index| bookmarks.get(index).copied().unwrap_or_default());
     }
 
-    /// Commits the bookmarks now.
-    pub fn commit_bookmarks(&mut self) {
-        self.commit();
+    /// Replaces the bookmarks, and commits them now if they differ.
+    pub fn commit_bookmarks(&mut self, bookmarks: &[[u64; 2]]) {
+        let before = self.ledger.bookmarks;
+        self.set_bookmarks(bookmarks);
+        if self.ledger.bookmarks != before {
+            self.commit();
+        }
     }
 
-    /// Gives `see` each entry that it holds from the one with the number `first` on, and its number.
-    pub fn read_from(&self, first: u64, mut see: impl FnMut(u64, &Entry<'_>)) -> Result<(), Error> {
+    /// Gives `see` the pages from the one with the entry `number` on, each with the number of its first entry.
+    pub fn read_from(&self, number: u64, mut see: impl FnMut(u64, &Page)) -> Result<(), Error> {
         let mut stored = Stored::open(self.path())?;
-        stored.go_to_last(|_, number| number <= first);
-        let mut number = stored.number();
+        stored.go_to_last(|_, entries_before| entries_before <= number);
+        let mut first = stored.number();
         while let Some(page) = stored.read(self.position(), Limit::default())? {
-            (number..)
-                .zip(page.entries())
-                .filter(|(number, _)| *number >= first)
-                .for_each(|(number, entry)| see(number, &entry));
-            number = stored.number();
+            see(first, &page);
+            first = stored.number();
         }
         Ok(())
     }

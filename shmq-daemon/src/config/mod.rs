@@ -7,4 +7,4 @@ mod sink;
 
 pub use input::InputAddress;
 pub use plan::{Config, MAX_SINKS, QueueConfig, Worker, WorkerConfig};
-pub use sink::SinkConfig;
+pub use sink::{DumpConfig, SinkConfig};

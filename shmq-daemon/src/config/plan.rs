@@ -12,11 +12,12 @@ use shmq_program::value;
 
 use super::document::{Fault, Table, decode};
 use super::input::InputAddress;
-use super::sink::SinkConfig;
+use super::sink::{DumpConfig, SinkConfig, SinkTable};
 use crate::values;
 
 /// As many sinks as one queue's checkpoint has room for.
 pub const MAX_SINKS: usize = 16;
+const _: () = assert!(MAX_SINKS <= shmq_core::internal::BOOKMARKS);
 const MAX_FILE: u64 = 16 << 20;
 
 #[derive(Debug)]
@@ -42,6 +43,9 @@ pub struct QueueConfig {
     pub worker: Worker,
     pub inputs: Vec<InputAddress>,
     pub sinks: Vec<SinkConfig>,
+    /// The size of its history.
+    pub history: Option<u64>,
+    pub dumps: Vec<DumpConfig>,
 }
 
 #[derive(Clone, Debug)]
@@ -178,6 +182,8 @@ fn read_queue(
     path.as_deref().map_or(Ok(()), values::check_path).map_err(|cause| Fault::new(path_span, cause))?;
     let options = read_options(&mut table)?;
     let min_level = table.take("min_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
+    let history =
+        table.take("history", |input| values::with(input, "a size such as \"64MiB\"", values::history_size))?;
     let choose = |text: &str| {
         workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {
             let names: Vec<_> = workers.keys().map(String::as_str).collect();
@@ -193,21 +199,9 @@ fn read_queue(
     table.finish()?;
     options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;
 
-    let mut sinks = Vec::<SinkConfig>::new();
-    for table in tables {
-        let span = table.span.clone();
-        if sinks.len() == MAX_SINKS {
-            return Err(Fault::new(span, format!("a queue can have {MAX_SINKS} sinks at most")));
-        }
-        let sink = SinkConfig::read(table, folder)?;
-        let twin = sink.settings.name();
-        if sinks.iter().any(|other| other.settings.name() == twin) {
-            return Err(Fault::new(span, format!("the queue has the sink \"{twin}\" already; remove one of them")));
-        }
-        sinks.push(sink);
-    }
-    if sinks.is_empty() {
-        return Err(Fault::new(span, format!("queue {name:?} has no sink; expected a table {header}")));
+    let (sinks, dumps) = read_sinks(tables, folder, history.is_some())?;
+    if sinks.is_empty() && history.is_none() {
+        return Err(Fault::new(span, format!("queue {name:?} has no sink; expected a table {header}, or a `history`")));
     }
     let queue = match path {
         Some(path) => folder.join(path),
@@ -215,5 +209,34 @@ fn read_queue(
         None => name.clone().into(),
     };
     let worker = worker.unwrap_or_else(|| workers["pool"].clone());
-    Ok(QueueConfig { name, queue, options, expects_geometry: true, min_level, worker, inputs, sinks })
+    Ok(QueueConfig { name, queue, options, expects_geometry: true, min_level, worker, inputs, sinks, history, dumps })
+}
+
+fn read_sinks(
+    tables: Vec<Table<'_>>,
+    folder: &Path,
+    has_history: bool,
+) -> Result<(Vec<SinkConfig>, Vec<DumpConfig>), Fault> {
+    let (mut sinks, mut dumps, mut names) = (Vec::new(), Vec::new(), Vec::new());
+    for table in tables {
+        let span = table.span.clone();
+        if names.len() == MAX_SINKS {
+            return Err(Fault::new(span, format!("a queue can have {MAX_SINKS} sinks at most")));
+        }
+        let sink = SinkTable::read(table, folder)?;
+        let name = sink.name();
+        if names.contains(&name) {
+            return Err(Fault::new(span, format!("the queue has the sink \"{name}\" already; remove one of them")));
+        }
+        names.push(name);
+        match sink {
+            SinkTable::Sink(sink) => sinks.push(sink),
+            SinkTable::Dump(dump) if has_history => dumps.push(dump),
+            SinkTable::Dump(_) => {
+                let cause = "a dump is taken from the queue's history; give the queue one, as in history = \"64MiB\"";
+                return Err(Fault::new(span, cause));
+            }
+        }
+    }
+    Ok((sinks, dumps))
 }

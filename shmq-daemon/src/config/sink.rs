@@ -9,6 +9,7 @@ use shmq_core::Level;
 use shmq_program::value;
 
 use super::document::{Fault, Table};
+use crate::sink::dump::DumpSettings;
 use crate::sink::{self, Filter, Settings};
 use crate::values;
 
@@ -16,14 +17,21 @@ const MAX_PATTERN: usize = 256;
 
 type Reader = fn(Table<'_>) -> Result<Box<dyn Settings>, Fault>;
 
-/// Every type of sink. Its settings derive `Deserialize` with `deny_unknown_fields`.
+/// What a sink's table describes.
+pub(super) enum SinkTable {
+    Sink(SinkConfig),
+    Dump(DumpConfig),
+}
+
+/// Every type of sink. Its settings derive `Deserialize` with `deny_unknown_fields`. A dump is fed from the history.
 #[rustfmt::skip]
-const TYPES: &[(&str, Reader)] = &[
-    ("file", read::<sink::file::FileSettings>),
-    ("stdout", read::<sink::stdout::StdoutSettings>),
-    ("journald", read::<sink::journald::JournaldSettings>),
-    ("syslog", read::<sink::syslog::SyslogSettings>),
-    ("otlp", read::<sink::otlp::OtlpSettings>),
+const TYPES: &[(&str, Option<Reader>)] = &[
+    ("file", Some(read::<sink::file::FileSettings>)),
+    ("stdout", Some(read::<sink::stdout::StdoutSettings>)),
+    ("journald", Some(read::<sink::journald::JournaldSettings>)),
+    ("syslog", Some(read::<sink::syslog::SyslogSettings>)),
+    ("otlp", Some(read::<sink::otlp::OtlpSettings>)),
+    ("dump", None),
 ];
 
 fn read<T: Settings + DeserializeOwned + 'static>(table: Table<'_>) -> Result<Box<dyn Settings>, Fault> {
@@ -70,11 +78,29 @@ impl SinkConfig {
     pub fn of(settings: impl Settings + 'static) -> Self {
         Self { filter: Filter::EVERYTHING, is_best_effort: false, spool: None, settings: Box::new(settings) }
     }
+}
+
+/// A sink of the type `dump`.
+#[derive(Clone, Debug)]
+pub struct DumpConfig {
+    /// The records that call for a dump.
+    pub filter: Filter,
+    pub settings: DumpSettings,
+}
+
+impl SinkTable {
+    pub(super) fn name(&self) -> String {
+        match self {
+            Self::Sink(sink) => sink.settings.name(),
+            Self::Dump(dump) => dump.settings.name(),
+        }
+    }
 
     pub(super) fn read(mut table: Table<'_>, folder: &Path) -> Result<Self, Fault> {
         let span = table.span.clone();
         let choose = |text: &str| value::one_of(text, "a type of sink", TYPES);
-        let reader: Option<Reader> = table.take("type", |input| values::with(input, "a type of sink", choose))?;
+        let reader: Option<Option<Reader>> =
+            table.take("type", |input| values::with(input, "a type of sink", choose))?;
         let Some(reader) = reader else {
             let types: Vec<_> = TYPES.iter().map(|(name, _)| *name).collect();
             return Err(Fault::new(span, format!("the sink has no `type`; expected one of {}", types.join(", "))));
@@ -86,11 +112,17 @@ impl SinkConfig {
             return Err(Fault::new(tags_span, "with no tags the sink would get nothing; leave the key out for all"));
         }
         let exclude_tags = table.take("exclude_tags", patterns)?.unwrap_or_default();
+        let Some(reader) = reader else {
+            let mut settings: DumpSettings = table.rest()?;
+            settings.finish(folder).map_err(|cause| Fault::new(span, cause))?;
+            let filter = Filter { level: level.unwrap_or(Level::Error), tags, exclude_tags };
+            return Ok(Self::Dump(DumpConfig { filter, settings }));
+        };
         let filter = Filter { level: level.unwrap_or(Level::Debug), tags, exclude_tags };
         let spool = table.take("spool", |input| values::with(input, "a size such as \"1GiB\"", spool_size))?;
         let is_best_effort = table.take("best_effort", bool::deserialize)?.unwrap_or(false);
         let mut settings = reader(table)?;
         settings.finish(folder).map_err(|cause| Fault::new(span, cause))?;
-        Ok(Self { filter, is_best_effort, spool, settings })
+        Ok(Self::Sink(SinkConfig { filter, is_best_effort, spool, settings }))
     }
 }

@@ -11,8 +11,12 @@ use shmq_program::traffic::Counter;
 
 use super::checkpoint::{self, Fingerprint, Progress};
 use super::health::Fate;
+use super::history::HistoryFeed;
 use super::sink_feed::SinkFeed;
 use crate::sink::{Failure, Position};
+
+/// How often a queue without sinks looks whether its history can be kept again.
+const HISTORY_RETRY: Duration = Duration::from_secs(1);
 
 static PROGRESS: AtomicU64 = AtomicU64::new(0);
 
@@ -37,6 +41,7 @@ pub enum Step {
 }
 
 pub struct FanOut {
+    history: Option<HistoryFeed>,
     feeds: Vec<SinkFeed>,
     /// Of the batch that the feeds' progress is about.
     fingerprint: Fingerprint,
@@ -57,7 +62,7 @@ impl FanOut {
                 feed.sink.resume(position);
             }
         }
-        Self { feeds, fingerprint, is_ahead: false, counter: Counter::default() }
+        Self { history: None, feeds, fingerprint, is_ahead: false, counter: Counter::default() }
     }
 
     /// Has it keep the figures by tag and by level of `queue`, the one that it drains.
@@ -65,11 +70,19 @@ impl FanOut {
         Self { counter: Counter::of(queue), ..self }
     }
 
+    /// Has `history` take each batch before the sinks do.
+    pub fn with_history(self, history: Option<HistoryFeed>) -> Self {
+        Self { history, ..self }
+    }
+
     /// Takes one batch and gets it as far as it will go.
     pub fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
         let mut batch = consumer.take(limit)?;
         self.recognise(&batch);
         let mut step = if batch.is_empty() { Step::Idle } else { Step::Delivered };
+        if !self.add_to_history(&mut batch)? {
+            return Ok(Step::Failing(HISTORY_RETRY));
+        }
         for index in 0..self.feeds.len() {
             step = match (step, self.feed(index, &mut batch)?) {
                 (Step::Failing(one), Some(Step::Failing(other))) => Step::Failing(one.min(other)),
@@ -82,7 +95,8 @@ impl FanOut {
 
     /// Does what is due with the passing of time, and tells when to call again.
     pub fn tend(&mut self) -> Option<Duration> {
-        self.feeds.iter_mut().flat_map(|feed| [feed.sink.tend(), feed.health.report()]).flatten().min()
+        let for_sinks = self.feeds.iter_mut().flat_map(|feed| [feed.sink.tend(), feed.health.report()]);
+        for_sinks.chain([self.history.as_ref().and_then(HistoryFeed::tend)]).flatten().min()
     }
 
     pub fn close(&mut self) {
@@ -106,6 +120,21 @@ impl FanOut {
                 feed.forget_position();
             }
         }
+    }
+
+    /// False if the batch must wait, because neither a history nor a sink would get it.
+    fn add_to_history(&mut self, batch: &mut Batch<'_>) -> Result<bool, Error> {
+        if self.history.is_some() && !batch.is_empty() {
+            self.pin(batch)?;
+        }
+        let Some(history) = self.history.as_ref().filter(|_| !batch.is_empty()) else { return Ok(true) };
+        if history.add(batch) {
+            return Ok(true);
+        }
+        if !self.feeds.is_empty() {
+            history.miss(batch);
+        }
+        Ok(!self.feeds.is_empty())
     }
 
     /// Sends one sink what it lacks of the batch. Returns what held it up, if anything did.
@@ -192,10 +221,12 @@ impl FanOut {
 
     /// Acknowledges the entries that every sink has, and leaves the others pinned.
     fn acknowledge(&mut self, mut batch: Batch<'_>) -> Result<(), Error> {
-        let done = self.feeds.iter().map(|feed| feed.progress.settled).min().unwrap_or(0);
+        let done = self.feeds.iter().map(|feed| feed.progress.settled).min().unwrap_or(batch.len());
         if done < batch.len() {
             self.pin(&mut batch)?;
             self.fingerprint = Fingerprint::of(&batch, done);
+        } else if let Some(history) = &self.history {
+            history.batch_is_done();
         }
         for Progress { settled, .. } in self.feeds.iter_mut().map(|feed| &mut feed.progress) {
             *settled -= done;

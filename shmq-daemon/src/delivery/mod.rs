@@ -3,12 +3,14 @@
 mod checkpoint;
 mod fan_out;
 mod health;
+mod history;
 mod loss_log;
 mod meter;
 mod sink_feed;
 
 pub use fan_out::{FanOut, Step, progress};
 pub use health::subject;
+pub use history::{HistoryFeed, Recorder};
 pub use loss_log::LossLog;
 pub use meter::{Board, Meter, RelayFault, lock, sink_id};
 pub use sink_feed::SinkFeed;

@@ -165,7 +165,8 @@ pub fn run(config: Config, job: Job, command: Option<CommandJob>) -> Result<u8, 
         main_loop.reconciler.abandon(why);
     }
 
-    let is_delivered = main_loop.reconciler.finish();
+    let has_failed = has_command && main_loop.status != 0;
+    let is_delivered = main_loop.reconciler.finish(has_failed.then_some(&queue));
     finish_tidying(Duration::from_secs(1));
     if is_delivered && matches!(job, Job::PrivateQueue) && queue.exists() {
         remove_private(&queue);

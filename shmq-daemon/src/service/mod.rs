@@ -3,6 +3,7 @@
 //! The main thread decides all of that and never calls a sink, so no sink can make it deaf.
 
 mod command;
+mod histories;
 mod main_loop;
 mod metrics_server;
 mod notify;

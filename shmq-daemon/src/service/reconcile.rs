@@ -6,6 +6,7 @@ use shmq_core::Queue;
 use shmq_core::dispatch::{DaemonQueue, release_worker};
 use tracing::{error, info, warn};
 
+use super::histories::Histories;
 use super::prepared_queue::PreparedQueue;
 use super::relays::Relays;
 use super::served_queue::{Ending, HeldQueue, OpenQueue, Report, ServedQueue};
@@ -16,6 +17,7 @@ pub(super) struct Reconciler {
     prepared: Vec<PreparedQueue>,
     served: Vec<ServedQueue>,
     relays: Relays,
+    histories: Histories,
     report: Report,
     /// Giving back the pages of a removed queue is slow.
     unmapper: DaemonQueue<Queue>,
@@ -31,6 +33,7 @@ impl Reconciler {
             prepared,
             served: Vec::new(),
             relays: Relays::new(report.clone()),
+            histories: Histories::default(),
             report,
             unmapper: DaemonQueue::new(&release_worker().map_err(|error| error.to_string())?, drop),
             is_draining: false,
@@ -58,6 +61,7 @@ impl Reconciler {
         let consumer = queue.consumer().map_err(|error| error.to_string())?;
         self.prepared[index].compare(&queue);
         self.prepared[index].set_min_level(&queue, None);
+        Histories::report_unkept(&self.prepared[index]);
         self.connect(index, HeldQueue { queue, file, consumer })
     }
 
@@ -66,8 +70,9 @@ impl Reconciler {
         let prepared = &mut self.prepared[index];
         let is_alone = !self.served.iter().any(|served| served.path == prepared.path);
         let feeds = prepared.feeds()?;
-        let (feeds, relay_claims) = self.relays.connect(prepared, &held.queue, feeds, is_alone)?;
-        let fan_out = FanOut::new(feeds, &held.consumer).counting(&held.queue);
+        let (history, meters) = self.histories.connect(prepared, &held.queue);
+        let (feeds, relay_claims) = self.relays.connect(prepared, &held.queue, feeds, meters, is_alone)?;
+        let fan_out = FanOut::new(feeds, &held.consumer).counting(&held.queue).with_history(history);
         Ok(OpenQueue { fan_out, held, relay_claims, relay: None })
     }
 
@@ -142,6 +147,7 @@ impl Reconciler {
             }
         }
         self.renew_relays();
+        self.histories.look(|path| self.served.iter().any(|served| served.path == path));
     }
 
     /// Has those queues connected anew that have a relay to be replaced.
@@ -277,8 +283,9 @@ impl Reconciler {
         self.relays.abandon(why);
     }
 
-    /// Tells whether everything was delivered.
-    pub(super) fn finish(self) -> bool {
+    /// Tells whether everything was delivered. `failed_queue` is that of a command that has failed.
+    pub(super) fn finish(self, failed_queue: Option<&Path>) -> bool {
+        self.histories.finish(failed_queue);
         !self.has_backlog && !self.relays.has_backlog
     }
 }

@@ -126,13 +126,14 @@ impl Relays {
     }
 
     /// Puts a relay in front of each of the queue's sinks that has one or should have, and shows all
-    /// of them in the queue's file. `feeds` has the real sinks. Only a queue that `is_alone` in filling
+    /// of them in the queue's file, before `history_meters`. `feeds` has the real sinks. Only a queue that `is_alone` in filling
     /// its relays may replace them.
     pub(super) fn connect(
         &mut self,
         prepared: &PreparedQueue,
         queue: &Queue,
         feeds: Vec<SinkFeed>,
+        history_meters: Vec<Arc<Meter>>,
         is_alone: bool,
     ) -> Result<(Vec<SinkFeed>, RelayClaims), String> {
         let (name, sinks) = (&prepared.config.name, &prepared.config.sinks);
@@ -162,6 +163,7 @@ impl Relays {
         // A file that has been removed goes on filling the relays, and its successor shows them.
         if queue.is_at_path() {
             let left_behind = self.left_behind(prepared, &places);
+            meters.extend(history_meters);
             meters.extend(left_behind.iter().map(|(meter, _)| Arc::clone(meter)));
             Board::show(name, queue, &meters)?;
             files.iter().for_each(|file| file.show_backlog());

@@ -3,6 +3,7 @@
 mod contract;
 mod datagram;
 mod descriptor;
+pub mod dump;
 mod event;
 pub mod file;
 pub mod file_lock;

@@ -7,7 +7,7 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 
 /// Gives `file` the group that the configuration asks for, if it does.
-pub(super) fn set_group(file: &File, group: Option<u32>) -> io::Result<()> {
+pub fn set_group(file: &File, group: Option<u32>) -> io::Result<()> {
     let Some(group) = group else { return Ok(()) };
     fchown(file, None, Some(group)).map_err(|error| {
         io::Error::other(format!("cannot give it the group {group}: {error}; add the daemon's user to that group"))

@@ -10,7 +10,7 @@ pub(super) fn is_passing(error: &io::Error) -> bool {
 }
 
 /// The error with its way out.
-pub(super) fn explain(error: io::Error) -> Failure {
+pub fn explain(error: io::Error) -> Failure {
     let hint = match error.raw_os_error() {
         Some(libc::ENOSPC | libc::EDQUOT) => "; make room",
         Some(libc::EFBIG) => "; rotate the file, or raise the limit on file size",

@@ -9,7 +9,7 @@ use super::access::set_group;
 
 /// Makes `folder` and its missing parents. Whatever the umask, they let in whom `file_mode` lets in.
 /// They belong to `group`, if one is given.
-pub(super) fn make_folders(folder: &Path, file_mode: Option<u32>, group: Option<u32>) -> io::Result<()> {
+pub fn make_folders(folder: &Path, file_mode: Option<u32>, group: Option<u32>) -> io::Result<()> {
     if file_mode.is_none() && group.is_none() {
         return fs::create_dir_all(folder);
     }

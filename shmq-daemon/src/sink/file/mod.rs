@@ -23,5 +23,8 @@ mod tag_files;
 mod template;
 mod writer;
 
+pub(super) use access::set_group;
+pub(super) use failure::explain;
+pub(super) use folder::make_folders;
 pub use rotate::finish_tidying;
 pub use settings::FileSettings;

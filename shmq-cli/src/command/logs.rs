@@ -1,0 +1,212 @@
+//! `shmq logs`.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Args;
+use shmq_core::Entry;
+use shmq_core::internal::{LogReader, Page};
+
+use crate::display::{DisplayOptions, Printer};
+use crate::filter::{FilterOptions, Matcher};
+use crate::screen::{note, shown};
+use crate::stop::Stop;
+
+/// The shortest and the longest pause between looks. Nothing wakes a reader that may not write.
+const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(20)];
+/// How many records `--follow` begins with, unless it is told where to begin.
+const BEFORE_FOLLOWING: usize = 10;
+
+/// Show a queue's history and then its pending records
+///
+/// shmqd keeps a history if it is given one: the newest records of every level, whatever its sinks take.
+/// This needs read permission only, and works while shmqd is down and on a copy.
+#[derive(Args)]
+#[command(after_help = "Examples:\n  shmq logs app -f\n  shmq logs app --pid 4711 -n 20\n  \
+                        shmq logs app --since 09:30 --until 09:35 --level warning --local\n  \
+                        shmq logs app --grep 'timed? ?out' --field user=ann --format json")]
+pub struct Logs {
+    /// The queue's name or path, or the path of a history
+    pub queue: PathBuf,
+
+    /// Go on with new records until interrupted, or until the time of --until
+    #[arg(short, long)]
+    follow: bool,
+
+    /// Begin with the last N records that pass the filters [default: all, or 10 with --follow and no --since]
+    #[arg(short = 'n', long, value_name = "N", value_parser = record_count)]
+    lines: Option<usize>,
+
+    #[command(flatten)]
+    filters: FilterOptions,
+
+    #[command(flatten)]
+    display: DisplayOptions,
+}
+
+fn record_count(text: &str) -> Result<usize, &'static str> {
+    if text.trim().eq_ignore_ascii_case("all") {
+        return Ok(usize::MAX);
+    }
+    text.trim().parse().map_err(|_| "expected a number of records, or all")
+}
+
+impl Logs {
+    pub fn run(&self) -> Result<()> {
+        let mut matcher = self.filters.matcher()?;
+        let mut printer = self.display.printer(true, Stop::default())?;
+        let mut reader = LogReader::open(&self.queue)?;
+        self.filters.explain_times(self.display.local);
+        self.explain_history(&reader, &matcher);
+        let by_default = (self.follow && matcher.range().since.is_none()).then_some(BEFORE_FOLLOWING);
+        match self.lines.or(by_default).filter(|&count| count != usize::MAX) {
+            Some(count) => self.print_last(count, &mut reader, &mut matcher, &mut printer)?,
+            None => print_all(&mut reader, &mut matcher, &mut printer)?,
+        }
+        if self.follow {
+            self.follow(&mut reader, &mut matcher, &mut printer)?;
+        }
+        match reader.history_error() {
+            Some(error) => bail!("the history is left out: {error}"),
+            None => Ok(()),
+        }
+    }
+
+    /// Says what is asked for and cannot be shown.
+    fn explain_history(&self, reader: &LogReader, matcher: &Matcher<'_>) {
+        if let Some(error) = reader.history_error() {
+            // Otherwise it is the last word, and the exit status.
+            if self.follow {
+                note(format_args!("the history is left out: {error}"));
+            }
+            return;
+        }
+        let Some(extent) = reader.extent() else {
+            return note(format_args!(
+                "queue {} has no history, so only pending records show; for one, start shmqd with \
+                 --history 64MiB, or set history = \"64MiB\" in its configuration",
+                shown(&self.queue)
+            ));
+        };
+        let range = matcher.range();
+        let Some(asked) = range.since.or(range.until) else { return };
+        match extent.begins_at {
+            Some(begins_at) if asked < begins_at => {
+                note(format_args!("the history begins later, at {}", self.display.time(begins_at)));
+            }
+            Some(_) => {}
+            None => note("the history is empty"),
+        }
+    }
+
+    fn print_last(
+        &self,
+        count: usize,
+        reader: &mut LogReader,
+        matcher: &mut Matcher<'_>,
+        printer: &mut Printer,
+    ) -> Result<()> {
+        // A matcher learns from the order of entries, so the way back has its own.
+        let mut backwards = self.filters.matcher()?;
+        let mut found = 0;
+        reader.rewind(|page| {
+            found += page.entries().filter(|entry| is_record(entry) && backwards.wants(entry)).count();
+            found >= count
+        })?;
+        let mut tail = Tail::default();
+        while let Some(page) = reader.next_page()? {
+            tail.push(Chosen::of(page, matcher), count);
+        }
+        tail.print(count, printer)
+    }
+
+    fn follow(&self, reader: &mut LogReader, matcher: &mut Matcher<'_>, printer: &mut Printer) -> Result<()> {
+        reader.follow();
+        let mut pause = PAUSES[0];
+        while printer.is_wanted() {
+            if matcher.range().is_over() {
+                reader.end_at_present();
+                return print_all(reader, matcher, printer);
+            }
+            // Before the read, so that all that the file got while it had its name is shown.
+            let is_at_path = reader.is_at_path();
+            if let Some(page) = reader.next_page()? {
+                printer.print(page.entries().filter(|entry| matcher.wants(entry)))?;
+                pause = PAUSES[0];
+            } else if is_at_path {
+                std::thread::sleep(pause);
+                pause = PAUSES[1].min(2 * pause);
+            } else {
+                bail!("cannot follow queue {}: it was removed", shown(&self.queue));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn print_all(reader: &mut LogReader, matcher: &mut Matcher<'_>, printer: &mut Printer) -> Result<()> {
+    while printer.is_wanted()
+        && let Some(page) = reader.next_page()?
+    {
+        printer.print(page.entries().filter(|entry| matcher.wants(entry)))?;
+    }
+    Ok(())
+}
+
+fn is_record(entry: &Entry<'_>) -> bool {
+    matches!(entry, Entry::Record(_))
+}
+
+/// A page, and which of its entries are wanted.
+struct Chosen {
+    page: Page,
+    is_wanted: Vec<bool>,
+    records: usize,
+}
+
+impl Chosen {
+    fn of(page: Page, matcher: &mut Matcher<'_>) -> Self {
+        let is_wanted = page.entries().map(|entry| matcher.wants(&entry)).collect();
+        let mut chosen = Self { page, is_wanted, records: 0 };
+        chosen.records = chosen.entries().filter(is_record).count();
+        chosen
+    }
+
+    fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.page.entries().zip(&self.is_wanted).filter_map(|(entry, &is_wanted)| is_wanted.then_some(entry))
+    }
+}
+
+/// The pages that hold the last few wanted records, and the reports of loss among and after them.
+#[derive(Default)]
+struct Tail {
+    pages: VecDeque<Chosen>,
+    records: usize,
+}
+
+impl Tail {
+    fn push(&mut self, chosen: Chosen, count: usize) {
+        if chosen.is_wanted.contains(&true) {
+            self.records += chosen.records;
+            self.pages.push_back(chosen);
+        }
+        while let Some(oldest) = self.pages.front().filter(|oldest| self.records - oldest.records >= count) {
+            self.records -= oldest.records;
+            self.pages.pop_front();
+        }
+    }
+
+    fn print(&self, count: usize, printer: &mut Printer) -> Result<()> {
+        let mut surplus = self.records.saturating_sub(count);
+        for chosen in &self.pages {
+            printer.print(chosen.entries().skip_while(|entry| {
+                let is_surplus = surplus > 0;
+                surplus -= usize::from(is_surplus && is_record(entry));
+                is_surplus
+            }))?;
+        }
+        Ok(())
+    }
+}

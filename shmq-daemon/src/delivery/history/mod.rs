@@ -1,0 +1,12 @@
+//! Keeping a queue's history, and the dumps that are taken from it.
+//!
+//! The queue's own thread adds each batch, watches for the records that call for a dump, and copies the
+//! stretch before one while the history still has it. A thread of the dump's writes the file.
+
+mod dump_thread;
+mod excerpt;
+mod pace;
+mod recorder;
+mod watch;
+
+pub use recorder::{HistoryFeed, Recorder};
