@@ -2,9 +2,11 @@
 
 use std::cmp::Reverse;
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
 
 use anstyle::Style;
 use serde::{Serialize, Serializer};
+use shmq_core::internal::{Extent, LogReader};
 use shmq_core::{Error, Inspector, Origin, ProducerStatus};
 use shmq_program::metrics::Sample;
 use shmq_program::sink_table::{SinkFigures, State};
@@ -49,9 +51,26 @@ pub struct Figures {
     pub sinks: Vec<SinkFigures>,
     #[serde(flatten)]
     pub traffic: Traffic,
+    pub history: Option<History>,
     /// What all of these were taken from.
     #[serde(skip)]
     pub sample: Sample,
+}
+
+#[derive(Serialize)]
+pub struct History {
+    pub size_bytes: u64,
+    /// Reports of loss count too.
+    pub records: u64,
+    pub oldest_age_seconds: Option<f64>,
+}
+
+impl From<Extent> for History {
+    fn from(extent: Extent) -> Self {
+        let oldest = extent.begins_at.map(|nanos| SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos));
+        let oldest_age_seconds = oldest.map(|time| time.elapsed().unwrap_or_default().as_secs_f64());
+        Self { size_bytes: extent.size, records: extent.entries, oldest_age_seconds }
+    }
 }
 
 #[derive(Serialize)]
@@ -134,6 +153,7 @@ impl Figures {
             producers,
             sinks,
             traffic,
+            history: LogReader::extent_beside(inspector.path()).map(Into::into),
             sample,
         }
     }

@@ -23,12 +23,10 @@ mod command;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 fn main() -> ExitCode {
     shmq_program::child::survive_file_size_limit();
     shmq_core::survive_truncation();
-    let command = command::Cli::parse().command;
+    let command = command::Cli::parse_or_exit().command;
     let error = match command.run() {
         Ok(status) => return status,
         Err(error) => error,

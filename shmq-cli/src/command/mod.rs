@@ -20,6 +20,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, Parser, Subcommand};
 
 const AFTER_HELP: &str = "\
@@ -39,6 +40,22 @@ Example:
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Cli {
+    /// Reads the command line. The names that other tools have for `logs` get a pointer to it.
+    pub fn parse_or_exit() -> Self {
+        Self::try_parse().unwrap_or_else(|mut error| {
+            let tip = match error.get(ContextKind::InvalidSubcommand).map(ToString::to_string).as_deref() {
+                Some("tail") => "for the latest records, use 'shmq logs QUEUE -n 10', and add --follow for new ones",
+                Some("follow") => "for records as they come, use 'shmq logs QUEUE --follow'",
+                _ => error.exit(),
+            };
+            error.remove(ContextKind::SuggestedSubcommand);
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+            error.exit()
+        })
+    }
 }
 
 #[derive(Subcommand)]

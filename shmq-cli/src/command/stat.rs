@@ -7,7 +7,7 @@ use clap::Args;
 use shmq_core::{Inspector, Level};
 use shmq_program::value::show_size;
 
-use crate::figures::{Figures, sink_style};
+use crate::figures::{Figures, History, sink_style};
 use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};
 use crate::table::{self, cell, count};
 use crate::traffic;
@@ -58,6 +58,7 @@ fn summary(queue: &Figures) -> String {
         ("producers", (format!("{alive} alive, of {most} at most"), PLAIN)),
         ("consumer", queue.consumer_state()),
     ];
+    lines.extend(queue.history.iter().map(|kept| ("history", (history(kept), PLAIN))));
     lines.extend(levels(queue).map(|levels| ("level", (levels, PLAIN))));
     lines.extend(queue.lock_error.iter().map(|error| ("locks", (error.clone(), BAD))));
     lines.extend(queue.consumer_errors.iter().map(|error| (queue.error_label(), (error.clone(), BAD))));
@@ -65,6 +66,12 @@ fn summary(queue: &Figures) -> String {
         format!("{}{}\n", paint(&format!("{label:12}"), HEADING), paint(text, *style))
     };
     lines.iter().map(line).collect()
+}
+
+/// `64 MiB with 512,000 records, the oldest 4m old`
+fn history(kept: &History) -> String {
+    let oldest = kept.oldest_age_seconds.map(|seconds| format!(", the oldest {} old", age(seconds)));
+    format!("{} with {}{}", show_size(kept.size_bytes), Count(kept.records, "record"), oldest.unwrap_or_default())
 }
 
 /// `warning, debug for web`, unless no level is set.

@@ -13,6 +13,7 @@ mod flooder;
 mod inspect;
 mod level;
 mod lifecycle;
+mod logs;
 mod peek;
 mod reading;
 mod run;

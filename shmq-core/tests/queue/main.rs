@@ -5,6 +5,7 @@ mod damage;
 mod damage_ends;
 mod files;
 mod fixture;
+mod history;
 mod inspection;
 mod levels;
 mod model;

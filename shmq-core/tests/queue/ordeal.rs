@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use shmq_core::internal::{HistoryWriter, LogReader};
 use shmq_core::{Entries, Entry, Inspector, Limit, Options, Order, Queue};
 
 /// Writes a small queue with several lanes, acknowledged and pinned records, fields and drops.
@@ -60,4 +61,58 @@ pub fn survive(path: &Path) -> Option<bool> {
         consumer.reclaim().unwrap();
     }
     Some(arrived)
+}
+
+/// Moves all that is pending into `history`, unless that fails.
+fn keep(queue: &Queue, history: &mut HistoryWriter) -> Result<(), shmq_core::Error> {
+    let mut consumer = queue.consumer().unwrap();
+    history.attach(queue)?;
+    loop {
+        let mut batch = consumer.take(Limit::bytes(4000)).unwrap();
+        if batch.is_empty() {
+            return Ok(());
+        }
+        batch.pin();
+        history.add(&batch, |_, _, _| {})?;
+        batch.ack();
+    }
+}
+
+/// Passes more through the queue than a history of 64 KiB holds.
+fn overflow(queue: &Queue, history: &mut HistoryWriter) -> Result<(), shmq_core::Error> {
+    for _ in 0..4 {
+        keep(queue, history)?;
+        let mut producer = queue.producer("filler").unwrap();
+        (0..100).for_each(|turn| producer.append(&[b'h'; 400][..4 * turn]).unwrap());
+    }
+    Ok(())
+}
+
+/// Writes a small queue with pending records, and beside it a history of 64 KiB that has discarded some.
+pub fn lived_in_with_history(path: &Path, order: Order) {
+    lived_in(path, order);
+    let queue = Queue::open(path).unwrap();
+    overflow(&queue, &mut HistoryWriter::create(&queue, 64 << 10, None).unwrap()).unwrap();
+}
+
+/// Reads, resizes and fills the history of the sound queue at `path`. Returns whether a pending record could be read.
+pub fn survive_history(path: &Path) -> bool {
+    let queue = Queue::open(path).unwrap();
+    queue.producer("late").unwrap().append(b"still shows").unwrap();
+    let (mut reader, mut is_shown) = (LogReader::open(path).unwrap(), false);
+    reader.extent();
+    reader.rewind(|page| page.entries().count() == usize::MAX).unwrap();
+    to_the_end(|| {
+        let Some(page) = reader.next_page().unwrap() else { return 0 };
+        is_shown |=
+            page.entries().any(|entry| matches!(entry, Entry::Record(record) if record.message() == b"still shows"));
+        1
+    });
+    if let Ok(Some(mut history)) = HistoryWriter::open(&queue) {
+        let _ = history.read_from(7, |_, _| {});
+        let _ = overflow(&queue, &mut history);
+        let _ = history.rewind_from(history.appended() / 2, |_| false);
+        let _ = HistoryWriter::create(&queue, 96 << 10, Some(&history));
+    }
+    is_shown
 }

@@ -1,0 +1,192 @@
+//! The dump sink.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use shmq_core::{Level, Log, Producer, WhenFull};
+use shmq_program::sink_table::State;
+
+use crate::history::sink_figures;
+use crate::site::{PATIENCE, Site, append, assert_same, deliver, eventually, file_sink, numbers, read};
+
+fn with_dumps(site: &Site, history: &str, keys: &str, other_sinks: &str) -> Command {
+    let dump = format!("[[queue.app.sink]]\ntype = 'dump'\npath = 'dumps'\nformat = 'raw'\n{keys}\n");
+    site.configure(format!("[queue.app]\nsize = '1MiB'\nhistory = '{history}'\n{dump}{other_sinks}"))
+}
+
+fn log(producer: &mut Producer, level: Level, message: &str) {
+    producer.append_all([Log::new(level, message)], WhenFull::KeepAfter(PATIENCE)).unwrap();
+}
+
+/// The text of each dump, the oldest first.
+fn dumps(site: &Site) -> Vec<String> {
+    let files = fs::read_dir(site.path("dumps")).into_iter().flatten().map(|file| file.unwrap());
+    let mut paths: Vec<_> =
+        files.filter(|file| file.file_name().to_string_lossy().starts_with("app-2")).map(|file| file.path()).collect();
+    paths.sort();
+    paths.iter().map(|path| read(path)).collect()
+}
+
+#[track_caller]
+fn wait_for_dump_ending(site: &Site, end: &str) -> Vec<String> {
+    eventually(&format!("a dump ends with {end:?}"), || dumps(site).last().is_some_and(|dump| dump.ends_with(end)));
+    dumps(site)
+}
+
+#[test]
+fn a_dump_has_the_last_stretch_of_all_processes_and_levels_and_ends_with_its_trigger() {
+    let site = Site::default();
+    let [mut web, mut db] = ["web", "db"].map(|tag| site.queue("app").producer(tag).unwrap());
+    log(&mut web, Level::Info, "too early");
+    let early = Instant::now();
+    let daemon = site.start(&mut with_dumps(&site, "1MiB", "last = '1s'\ntags = 'web'\nmode = '0604'", ""));
+    eventually("the stretch has passed", || early.elapsed() > Duration::from_millis(1100));
+    log(&mut db, Level::Error, "not web's");
+    log(&mut web, Level::Warning, "not severe enough");
+    web.append_all(
+        [Log::new(Level::Debug, "detail"), Log::new(Level::Error, "boom"), Log::new(Level::Info, "later")],
+        WhenFull::Drop,
+    )
+    .unwrap();
+    daemon.stop();
+    assert_eq!(dumps(&site), ["not web's\nnot severe enough\ndetail\nboom\n"]);
+    let files: Vec<_> =
+        fs::read_dir(site.path("dumps")).unwrap().map(|file| file.unwrap().metadata().unwrap()).collect();
+    assert_eq!((files.len(), files[0].mode() & 0o777), (1, 0o604));
+    site.start(&mut site.shmqd("--config shmqd.toml")).stop();
+    assert_eq!(dumps(&site).len(), 1);
+}
+
+#[test]
+fn a_flood_after_a_trigger_does_not_take_its_stretch_away() {
+    let site = Site::default();
+    let mut producer = site.producer("app");
+    let daemon = site.start(&mut with_dumps(&site, "128KiB", "last = '1h'", ""));
+    for (start, trigger) in [(0, "first"), (100_000, "held")] {
+        append(&mut producer, start..start + 50_000);
+        log(&mut producer, Level::Error, trigger);
+        append(&mut producer, start + 50_000..start + 100_000);
+    }
+    daemon.stop();
+    let dumps = dumps(&site);
+    assert_eq!(dumps.len(), 2);
+    for (dump, (end, trigger)) in dumps.iter().zip([(50_000, "first\n"), (150_000, "held\n")]) {
+        assert!(dump.lines().count() > 1000);
+        assert_same(dump, &(numbers(end + 1 - dump.lines().count()..end) + trigger));
+    }
+}
+
+#[test]
+fn a_storm_gives_few_dumps_and_its_last_error_is_in_one() {
+    let site = Site::default();
+    let mut producer = site.producer("app");
+    (0..10_000).for_each(|number| log(&mut producer, Level::Error, &number.to_string()));
+    let _daemon = site.start(&mut with_dumps(&site, "1MiB", "last = '1s'", ""));
+    let dumps = wait_for_dump_ending(&site, "9999\n");
+    assert!(dumps.len() <= 4 && dumps[0] == "0\n", "{} dumps", dumps.len());
+}
+
+#[test]
+fn keep_removes_the_oldest_dumps_of_its_own_queue_and_no_other_file() {
+    let site = Site::default();
+    let others = ["app-notes.log", "app-x-2020-01-01T00-00-00.000000Z.log", "db-2020-01-01T00-00-00.000000Z.log"];
+    fs::create_dir(site.path("dumps")).unwrap();
+    others.iter().for_each(|name| fs::write(site.path("dumps").join(name), "").unwrap());
+    for round in 0..4 {
+        log(&mut site.producer("app"), Level::Critical, &round.to_string());
+        site.start(&mut with_dumps(&site, "1MiB", "keep = 2\nlast = '1h'", "")).stop();
+    }
+    assert_eq!(dumps(&site), [numbers(0..3), numbers(0..4)]);
+    assert_eq!(fs::read_dir(site.path("dumps")).unwrap().count(), others.len() + 2);
+}
+
+#[test]
+fn a_dump_that_cannot_be_written_holds_up_nobody_and_comes_later_even_after_a_kill() {
+    for is_killed in [false, true] {
+        let site = Site::default();
+        fs::write(site.path("dumps"), "").unwrap();
+        let mut producer = site.producer("app");
+        let mut shmqd = with_dumps(&site, "4MiB", "", &file_sink("app", "log", ""));
+        let mut daemon = site.start(&mut shmqd);
+        log(&mut producer, Level::Error, "boom");
+        daemon.wait_for("its dump waits");
+        deliver(&mut producer, 0..50_000);
+        assert_same(&site.read("log"), &("boom\n".to_owned() + &numbers(0..50_000)));
+        eventually("it shows", || sink_figures(&site, "dump").state == State::Failing);
+        if is_killed {
+            drop(daemon);
+            daemon = site.start(&mut shmqd);
+        }
+        fs::remove_file(site.path("dumps")).unwrap();
+        assert_eq!(wait_for_dump_ending(&site, "boom\n"), ["boom\n"]);
+        daemon.stop();
+    }
+}
+
+#[test]
+fn a_dump_that_the_disk_takes_in_part_does_not_appear() {
+    let site = Site::default();
+    let mut producer = site.producer("app");
+    site.start(&mut with_dumps(&site, "4MiB", "last = '1h'", "")).stop();
+    let mut limited = site.command("sh");
+    limited.args(["-c", "ulimit -f 100; exec \"$0\" --config shmqd.toml", crate::site::SHMQD]);
+    let daemon = site.start(&mut limited);
+    append(&mut producer, 0..50_000);
+    log(&mut producer, Level::Error, "boom");
+    assert!(daemon.stop().contains("is left with a dump that it could not write"));
+    assert_eq!(fs::read_dir(site.path("dumps")).unwrap().count(), 0);
+    site.start(&mut site.shmqd("--config shmqd.toml")).stop();
+    assert_same(&dumps(&site).concat(), &(numbers(0..50_000) + "boom\n"));
+}
+
+#[test]
+fn an_error_behind_a_failing_sink_gets_its_dump_and_no_second_one() {
+    let site = Site::default();
+    symlink("/dev/full", site.path("log")).unwrap();
+    let mut producer = site.producer("app");
+    let daemon = site.start(&mut with_dumps(&site, "1MiB", "last = '1h'", &file_sink("app", "log", "")));
+    append(&mut producer, 0..3);
+    daemon.wait_for("is failing");
+    log(&mut producer, Level::Error, "boom");
+    append(&mut producer, 3..5);
+    wait_for_dump_ending(&site, "boom\n");
+    fs::remove_file(site.path("log")).unwrap();
+    deliver(&mut producer, 5..6);
+    daemon.stop();
+    assert_eq!(dumps(&site), ["0\n1\n2\nboom\n"]);
+}
+
+#[test]
+fn a_command_that_fails_or_is_killed_leaves_a_dump_and_one_that_succeeds_none() {
+    for (ending, status, expected) in
+        [("exit 0", 0, &[][..]), ("exit 3", 3, &["last words\n"]), ("kill -9 $$", 137, &["last words\n"])]
+    {
+        let site = Site::default();
+        let mut shmqd = with_dumps(&site, "1MiB", "", "");
+        shmqd.args(["--capture", "--", "sh", "-c", &format!("echo last words; {ending}")]);
+        assert_eq!(site.run(&mut shmqd).0, Some(status));
+        assert_eq!(dumps(&site), expected);
+    }
+}
+
+#[test]
+fn wrong_keys_are_refused_with_their_cause() {
+    let site = Site::default();
+    let dump = "[[queue.app.sink]]\ntype = 'dump'\n";
+    for (history, keys, cause) in [
+        ("", "path = 'd'", "give the queue one"),
+        ("history = '1KiB'", "path = 'd'", "64KiB to 1TiB"),
+        ("history = true", "path = 'd'", "a size such as"),
+        ("history = '1MiB'", "", "missing key `path`"),
+        ("history = '1MiB'", "path = '~/d'", "the full path of a folder"),
+        ("history = '1MiB'", "path = 'd'\nkeep = 0", "from 1 to"),
+        ("history = '1MiB'", "path = 'd'\nlast = '0s'", "no time at all"),
+        ("history = '1MiB'", "path = 'd'\nspool = '1GiB'", "unknown key `spool`"),
+    ] {
+        let (status, messages) =
+            site.run(site.configure(format!("[queue.app]\n{history}\n{dump}{keys}")).arg("--check"));
+        assert!(status == Some(1) && messages.contains(cause), "{keys}: {messages}");
+    }
+}
