@@ -1,16 +1,20 @@
-# Two C and two Rust producers append to a private queue, and shmqd prints the merged log.
+# The demo. It is built without optimisation, which takes a fraction of the time.
 
-.PHONY: demo
-demo: $(RELEASE)/examples/c-producer $(RELEASE)/examples/producer
-	@echo
-	@cd $(RELEASE)/examples && ../shmqd --output - -- \
-		sh -ec './c-producer web & a=$$!; ./c-producer cache & b=$$!; ./producer db & c=$$!; ./producer jobs; \
-		wait $$a; wait $$b; wait $$c'
+DEMO := $(TARGET_DIR)/debug
 
-$(RELEASE)/examples/c-producer: examples/c/producer.c $(RELEASE)/libshmq.so
-	@mkdir -p $(@D)
-	$(CC) $(C_WARNINGS) $(CFLAGS) -Iinclude -o $@ $< -L$(RELEASE) -lshmq -Wl,-rpath,'$$ORIGIN/..'
+.PHONY: demo demo-programs test-demo
+demo: demo-programs
+	@examples/demo.sh '$(DEMO)'
 
-$(RELEASE)/examples/producer: shmq-core/examples/producer.rs $(RELEASE)/libshmq_ffi.a
-	$(CARGO) build --release --locked -p shmq-core --example producer
-	@touch $@
+demo-programs:
+	$(CARGO) build --locked --lib --bins --example producer
+	@touch '$(DEMO)/libshmq_ffi.a'
+	@$(MAKE) --no-print-directory '$(DEMO)/examples/c-producer' '$(DEMO)/examples/c-worker'
+
+$(DEMO)/examples/c-%: examples/c/%.c $(DEMO)/libshmq.so
+	$(CC) $(C_WARNINGS) $(CFLAGS) -Iinclude -o $@ $< -L$(DEMO) -lshmq -Wl,-rpath,'$$ORIGIN/..'
+
+SYSTEM_TESTS += test-demo
+test-demo: demo-programs
+	shown=$$(examples/demo.sh '$(DEMO)') && test "$$(echo "$$shown" | grep -c ' NOTICE .*done')" = 4 && \
+		test "$$(echo "$$shown" | grep -o -e 'job 42' -e 'allocating 30.2 GiB' | xargs)" = 'job 42 job 42 allocating 30.2 GiB'

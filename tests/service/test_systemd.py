@@ -95,6 +95,13 @@ class Service(unittest.TestCase):
             self.assertIn(f"/{end}\n", files + "\n")
         self.assertIn(CONFIG, self.machine.run("dpkg-query -W -f '${Conffiles}' shmq"))
 
+    def test_a_member_reads_the_history_after_a_restart_and_a_stranger_cannot(self) -> None:
+        self.machine.run(f"echo last words | shmq send {QUEUE} --tag remembered --level debug")
+        self.assertEqual(self.journal("-t remembered -o cat"), ["last words"])
+        self.machine.run("systemctl restart shmqd")
+        self.assertEqual(self.machine.run(f"shmq logs {QUEUE} --tag remembered --format raw", "member"), "last words")
+        self.assertIn("denied", self.machine.run(f"shmq logs /run/shmq/{QUEUE}.history 2>&1 || true", "stranger"))
+
     def test_the_exposure_is_two_at_most(self) -> None:
         found = re.search(r"level for shmqd.service: (\S+)", self.machine.run("systemd-analyze security shmqd"))
         assert found

@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::process::Stdio;
 
 use crate::site::{Daemon, SHMQD, Site, append, deliver, eventually, file_sink};
 
@@ -73,4 +74,46 @@ fn a_group_that_is_not_permitted_is_a_failure_that_leaves_no_file() {
         assert!(start_as(&site, USER, USER).stop().contains("add the daemon's user to that group"));
         assert_eq!((site.names("log"), site.status("app").pending), (vec![], 1));
     }
+}
+
+#[test]
+fn a_history_is_as_private_as_its_queue_or_more_so() {
+    let cases = [
+        ((0, 0), (USER, GROUP, 0o640), (USER, GROUP, 0o640)),
+        ((USER, GROUP), (0, GROUP, 0o060), (USER, GROUP, 0o660)),
+        ((USER, USER), (USER, GROUP, 0o664), (USER, USER, 0o644)),
+        ((USER, USER), (USER, GROUP, 0o606), (USER, USER, 0o600)),
+    ];
+    for ((user, group), of_queue, of_history) in cases {
+        let site = Site::default();
+        site.configure("[queue.app]\nhistory = '1MiB'");
+        let _daemon = start_as(&site, user, group);
+        set_access(&site, "app", of_queue);
+        eventually(&format!("the history has {of_history:?}"), || access(&site, "app.history") == of_history);
+    }
+}
+
+#[test]
+fn a_history_gets_and_loses_the_access_control_list_of_its_queue() {
+    let site = Site::default();
+    site.configure("[queue.app]\nhistory = '1MiB'");
+    let _daemon = start_as(&site, USER, GROUP);
+    let list = |name| site.command("getfacl").args(["-cn", name]).stdout(Stdio::piped()).output().unwrap().stdout;
+    for change in [&["-m", "user:61003:r"][..], &["-b"]] {
+        let before = list("app");
+        assert!(site.command("setfacl").args(change).arg("app").status().unwrap().success());
+        assert_ne!(list("app"), before);
+        eventually("the lists are the same", || list("app.history") == list("app"));
+    }
+}
+
+#[test]
+fn a_history_that_belongs_to_a_stranger_gets_no_records() {
+    let site = Site::default();
+    let mut shmqd = site.configure("[queue.app]\nhistory = '1MiB'");
+    site.start(&mut shmqd).stop();
+    set_access(&site, "app.history", (USER, USER, 0o666));
+    append(&mut site.producer("app"), 0..1);
+    assert!(site.start(&mut shmqd).stop().contains("somebody else's file"));
+    assert_eq!(site.status("app").pending, 1);
 }
