@@ -86,8 +86,19 @@ impl Client {
 
 /// Starts shmqd on the queue that [`Inlet::create_queue`] made in `scratch`.
 pub fn start_shmqd(shmqd: &Path, scratch: &Scratch, output: &Path, format: &str, cores: Cores) -> Result<Program> {
+    start_shmqd_with(shmqd, scratch, output, &["--format", format], cores)
+}
+
+/// The same with any further options.
+pub fn start_shmqd_with(
+    shmqd: &Path,
+    scratch: &Scratch,
+    output: &Path,
+    options: &[&str],
+    cores: Cores,
+) -> Result<Program> {
     let mut command = Command::new(shmqd);
-    command.arg("--queue").arg(scratch.join("queue")).arg("--output").arg(output).args(["--format", format]);
+    command.arg("--queue").arg(scratch.join("queue")).arg("--output").arg(output).args(options);
     let mut program = Program::start(command.env_remove("NOTIFY_SOCKET"), cores.consumer)?;
     program.wait_for("its file", |_| Ok(output.exists()))?;
     Ok(program)

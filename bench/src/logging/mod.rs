@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod corpus;
+pub mod journal;
 pub mod logger;
 pub mod lttng;
 #[cfg(feature = "rust-loggers")]

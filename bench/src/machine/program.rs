@@ -18,10 +18,10 @@ use std::{env, fs, io};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Looks in `PATH` and in `/usr/sbin`, which an ordinary user's `PATH` lacks.
+/// Looks in `PATH` and in the folders of daemons, which an ordinary user's `PATH` lacks.
 pub fn find(name: &str, package: &str) -> Result<PathBuf> {
     env::split_paths(&env::var_os("PATH").unwrap_or_default())
-        .chain([PathBuf::from("/usr/sbin")])
+        .chain(["/usr/sbin", "/usr/lib/systemd"].map(PathBuf::from))
         .map(|folder| folder.join(name))
         .find(|path| path.is_file())
         .ok_or_else(|| Missing::error(format!("{name} is missing; install the Debian package {package}")))

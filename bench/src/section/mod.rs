@@ -4,6 +4,7 @@ mod append_latency;
 mod calls;
 mod footprint;
 mod formatted;
+mod history;
 mod idle_producers;
 mod independence;
 mod logs;
@@ -48,6 +49,8 @@ pub enum Section {
     SocketInput,
     /// A file beside a hung collector, and a spool for one that is away
     Independence,
+    /// What a history costs a file, and `shmq logs` beside journalctl
+    History,
     /// One busy producer beside 1,000 idle ones
     IdleProducers,
     /// An idle daemon's CPU time and wake-ups, and a lone record's delay
@@ -72,6 +75,7 @@ impl Section {
             Self::Parsing => parsing::measure(run),
             Self::SocketInput => socket_input::measure(run),
             Self::Independence => independence::measure(run),
+            Self::History => history::measure(run),
             Self::IdleProducers => idle_producers::measure(run),
             Self::QuietDaemon => quiet_daemon::measure(run),
             Self::Footprint => footprint::measure(run),
@@ -96,6 +100,7 @@ pub fn contender_names() -> PossibleValuesParser {
         names::<parsing::Parser>(),
         names::<socket_input::Receiver>(),
         names::<independence::Setting>(),
+        names::<history::Setting>(),
     ];
     PossibleValuesParser::new(BTreeSet::from_iter(all.concat()))
 }

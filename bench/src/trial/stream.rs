@@ -3,7 +3,9 @@
 use super::window::{Window, stage};
 use crate::logging::audit::Audit;
 use crate::logging::corpus::Corpus;
-use crate::logging::logger::{Inlet, Route, Tuning, start_configured_shmqd, start_rsyslog, start_shmqd};
+use crate::logging::logger::{
+    Inlet, Route, Tuning, start_configured_shmqd, start_rsyslog, start_shmqd, start_shmqd_with,
+};
 use crate::machine::cores::Cores;
 use crate::machine::crew::{Crew, park};
 use crate::machine::program::Program;
@@ -12,6 +14,8 @@ use crate::machine::shared::{Counters, Gauge, prefault};
 use crate::run::Site;
 use anyhow::Result;
 use shmq_core::Options;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -47,6 +51,20 @@ impl Stream {
         let sinks = [other_sink.into(), format!("type = 'file'\npath = {output:?}")];
         let daemon = start_configured_shmqd(&site.built("shmqd")?, &scratch, folder.path(), &sinks, cores)?;
         Ok(Self { daemon, inlet, output, json: false, _folders: (scratch, folder) })
+    }
+
+    /// Starts shmqd with a text file and further options.
+    pub fn start_with_options(site: &Site, options: &[&str], cores: Cores) -> Result<Self> {
+        let (scratch, folder) = (Scratch::new()?, site.folder()?);
+        let (output, inlet) = (folder.path().join("log"), Inlet::create_queue(&scratch, &Options::new())?);
+        let daemon = start_shmqd_with(&site.built("shmqd")?, &scratch, &output, options, cores)?;
+        Ok(Self { daemon, inlet, output, json: false, _folders: (scratch, folder) })
+    }
+
+    pub fn ends_with(&self, text: &str) -> Result<bool> {
+        let mut end = vec![0; text.len()];
+        File::open(&self.output)?.read_exact_at(&mut end, self.written().saturating_sub(text.len() as u64))?;
+        Ok(end == text.as_bytes())
     }
 
     /// The bytes written so far. rsyslog creates its file with the first line.
