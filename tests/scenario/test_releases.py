@@ -1,12 +1,14 @@
 """The last release beside this tree: a class for each side that may be the old one."""
 
 import contextlib
+import ctypes
 import json
 import os
 import re
 import socket
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import release_cases as cases
@@ -46,6 +48,22 @@ class ReleasedProducers(Scenario):
                 sink = '[[queue.app.sink]]\ntype = "file"\npath = "log"\nformat = "raw"\n'
                 config.write_text(f'[queue.app]\npath = "./app"\n{keys}\n{sink}')
                 self.assert_mixed_hand_offs_arrive("--config", config)
+
+    def test_each_append_ends_a_prompt_wait(self) -> None:
+        run(RELEASED / "shmq", "create", self.queue, "--size", "1MiB")
+        library = ctypes.CDLL(NEW / "libshmq.so.0")
+        consumer = ctypes.c_void_p()
+        self.assertEqual(library.shmq_consumer_open(bytes(self.queue), ctypes.byref(consumer)), 0)
+        self.addCleanup(library.shmq_consumer_close, consumer)
+        producers = [self.start_producer(program, "old") for program in RELEASED.producers]
+        # A wake-up that is lost waits for the next sweep, up to two seconds.
+        deadline = time.monotonic() + PATIENCE
+        for number in range(2000):
+            producers[number % 2].tell("say request")
+            self.assertEqual(library.shmq_consumer_wait_promptly(consumer, int(PATIENCE * 1000)), 0)
+            self.assertEqual(library.shmq_consumer_take(consumer, ctypes.c_size_t(9)), 1)
+            self.assertEqual(library.shmq_consumer_ack(consumer, ctypes.c_size_t(1)), 0)
+            self.assertLess(time.monotonic(), deadline, "wake-ups are lost")
 
     def test_the_main_scenario(self) -> None:
         self.keep_promises(MIXED, [NEW])
