@@ -69,9 +69,11 @@ impl Region {
         const FAULT_AROUND: usize = 64 << 10;
         // Nobody has touched a relay's pages ahead of its writer.
         let Some((start, len)) = self.span(block, 0).filter(|_| !self.geometry.is_relay) else { return };
+        // The last appends to a block prefetch beyond its end, which is slow and in vain unless that is mapped too.
+        let len = if block + 1 < self.geometry.blocks { len + 1 } else { len };
         let mut offset = 0;
         while offset < len {
-            // SAFETY: the byte lies in the block, and its value is not used.
+            // SAFETY: the byte lies in this block or the next, and its value is not used.
             unsafe { start.add(offset).read_volatile() };
             offset += FAULT_AROUND - (start.addr().get() + offset) % FAULT_AROUND;
         }
