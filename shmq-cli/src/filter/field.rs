@@ -46,6 +46,7 @@ fn is_integer(number: &[u8]) -> bool {
 }
 
 /// As in journalctl, values for one key are alternatives, and every key must have one of its values.
+#[inline]
 pub fn has_fields(record: &Record<'_>, wanted: &[WantedField]) -> bool {
     wanted
         .iter()

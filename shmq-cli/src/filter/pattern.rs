@@ -33,13 +33,21 @@ impl Pattern {
 
     #[inline]
     pub fn is_match(&self, message: &[u8]) -> bool {
-        self.0.is_match(message) || !message.is_ascii() && self.is_match_when_repaired(message)
+        self.0.is_match(message) || !is_ascii(message) && self.is_match_when_repaired(message)
     }
 
     /// `.` matches characters only, so `a.*b` would not get past a byte that is not UTF-8.
     fn is_match_when_repaired(&self, message: &[u8]) -> bool {
         str::from_utf8(message).is_err() && self.0.is_match(String::from_utf8_lossy(message).as_bytes())
     }
+}
+
+/// As `<[u8]>::is_ascii`, which took a tenth of a search: it goes through a message's end byte by byte.
+#[inline]
+fn is_ascii(bytes: &[u8]) -> bool {
+    let Some(&last) = bytes.last_chunk() else { return bytes.is_ascii() };
+    let chunks = bytes.as_chunks().0.iter().map(|&chunk| u128::from_ne_bytes(chunk));
+    chunks.fold(u128::from_ne_bytes(last), |bits, chunk| bits | chunk) & u128::from_ne_bytes([0x80; 16]) == 0
 }
 
 /// Fails at the first capital that stands for itself, as those of `\S` and `\xFF` do not.
@@ -92,5 +100,10 @@ mod tests {
     fn bytes_that_are_not_utf8_are_no_obstacle() {
         assert!(finds("caf. au.*lait", b"caf\xe9 au \xff lait") && finds(r"caf(?-u:\xe9)", b"caf\xe9"));
         assert!(!finds("café", b"caf\xe9"));
+        for (length, place) in (1..50).flat_map(|length| (0..length).map(move |place| (length, place))) {
+            let mut message = vec![b'a'; length];
+            message[place] = 0xe9;
+            assert!(!is_ascii(&message) && is_ascii(&message[..place]), "{place} of {length}");
+        }
     }
 }
