@@ -1,9 +1,10 @@
 //! `shmq logs`.
 
+use nix::sys::signal::Signal;
 use shmq_core::internal::HistoryWriter;
 use shmq_core::{Consumer, Level, Limit, Queue};
 
-use crate::rig::{Rig, assert_has, line_with, wait_until};
+use crate::rig::{Process, Rig, assert_has, line_with, wait_until};
 use crate::terminal::Terminal;
 
 /// Does what shmqd does for a queue with a history and no sink.
@@ -19,16 +20,20 @@ impl Keeper {
         Self { consumer: queue.consumer().unwrap(), history }
     }
 
-    fn catch_up(&mut self) {
-        loop {
-            let mut batch = self.consumer.take(Limit::default()).unwrap();
-            if batch.is_empty() {
-                return;
-            }
-            batch.pin();
-            self.history.add(&batch, |_, _, _| {}).unwrap();
-            batch.ack();
+    /// Moves one batch into the history. False if there was none.
+    fn take(&mut self, limit: Limit) -> bool {
+        let mut batch = self.consumer.take(limit).unwrap();
+        if batch.is_empty() {
+            return false;
         }
+        batch.pin();
+        self.history.add(&batch, |_, _, _| {}).unwrap();
+        batch.ack();
+        true
+    }
+
+    fn catch_up(&mut self) {
+        while self.take(Limit::default()) {}
     }
 }
 
@@ -161,4 +166,31 @@ fn a_terminal_gets_colour_and_indented_traces_without_asking() {
     assert!(terminal.has_colour());
     assert_has(&terminal.screen(), "\n  | 2026-01-02T09:30:15.678901Z INFO web[1]: forged");
     assert_eq!(rig.ok("logs app").lines().count(), 1);
+}
+
+#[test]
+fn a_follower_that_is_paused_between_the_history_and_the_queue_repeats_nothing() {
+    let (rig, queue) = Rig::with_queue(1024);
+    let mut keeper = Keeper::of(&queue, 1024);
+    append(&queue, 0..2);
+    let mut command = rig.command("logs app -f --format raw");
+    let follower = Process::start(command.env("SHMQ_FAULT", "history-aligning:stop:2"), None);
+    wait_until("it has shown the pending records", || follower.stdout() == lines(0..2));
+    keeper.take(Limit::entries(1));
+    let status = format!("/proc/{}/status", follower.running.0.id());
+    wait_until("it is paused", || std::fs::read_to_string(&status).unwrap().contains("(stopped)"));
+    keeper.catch_up();
+    append(&queue, 2..3);
+    follower.running.signal(Signal::SIGCONT);
+    wait_until("it has gone on", || follower.stdout().ends_with("2\n"));
+    assert_eq!(follower.stdout(), lines(0..3));
+}
+
+#[test]
+fn a_link_to_a_queue_leads_to_its_history_too() {
+    let (rig, queue) = Rig::with_queue(1024);
+    append(&queue, 0..2);
+    Keeper::of(&queue, 1024).catch_up();
+    std::os::unix::fs::symlink("app", rig.path("link")).unwrap();
+    assert_eq!(rig.ok("logs link --format raw"), lines(0..2));
 }

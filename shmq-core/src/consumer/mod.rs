@@ -1,8 +1,8 @@
 //! Draining.
 
 mod batch;
+mod discard;
 mod janitor;
-mod keeper;
 mod ledger;
 mod repair;
 mod role;

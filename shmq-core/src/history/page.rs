@@ -27,6 +27,11 @@ impl Page {
         self.to_give = self.contents.iter().map(to_give).collect();
     }
 
+    /// How many entries were copied.
+    pub(super) fn copied(&self) -> u64 {
+        self.contents.entries as u64
+    }
+
     /// The entries, in order.
     #[inline]
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {

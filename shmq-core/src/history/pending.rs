@@ -1,19 +1,25 @@
 //! Reading the entries of a queue that its history does not have yet.
 
-use super::ledger::Ledger;
+use super::checkpoint::Checkpoint;
 use super::page::Page;
 use crate::error::Error;
 use crate::inspect::{Inspector, Scan};
 use crate::layout::lane::NO_BLOCK;
 use crate::layout::region::Region;
 use crate::reader::limit::Limit;
+use crate::reader::track::Track;
 use crate::sys::atomic::{Acquire, Relaxed, fence};
 
 /// A position in a lane, and a total of its drops.
 #[derive(Clone, Copy)]
-struct Reach {
+struct LanePlace {
     position: u64,
     drops: u64,
+}
+
+/// How many drops without a lane have been acknowledged.
+fn unplaced_reported(region: &Region) -> u64 {
+    region.header().notes[region.commit().note()].unplaced_reported.load(Relaxed)
 }
 
 /// A queue, and a place in each of its lanes.
@@ -22,7 +28,7 @@ pub(super) struct Pending {
     scan: Scan,
     limit: Limit,
     /// The lanes that may still have a backlog from before the limit's mark, with their ends then.
-    backlogs: Vec<(u32, Reach)>,
+    backlogs: Vec<(u32, LanePlace)>,
     /// The total of drops without a lane then.
     unplaced: u64,
 }
@@ -36,18 +42,21 @@ impl Pending {
         pending
     }
 
+    /// Has reading end with what has been appended until now.
     pub(super) fn end_at_present(&mut self) {
         let region = &self.file.file().region;
         self.unplaced = region.header().unplaced.load(Relaxed);
         self.limit = Limit::default().before(self.scan.mark(region));
         let busy = self.scan.tracks.iter().filter(|track| track.end != 0 || track.dropped != 0);
-        self.backlogs = busy.map(|track| (track.lane, Reach { position: track.end, drops: track.dropped })).collect();
+        self.backlogs =
+            busy.map(|track| (track.lane, LanePlace { position: track.end, drops: track.dropped })).collect();
     }
 
     pub(super) fn region(&self) -> &Region {
         &self.file.file().region
     }
 
+    /// Has reading go on without an end.
     pub(super) fn follow(&mut self) {
         self.limit = Limit::default();
     }
@@ -64,52 +73,52 @@ impl Pending {
             let cursor = region.cursor(*lane);
             cursor.position < end.position || cursor.reported < end.drops
         });
-        let unplaced_reported = region.header().notes[region.commit().note()].unplaced_reported.load(Relaxed);
-        self.backlogs.is_empty() && unplaced_reported >= self.unplaced
+        self.backlogs.is_empty() && unplaced_reported(region) >= self.unplaced
     }
 
-    /// Whether the batch that `ledger` speaks of is still pinned.
-    pub(super) fn has_pinned(&self, ledger: &Ledger) -> bool {
-        let note = &self.region().header().notes[self.region().commit().note()];
-        [note.pin_id.load(Relaxed), note.pin_time.load(Relaxed)] == ledger.pin
+    /// Whether some entry has been read that is not acknowledged yet.
+    pub(super) fn is_ahead_of_consumer(&self) -> bool {
+        let region = self.region();
+        let is_ahead = |track: &Track| {
+            let acked = region.cursor(track.lane);
+            track.cursor.position > acked.position || track.cursor.reported > acked.reported
+        };
+        self.scan.unplaced_shown > unplaced_reported(region) || self.scan.tracks.iter().any(is_ahead)
     }
 
     /// Where the batch that the history has whole ends in each lane, and its total of drops without a lane.
     /// `None` if that batch has been acknowledged.
-    fn pinned_ends(&self, ledger: &Ledger) -> Option<(Vec<Option<Reach>>, u64)> {
+    fn pinned_ends(&self, checkpoint: &Checkpoint) -> Option<(Vec<Option<LanePlace>>, u64)> {
         let region = self.region();
-        if ledger.is_adding || !self.has_pinned(ledger) {
+        if checkpoint.is_adding || !checkpoint.is_pinned_in(region) {
             return None;
         }
         let unplaced = region.header().notes[region.commit().note()].pin_unplaced.load(Relaxed);
         let pinned = region.lanes().iter().map(|lane| {
-            let end = Reach { position: lane.pin_position.load(Relaxed), drops: lane.pin_reported.load(Relaxed) };
-            (lane.pin_id.load(Relaxed) == ledger.pin[0]).then_some(end)
+            let end = LanePlace { position: lane.pin_position.load(Relaxed), drops: lane.pin_reported.load(Relaxed) };
+            (lane.pin_id.load(Relaxed) == checkpoint.pin[0]).then_some(end)
         });
         let ends = pinned.collect();
         // Pairs with the fence in `stage_pin`. The next batch is pinned only once this one is acknowledged.
         fence(Acquire);
-        (region.header().pins.load(Relaxed) == ledger.pin[0]).then_some((ends, unplaced))
+        (region.header().pins.load(Relaxed) == checkpoint.pin[0]).then_some((ends, unplaced))
     }
 
     /// Passes over all that has been acknowledged, and over the pinned batch if the history has it.
-    /// Tells whether some lane's place was beyond that already.
-    pub(super) fn skip_what_history_has(&mut self, ledger: &Ledger) -> bool {
+    pub(super) fn skip_what_history_has(&mut self, checkpoint: &Checkpoint) {
         // Before the cursors, so that a batch which is acknowledged meanwhile is in one of the two.
-        let (pinned_ends, pinned_unplaced) = self.pinned_ends(ledger).unwrap_or_default();
+        let (pinned_ends, pinned_unplaced) = self.pinned_ends(checkpoint).unwrap_or_default();
         let region = &self.file.file().region;
-        let unplaced =
-            region.header().notes[region.commit().note()].unplaced_reported.load(Relaxed).max(pinned_unplaced);
-        let mut is_ahead = self.scan.unplaced_shown > unplaced;
+        let unplaced = unplaced_reported(region).max(pinned_unplaced);
         self.scan.unplaced_shown = self.scan.unplaced_shown.max(unplaced);
         self.scan.look(region, false);
+        // Drops are put aside while the lanes are read, or those after the batch would be passed over too.
         let mut drops = Vec::new();
         for track in &mut self.scan.tracks {
             let acked = region.cursor(track.lane);
             let pinned = pinned_ends.get(track.lane as usize).copied().flatten();
             let end = pinned.map_or(acked.position, |pinned| pinned.position.min(track.end).max(acked.position));
             let reported = pinned.map_or(acked.reported, |pinned| pinned.drops.max(acked.reported));
-            is_ahead |= track.cursor.position > end || track.cursor.reported > reported;
             let reported = reported.max(track.cursor.reported);
             if acked.position > track.cursor.position {
                 track.cursor = acked;
@@ -123,7 +132,6 @@ impl Pending {
         for (track, dropped) in self.scan.tracks.iter_mut().zip(drops) {
             track.dropped = dropped;
         }
-        is_ahead
     }
 
     /// Reads each lane to its track's end. Only its frames tell which origin is in force there.

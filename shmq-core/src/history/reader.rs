@@ -3,9 +3,9 @@
 //! The history is read to its end, and the queue from just after what the history has. Pending entries
 //! count only if the history took nothing while they were copied; otherwise it is read again first.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::ledger::Snapshot;
+use super::checkpoint::Snapshot;
 use super::page::Page;
 use super::pending::Pending;
 use super::shown::Shown;
@@ -17,6 +17,7 @@ use crate::inspect::Inspector;
 use crate::layout::header::Commit;
 use crate::reader::limit::Limit;
 use crate::sys::atomic::{Acquire, fence};
+use crate::sys::fault;
 
 /// Gives the entries that were appended before it was opened, oldest first, and if it follows, all later ones.
 /// It needs read permission alone.
@@ -27,6 +28,8 @@ pub struct LogReader {
     /// Why the history cannot be read, if there is a file in its place.
     history_error: Option<Error>,
     shown: Shown,
+    /// Entries that a new file had discarded by the time the reader changed to it. They are reported next.
+    missed_in_new_history: u64,
     is_following: bool,
     /// Until a page has been given, what the history discards is not missed.
     has_given: bool,
@@ -42,17 +45,17 @@ impl LogReader {
         let path = locate(&queue)?;
         let is_alone = is_history(&path);
         let pending = if is_alone { None } else { Some(Pending::new(Inspector::open(queue)?)) };
-        let (stored, history_error) = match Stored::open(&if is_alone { path } else { history_beside(&path) }) {
+        let (stored, history_error) = match Stored::open(&if is_alone { path } else { find_history(&path) }) {
             Ok(stored) => (Some(stored), None),
             Err(error) if is_alone => return Err(error),
             Err(error) => (None, Some(error).filter(|error| error.kind() != ErrorKind::NotFound)),
         };
-        let shown = Shown::default();
         Ok(Self {
             stored,
             pending,
             history_error,
-            shown,
+            shown: Shown::default(),
+            missed_in_new_history: 0,
             is_following: false,
             has_given: false,
             final_end: None,
@@ -62,7 +65,7 @@ impl LogReader {
 
     /// What the history of the queue at `queue` holds, unless it has none that can be read.
     pub fn extent_beside(queue: &Path) -> Option<Extent> {
-        Stored::open(&history_beside(queue)).and_then(Stored::extent).ok()
+        Stored::open(&find_history(queue)).and_then(Stored::extent).ok()
     }
 
     /// What the history holds, unless there is none that can be read.
@@ -113,35 +116,22 @@ impl LogReader {
     pub fn next_page(&mut self) -> Result<Option<Page>, Error> {
         loop {
             let snapshot = self.look_at_history()?;
-            if let Some(page) = snapshot.map(|snapshot| self.read_history(&snapshot)).transpose()?.flatten() {
+            if let Some(snapshot) = &snapshot
+                && let Some(page) = self.read_history(snapshot)?
+            {
                 self.has_given = true;
                 return Ok(Some(page));
-            }
-            if self.is_following && self.find_new_history()? {
-                continue;
             }
             if self.final_end.is_some() && self.aligned_at.is_some() {
                 return Ok(None);
             }
-            let missed = snapshot.map_or(0, |snapshot| self.align(&snapshot));
-            let Some(pending) = &mut self.pending else { return Ok(None) };
-            if self.final_end.is_none() {
-                pending.copy()?;
+            match self.read_queue(snapshot.as_ref())? {
+                QueueRead::HistoryMoved => {}
+                QueueRead::Valid(page) => {
+                    self.has_given = true;
+                    return Ok(page);
+                }
             }
-            // The copy comes before the second look at the history's commit.
-            fence(Acquire);
-            if self.stored.as_ref().map(|stored| stored.region().commit()) != snapshot.map(|snapshot| snapshot.commit) {
-                continue;
-            }
-            self.has_given = true;
-            if missed > 0 {
-                return Ok(Some(Page::of_missed(missed, pending.looked_at())));
-            }
-            let page = if self.final_end.is_none() { pending.accept() } else { None };
-            if let Some(page) = page.as_ref().filter(|_| self.stored.is_some()) {
-                self.shown.add(page);
-            }
-            return Ok(page);
         }
     }
 
@@ -160,15 +150,60 @@ impl LogReader {
 
     fn read_history(&mut self, snapshot: &Snapshot) -> Result<Option<Page>, Error> {
         let Some(stored) = &mut self.stored else { return Ok(None) };
+        let missed = std::mem::take(&mut self.missed_in_new_history);
+        if let Some(pending) = self.pending.as_ref().filter(|_| missed > 0) {
+            let mut report = Page::of_missed(missed, pending.looked_at());
+            self.shown.forget_bypassed();
+            self.shown.leave_out_of(&mut report);
+            return Ok(Some(report));
+        }
         if !self.has_given && stored.position() < stored.region().cursor(0).position {
             stored.go_to_oldest();
         }
         let end = self.final_end.unwrap_or_else(|| end_of(snapshot, self.pending.as_ref()));
-        let mut page = stored.read(end, Limit::default())?;
-        if let Some(page) = &mut page {
-            self.shown.leave_out_of(page);
+        let first_number = stored.number();
+        let Some(mut page) = stored.read(end, Limit::default())? else { return Ok(None) };
+        let was_overtaken = stored.number().wrapping_sub(first_number) > page.copied();
+        if was_overtaken {
+            self.shown.forget_bypassed();
         }
-        Ok(page)
+        self.shown.leave_out_of(&mut page);
+        Ok(Some(page))
+    }
+
+    /// Reads the pending entries that come after the history, which has been read up to `snapshot`.
+    fn read_queue(&mut self, snapshot: Option<&Snapshot>) -> Result<QueueRead, Error> {
+        let missed = snapshot.map_or(0, |snapshot| self.align(snapshot));
+        let Some(pending) = &mut self.pending else { return Ok(QueueRead::Valid(None)) };
+        // If all that was given is acknowledged and yet the history stands still, another consumer has it.
+        let is_bypassed = self.is_following && self.shown.is_waiting() && !pending.is_ahead_of_consumer();
+        let bypassed = is_bypassed.then(|| snapshot.map_or(0, |snapshot| bypassed_since(snapshot, pending)));
+        if self.final_end.is_none() {
+            pending.copy()?;
+        }
+        // The queue is read before the second look at the history, which takes each batch before it is acknowledged.
+        fence(Acquire);
+        let commit = self.stored.as_ref().map(|stored| stored.region().commit());
+        if commit != snapshot.map(|snapshot| snapshot.commit) || (self.is_following && self.find_new_history()?) {
+            return Ok(QueueRead::HistoryMoved);
+        }
+        if let Some(bypassed) = bypassed {
+            self.shown.forget_entries(bypassed);
+        }
+        Ok(QueueRead::Valid(self.accept_pending(missed)))
+    }
+
+    /// Gives the report of `missed` records if there are any, or else the pending entries that were copied.
+    fn accept_pending(&mut self, missed: u64) -> Option<Page> {
+        let pending = self.pending.as_mut()?;
+        let page = match missed {
+            0 if self.final_end.is_some() => return None,
+            0 => pending.accept()?,
+            _ => Page::of_missed(missed, pending.looked_at()),
+        };
+        // Also without a history, since one may be made while these are still pending.
+        self.shown.add(&page, self.stored.as_ref().map_or(usize::MAX, Stored::max_record));
+        Some(page)
     }
 
     /// Sets the places in the queue to just after what the history has. The first time, returns how many
@@ -176,41 +211,69 @@ impl LogReader {
     fn align(&mut self, snapshot: &Snapshot) -> u64 {
         let before = self.aligned_at.replace(snapshot.commit);
         let Some(pending) = self.pending.as_mut().filter(|_| before != Some(snapshot.commit)) else { return 0 };
-        if !pending.skip_what_history_has(&snapshot.ledger) {
-            // Whatever is left there was taken by another consumer, and will never be in the history.
-            self.shown.clear();
-        }
-        if before.is_some() || !snapshot.ledger.is_attached {
-            return 0;
-        }
-        pending.region().delivered().saturating_sub(snapshot.ledger.delivered)
+        fault::point("history-aligning");
+        pending.skip_what_history_has(&snapshot.checkpoint);
+        if before.is_none() { bypassed_since(snapshot, pending) } else { 0 }
     }
 
     /// Changes to the history at the path, if that is not the one which has just been read to its end.
+    /// True if there is more of either to read.
     fn find_new_history(&mut self) -> Result<bool, Error> {
         let Some(pending) = &self.pending else { return Ok(false) };
         if self.stored.as_ref().is_some_and(|stored| stored.file.is_at_path()) {
             return Ok(false);
         }
-        let Ok(mut new) = Stored::open(&history_beside(pending.file.path())) else { return Ok(false) };
-        if let Some(old) = &self.stored
-            && old.position() < end_of(&old.snapshot()?, Some(pending))
-        {
-            // The old one got more before it was replaced.
-            return Ok(true);
+        let Ok(mut new) = Stored::open(&find_history(pending.file.path())) else { return Ok(false) };
+        let checkpoint = new.snapshot()?.checkpoint;
+        // The next entry to give, counted from the first that the new file's series has had.
+        let mut next = 0;
+        if let Some(old) = &self.stored {
+            let last_snapshot = old.snapshot()?;
+            if old.position() < end_of(&last_snapshot, Some(pending)) {
+                // The old one got more before it was replaced.
+                return Ok(true);
+            }
+            if last_snapshot.checkpoint.series == checkpoint.series {
+                next = last_snapshot.checkpoint.entries_before_file.saturating_add(old.number());
+            } else {
+                self.shown.forget_bypassed();
+            }
         }
-        let inherited_end = new.snapshot()?.ledger.inherited_end;
-        new.go_to_last(|position, _| position <= inherited_end);
-        while new.read(inherited_end, Limit::default())?.is_some() {}
+        new.go_to_number(next.saturating_sub(checkpoint.entries_before_file))?;
+        self.missed_in_new_history = checkpoint.entries_before_file.saturating_add(new.number()).saturating_sub(next);
+        self.has_given = true;
         self.stored = Some(new);
+        self.history_error = None;
         self.aligned_at = None;
         Ok(true)
     }
 }
 
+/// What came of reading the queue.
+enum QueueRead {
+    /// The history took entries or was replaced meanwhile, so it is read again first.
+    HistoryMoved,
+    Valid(Option<Page>),
+}
+
+/// How many records another consumer has taken since the history's last, if that still stands at `snapshot`.
+fn bypassed_since(snapshot: &Snapshot, pending: &Pending) -> u64 {
+    let checkpoint = &snapshot.checkpoint;
+    if checkpoint.is_attached { pending.region().delivered().saturating_sub(checkpoint.delivered) } else { 0 }
+}
+
+/// The history beside `queue`, or if there is none and `queue` is a symbolic link, the one beside its target.
+fn find_history(queue: &Path) -> PathBuf {
+    let beside = history_beside(queue);
+    if beside.exists() || !queue.is_symlink() {
+        return beside;
+    }
+    queue.canonicalize().map_or(beside, |target| history_beside(&target))
+}
+
 /// Where the history's entries end and the pending ones begin. A batch that it has in part counts as pending.
 fn end_of(snapshot: &Snapshot, pending: Option<&Pending>) -> u64 {
-    let ledger = &snapshot.ledger;
-    let is_pending = ledger.is_adding && pending.is_some_and(|pending| pending.has_pinned(ledger));
-    if is_pending { ledger.batch_position.min(snapshot.published) } else { snapshot.published }
+    let checkpoint = &snapshot.checkpoint;
+    let is_pending = checkpoint.is_adding && pending.is_some_and(|pending| checkpoint.is_pinned_in(pending.region()));
+    if is_pending { checkpoint.batch_position.min(snapshot.published) } else { snapshot.published }
 }

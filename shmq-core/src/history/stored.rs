@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::ledger::Snapshot;
+use super::checkpoint::Snapshot;
 use super::page::Page;
 use super::starts::Start;
 use crate::error::{Error, ErrorKind};
@@ -49,6 +49,11 @@ impl Stored {
         Snapshot::take(self.region()).ok_or_else(|| busy().during(format_args!("read {}", self.file.location())))
     }
 
+    /// The size above which a record is cut.
+    pub(super) fn max_record(&self) -> usize {
+        self.region().geometry.max_record as usize
+    }
+
     pub(super) fn position(&self) -> u64 {
         self.scan.tracks[0].cursor.position
     }
@@ -75,15 +80,31 @@ impl Stored {
         true
     }
 
-    /// Moves to the latest place that `is_early` accepts, by its position and number, or else to the oldest entry.
-    pub(super) fn go_to_last(&mut self, is_early: impl Fn(u64, u64) -> bool) {
+    /// Moves to the latest start whose number `is_early` accepts, or else to the oldest entry.
+    fn go_to_last(&mut self, is_early: impl Fn(u64) -> bool) {
         let starts = Start::all(self.region());
-        let count = starts.partition_point(|start| {
-            start.entries_before(self.region()).is_none_or(|number| is_early(start.position, number))
-        });
+        let count = starts.partition_point(|start| start.entries_before(self.region()).is_none_or(&is_early));
         if !starts[..count].last().is_some_and(|&start| self.go_to_start(start)) {
             self.go_to_oldest();
         }
+    }
+
+    /// Moves to the entry with `number`, or to the oldest or the end if there is no such entry.
+    pub(super) fn go_to_number(&mut self, number: u64) -> Result<(), Error> {
+        self.go_to_last(|entries_before| entries_before <= number);
+        while self.number() < number {
+            let limit = self.limit_before(number);
+            if self.read(u64::MAX, limit)?.is_none() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The limit that ends a read ahead of the entry with `number`.
+    fn limit_before(&self, number: u64) -> Limit {
+        let entries = usize::try_from(number.saturating_sub(self.number())).unwrap_or(usize::MAX);
+        Limit { entries, ..Limit::default() }
     }
 
     /// The next entries before `end`, where a publication begins or the history ends.
@@ -105,25 +126,21 @@ impl Stored {
     }
 
     /// Offers `is_enough` the pages before `end`, the latest first, and stays where the last of them begins.
-    /// `most` bounds the number of the entries that are offered.
+    /// Entries from the one with `end_number` on are not offered.
     pub(super) fn rewind(
         &mut self,
         mut end: u64,
-        most: u64,
+        end_number: u64,
         mut is_enough: impl FnMut(Page) -> bool,
     ) -> Result<(), Error> {
         for start in Start::all(self.region()).into_iter().rev() {
             if start.position >= end || !self.go_to_start(start) {
                 continue;
             }
-            let limit = Limit::entries(usize::try_from(most.saturating_sub(self.number())).unwrap_or(usize::MAX));
             let mut pages = Vec::new();
-            // Only damage makes more than one.
-            while let Some(page) = self.read(end, limit)? {
+            // Only damage or a large record makes more than one page.
+            while let Some(page) = self.read(end, self.limit_before(end_number))? {
                 pages.push(page);
-                if self.number() >= most {
-                    break;
-                }
             }
             end = start.position;
             if pages.into_iter().rev().any(&mut is_enough) && self.go_to_start(start) {

@@ -14,7 +14,7 @@ use shmq_program::sink_table::{SinkFigures, State};
 use crate::site::{Load, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 
 /// A line for each entry that `reader` has just now.
-fn read_on(reader: &mut LogReader) -> String {
+pub fn read_on(reader: &mut LogReader) -> String {
     let line = |entry: Entry<'_>| match entry {
         Entry::Record(record) => format!("{}\n", String::from_utf8_lossy(record.message())),
         Entry::Loss(loss) => format!("{} {}\n", loss.cause().name(), loss.count()),
@@ -28,13 +28,13 @@ fn logs(site: &Site, queue: &str) -> String {
     read_on(&mut LogReader::open(site.path(queue)).unwrap())
 }
 
-fn follower(site: &Site) -> LogReader {
+pub fn follower(site: &Site) -> LogReader {
     let mut reader = LogReader::open(site.path("app")).unwrap();
     reader.follow();
     reader
 }
 
-fn with_history(site: &Site, size: &str, sinks: &str) -> Command {
+pub fn with_history(site: &Site, size: &str, sinks: &str) -> Command {
     site.configure(format!("[queue.app]\nsize = '1MiB'\nhistory = '{size}'\n{sinks}"))
 }
 
@@ -43,7 +43,7 @@ pub fn sink_figures(site: &Site, name: &str) -> SinkFigures {
     sinks.into_iter().find(|sink| sink.name.starts_with(name)).unwrap_or_else(|| panic!("no sink {name}"))
 }
 
-fn first_number(text: &str) -> usize {
+pub fn first_number(text: &str) -> usize {
     text.lines().next().unwrap().parse().unwrap()
 }
 

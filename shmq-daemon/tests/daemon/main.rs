@@ -8,6 +8,7 @@ mod delivery;
 mod descriptors;
 mod dumps;
 mod file;
+mod following;
 mod history;
 mod idle;
 mod input;

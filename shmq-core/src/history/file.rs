@@ -7,9 +7,9 @@ use std::path::Path;
 use nix::unistd::geteuid;
 
 use super::access::Access;
-use super::ledger::Ledger;
+use super::checkpoint::Checkpoint;
 use super::stored::Stored;
-use super::writer::HistoryWriter;
+use super::writer::{HistoryWriter, unix_nanos};
 use crate::error::{Error, ErrorKind};
 use crate::file::create::Options;
 use crate::file::name::{history_beside, relay_beside};
@@ -17,7 +17,7 @@ use crate::file::open::is_history;
 use crate::queue::Queue;
 use crate::reader::limit::Limit;
 
-fn failure(cause: Error, path: &Path) -> Error {
+fn cannot_keep(cause: Error, path: &Path) -> Error {
     cause.during(format_args!("keep a history in {}", path.to_string_lossy().escape_debug()))
 }
 
@@ -38,9 +38,9 @@ impl HistoryWriter {
         if path.symlink_metadata().is_err() {
             return Ok(None);
         }
-        check_is_ours(&path, queue).map_err(|cause| failure(cause, &path))?;
+        check_is_ours(&path, queue).map_err(|cause| cannot_keep(cause, &path))?;
         if !is_history(&path) && path.metadata().is_ok_and(|found| found.len() > 0) {
-            return Err(failure(
+            return Err(cannot_keep(
                 Error::new(ErrorKind::AlreadyExists, "another file has that name; move it away"),
                 &path,
             ));
@@ -52,33 +52,45 @@ impl HistoryWriter {
 
     /// Gives `queue` a history of `size` bytes in one step, with the newest of the entries in `old`.
     pub fn create(queue: &Queue, size: u64, old: Option<&Self>) -> Result<Self, Error> {
-        let (path, unfinished) = (history_beside(queue.path()), relay_beside(queue.path(), "history"));
+        let path = history_beside(queue.path());
+        let unfinished = relay_beside(queue.path(), "history");
         let options = Options::new().size(size).max_record(queue.max_record() as u64).mode(0o600).for_relay();
         let _ = std::fs::remove_file(&unfinished);
         let make = || {
             let mut new = Self::of(Queue::create(&unfinished, &options)?)?;
-            if let Some(old) = old {
-                new.inherit(old)?;
+            match old {
+                Some(old) => new.inherit(old)?,
+                None => new.checkpoint.series = unix_nanos(queue),
             }
+            new.commit();
             new.follow_access(queue)?;
             drop(new);
             std::fs::rename(&unfinished, &path).map_err(Error::system)
         };
-        make().inspect_err(|_| _ = std::fs::remove_file(&unfinished))?;
-        Self::open(queue)?.ok_or_else(|| failure(Error::system(io::Error::from(io::ErrorKind::NotFound)), &path))
+        if let Err(error) = make() {
+            let _ = std::fs::remove_file(&unfinished);
+            return Err(error);
+        }
+        Self::open(queue)?.ok_or_else(|| cannot_keep(Error::system(io::Error::from(io::ErrorKind::NotFound)), &path))
     }
 
     /// Copies the entries of `old`, but for a batch that it has only in part and which so comes again.
     fn inherit(&mut self, old: &Self) -> Result<(), Error> {
         let mut stored = Stored::open(old.path())?;
-        let end = if old.ledger.is_adding { old.ledger.batch_position } else { old.position() };
+        let end = if old.checkpoint.is_adding { old.checkpoint.batch_position } else { old.position() };
         while let Some(page) = stored.read(end, Limit::default())? {
             self.append_all(page.entries(), |_, _, _| {})?;
         }
-        let pin = if old.ledger.is_adding { [0; 2] } else { old.ledger.pin };
-        let Ledger { delivered, is_attached, .. } = old.ledger;
-        self.ledger = Ledger { pin, delivered, is_attached, inherited_end: self.position(), ..Ledger::default() };
-        self.commit();
+        let old = old.checkpoint;
+        let left_behind = stored.number().saturating_sub(self.appended());
+        self.checkpoint = Checkpoint {
+            pin: if old.is_adding { [0; 2] } else { old.pin },
+            delivered: old.delivered,
+            is_attached: old.is_attached,
+            series: old.series,
+            entries_before_file: old.entries_before_file.wrapping_add(left_behind),
+            ..Checkpoint::default()
+        };
         Ok(())
     }
 
@@ -102,7 +114,7 @@ impl HistoryWriter {
         if Access::of(self.path()).is_ok_and(|own| own != access) {
             let given = self.file.attachment().file.reopen().and_then(|file| access.give_to(&file));
             given.map_err(|error| {
-                failure(Error::system(error).hint("it cannot be given its queue's mode"), self.path())
+                cannot_keep(Error::system(error).hint("it cannot be given its queue's mode"), self.path())
             })?;
         }
         self.access = Some(access);
