@@ -15,7 +15,8 @@ use crate::screen::{note, shown};
 use crate::stop::Stop;
 
 /// The shortest and the longest pause between looks. Nothing wakes a reader that may not write.
-const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(20)];
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 /// How many records `--follow` begins with, unless it is told where to begin.
 const BEFORE_FOLLOWING: usize = 10;
 
@@ -77,7 +78,7 @@ impl Logs {
     /// Says what is asked for and cannot be shown.
     fn explain_history(&self, reader: &LogReader, matcher: &Matcher<'_>) {
         if let Some(error) = reader.history_error() {
-            // Otherwise it is the last word, and the exit status.
+            // Without --follow, `run` reports it after the pending records.
             if self.follow {
                 note(format_args!("the history is left out: {error}"));
             }
@@ -117,27 +118,27 @@ impl Logs {
         })?;
         let mut tail = Tail::default();
         while let Some(page) = reader.next_page()? {
-            tail.push(Chosen::of(page, matcher), count);
+            tail.push(FilteredPage::of(page, matcher), count);
         }
         tail.print(count, printer)
     }
 
     fn follow(&self, reader: &mut LogReader, matcher: &mut Matcher<'_>, printer: &mut Printer) -> Result<()> {
         reader.follow();
-        let mut pause = PAUSES[0];
+        let mut pause = SHORTEST_PAUSE;
         while printer.is_wanted() {
             if matcher.range().is_over() {
                 reader.end_at_present();
                 return print_all(reader, matcher, printer);
             }
-            // Before the read, so that all that the file got while it had its name is shown.
+            // This is asked before the read, so that a removed queue's last records are still shown.
             let is_at_path = reader.is_at_path();
             if let Some(page) = reader.next_page()? {
                 printer.print(page.entries().filter(|entry| matcher.wants(entry)))?;
-                pause = PAUSES[0];
+                pause = SHORTEST_PAUSE;
             } else if is_at_path {
                 std::thread::sleep(pause);
-                pause = PAUSES[1].min(2 * pause);
+                pause = LONGEST_PAUSE.min(2 * pause);
             } else {
                 bail!("cannot follow queue {}: it was removed", shown(&self.queue));
             }
@@ -160,18 +161,18 @@ fn is_record(entry: &Entry<'_>) -> bool {
 }
 
 /// A page, and which of its entries are wanted.
-struct Chosen {
+struct FilteredPage {
     page: Page,
     is_wanted: Vec<bool>,
     records: usize,
 }
 
-impl Chosen {
+impl FilteredPage {
     fn of(page: Page, matcher: &mut Matcher<'_>) -> Self {
         let is_wanted = page.entries().map(|entry| matcher.wants(&entry)).collect();
-        let mut chosen = Self { page, is_wanted, records: 0 };
-        chosen.records = chosen.entries().filter(is_record).count();
-        chosen
+        let mut filtered = Self { page, is_wanted, records: 0 };
+        filtered.records = filtered.entries().filter(is_record).count();
+        filtered
     }
 
     fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
@@ -182,15 +183,15 @@ impl Chosen {
 /// The pages that hold the last few wanted records, and the reports of loss among and after them.
 #[derive(Default)]
 struct Tail {
-    pages: VecDeque<Chosen>,
+    pages: VecDeque<FilteredPage>,
     records: usize,
 }
 
 impl Tail {
-    fn push(&mut self, chosen: Chosen, count: usize) {
-        if chosen.is_wanted.contains(&true) {
-            self.records += chosen.records;
-            self.pages.push_back(chosen);
+    fn push(&mut self, page: FilteredPage, count: usize) {
+        if page.is_wanted.contains(&true) {
+            self.records += page.records;
+            self.pages.push_back(page);
         }
         while let Some(oldest) = self.pages.front().filter(|oldest| self.records - oldest.records >= count) {
             self.records -= oldest.records;
@@ -200,8 +201,8 @@ impl Tail {
 
     fn print(&self, count: usize, printer: &mut Printer) -> Result<()> {
         let mut surplus = self.records.saturating_sub(count);
-        for chosen in &self.pages {
-            printer.print(chosen.entries().skip_while(|entry| {
+        for page in &self.pages {
+            printer.print(page.entries().skip_while(|entry| {
                 let is_surplus = surplus > 0;
                 surplus -= usize::from(is_surplus && is_record(entry));
                 is_surplus

@@ -45,7 +45,8 @@ impl Histories {
     pub(super) fn report_unkept(prepared: &PreparedQueue) {
         let path = history_beside(&prepared.path);
         if prepared.config.history.is_none() && is_history(&path) {
-            let (name, path) = (&prepared.config.name, path.display());
+            let name = &prepared.config.name;
+            let path = path.display();
             tracing::warn!(
                 "queue {name:?} has a history that is no longer added to; to free its memory, remove {path}"
             );
@@ -55,12 +56,13 @@ impl Histories {
     /// Looks after the histories of the queues that `is_served`, and lets go of the others.
     pub(super) fn look(&mut self, is_served: impl Fn(&Path) -> bool) {
         self.0.retain(|path, recorder| {
-            if is_served(path) {
-                lock(recorder).look()
+            let is_kept = is_served(path);
+            if is_kept {
+                lock(recorder).look();
             } else {
-                lock(recorder).close(false)
+                lock(recorder).close(false);
             }
-            is_served(path)
+            is_kept
         });
     }
 

@@ -20,7 +20,7 @@ use crate::values;
 /// A time in a file's name, with a `0` for each digit. Other systems and `scp` dislike colons.
 const TIME_PATTERN: &[u8] = b"0000-00-00T00-00-00.000000Z";
 const EXTENSIONS: [&str; 2] = [".log", ".json"];
-/// So that the whole name fits the file system.
+/// A longer queue's name is cut to this, so that a dump's whole name fits the file system.
 const MAX_PREFIX: usize = 200;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -95,9 +95,16 @@ impl DumpSettings {
             let path = self.free_path(&prefix, ends_at);
             fs::rename(&unfinished, &path).map(|()| path)
         };
-        let path = write().inspect_err(|_| _ = fs::remove_file(&unfinished)).map_err(explain)?;
-        self.remove_old(&prefix, &path);
-        Ok(path)
+        match write() {
+            Ok(path) => {
+                self.remove_old(&prefix, &path);
+                Ok(path)
+            }
+            Err(error) => {
+                let _ = fs::remove_file(&unfinished);
+                Err(explain(error))
+            }
+        }
     }
 
     fn write_file<'a>(&self, path: &Path, entries: impl Iterator<Item = Entry<'a>>) -> io::Result<()> {
@@ -108,7 +115,8 @@ impl DumpSettings {
         if let Some(mode) = self.mode {
             file.set_permissions(Permissions::from_mode(mode))?;
         }
-        let (mut formatter, mut text) = (Formatter::new(self.format), Vec::new());
+        let mut formatter = Formatter::new(self.format);
+        let mut text = Vec::new();
         for entry in entries {
             formatter.write(&entry, &mut text);
             if text.len() >= 256 << 10 {

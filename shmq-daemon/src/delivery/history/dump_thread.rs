@@ -5,40 +5,35 @@ use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use shmq_core::internal::{LogReader, fingerprint};
-use shmq_core::{Entry, Error};
+use shmq_core::Error;
 use shmq_program::sink_table::{Figure, State};
 use tracing::{error, info};
 
 use super::excerpt::Excerpt;
 use super::pace::Pace;
+use super::pending_search::PendingSearch;
 use crate::config::DumpConfig;
 use crate::delivery::{Meter, lock};
-use crate::sink::{Sieve, count_records};
+use crate::sink::count_records;
 
-/// The first and the longest pause before a dump that has failed is tried again.
-const BACK_OFF: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(5)];
+/// The pauses before a dump that has failed is tried again.
+const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(5);
 
 pub(super) enum Job {
-    /// The number is that of the earliest trigger which this dump answers.
-    Write(Excerpt, u64),
+    /// `earliest` is the number of the earliest trigger that this dump answers.
+    Write { excerpt: Excerpt, earliest: u64 },
     /// A failing sink keeps the queue's entries from the history. Look among those after this time.
-    LookAtPending(u64),
-    /// The command has failed.
+    SearchPending(u64),
+    /// The command has failed, so a dump ends with the queue's last entry.
     WriteEnd,
 }
 
-/// A search for triggers among the pending entries.
-struct Search {
-    reader: LogReader,
-    /// The fingerprint of the latest trigger that has no dump yet, and whether it has had to wait.
-    found: Option<(u64, bool)>,
-}
-
-pub(super) struct Desk {
+/// What both the sink's watch and its thread change.
+pub(super) struct Shared {
     pub(super) config: DumpConfig,
     pub(super) pace: Pace,
-    /// The first is in hand.
+    /// The first is the one that the thread is working on.
     jobs: VecDeque<Arc<Job>>,
     is_running: bool,
     /// The daemon is stopping or the sink has been removed, so a failure is final.
@@ -47,20 +42,20 @@ pub(super) struct Desk {
     pub(super) answered_until: u64,
 }
 
-/// What a sink's watch and its thread share.
+/// The jobs of one dump sink, and the thread that works through them.
 pub(super) struct DumpThread {
     queue: PathBuf,
     subject: String,
     pub(super) meter: Arc<Meter>,
-    desk: Mutex<Desk>,
+    shared: Mutex<Shared>,
     changed: Condvar,
-    search: Mutex<Option<Search>>,
+    search: Mutex<Option<PendingSearch>>,
 }
 
 impl DumpThread {
     pub(super) fn new(queue: PathBuf, subject: String, config: DumpConfig) -> Arc<Self> {
         let meter = Meter::new(&config.settings.name());
-        let desk = Desk {
+        let shared = Shared {
             config,
             pace: Pace::default(),
             jobs: VecDeque::new(),
@@ -72,35 +67,36 @@ impl DumpThread {
             queue,
             subject,
             meter,
-            desk: Mutex::new(desk),
+            shared: Mutex::new(shared),
             changed: Condvar::new(),
             search: Mutex::default(),
         })
     }
 
-    pub(super) fn desk(&self) -> MutexGuard<'_, Desk> {
-        lock(&self.desk)
+    pub(super) fn shared(&self) -> MutexGuard<'_, Shared> {
+        lock(&self.shared)
     }
 
     /// Memory is bounded: behind the dump in hand only the latest waits.
     pub(super) fn submit(self: &Arc<Self>, mut job: Job) {
-        let mut desk = self.desk();
+        let mut shared = self.shared();
         match &mut job {
-            Job::LookAtPending(_) if !desk.jobs.is_empty() => return,
-            Job::Write(_, number) if desk.jobs.len() > 1 => {
-                if let Some(Job::Write(_, earlier)) = desk.jobs.pop_back().as_deref() {
-                    *number = *earlier;
+            Job::SearchPending(_) if !shared.jobs.is_empty() => return,
+            Job::Write { earliest, .. } if shared.jobs.len() > 1 => {
+                if let Some(Job::Write { earliest: replaced, .. }) = shared.jobs.pop_back().as_deref() {
+                    *earliest = *replaced;
                     self.give_up("the one before it is still not written");
                 }
             }
             _ => {}
         }
-        desk.jobs.push_back(Arc::new(job));
-        if !desk.is_running {
+        shared.jobs.push_back(Arc::new(job));
+        if !shared.is_running {
             let this = Arc::clone(self);
-            let started = std::thread::Builder::new().name("dump".into()).spawn(move || this.work());
-            desk.is_running =
-                started.inspect_err(|error| error!("{}: cannot start its thread: {error}", self.subject)).is_ok();
+            match std::thread::Builder::new().name("dump".into()).spawn(move || this.work()) {
+                Ok(_) => shared.is_running = true,
+                Err(error) => error!("{}: cannot start its thread: {error}", self.subject),
+            }
         }
     }
 
@@ -112,10 +108,13 @@ impl DumpThread {
 
     /// The number of the earliest trigger whose dump is not written yet.
     pub(super) fn earliest_unwritten(&self) -> Option<u64> {
-        self.desk().jobs.iter().find_map(|job| if let Job::Write(_, number) = **job { Some(number) } else { None })
+        self.shared().jobs.iter().find_map(|job| match **job {
+            Job::Write { earliest, .. } => Some(earliest),
+            _ => None,
+        })
     }
 
-    /// The queue moves again.
+    /// For when the queue moves again, so that the history gets to see the pending entries.
     pub(super) fn end_search(&self) {
         if let Ok(mut search) = self.search.try_lock() {
             *search = None;
@@ -124,52 +123,53 @@ impl DumpThread {
 
     /// Has a dump that fails tried once more, and no longer.
     pub(super) fn close(&self) {
-        self.desk().is_closing = true;
+        self.shared().is_closing = true;
         self.changed.notify_all();
     }
 
     /// After `close`: waits until all is written, or says that it is not.
     pub(super) fn wait(&self, deadline: Instant) {
         let patience = deadline.saturating_duration_since(Instant::now());
-        let waited = self.changed.wait_timeout_while(self.desk(), patience, |desk| desk.is_running);
-        if !waited.is_ok_and(|(desk, _)| desk.jobs.is_empty()) {
+        let waited = self.changed.wait_timeout_while(self.shared(), patience, |shared| shared.is_running);
+        if !waited.is_ok_and(|(shared, _)| shared.jobs.is_empty()) {
             error!("{} is left with a dump that it could not write", self.subject);
         }
     }
 
     fn work(&self) {
-        let mut pause = BACK_OFF[0];
-        let mut desk = self.desk();
-        while let Some(job) = desk.jobs.front().cloned() {
-            let (config, is_last_try) = (desk.config.clone(), desk.is_closing);
-            drop(desk);
+        let mut pause = FIRST_BACK_OFF;
+        let mut shared = self.shared();
+        while let Some(job) = shared.jobs.front().cloned() {
+            let config = shared.config.clone();
+            let is_last_try = shared.is_closing;
+            drop(shared);
             let outcome = self.attempt(&job, &config);
             if let (Err(cause), State::Ok) = (&outcome, self.meter.state()) {
                 error!("{} is failing, and its dump waits: {cause}", self.subject);
             }
-            desk = self.desk();
+            shared = self.shared();
             let Err(cause) = outcome else {
-                desk.jobs.pop_front();
-                pause = BACK_OFF[0];
+                shared.jobs.pop_front();
+                pause = FIRST_BACK_OFF;
                 continue;
             };
             self.meter.set_state(State::Failing, &cause);
             if is_last_try {
                 break;
             }
-            let waited = self.changed.wait_timeout_while(desk, pause, |desk| !desk.is_closing);
-            desk = waited.unwrap_or_else(std::sync::PoisonError::into_inner).0;
-            pause = BACK_OFF[1].min(2 * pause);
+            let waited = self.changed.wait_timeout_while(shared, pause, |shared| !shared.is_closing);
+            shared = waited.unwrap_or_else(std::sync::PoisonError::into_inner).0;
+            pause = LONGEST_BACK_OFF.min(2 * pause);
         }
-        desk.is_running = false;
+        shared.is_running = false;
         self.changed.notify_all();
     }
 
     fn attempt(&self, job: &Job, config: &DumpConfig) -> Result<(), String> {
         let excerpt = match job {
-            Job::Write(excerpt, _) => return self.write(excerpt, config),
+            Job::Write { excerpt, .. } => return self.write(excerpt, config),
             // The queue's own thread reports a queue that cannot be read.
-            Job::LookAtPending(after) => self.look_at_pending(*after, config).unwrap_or(None),
+            Job::SearchPending(after) => self.search_pending(*after, config).unwrap_or(None),
             Job::WriteEnd => {
                 Excerpt::of_queue(&self.queue, config.settings.last, |_| true).map_err(|error| error.to_string())?
             }
@@ -177,10 +177,10 @@ impl DumpThread {
         let Some(excerpt) = excerpt else { return Ok(()) };
         self.write(&excerpt, config)?;
         if let Some(search) = lock(&self.search).as_mut() {
-            let has_waited = search.found.take().is_some_and(|(_, has_waited)| has_waited);
-            let mut desk = self.desk();
-            desk.answered_until = excerpt.ends_at;
-            desk.pace.dumped(Instant::now(), config.settings.last, has_waited);
+            let has_waited = search.take_trigger().is_some_and(|trigger| trigger.has_waited);
+            let mut shared = self.shared();
+            shared.answered_until = excerpt.ends_at;
+            shared.pace.dumped(Instant::now(), config.settings.last, has_waited);
         }
         Ok(())
     }
@@ -195,33 +195,17 @@ impl DumpThread {
     }
 
     /// The dump that is due for a pending trigger, if any is.
-    fn look_at_pending(&self, after: u64, config: &DumpConfig) -> Result<Option<Excerpt>, Error> {
+    fn search_pending(&self, after: u64, config: &DumpConfig) -> Result<Option<Excerpt>, Error> {
         let mut guard = lock(&self.search);
         let search = match guard.as_mut() {
             Some(search) => search,
-            None => {
-                let mut reader = LogReader::open(&self.queue)?;
-                reader.rewind(|_| true)?;
-                guard.insert(Search { reader, found: None })
-            }
+            None => guard.insert(PendingSearch::new(&self.queue)?),
         };
-        let (must_wait, after) = {
-            let desk = self.desk();
-            (!desk.pace.wait(Instant::now()).is_zero(), after.max(desk.answered_until))
-        };
-        search.reader.end_at_present();
-        while let Some(page) = search.reader.next_page()? {
-            let sieve = Sieve::new(&config.filter);
-            let is_trigger = |entry: &Entry<'_>| matches!(entry, Entry::Record(record) if record.unix_nanos() > after && sieve.admits(entry));
-            if let Some(trigger) = page.entries().filter(is_trigger).last() {
-                search.found = Some((fingerprint(&trigger), must_wait || search.found.is_some()));
-            }
-        }
-        match search.found {
-            Some((trigger, _)) if !must_wait => {
-                Excerpt::of_queue(&self.queue, config.settings.last, |entry| fingerprint(entry) == trigger)
-            }
-            _ => Ok(None),
-        }
+        let shared = self.shared();
+        let must_wait = !shared.pace.wait(Instant::now()).is_zero();
+        let after = after.max(shared.answered_until);
+        drop(shared);
+        search.read_on(after, config, must_wait)?;
+        if must_wait { Ok(None) } else { search.excerpt(&self.queue, config) }
     }
 }

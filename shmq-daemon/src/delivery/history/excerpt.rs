@@ -8,7 +8,7 @@ use shmq_core::{Entry, Error};
 
 pub(super) struct Excerpt {
     pages: Vec<Page>,
-    /// How many of the pages' entries come up to its last.
+    /// How many of the pages' entries belong to it. The last page may go on beyond the trigger.
     len: usize,
     /// Its stretch, in nanoseconds since 1970.
     begins_at: u64,
@@ -23,7 +23,8 @@ impl Excerpt {
     /// The stretch `last` of the history that ends with the entry which has `number` and `time`.
     /// `None` if that entry is gone.
     pub(super) fn of_history(history: &HistoryWriter, number: u64, time: u64, last: Duration) -> Option<Self> {
-        let (begins_at, mut pages) = (before(time, last), Vec::new());
+        let begins_at = before(time, last);
+        let mut pages = Vec::new();
         let outcome = history.rewind_from(number.wrapping_add(1), |page| {
             let is_enough = page.first_time().is_some_and(|first| first < begins_at);
             pages.push(page);
@@ -41,6 +42,7 @@ impl Excerpt {
         is_end: impl Fn(&Entry<'_>) -> bool,
     ) -> Result<Option<Self>, Error> {
         let mut reader = LogReader::open(queue)?;
+        // The end is not known yet, but it is no earlier than the beginning of the history's last page.
         let mut latest = None;
         reader.rewind(|page| {
             let Some(first) = page.first_time() else { return false };

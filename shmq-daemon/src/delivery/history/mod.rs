@@ -5,8 +5,11 @@
 
 mod dump_thread;
 mod excerpt;
+mod feed;
 mod pace;
+mod pending_search;
 mod recorder;
 mod watch;
 
-pub use recorder::{HistoryFeed, Recorder};
+pub use feed::HistoryFeed;
+pub use recorder::Recorder;

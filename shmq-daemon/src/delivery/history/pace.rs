@@ -3,27 +3,28 @@
 use std::time::{Duration, Instant};
 
 /// The bounds of the first pause, which is otherwise as long as a dump's stretch.
-const FIRST_PAUSE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(10)];
+const SHORTEST_FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_FIRST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
 /// Each dump is followed by a pause, which doubles for as long as a trigger has had to wait in every one.
 #[derive(Default)]
 pub(super) struct Pace {
     pause: Duration,
-    open_at: Option<Instant>,
+    pause_ends_at: Option<Instant>,
 }
 
 impl Pace {
     /// How long the next dump still has to wait.
     pub(super) fn wait(&self, now: Instant) -> Duration {
-        self.open_at.map_or(Duration::ZERO, |open_at| open_at.saturating_duration_since(now))
+        self.pause_ends_at.map_or(Duration::ZERO, |pause_ends_at| pause_ends_at.saturating_duration_since(now))
     }
 
     /// Begins the pause after a dump of `last`, whose trigger `has_waited` or not.
     pub(super) fn dumped(&mut self, now: Instant, last: Duration, has_waited: bool) {
-        let first = last.clamp(FIRST_PAUSE[0], FIRST_PAUSE[1]);
+        let first = last.clamp(SHORTEST_FIRST_PAUSE, LONGEST_FIRST_PAUSE);
         self.pause = if has_waited { (2 * self.pause).clamp(first, LONGEST_PAUSE) } else { first };
-        self.open_at = Some(now + self.pause);
+        self.pause_ends_at = Some(now + self.pause);
     }
 }
 

@@ -1,6 +1,6 @@
 //! One queue's history, which outlives reloads and the queue's file.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shmq_core::internal::{HistoryWriter, history_beside, time_of};
@@ -12,7 +12,7 @@ use tracing::{error, info, warn};
 use super::dump_thread::Job;
 use super::watch::Watch;
 use crate::config::QueueConfig;
-use crate::delivery::{Meter, lock, sink_id, subject};
+use crate::delivery::{Meter, sink_id, subject};
 
 /// The history's name among the queue's sinks.
 const NAME: &str = "history";
@@ -72,7 +72,7 @@ impl Recorder {
             }
             self.watches.push(watch);
         }
-        close(&mut old_watches, self.writer.as_ref());
+        close_watches(&mut old_watches, self.writer.as_ref());
         self.commit_bookmarks();
         if let Err(error) = self.attach() {
             self.lose_file(&error);
@@ -168,9 +168,14 @@ impl Recorder {
             self.look_at_file();
         }
         self.commit_bookmarks();
-        let is_stuck = std::mem::replace(&mut self.was_batch_in_hand, self.is_batch_in_hand) && self.is_batch_in_hand;
+        let is_stuck = self.was_batch_in_hand && self.is_batch_in_hand;
+        self.was_batch_in_hand = self.is_batch_in_hand;
         for watch in &self.watches {
-            if is_stuck { watch.thread.submit(Job::LookAtPending(self.latest_time)) } else { watch.thread.end_search() }
+            if is_stuck {
+                watch.thread.submit(Job::SearchPending(self.latest_time));
+            } else {
+                watch.thread.end_search();
+            }
         }
     }
 
@@ -182,11 +187,13 @@ impl Recorder {
     }
 
     /// Adds what the history lacks of `batch`. False if there is no history to add to.
-    fn add(&mut self, batch: &Batch<'_>, generation: u64) -> bool {
+    pub(super) fn add(&mut self, batch: &Batch<'_>, generation: u64) -> bool {
         let is_foreign = generation != self.generation;
+        self.is_batch_in_hand |= !is_foreign;
         let attached = if is_foreign { Ok(()) } else { self.attach() };
         let Some(writer) = &mut self.writer else { return false };
-        let (watches, latest_time) = (&mut self.watches, &mut self.latest_time);
+        let watches = &mut self.watches;
+        let latest_time = &mut self.latest_time;
         let added = |writer: &mut HistoryWriter, first: u64, entries: std::iter::Take<Entries<'_>>| {
             if !watches.is_empty() {
                 watches.iter_mut().for_each(|watch| watch.see(writer, first, entries.clone()));
@@ -207,6 +214,28 @@ impl Recorder {
         self.writer.is_some()
     }
 
+    /// Tells the file that it was last configured with from those that had the queue's path before.
+    pub(super) fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub(super) fn count_missed(&self, records: u64) {
+        self.meter.count_lost(Figure::Missed, records);
+    }
+
+    pub(super) fn batch_is_done(&mut self, generation: u64) {
+        if generation == self.generation {
+            self.is_batch_in_hand = false;
+            self.was_batch_in_hand = false;
+        }
+    }
+
+    /// Has the dumps written whose time has come, and tells when the next one's does.
+    pub(super) fn tend(&mut self) -> Option<Duration> {
+        let writer = self.writer.as_ref()?;
+        self.watches.iter_mut().filter_map(|watch| watch.tend(writer)).min()
+    }
+
     /// Has the dumps written that are held, and one more of the very end if the command `has_failed`.
     pub fn close(&mut self, has_failed: bool) {
         for watch in &mut self.watches {
@@ -216,7 +245,7 @@ impl Recorder {
                 watch.thread.submit(Job::WriteEnd);
             }
         }
-        close(&mut self.watches, self.writer.as_ref());
+        close_watches(&mut self.watches, self.writer.as_ref());
     }
 
     /// After `close`: waits for the dumps to be written.
@@ -235,54 +264,11 @@ impl Recorder {
     }
 }
 
-fn close(watches: &mut [Watch], writer: Option<&HistoryWriter>) {
+fn close_watches(watches: &mut [Watch], writer: Option<&HistoryWriter>) {
     for watch in watches {
         if let Some(writer) = writer {
             watch.release(writer, false);
         }
         watch.thread.close();
-    }
-}
-
-/// One queue file's way into its history.
-pub struct HistoryFeed {
-    recorder: Arc<Mutex<Recorder>>,
-    generation: u64,
-}
-
-impl HistoryFeed {
-    /// For the file that the recorder was last configured with if it `is_current`, or else for a removed one.
-    pub fn new(recorder: &Arc<Mutex<Recorder>>, is_current: bool) -> Self {
-        Self { recorder: Arc::clone(recorder), generation: if is_current { lock(recorder).generation } else { 0 } }
-    }
-
-    /// Adds what the history lacks of `batch`, which is pinned. False if there is no history just now.
-    pub fn add(&self, batch: &Batch<'_>) -> bool {
-        let mut recorder = lock(&self.recorder);
-        recorder.is_batch_in_hand |= self.generation == recorder.generation;
-        recorder.add(batch, self.generation)
-    }
-
-    /// Counts the records of a batch that goes to the sinks without the history.
-    pub fn miss(&self, batch: &Batch<'_>) {
-        if !batch.is_replay() {
-            lock(&self.recorder).meter.count_lost(Figure::Missed, batch.records().count() as u64);
-        }
-    }
-
-    /// The batch is acknowledged whole.
-    pub fn batch_is_done(&self) {
-        let mut recorder = lock(&self.recorder);
-        if self.generation == recorder.generation {
-            recorder.is_batch_in_hand = false;
-            recorder.was_batch_in_hand = false;
-        }
-    }
-
-    /// Has the dumps written whose time has come, and tells when the next one's does.
-    pub fn tend(&self) -> Option<Duration> {
-        let Recorder { writer, watches, .. } = &mut *lock(&self.recorder);
-        let writer = writer.as_ref()?;
-        watches.iter_mut().filter_map(|watch| watch.tend(writer)).min()
     }
 }

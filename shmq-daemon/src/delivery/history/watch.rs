@@ -52,7 +52,7 @@ impl Watch {
 
     pub(super) fn reconfigure(&mut self, config: &DumpConfig) {
         self.config = config.clone();
-        self.thread.desk().config = config.clone();
+        self.thread.shared().config = config.clone();
     }
 
     /// Takes up the triggers that an earlier daemon left without a dump.
@@ -60,8 +60,9 @@ impl Watch {
         let Some(bookmark) = history.bookmark(self.id).filter(|&number| number < history.appended()) else { return };
         let mut found = None;
         let _ = history.read_from(bookmark, |first, page| {
-            let in_page = self.triggers(first, page.entries()).filter(|(_, last)| last.number >= bookmark);
-            found = in_page.map(|(_, last)| last).or(found);
+            if let Some((_, latest)) = self.triggers(first, page.entries()) {
+                found = Some(latest);
+            }
         });
         if let Some(trigger) = found {
             self.held = Some(Held { trigger, earliest: bookmark, position: 0, excerpt: None });
@@ -71,7 +72,8 @@ impl Watch {
 
     /// The first and the last trigger among `entries`, whose numbers begin with `first`.
     fn triggers<'a>(&self, first: u64, entries: impl Iterator<Item = Entry<'a>>) -> Option<(Trigger, Trigger)> {
-        let (sieve, answered_until) = (Sieve::new(&self.config.filter), self.thread.desk().answered_until);
+        let sieve = Sieve::new(&self.config.filter);
+        let answered_until = self.thread.shared().answered_until;
         let mut triggers = (0..).zip(entries).filter_map(|(index, entry)| match entry {
             Entry::Record(record) if sieve.admits(&entry) && record.unix_nanos() > answered_until => {
                 Some(Trigger { number: first.wrapping_add(index), time: record.unix_nanos() })
@@ -85,20 +87,22 @@ impl Watch {
     /// For the entries that `history` has just taken, whose numbers begin with `first`.
     pub(super) fn see<'a>(&mut self, history: &HistoryWriter, first: u64, entries: impl Iterator<Item = Entry<'a>>) {
         if let Some((earliest, latest)) = self.triggers(first, entries) {
-            let is_open = self.held.is_none() && self.thread.desk().pace.wait(Instant::now()).is_zero();
-            if is_open {
+            let may_dump_now = self.held.is_none() && self.thread.shared().pace.wait(Instant::now()).is_zero();
+            if may_dump_now {
                 self.hold(history, earliest);
                 self.release(history, false);
             }
-            if !is_open || latest.number != earliest.number {
+            if !may_dump_now || latest.number != earliest.number {
                 self.hold(history, latest);
             }
         }
-        // A copy any sooner would cost a flood with errors in it several times its own bytes.
+        // A held trigger's stretch is copied once half the history is newer. Copying it for each trigger
+        // would cost a flood with errors in it several times its own bytes.
         let is_at_risk = |held: &&mut Held| history.position().saturating_sub(held.position) >= history.size() / 2;
         if let Some(held) = self.held.as_mut().filter(|held| held.excerpt.is_none()).filter(is_at_risk) {
             let Trigger { number, time } = held.trigger;
             held.excerpt = Excerpt::of_history(history, number, time, self.config.settings.last);
+            // A copy that has failed is not tried again for each batch.
             held.position = u64::MAX;
         }
     }
@@ -112,17 +116,17 @@ impl Watch {
     pub(super) fn release(&mut self, history: &HistoryWriter, has_waited: bool) {
         let Some(Held { trigger, earliest, excerpt, .. }) = self.held.take() else { return };
         let last = self.config.settings.last;
-        self.thread.desk().pace.dumped(Instant::now(), last, has_waited);
+        self.thread.shared().pace.dumped(Instant::now(), last, has_waited);
         self.dumped = Some(trigger.number);
         match excerpt.or_else(|| Excerpt::of_history(history, trigger.number, trigger.time, last)) {
-            Some(excerpt) => self.thread.submit(Job::Write(excerpt, earliest)),
+            Some(excerpt) => self.thread.submit(Job::Write { excerpt, earliest }),
             None => self.thread.give_up("the history no longer has its records"),
         }
     }
 
     /// Releases the held trigger if its time has come, or else tells when that is.
     pub(super) fn tend(&mut self, history: &HistoryWriter) -> Option<Duration> {
-        let wait = self.held.as_ref().map(|_| self.thread.desk().pace.wait(Instant::now()))?;
+        let wait = self.held.as_ref().map(|_| self.thread.shared().pace.wait(Instant::now()))?;
         if wait.is_zero() {
             self.release(history, true);
         }
