@@ -83,6 +83,11 @@ pub(super) struct Snapshot {
 }
 
 impl Snapshot {
+    /// The position after the history's entries, without those of a batch that counts as pending.
+    pub(super) fn end(&self, is_batch_pending: bool) -> u64 {
+        if is_batch_pending { self.checkpoint.batch_position.min(self.published) } else { self.published }
+    }
+
     /// `None` if the writer committed during every try.
     pub(super) fn take(history: &Region) -> Option<Self> {
         (0..1000).find_map(|_| {

@@ -10,6 +10,7 @@ mod bookmarks;
 mod checkpoint;
 mod cut;
 mod file;
+mod find;
 mod page;
 mod pending;
 mod reader;

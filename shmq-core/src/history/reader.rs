@@ -3,15 +3,16 @@
 //! The history is read to its end, and the queue from just after what the history has. Pending entries
 //! count only if the history took nothing while they were copied; otherwise it is read again first.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::checkpoint::Snapshot;
+use super::find::find_history;
 use super::page::Page;
 use super::pending::Pending;
 use super::shown::Shown;
 use super::stored::{Extent, Stored};
 use crate::error::{Error, ErrorKind};
-use crate::file::name::{history_beside, locate};
+use crate::file::name::locate;
 use crate::file::open::is_history;
 use crate::inspect::Inspector;
 use crate::layout::header::Commit;
@@ -22,21 +23,21 @@ use crate::sys::fault;
 /// Gives the entries that were appended before it was opened, oldest first, and if it follows, all later ones.
 /// It needs read permission alone.
 pub struct LogReader {
-    stored: Option<Stored>,
+    pub(super) stored: Option<Stored>,
     /// `None` for a history that is read by itself.
-    pending: Option<Pending>,
+    pub(super) pending: Option<Pending>,
     /// Why the history cannot be read, if there is a file in its place.
-    history_error: Option<Error>,
-    shown: Shown,
+    pub(super) history_error: Option<Error>,
+    pub(super) shown: Shown,
     /// Entries that a new file had discarded by the time the reader changed to it. They are reported next.
-    missed_in_new_history: u64,
+    pub(super) missed_in_new_history: u64,
     is_following: bool,
     /// Until a page has been given, what the history discards is not missed.
-    has_given: bool,
+    pub(super) has_given: bool,
     /// Where the history holds all that is to be read, once that is known.
     final_end: Option<u64>,
     /// The history's commit when the places in the queue were last set by it.
-    aligned_at: Option<Commit>,
+    pub(super) aligned_at: Option<Commit>,
 }
 
 impl LogReader {
@@ -150,22 +151,28 @@ impl LogReader {
 
     fn read_history(&mut self, snapshot: &Snapshot) -> Result<Option<Page>, Error> {
         let Some(stored) = &mut self.stored else { return Ok(None) };
-        let missed = std::mem::take(&mut self.missed_in_new_history);
+        // A batch may be larger than the history, which then discards its beginning while all of it is pending.
+        // A gap must not reach into that batch, since it is going to be read from the queue.
+        let is_batch_pending = self.final_end.is_none() && is_batch_pending(snapshot, self.pending.as_ref());
+        let leave_batch =
+            |stored: &mut Stored| if is_batch_pending { stored.go_back_to_batch(&snapshot.checkpoint) } else { 0 };
+        if !self.has_given && stored.position() < stored.region().cursor(0).position {
+            stored.go_to_oldest();
+        }
+        let missed = std::mem::take(&mut self.missed_in_new_history).saturating_sub(leave_batch(stored));
         if let Some(pending) = self.pending.as_ref().filter(|_| missed > 0) {
             let mut report = Page::of_missed(missed, pending.looked_at());
             self.shown.forget_bypassed();
             self.shown.leave_out_of(&mut report);
             return Ok(Some(report));
         }
-        if !self.has_given && stored.position() < stored.region().cursor(0).position {
-            stored.go_to_oldest();
-        }
-        let end = self.final_end.unwrap_or_else(|| end_of(snapshot, self.pending.as_ref()));
+        let end = self.final_end.unwrap_or(snapshot.end(is_batch_pending));
         let first_number = stored.number();
         let Some(mut page) = stored.read(end, Limit::default())? else { return Ok(None) };
         let was_overtaken = stored.number().wrapping_sub(first_number) > page.copied();
         if was_overtaken {
             self.shown.forget_bypassed();
+            self.shown.discount(leave_batch(stored));
         }
         self.shown.leave_out_of(&mut page);
         Ok(Some(page))
@@ -215,38 +222,6 @@ impl LogReader {
         pending.skip_what_history_has(&snapshot.checkpoint);
         if before.is_none() { bypassed_since(snapshot, pending) } else { 0 }
     }
-
-    /// Changes to the history at the path, if that is not the one which has just been read to its end.
-    /// True if there is more of either to read.
-    fn find_new_history(&mut self) -> Result<bool, Error> {
-        let Some(pending) = &self.pending else { return Ok(false) };
-        if self.stored.as_ref().is_some_and(|stored| stored.file.is_at_path()) {
-            return Ok(false);
-        }
-        let Ok(mut new) = Stored::open(&find_history(pending.file.path())) else { return Ok(false) };
-        let checkpoint = new.snapshot()?.checkpoint;
-        // The next entry to give, counted from the first that the new file's series has had.
-        let mut next = 0;
-        if let Some(old) = &self.stored {
-            let last_snapshot = old.snapshot()?;
-            if old.position() < end_of(&last_snapshot, Some(pending)) {
-                // The old one got more before it was replaced.
-                return Ok(true);
-            }
-            if last_snapshot.checkpoint.series == checkpoint.series {
-                next = last_snapshot.checkpoint.entries_before_file.saturating_add(old.number());
-            } else {
-                self.shown.forget_bypassed();
-            }
-        }
-        new.go_to_number(next.saturating_sub(checkpoint.entries_before_file))?;
-        self.missed_in_new_history = checkpoint.entries_before_file.saturating_add(new.number()).saturating_sub(next);
-        self.has_given = true;
-        self.stored = Some(new);
-        self.history_error = None;
-        self.aligned_at = None;
-        Ok(true)
-    }
 }
 
 /// What came of reading the queue.
@@ -262,18 +237,12 @@ fn bypassed_since(snapshot: &Snapshot, pending: &Pending) -> u64 {
     if checkpoint.is_attached { pending.region().delivered().saturating_sub(checkpoint.delivered) } else { 0 }
 }
 
-/// The history beside `queue`, or if there is none and `queue` is a symbolic link, the one beside its target.
-fn find_history(queue: &Path) -> PathBuf {
-    let beside = history_beside(queue);
-    if beside.exists() || !queue.is_symlink() {
-        return beside;
-    }
-    queue.canonicalize().map_or(beside, |target| history_beside(&target))
+/// Whether the history has only a part of its latest batch, and the queue still has all of it.
+fn is_batch_pending(snapshot: &Snapshot, pending: Option<&Pending>) -> bool {
+    snapshot.checkpoint.is_adding && pending.is_some_and(|pending| snapshot.checkpoint.is_pinned_in(pending.region()))
 }
 
-/// Where the history's entries end and the pending ones begin. A batch that it has in part counts as pending.
-fn end_of(snapshot: &Snapshot, pending: Option<&Pending>) -> u64 {
-    let checkpoint = &snapshot.checkpoint;
-    let is_pending = checkpoint.is_adding && pending.is_some_and(|pending| checkpoint.is_pinned_in(pending.region()));
-    if is_pending { checkpoint.batch_position.min(snapshot.published) } else { snapshot.published }
+/// Where the history's entries end and the pending ones begin.
+pub(super) fn end_of(snapshot: &Snapshot, pending: Option<&Pending>) -> u64 {
+    snapshot.end(is_batch_pending(snapshot, pending))
 }

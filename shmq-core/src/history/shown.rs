@@ -87,6 +87,11 @@ impl Shown {
         }
     }
 
+    /// Has the next report of missed records leave out `count` of them, which are still pending.
+    pub(super) fn discount(&mut self, count: u64) {
+        self.awaited = self.awaited.saturating_add(count);
+    }
+
     /// Leaves what has been given out of a page of the history.
     pub(super) fn leave_out_of(&mut self, page: &mut Page) {
         if self.is_waiting() || self.bypassed > 0 {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::checkpoint::Snapshot;
+use super::checkpoint::{Checkpoint, Snapshot};
 use super::page::Page;
 use super::starts::Start;
 use crate::error::{Error, ErrorKind};
@@ -21,6 +21,11 @@ pub struct Extent {
     pub entries: u64,
     /// The time of its first record, in nanoseconds since 1970.
     pub begins_at: Option<u64>,
+}
+
+/// The cursor at the publication that begins at `position`.
+fn cursor_at(position: u64, entries_before: u64) -> Cursor {
+    Cursor { position, delivered: entries_before, reported: 0, skipped: 0, origin: Origin::UNKNOWN }
 }
 
 /// A history, and a place in it.
@@ -72,11 +77,20 @@ impl Stored {
         self.go_to(self.region().cursor(0), NO_BLOCK);
     }
 
+    /// Moves back to where the batch of `checkpoint` begins, if it is beyond that. Tells by how many entries.
+    pub(super) fn go_back_to_batch(&mut self, checkpoint: &Checkpoint) -> u64 {
+        if self.position() <= checkpoint.batch_position {
+            return 0;
+        }
+        let entries = self.number().saturating_sub(checkpoint.batch_number);
+        self.go_to(cursor_at(checkpoint.batch_position, checkpoint.batch_number), NO_BLOCK);
+        entries
+    }
+
     /// False if `start` is none, or has been discarded.
     fn go_to_start(&mut self, start: Start) -> bool {
-        let Some(delivered) = start.entries_before(self.region()) else { return false };
-        let cursor = Cursor { position: start.position, delivered, reported: 0, skipped: 0, origin: Origin::UNKNOWN };
-        self.go_to(cursor, start.block);
+        let Some(entries_before) = start.entries_before(self.region()) else { return false };
+        self.go_to(cursor_at(start.position, entries_before), start.block);
         true
     }
 

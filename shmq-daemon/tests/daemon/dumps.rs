@@ -73,7 +73,8 @@ fn a_flood_after_a_trigger_does_not_take_its_stretch_away() {
     let dumps = dumps(&site);
     assert_eq!(dumps.len(), 2);
     for (dump, (end, trigger)) in dumps.iter().zip([(50_000, "first\n"), (150_000, "held\n")]) {
-        assert!(dump.lines().count() > 1000);
+        // A held trigger keeps a quarter of the history. In batches of one, a record takes over 100 bytes there.
+        assert!(dump.lines().count() > 200, "{} lines", dump.lines().count());
         assert_same(dump, &(numbers(end + 1 - dump.lines().count()..end) + trigger));
     }
 }

@@ -1,6 +1,7 @@
 //! Following a queue while its history appears, is replaced, overtakes the follower or is bypassed.
 
 use std::fs;
+use std::os::unix::process::ExitStatusExt;
 
 use shmq_core::Limit;
 
@@ -131,4 +132,26 @@ fn a_record_that_was_shown_whole_is_not_shown_again_cut() {
     let _daemon = site.start(&mut shmqd);
     deliver(&mut producer, 0..1);
     assert_same(&read_on(&mut follower), "0\n");
+}
+
+#[test]
+fn a_batch_that_is_larger_than_the_history_is_not_missed_while_it_is_pending() {
+    let site = Site::default();
+    let mut producer = site.producer("app");
+    let mut shmqd = with_history(&site, "64KiB", "");
+    site.start(&mut shmqd).stop();
+    let mut early = follower(&site);
+    assert_eq!(read_on(&mut early), "");
+    append(&mut producer, 0..10);
+    site.start(&mut shmqd).stop();
+    append(&mut producer, 10..10_000);
+    assert_eq!(site.spawn(shmqd.env("SHMQ_FAULT", "history-discarded:kill:5")).wait().signal(), Some(9));
+    let mut late = follower(&site);
+    assert_same(&read_on(&mut early), &("missed 10\n".to_owned() + &numbers(10..10_000)));
+    assert_same(&read_on(&mut late), &numbers(10..10_000));
+
+    let _daemon = site.start(shmqd.env_remove("SHMQ_FAULT"));
+    deliver(&mut producer, 10_000..30_000);
+    assert_accounts_for(&read_on(&mut early), 10_000, 30_000);
+    assert_accounts_for(&read_on(&mut late), 10_000, 30_000);
 }
