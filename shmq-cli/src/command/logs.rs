@@ -1,13 +1,14 @@
 //! `shmq logs`.
 
 use std::collections::VecDeque;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::Args;
-use shmq_core::Entry;
 use shmq_core::internal::{LogReader, Page};
+use shmq_core::{Entry, Inspector};
+use shmq_program::sink_table::{State, read_sinks};
 
 use crate::display::{DisplayOptions, Printer};
 use crate::filter::{FilterOptions, Matcher};
@@ -85,9 +86,14 @@ impl Logs {
             return;
         }
         let Some(extent) = reader.extent() else {
+            let advice = match history_failure(&self.queue) {
+                Some(cause) => format!("shmqd cannot keep one: {cause}"),
+                None => {
+                    "for one, start shmqd with --history 64MiB, or set history = \"64MiB\" in its configuration".into()
+                }
+            };
             return note(format_args!(
-                "queue {} has no history, so only pending records show; for one, start shmqd with \
-                 --history 64MiB, or set history = \"64MiB\" in its configuration",
+                "queue {} has no history, so only pending records show; {advice}",
                 shown(&self.queue)
             ));
         };
@@ -154,6 +160,13 @@ fn print_all(reader: &mut LogReader, matcher: &mut Matcher<'_>, printer: &mut Pr
         printer.print(page.entries().filter(|entry| matcher.wants(entry)))?;
     }
     Ok(())
+}
+
+/// Why a running shmqd cannot make the history that `queue` is to have.
+fn history_failure(queue: &Path) -> Option<String> {
+    let inspector = Inspector::open(queue).ok()?;
+    let sinks = read_sinks(&inspector, &inspector.status().ok()?);
+    sinks.into_iter().find(|sink| sink.name == "history" && sink.state == State::Failing)?.error
 }
 
 fn is_record(entry: &Entry<'_>) -> bool {

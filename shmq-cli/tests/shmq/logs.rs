@@ -1,8 +1,9 @@
 //! `shmq logs`.
 
 use nix::sys::signal::Signal;
-use shmq_core::internal::HistoryWriter;
+use shmq_core::internal::{Annex, HistoryWriter};
 use shmq_core::{Consumer, Level, Limit, Queue};
+use shmq_program::sink_table::{Figure, Row, State, Text, annex_size};
 
 use crate::rig::{Process, Rig, assert_has, line_with, wait_until};
 use crate::terminal::Terminal;
@@ -193,4 +194,17 @@ fn a_link_to_a_queue_leads_to_its_history_too() {
     Keeper::of(&queue, 1024).catch_up();
     std::os::unix::fs::symlink("app", rig.path("link")).unwrap();
     assert_eq!(rig.ok("logs link --format raw"), lines(0..2));
+}
+
+#[test]
+fn it_says_why_shmqd_cannot_keep_the_history_that_it_was_asked_for() {
+    let (rig, queue) = Rig::with_queue(1024);
+    let _consumer = queue.consumer().unwrap();
+    let annex = Annex::of(&queue, annex_size(1)).unwrap();
+    let row = Row::all(&annex).next().unwrap();
+    row.set(Figure::Id, 1);
+    row.set(Figure::State, State::Failing as u64);
+    row.set_text(Text::Name, "history");
+    row.set_text(Text::Error, "no space left on device");
+    assert_has(&rig.run("logs app").stderr, "shmqd cannot keep one: no space left on device");
 }
