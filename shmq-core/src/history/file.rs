@@ -108,16 +108,19 @@ impl HistoryWriter {
 
     /// Gives the history the owner, group, mode and access control list that `queue` has now.
     pub fn follow_access(&mut self, queue: &Queue) -> Result<(), Error> {
-        let Some(access) = Access::of(queue.path()).ok().filter(|access| Some(access) != self.access.as_ref()) else {
+        let (Ok(wanted), Ok(own)) = (Access::of(queue.path()), Access::of(self.path())) else { return Ok(()) };
+        let is_unchanged = self.given_access.as_ref().is_some_and(|(given, got)| *given == wanted && *got == own);
+        if own == wanted || is_unchanged {
             return Ok(());
-        };
-        if Access::of(self.path()).is_ok_and(|own| own != access) {
-            let given = self.file.attachment().file.reopen().and_then(|file| access.give_to(&file));
-            given.map_err(|error| {
-                cannot_keep(Error::system(error).hint("it cannot be given its queue's mode"), self.path())
-            })?;
         }
-        self.access = Some(access);
+        let give = || {
+            wanted.give_to(&self.file.attachment().file.reopen()?)?;
+            Access::of(self.path())
+        };
+        let got = give().map_err(|error| {
+            cannot_keep(Error::system(error).hint("it cannot be given its queue's mode"), self.path())
+        })?;
+        self.given_access = Some((wanted, got));
         Ok(())
     }
 }

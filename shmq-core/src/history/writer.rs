@@ -22,15 +22,15 @@ pub struct HistoryWriter {
     pub(super) consumer: Consumer,
     pub(super) file: Queue,
     pub(super) checkpoint: Checkpoint,
-    /// The queue's access when it was last given to the history.
-    pub(super) access: Option<Access>,
+    /// The queue's access when it was last given to the history, and what the history got of it.
+    pub(super) given_access: Option<(Access, Access)>,
 }
 
 impl HistoryWriter {
     pub(super) fn of(file: Queue) -> Result<Self, Error> {
         let checkpoint = Stored::open(file.path())?.snapshot()?.checkpoint;
         let consumer = file.consumer()?;
-        Ok(Self { relay: RelayWriter::new(&consumer)?, consumer, file, checkpoint, access: None })
+        Ok(Self { relay: RelayWriter::new(&consumer)?, consumer, file, checkpoint, given_access: None })
     }
 
     pub(super) fn region(&self) -> &Region {

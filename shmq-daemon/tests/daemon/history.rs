@@ -245,6 +245,8 @@ fn it_follows_the_mode_of_its_queue() {
     assert_eq!(mode(), 0o664);
     fs::set_permissions(site.path("app"), fs::Permissions::from_mode(0o600)).unwrap();
     eventually("the history is private too", || mode() == 0o600);
+    fs::set_permissions(site.path("app.history"), fs::Permissions::from_mode(0o644)).unwrap();
+    eventually("the history is private again", || mode() == 0o600);
 }
 
 #[test]
