@@ -4,8 +4,8 @@
 
 #![no_main]
 
-#[path = "../../shmq-core/tests/queue/ordeal.rs"]
-mod ordeal;
+#[path = "../../shmq-core/tests/queue/exercise.rs"]
+mod exercise;
 
 use std::sync::LazyLock;
 
@@ -20,7 +20,7 @@ const ORDERS: [Order; 2] = [Order::Clock, Order::Ticket];
 static SOUND: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
     ORDERS.map(|order| {
         let folder = folder();
-        ordeal::lived_in(&folder.path().join("queue"), order);
+        exercise::create_used(&folder.path().join("queue"), order);
         std::fs::read(folder.path().join("queue")).unwrap()
     })
 });
@@ -29,7 +29,7 @@ static SOUND: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
 static WITH_HISTORY: LazyLock<[[Vec<u8>; 2]; 2]> = LazyLock::new(|| {
     ORDERS.map(|order| {
         let folder = folder();
-        ordeal::lived_in_with_history(&folder.path().join("queue"), order);
+        exercise::create_used_with_history(&folder.path().join("queue"), order);
         ["queue", "queue.history"].map(|name| std::fs::read(folder.path().join(name)).unwrap())
     })
 });
@@ -50,9 +50,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if is_history {
         std::fs::write(&queue, &WITH_HISTORY[order][0]).unwrap();
         std::fs::write(folder.path().join("queue.history"), region).unwrap();
-        ordeal::survive_history(&queue);
+        exercise::survive_history(&queue);
     } else {
         std::fs::write(&queue, region).unwrap();
-        ordeal::survive(&queue);
+        exercise::survive(&queue);
     }
 });

@@ -19,7 +19,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 /// The list lies at offset 0. Each child has a node behind it, with one word of data.
 fn child(name: &str, number: u64) -> Result<(), Box<dyn Error>> {
     let shmem = ShmemConf::new().os_id(name).open()?;
-    let (arena, node) = (Arena::from_shmem(&shmem), MpscList::SIZE + number * (NODE_SIZE + 8));
+    let arena = Arena::from_shmem(&shmem);
+    let node = MpscList::SIZE + number * (NODE_SIZE + 8);
     arena.word(node + NODE_SIZE)?.store(number * number, Relaxed);
     MpscList::at(arena, 0)?.append(node)?;
     Ok(())

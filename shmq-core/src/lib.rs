@@ -55,8 +55,8 @@ mod macros;
 
 pub use consumer::{Batch, Consumer, Waker};
 pub use error::{AppendError, Error, ErrorKind};
-pub use file::create::Options;
 pub use file::name::{locate, search_folders};
+pub use file::options::Options;
 pub use inspect::{Inspector, Peek, ProducerStatus, Status};
 pub use layout::frame::Level;
 pub use layout::geometry::Order;

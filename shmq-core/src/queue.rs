@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use crate::consumer::Consumer;
 use crate::error::{Error, ErrorKind};
-use crate::file::create::{Options, create};
+use crate::file::beside::{history_beside, is_history, relays_beside};
+use crate::file::create::create;
 use crate::file::denial::explain_denial;
-use crate::file::name::{Location, history_beside, relays_beside};
-use crate::file::open::{QueueFile, is_history};
+use crate::file::name::Location;
+use crate::file::open::QueueFile;
+use crate::file::options::Options;
 use crate::inspect::Inspector;
 use crate::layout::frame::Level;
 use crate::layout::geometry::Order;
@@ -42,7 +44,7 @@ impl Queue {
         let queue = queue.as_ref();
         match Self::open(queue) {
             Err(error) if error.kind() == ErrorKind::NotFound => match Self::create(queue, options) {
-                // The winner may also have taken the room that this one wanted.
+                // A racing creator may have won. It may even have taken the room, so any error is worth an open.
                 Err(error) => Self::open(queue).map_err(|_| error),
                 created => created,
             },
@@ -59,7 +61,8 @@ impl Queue {
     /// Removes a queue that no process has open and that holds no records. Its history goes with it.
     pub fn remove(queue: impl AsRef<Path>) -> Result<(), Error> {
         let inspector = Inspector::open(queue)?;
-        let (status, location) = (inspector.status()?, inspector.location());
+        let status = inspector.status()?;
+        let location = inspector.location();
         let cause = if let Some(error) = &status.lock_error {
             format!("whether it is in use is unknown ({error}); remove it by force")
         } else if let Some(pid) = status.consumer {
@@ -165,8 +168,8 @@ fn holds_records(relay: &Path) -> bool {
 /// Removes a queue's file, and the relays and the history beside it.
 fn unlink(location: &Location) -> Result<(), Error> {
     let history = Some(history_beside(&location.path)).filter(|path| is_history(path));
-    for relay in relays_beside(&location.path).into_iter().chain(history) {
-        let _ = std::fs::remove_file(relay);
+    for path in relays_beside(&location.path).into_iter().chain(history) {
+        let _ = std::fs::remove_file(path);
     }
     std::fs::remove_file(&location.path).map_err(|error| {
         explain_denial(Error::system(error), location.folder()).during(format_args!("remove {location}"))

@@ -33,7 +33,9 @@ static ALLOCATOR: Counting = Counting;
 fn allocations(work: impl Fn()) -> u64 {
     work();
     let before = ALLOCATIONS.get();
-    (0..100).for_each(|_| work());
+    for _ in 0..100 {
+        work();
+    }
     ALLOCATIONS.get() - before
 }
 
@@ -121,7 +123,8 @@ fn an_ordinary_event_allocates_nothing() {
 
 #[test]
 fn a_long_event_is_whole_and_an_oversized_one_says_that_it_was_cut() {
-    let (long, huge) = ("é".repeat(4_000), "é".repeat(40_000));
+    let long = "é".repeat(4_000);
+    let huge = "é".repeat(40_000);
     let lines = traced(|| {
         tracing::info!(long, "{long}");
         tracing::info!(small = 1, "{huge}");
@@ -134,7 +137,11 @@ fn a_long_event_is_whole_and_an_oversized_one_says_that_it_was_cut() {
 
 #[test]
 fn a_full_queue_counts_the_events_that_it_refuses() {
-    let lines = traced(|| (0..2_000).for_each(|number| tracing::info!("{number:1000}")));
+    let lines = traced(|| {
+        for number in 0..2_000 {
+            tracing::info!("{number:1000}");
+        }
+    });
     assert_eq!(lines.last().unwrap(), &format!("lost {}", 2_000 - (lines.len() - 1)));
 }
 

@@ -74,7 +74,8 @@ fn shown(show: impl Fn(&mut fmt::Formatter<'_>) -> fmt::Result) -> impl fmt::Dis
 
 #[test]
 fn integers_equal_format() {
-    let (mut fixture, mut random) = (Fixture::new(), fastrand::Rng::with_seed(1));
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(1);
     macro_rules! check_types {
         ($($kind:ty)*) => {$(
             let seeded = (0..200).map(|_| (random.i128(..) >> random.u32(..128)) as $kind);
@@ -91,7 +92,8 @@ fn integers_equal_format() {
 
 #[test]
 fn floats_equal_format() {
-    let (mut fixture, mut random) = (Fixture::new(), fastrand::Rng::with_seed(2));
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(2);
     let mut numbers = vec![0.0, 0.5, 1.5, 2.5, 0.125, 0.9995, 1e-4, 1e-5, 1e15, 1e16, 1e23, 5e-324, 1e-45];
     numbers.extend([f64::MAX, f64::MIN_POSITIVE, f64::EPSILON, f64::INFINITY, f64::NAN, f32::MAX.into()]);
     for _ in 0..500 {
@@ -108,23 +110,30 @@ fn floats_equal_format() {
 
 #[test]
 fn text_equals_format() {
-    let (mut fixture, mut random) = (Fixture::new(), fastrand::Rng::with_seed(3));
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(3);
     let alphabet = ['a', '{', '}', '\0', '\n', 'é', '€', '🦀', char::MAX];
     for _ in 0..300 {
         let text: String = (0..random.usize(..12)).map(|_| random.choice(alphabet).unwrap()).collect();
         check_each!(fixture, text: "{}" "{:7}" "{:>7}" "{:€^8}" "{:.0}" "{:.3}" "{:<<6.4}" "{:+#07}" "{:{>5}");
-        let (character, truth) = (random.choice(alphabet).unwrap(), random.bool());
+        let character = random.choice(alphabet).unwrap();
+        let truth = random.bool();
         check_each!(fixture, character: "{}" "{:3}" "{:>03}" "{:.0}");
         check_each!(fixture, truth: "{}" "{:?}" "{:07}" "{:^7.2?}");
     }
-    let (cow, boxed, shared) = (Cow::from("cow"), Box::<str>::from("box"), Arc::<str>::from("arc"));
+    let cow = Cow::from("cow");
+    let boxed = Box::<str>::from("box");
+    let shared = Arc::<str>::from("arc");
     check!(fixture, true, "{cow} {boxed} {shared} {} {} {} {}", Rc::new(1), &&2.5, &mut 'c', &"str"[1..]);
 }
 
 #[test]
 fn arguments_are_found_as_format_finds_them() {
     let mut fixture = Fixture::new();
-    let (level, argument0, r#type, größe) = (1, "two", 3.5, 4);
+    let level = 1;
+    let argument0 = "two";
+    let r#type = 3.5;
+    let größe = 4;
     check!(fixture, true, "{level} {argument0:>5} {type} {größe} {}", 5);
     check!(fixture, true, "{1} {} {0} {} {level} {name:03}", 'a', 'b', name = 7, level = level == 2,);
     check!(fixture, true, "{{{}}} }}{{ \u{7b}\x7d {{}}", level == 1, size_of::<Result<u8, u8>>());
@@ -134,7 +143,9 @@ fn arguments_are_found_as_format_finds_them() {
 #[test]
 fn other_types_and_specs_are_formatted_at_once() {
     let mut fixture = Fixture::new();
-    let (w, p, text) = (9, 2, "a\"\n");
+    let w = 9;
+    let p = 2;
+    let text = "a\"\n";
     check!(fixture, false, "no arguments {{}}");
     check!(fixture, false, "{:>w$.p$} {:2$}", 1.0, 2, 5);
     check!(fixture, false, "{:.*} {}", p, 1.0, text);
@@ -160,7 +171,8 @@ fn long_messages_are_whole_or_refused() {
     check!(fixture, false, "{:🦀<2000}", 1);
     check!(fixture, false, "{0:3000} {0:3000}", 1);
     check!(fixture, false, "{:.5000}", 0.1);
-    let (limit, tiny) = (MAX_RECORD, -5e-324);
+    let limit = MAX_RECORD;
+    let tiny = -5e-324;
     let shared = fixture.queue.shared_producer("test").unwrap();
     for len in limit - 400..limit + 2 {
         let text = "x".repeat(len);

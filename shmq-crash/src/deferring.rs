@@ -12,8 +12,9 @@ pub fn captured<T>(writer: u32, number: u64, record: &[u8], append: impl FnOnce(
     const FORMAT: &CStr = c"%u %.0f %.*s";
     let filler = record.splitn(3, |&byte| byte == b' ').last().unwrap();
     let values = [writer.into(), (number as f64).to_bits(), filler.len() as u64, filler.as_ptr() as u64];
-    let (mut words, mut plan) = (values.map(|value| [value, 0]), MaybeUninit::uninit());
-    assert!(Plan::study(FORMAT.to_bytes(), &mut plan));
+    let mut words = values.map(|value| [value, 0]);
+    let mut plan = MaybeUninit::uninit();
+    assert!(Plan::parse(FORMAT.to_bytes(), &mut plan));
     // SAFETY: the plan has been filled in, and the words are the format's arguments.
     let call =
         unsafe { Captured::new(Level::Info, plan.assume_init_ref(), FORMAT.as_ptr(), words.as_mut_ptr(), usize::MAX) };

@@ -90,7 +90,9 @@ impl Journal {
 
     /// Forgets everything. No writer may be running.
     pub fn clear(&self) {
-        self.appends().iter().for_each(|append| append.returned_at.store(0, SeqCst));
+        for append in self.appends().iter() {
+            append.returned_at.store(0, SeqCst);
+        }
         self.contents().begun.store(0, SeqCst);
         self.contents().signals.store(0, SeqCst);
     }
@@ -152,7 +154,8 @@ impl Journal {
     pub fn identify(&self, message: &[u8]) -> Option<(usize, u32)> {
         let (number, rest) = message.split_first_chunk()?;
         let (place, rest) = rest.split_first_chunk()?;
-        let (number, place) = (u32::from_le_bytes(*number), u32::from_le_bytes(*place));
+        let number = u32::from_le_bytes(*number);
+        let place = u32::from_le_bytes(*place);
         let append = self.appends().get(number as usize)?;
         let is_whole = place < append.records() && rest == filler(number, place, append.len.load(SeqCst) as usize);
         is_whole.then_some((number as usize, place))

@@ -44,7 +44,7 @@ impl Process {
     }
 
     /// Starts `command` with a fault such as `link:stop:2` planned.
-    pub fn doomed(command: &mut Command, fault: impl AsRef<OsStr>) -> Self {
+    pub fn with_fault(command: &mut Command, fault: impl AsRef<OsStr>) -> Self {
         Self::start(command.env("SHMQ_FAULT", fault))
     }
 
@@ -59,7 +59,7 @@ impl Process {
     }
 
     /// Whether it has been stopped or killed. Ending in any other way is a failure.
-    pub fn is_struck(&self) -> bool {
+    pub fn is_stopped_or_killed(&self) -> bool {
         let flags = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
         match waitid(Id::Pid(self.pid()), flags).unwrap() {
             WaitStatus::StillAlive => false,
@@ -69,8 +69,8 @@ impl Process {
     }
 
     /// Waits until it has been stopped or killed.
-    pub fn struck(self) -> Self {
-        until("the fault", || self.is_struck());
+    pub fn wait_for_fault(self) -> Self {
+        until("the fault", || self.is_stopped_or_killed());
         self
     }
 
@@ -86,9 +86,15 @@ impl Process {
     }
 
     /// Waits for a line of its output.
-    pub fn hear(&mut self) -> String {
-        let (output, mut line, mut byte) = (self.0.stdout.as_mut().unwrap(), Vec::new(), [0]);
-        while output.read_exact(&mut byte).map(|()| byte != *b"\n").expect("the process ended without a word") {
+    pub fn read_line(&mut self) -> String {
+        let output = self.0.stdout.as_mut().unwrap();
+        let mut line = Vec::new();
+        let mut byte = [0];
+        loop {
+            output.read_exact(&mut byte).expect("the process ended without a word");
+            if byte == *b"\n" {
+                break;
+            }
             line.push(byte[0]);
         }
         String::from_utf8(line).unwrap()
@@ -97,11 +103,11 @@ impl Process {
     /// Gives it a line of input, and waits for a line of its output.
     pub fn ask(&mut self, line: &str) -> String {
         writeln!(self.0.stdin.as_mut().unwrap(), "{line}").unwrap();
-        self.hear()
+        self.read_line()
     }
 
     /// Kills it, and waits for its children too: for all that have its output open.
-    pub fn kill_and_outlast(mut self) {
+    pub fn kill_and_wait_for_children(mut self) {
         self.0.kill().unwrap();
         self.0.stdout.take().unwrap().read_to_end(&mut Vec::new()).unwrap();
     }

@@ -55,7 +55,8 @@ impl Scene {
     pub fn new(options: Options) -> Self {
         let folder = private_folder();
         let path = folder.path().join("queue");
-        let (queue, tally) = (Queue::create(&path, &options).unwrap(), Tally::beside(&path));
+        let queue = Queue::create(&path, &options).unwrap();
+        let tally = Tally::beside(&path);
         Self { path, queue, tally, checker: Checker::default(), options, _folder: folder }
     }
 
@@ -99,10 +100,10 @@ impl Scene {
     /// With every producer gone: checks that `writers`' records have all arrived and that every
     /// lane and block comes back.
     pub fn check_end(&mut self, consumer: &mut Consumer, writers: impl IntoIterator<Item = u32>) {
-        writers.into_iter().for_each(|writer| {
+        for writer in writers {
             self.drain(consumer);
             self.tally.check(writer, self.checker.count(writer));
-        });
+        }
         consumer.reclaim().unwrap();
         // An append that never returned may be found only by that sweep.
         self.drain(consumer);
@@ -116,7 +117,8 @@ impl Scene {
     /// After `check_end`: checks that the queue takes as much as a new one does.
     pub fn check_room(&self) {
         let fill = |queue: &Queue| {
-            let (mut producer, at_once) = (queue.producer("filler").unwrap(), WhenFull::KeepAfter(Default::default()));
+            let mut producer = queue.producer("filler").unwrap();
+            let at_once = WhenFull::KeepAfter(Default::default());
             (0..).take_while(|_| producer.append_all([&[0; 100]], at_once).is_ok()).count()
         };
         // By the options, as `Debug` shows them.

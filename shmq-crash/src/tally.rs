@@ -39,7 +39,8 @@ impl Tally {
 
     /// Checks that `delivered` is all that was accepted, with all or none of an unfinished append.
     pub fn check(&self, writer: u32, delivered: u64) {
-        let (accepted, begun) = (self.accepted(writer), self.words(writer)[1].load(Acquire));
+        let accepted = self.accepted(writer);
+        let begun = self.words(writer)[1].load(Acquire);
         let is_right = delivered == accepted || delivered == begun;
         assert!(is_right, "writer {writer}: {delivered} delivered, of {accepted} accepted and {begun} begun");
     }
@@ -61,7 +62,8 @@ impl Tally {
     /// Appends the next of `writer`'s records, in one of the ways there are. False if the queue
     /// stayed full for a moment, which is not counted as a drop.
     pub fn append_next(&self, writer: u32, producer: &mut Producer) -> bool {
-        let (next, patience) = (self.accepted(writer), WhenFull::KeepAfter(Duration::from_millis(5)));
+        let next = self.accepted(writer);
+        let patience = WhenFull::KeepAfter(Duration::from_millis(5));
         if next % 4 == 2 {
             let record = script::record(writer, next);
             let append = |call: Captured<'_>| producer.append_all([call], patience);

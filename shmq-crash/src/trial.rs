@@ -1,4 +1,4 @@
-//! One process struck at one named point, and all that must hold afterwards.
+//! One process stopped or killed at one named point, and all that must hold afterwards.
 
 use std::time::Duration;
 
@@ -10,15 +10,15 @@ use crate::script::Checker;
 
 const VICTIM: u32 = 1;
 
-/// Strikes a producer beside a running consumer. `fault` is a value of `SHMQ_FAULT`.
+/// Stops or kills a producer beside a running consumer. `fault` is a value of `SHMQ_FAULT`.
 pub fn producer(order: Order, fault: &str) {
     let mut scene = Scene::small(order);
     let mut consumer = scene.queue.consumer().unwrap();
-    let mut victim = Process::doomed(&mut scene.producer(VICTIM), fault);
+    let mut victim = Process::with_fault(&mut scene.producer(VICTIM), fault);
     until(fault, || {
         consumer.wait(Some(Duration::from_millis(10))).unwrap();
         scene.drain(&mut consumer);
-        victim.is_struck()
+        victim.is_stopped_or_killed()
     });
     if fault.contains(":stop") {
         // A stopped producer is alive, and must keep what it has.
@@ -42,14 +42,14 @@ pub fn producer(order: Order, fault: &str) {
 
 /// Leaves the lanes of two producers that died while claiming blocks. They are writers 2 and 3.
 fn leave_dead_producers(scene: &Scene) {
-    drop([2, 3].map(|writer| Process::doomed(&mut scene.producer(writer), "claim-linked:stop").struck()));
+    drop([2, 3].map(|writer| Process::with_fault(&mut scene.producer(writer), "claim-linked:stop").wait_for_fault()));
 }
 
-/// Strikes a producer that clears up after dead ones, with no consumer running.
+/// Stops or kills a producer that clears up after dead ones, with no consumer running.
 pub fn heir(order: Order, fault: &str) {
     let mut scene = Scene::small(order);
     leave_dead_producers(&scene);
-    let mut victim = Process::doomed(&mut scene.producer(VICTIM), fault).struck();
+    let mut victim = Process::with_fault(&mut scene.producer(VICTIM), fault).wait_for_fault();
     let mut consumer = scene.queue.consumer().unwrap();
     scene.check_flow(&mut consumer);
     victim.dismiss();
@@ -61,15 +61,16 @@ pub fn heir(order: Order, fault: &str) {
     scene.check_room();
 }
 
-/// Strikes a consumer that keeps its checker in its checkpoint, and has another go on from there.
+/// Stops or kills a consumer that keeps its checker in its checkpoint, and has another go on from there.
 pub fn consumer(order: Order, fault: &str) {
     let mut scene = Scene::small(order);
-    // The victim would clear up after those who died before it came while it is not yet the consumer.
+    // Opening the queue clears up after the dead too. For a fault in the consumer's own reclaiming, the
+    // producers therefore die only once the victim is the consumer.
     let is_reclaiming = fault.starts_with("reclaim");
     if !is_reclaiming {
         leave_dead_producers(&scene);
     }
-    let mut victim = Process::doomed(&mut actor("consume", &scene.path, &[]), fault);
+    let mut victim = Process::with_fault(&mut actor("consume", &scene.path, &[]), fault);
     if is_reclaiming {
         until("the consumer", || scene.status().consumer.is_some());
         leave_dead_producers(&scene);
@@ -80,11 +81,12 @@ pub fn consumer(order: Order, fault: &str) {
     };
     until(fault, || {
         // Each round comes once the consumer has been through its idle steps too.
-        until(fault, || victim.is_struck() || scene.status().used_bytes == 0);
-        victim.is_struck() || {
-            append(&scene);
-            false
+        until(fault, || victim.is_stopped_or_killed() || scene.status().used_bytes == 0);
+        if victim.is_stopped_or_killed() {
+            return true;
         }
+        append(&scene);
+        false
     });
     assert!(append(&scene), "producers were held up");
     if fault.contains(":stop") {

@@ -36,8 +36,8 @@ fn two_producers_that_are_both_pid_1_are_told_apart() {
 #[test]
 fn a_producer_in_a_time_namespace_keeps_its_place_and_its_time() {
     let scene = Scene::small(Order::Clock);
-    let (mut ahead, mut here) =
-        (speaker(&scene, &["--time", "--boottime", "86400"]), scene.queue.producer("here").unwrap());
+    let mut ahead = speaker(&scene, &["--time", "--boottime", "86400"]);
+    let mut here = scene.queue.producer("here").unwrap();
     let start = SystemTime::now();
     for _ in 0..3 {
         here.append(b"h").unwrap();
@@ -65,14 +65,16 @@ fn with_own_boot_id(scene: &Scene, role: &str) -> Process {
 fn a_container_with_a_boot_id_of_its_own_is_in_the_same_boot() {
     for consumer_is_inside in [false, true] {
         let scene = Scene::small(Order::Clock);
-        let (mut inside, mut host) = (with_own_boot_id(&scene, "say"), scene.queue.producer("host").unwrap());
+        let mut inside = with_own_boot_id(&scene, "say");
+        let mut host = scene.queue.producer("host").unwrap();
         for turn in [0, 2, 4] {
             host.append(turn.to_string().as_bytes()).unwrap();
             inside.ask(&(turn + 1).to_string());
         }
-        let printer = match consumer_is_inside {
-            true => with_own_boot_id(&scene, "print"),
-            false => Process::start(&mut actor("print", &scene.path, &[])),
+        let printer = if consumer_is_inside {
+            with_own_boot_id(&scene, "print")
+        } else {
+            Process::start(&mut actor("print", &scene.path, &[]))
         };
         let output = printer.output();
         assert_eq!(output.lines().map(|line| line.split_once(' ').unwrap().1).collect::<String>(), "012345");

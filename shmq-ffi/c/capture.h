@@ -8,7 +8,10 @@
 
 enum { MAX_ARGUMENTS = 32 };
 
-/* `Plan` in shmq-core/src/deferred/printf/plan.rs. */
+/* `Argument` in shmq-core/src/deferred/printf/plan.rs, as far as its two low bits. */
+enum { ARGUMENT_INT, ARGUMENT_LONG_LONG, ARGUMENT_DOUBLE, ARGUMENT_POINTER };
+
+/* `Plan` in the same file. */
 struct plan {
     uint16_t format_len, growth, count, has_floats;
     uint16_t arguments[MAX_ARGUMENTS]; /* The two low bits give the type. */
@@ -21,18 +24,18 @@ typedef uint64_t captured[2];
 enum { FORMAT_AT_ONCE = 1 };
 
 /* From src/deferred.rs. Whether `format` can be deferred; if so, `plan` has been filled in. */
-__attribute__((visibility("hidden"))) int shmq_study(const char *format, struct plan *plan);
+__attribute__((visibility("hidden"))) int shmq_parse_format(const char *format, struct plan *plan);
 
 __attribute__((always_inline)) static inline void capture(const struct plan *plan, va_list *arguments, captured *words)
 {
     for (unsigned at = 0; at < plan->count; at++) {
         uint64_t value;
         const unsigned type = plan->arguments[at] & 3;
-        if (type == 0) {
+        if (type == ARGUMENT_INT) {
             value = (uint64_t)va_arg(*arguments, int);
-        } else if (type == 3) {
+        } else if (type == ARGUMENT_POINTER) {
             value = (uintptr_t)va_arg(*arguments, const void *);
-        } else if (type == 1) {
+        } else if (type == ARGUMENT_LONG_LONG) {
             value = va_arg(*arguments, unsigned long long);
         } else {
             const double number = va_arg(*arguments, double);

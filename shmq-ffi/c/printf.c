@@ -18,7 +18,7 @@ struct site {
 };
 _Static_assert(sizeof(struct site) <= sizeof(shmq_site_t), "programs have set this much aside");
 
-enum { UNSTUDIED, BEING_WRITTEN, PLANNED, NEVER_DEFERRED };
+enum { UNPARSED, BEING_WRITTEN, PLANNED, NEVER_DEFERRED };
 
 SHMQ_PRINTF(4, 0) static int print(char *to, size_t size, int flag, const char *format, va_list arguments)
 {
@@ -49,21 +49,21 @@ __attribute__((always_inline)) static inline int log_planned(shmq_t *q, int leve
 }
 
 /* For a format that may differ at each call. */
-__attribute__((always_inline)) static inline int study_and_log(shmq_t *q, int level, const char *format,
+__attribute__((always_inline)) static inline int parse_and_log(shmq_t *q, int level, const char *format,
                                                                va_list *arguments)
 {
     const int is_enabled = format ? shmq_enabled(q, level) : -EINVAL;
     if (is_enabled <= 0)
         return is_enabled;
     struct plan plan;
-    return shmq_study(format, &plan) ? log_planned(q, level, &plan, format, arguments) : FORMAT_AT_ONCE;
+    return shmq_parse_format(format, &plan) ? log_planned(q, level, &plan, format, arguments) : FORMAT_AT_ONCE;
 }
 
 int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments)
 {
     va_list copy;
     va_copy(copy, arguments);
-    const int result = study_and_log(q, level, format, &copy);
+    const int result = parse_and_log(q, level, format, &copy);
     va_end(copy);
     return result == FORMAT_AT_ONCE ? log_at_once(q, level, format, arguments) : result;
 }
@@ -72,7 +72,7 @@ int shmq_logf(shmq_t *q, int level, const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    int result = study_and_log(q, level, format, &arguments);
+    int result = parse_and_log(q, level, format, &arguments);
     va_end(arguments);
     if (result == FORMAT_AT_ONCE) {
         va_start(arguments, format);
@@ -86,17 +86,17 @@ int shmq_logf(shmq_t *q, int level, const char *format, ...)
  * Returns the plan, or NULL if there can be none. Nobody waits for whoever is writing the site, since
  * that may be the thread which this signal handler interrupted, or one that a fork left behind.
  */
-__attribute__((cold, noinline)) static const struct plan *study_site(struct site *site, const char *format,
+__attribute__((cold, noinline)) static const struct plan *parse_site(struct site *site, const char *format,
                                                                      struct plan *own)
 {
     unsigned state = atomic_load_explicit(&site->state, memory_order_relaxed);
     if (state == NEVER_DEFERRED)
         return NULL;
-    if (!shmq_study(format, own)) {
+    if (!shmq_parse_format(format, own)) {
         atomic_store_explicit(&site->state, NEVER_DEFERRED, memory_order_relaxed);
         return NULL;
     }
-    if (state == UNSTUDIED && atomic_compare_exchange_strong(&site->state, &state, BEING_WRITTEN)) {
+    if (state == UNPARSED && atomic_compare_exchange_strong(&site->state, &state, BEING_WRITTEN)) {
         site->plan = *own;
         atomic_store_explicit(&site->state, PLANNED, memory_order_release);
     }
@@ -110,7 +110,7 @@ int shmq_log_site(shmq_t *q, int level, shmq_site_t *storage, const char *format
         return -EINVAL;
     struct plan own;
     const int is_planned = atomic_load_explicit(&site->state, memory_order_acquire) == PLANNED;
-    const struct plan *plan = is_planned ? &site->plan : study_site(site, format, &own);
+    const struct plan *plan = is_planned ? &site->plan : parse_site(site, format, &own);
     int result = FORMAT_AT_ONCE;
     va_list arguments;
     if (plan) {

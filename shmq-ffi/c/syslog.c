@@ -22,7 +22,7 @@
 
 /* From src/syslog.rs. */
 int shmq_syslog_attach(void);
-const char *shmq_syslog_trouble(void);
+const char *shmq_syslog_open_failure(void);
 int shmq_syslog_enabled(const char *ident, int priority);
 int shmq_syslog_defer(const char *ident, int priority, const struct plan *plan, const char *format, captured *words);
 int shmq_syslog_append(const char *ident, int priority, const char *message, size_t len);
@@ -53,7 +53,7 @@ static atomic_int mask = 0xff;
             next(__VA_ARGS__);                                   \
     } while (0)
 
-/* Before the program can drop privileges, change its root or clear its environment. */
+/* Opens the queue before the program can drop privileges, change its root or clear its environment. */
 __attribute__((constructor)) static void attach_early(void)
 {
     const int hosts_errno = errno;
@@ -65,28 +65,28 @@ __attribute__((constructor)) static void attach_early(void)
 #define NOTICE_START "libshmq-syslog: messages go to /dev/log instead, and are lost if nothing listens there: "
 
 /* Says once why there is no queue. Programs that never log, such as a script's commands, stay silent. */
-static void tell_stderr(void)
+static void warn_on_stderr(void)
 {
     static atomic_flag is_told = ATOMIC_FLAG_INIT;
-    const char *trouble = shmq_syslog_trouble();
-    if (!trouble || atomic_flag_test_and_set(&is_told))
+    const char *failure = shmq_syslog_open_failure();
+    if (!failure || atomic_flag_test_and_set(&is_told))
         return;
     const int callers_errno = errno;
-    const struct iovec line[] = {{NOTICE_START, strlen(NOTICE_START)}, {(char *)trouble, strlen(trouble)}, {"\n", 1}};
+    const struct iovec line[] = {{NOTICE_START, strlen(NOTICE_START)}, {(char *)failure, strlen(failure)}, {"\n", 1}};
     write_notice(line, sizeof line / sizeof *line);
     errno = callers_errno;
 }
 
 /* The same for the system's log, as a daemon's stderr often leads nowhere. */
-static void tell_syslog(void)
+static void warn_in_syslog(void)
 {
     static atomic_flag is_told = ATOMIC_FLAG_INIT;
-    const char *trouble = shmq_syslog_trouble();
+    const char *failure = shmq_syslog_open_failure();
     /* With LOG_PERROR libc would write to descriptor 2, which has been told. */
-    if (!trouble || (options & LOG_PERROR) || atomic_flag_test_and_set(&is_told))
+    if (!failure || (options & LOG_PERROR) || atomic_flag_test_and_set(&is_told))
         return;
     const int callers_errno = errno;
-    LIBC(syslog, LOG_WARNING, "libshmq-syslog: messages come here instead: %s", trouble);
+    LIBC(syslog, LOG_WARNING, "libshmq-syslog: messages come here instead: %s", failure);
     errno = callers_errno;
 }
 
@@ -103,11 +103,11 @@ void openlog(const char *new_ident, int new_options, int new_facility)
     options = new_options;
     if (takes_facility(new_facility))
         facility = new_facility;
-    /* With a queue, there is no call to connect to /dev/log. */
+    /* With a queue, libc need not connect to /dev/log. */
     if (shmq_syslog_attach() == 0)
         new_options &= ~LOG_NDELAY;
     else
-        tell_stderr();
+        warn_on_stderr();
     LIBC(openlog, new_ident, new_options, new_facility);
 }
 
@@ -150,7 +150,7 @@ static int is_dealt_with(int result)
 static int defer(const char *name, int priority, const char *format, va_list arguments)
 {
     struct plan plan;
-    if (!format || !shmq_study(format, &plan))
+    if (!format || !shmq_parse_format(format, &plan))
         return 0;
     captured words[MAX_ARGUMENTS];
     va_list copy;
@@ -168,7 +168,8 @@ __attribute__((noinline)) static int format_at_once(const char *name, int priori
     int result = text_format(&text, SIZE_MAX, print, flag, format, arguments);
     if (result == 0) {
         /* As to a syslog daemon, one newline at the end is no part of the message. */
-        text.len -= text.len > 0 && text.bytes[text.len - 1] == '\n';
+        if (text.len > 0 && text.bytes[text.len - 1] == '\n')
+            text.len--;
         /* LOG_PERROR brings messages below the level here too. One that found no lane would count as dropped. */
         if (shmq_syslog_enabled(name, priority))
             result = shmq_syslog_append(name, priority, text.bytes, text.len);
@@ -182,11 +183,11 @@ __attribute__((noinline)) static int format_at_once(const char *name, int priori
 }
 
 /* Whether the queue has dealt with the message. */
-static int offer(int priority, int flag, const char *format, va_list arguments)
+static int try_queue(int priority, int flag, const char *format, va_list arguments)
 {
     if (shmq_syslog_attach() != 0) {
-        tell_stderr();
-        tell_syslog();
+        warn_on_stderr();
+        warn_in_syslog();
         return 0;
     }
     priority &= LOG_PRIMASK | LOG_FACMASK;
@@ -201,7 +202,7 @@ static int offer(int priority, int flag, const char *format, va_list arguments)
 
 static void submit(int priority, int flag, const char *format, va_list arguments)
 {
-    if ((mask & LOG_MASK(LOG_PRI(priority))) == 0 || offer(priority, flag, format, arguments))
+    if ((mask & LOG_MASK(LOG_PRI(priority))) == 0 || try_queue(priority, flag, format, arguments))
         return;
     if (flag == UNCHECKED)
         LIBC(vsyslog, priority, format, arguments);

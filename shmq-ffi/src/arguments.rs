@@ -30,7 +30,7 @@ pub(crate) unsafe fn exclusive<'a, T>(pointer: *mut T) -> Result<&'a mut T, Errn
 #[inline(always)]
 pub(crate) unsafe fn array<'a, T>(start: *const T, len: usize) -> Result<&'a [T], Errno> {
     if start.is_null() || len > isize::MAX as usize / size_of::<T>() {
-        return odd_array(start.is_null(), len);
+        return empty_or_invalid_array(start.is_null(), len);
     }
     // SAFETY: the caller vouches for it.
     Ok(unsafe { std::slice::from_raw_parts(start, len) })
@@ -38,7 +38,7 @@ pub(crate) unsafe fn array<'a, T>(start: *const T, len: usize) -> Result<&'a [T]
 
 #[cold]
 #[inline(always)]
-fn odd_array<'a, T>(is_null: bool, len: usize) -> Result<&'a [T], Errno> {
+fn empty_or_invalid_array<'a, T>(is_null: bool, len: usize) -> Result<&'a [T], Errno> {
     match (is_null, len) {
         (_, 0) => Ok(&[]),
         (true, _) => Err(INVALID),

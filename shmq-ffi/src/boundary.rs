@@ -1,4 +1,4 @@
-//! The panic boundary, and what else a guest owes its host on the way in and out.
+//! The panic boundary, which also shields the host's errno and thread cancellation.
 
 use std::ffi::c_int;
 use std::panic::{self, AssertUnwindSafe};
@@ -36,7 +36,7 @@ impl Success for u64 {
 
 /// For wait-free calls, through which the core keeps errno by itself. It costs nothing.
 #[inline(always)]
-pub(crate) fn quick<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C {
+pub(crate) fn wait_free_call<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C {
     match panic::catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(success)) => success.into_c(),
         Ok(Err(Errno(errno))) => (-errno).into(),
@@ -45,7 +45,7 @@ pub(crate) fn quick<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C
 }
 
 /// For calls that enter the kernel. Cancellation has to wait, as it would unwind Rust frames.
-pub(crate) fn slow<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C {
+pub(crate) fn blocking_call<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C {
     const DISABLE: c_int = 1;
     unsafe extern "C" {
         safe fn pthread_setcancelstate(state: c_int, before: &mut c_int) -> c_int;
@@ -54,7 +54,7 @@ pub(crate) fn slow<T: Success>(call: impl FnOnce() -> Result<T, Errno>) -> T::C 
     pthread_setcancelstate(DISABLE, &mut before);
     let result = keeping_errno(|| {
         silence_panics();
-        quick(call)
+        wait_free_call(call)
     });
     pthread_setcancelstate(before, &mut 0);
     result
@@ -74,7 +74,7 @@ fn silence_panics() {
 /// # Safety
 /// `out` is null or writable.
 pub(crate) unsafe fn open<T>(out: *mut *mut T, make: impl FnOnce() -> Result<T, Errno>) -> c_int {
-    slow(|| {
+    blocking_call(|| {
         if out.is_null() {
             return Err(INVALID.because("cannot open: `out` is NULL; give the address of a handle"));
         }
@@ -91,7 +91,7 @@ pub(crate) unsafe fn open<T>(out: *mut *mut T, make: impl FnOnce() -> Result<T, 
 /// `handle` is null, or came from `open` and is not used again.
 pub(crate) unsafe fn close<T>(handle: *mut T) {
     if !handle.is_null() {
-        slow(|| {
+        blocking_call(|| {
             // SAFETY: `open` boxed it.
             drop(unsafe { Box::from_raw(handle) });
             Ok(())
@@ -112,8 +112,8 @@ mod tests {
     #[test]
     fn a_panic_becomes_an_error_and_prints_nothing() {
         if std::env::var_os("SHMQ_TEST_PANICS").is_some() {
-            assert_eq!(slow::<()>(|| panic!("a bug")), -libc::ENOTRECOVERABLE);
-            assert_eq!(quick::<u64>(|| panic!("a bug")), -i64::from(libc::ENOTRECOVERABLE));
+            assert_eq!(blocking_call::<()>(|| panic!("a bug")), -libc::ENOTRECOVERABLE);
+            assert_eq!(wait_free_call::<u64>(|| panic!("a bug")), -i64::from(libc::ENOTRECOVERABLE));
             return;
         }
         let mut again = std::process::Command::new(std::env::current_exe().unwrap());

@@ -2,11 +2,12 @@
 
 use std::ffi::{c_char, c_int};
 use std::ptr::NonNull;
+use std::time::Duration;
 
-use shmq_core::{Batch, Cause, Consumer, Entries, Entry, Level, Limit, Queue};
+use shmq_core::{Batch, Cause, Consumer, Entries, Entry, Error, Level, Limit, Queue};
 
 use crate::arguments::{self, exclusive, timeout};
-use crate::boundary::{close, in_time, open, slow};
+use crate::boundary::{blocking_call, close, in_time, open};
 use crate::drafts::Field;
 use crate::failure::{Errno, INVALID, explained};
 use crate::values::TypedField;
@@ -17,7 +18,7 @@ pub(crate) const DAMAGED: c_int = 2;
 
 /// `shmq_entry_t`.
 #[repr(C)]
-pub(crate) struct View {
+pub(crate) struct EntryView {
     pub(crate) kind: c_int,
     pub(crate) level: c_int,
     pub(crate) lost: u64,
@@ -33,7 +34,7 @@ pub(crate) struct View {
     pub(crate) uid: u32,
 }
 
-impl View {
+impl EntryView {
     /// It points into `entry`'s batch and into `fields`.
     fn of(entry: Entry<'_>, fields: &mut Vec<Field>) -> Self {
         fields.clear();
@@ -71,9 +72,9 @@ impl View {
 }
 
 /// A box whose content stays borrowed while the box is moved or borrowed itself.
-struct Lent<T>(NonNull<T>);
+struct RawBox<T>(NonNull<T>);
 
-impl<T> Lent<T> {
+impl<T> RawBox<T> {
     fn new(content: T) -> Self {
         Self(Box::leak(Box::new(content)).into())
     }
@@ -84,28 +85,28 @@ impl<T> Lent<T> {
     }
 }
 
-impl<T> Drop for Lent<T> {
+impl<T> Drop for RawBox<T> {
     fn drop(&mut self) {
         drop(Self(self.0).into_inner());
     }
 }
 
 /// `current` and `unseen` borrow `batch`, which borrows `consumer`, so they end in that order.
-pub(crate) struct Reader {
+pub(crate) struct ConsumerHandle {
     current: Option<Entry<'static>>,
     unseen: Option<Entries<'static>>,
-    batch: Option<Lent<Batch<'static>>>,
-    consumer: Lent<Consumer>,
-    view: Option<View>,
+    batch: Option<RawBox<Batch<'static>>>,
+    consumer: RawBox<Consumer>,
+    view: Option<EntryView>,
     fields: Vec<Field>,
     values: Vec<TypedField>,
 }
 
-impl Reader {
+impl ConsumerHandle {
     fn end_batch(&mut self) -> Option<Batch<'static>> {
         self.current = None;
         self.unseen = None;
-        self.batch.take().map(Lent::into_inner)
+        self.batch.take().map(RawBox::into_inner)
     }
 
     /// Puts the batch back. The result is used within this call, or kept in `batch`.
@@ -122,17 +123,17 @@ impl Reader {
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *mut *mut Reader) -> c_int {
+pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *mut *mut ConsumerHandle) -> c_int {
     // SAFETY: the contract.
     unsafe {
         open(out, || {
             let consumer =
                 Queue::open(arguments::queue(queue)?).and_then(|queue| queue.consumer()).map_err(explained)?;
-            Ok(Reader {
+            Ok(ConsumerHandle {
                 current: None,
                 unseen: None,
                 batch: None,
-                consumer: Lent::new(consumer),
+                consumer: RawBox::new(consumer),
                 view: None,
                 fields: Vec::new(),
                 values: Vec::new(),
@@ -142,33 +143,41 @@ pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *m
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_close(c: *mut Reader) {
+pub(crate) unsafe extern "C" fn shmq_consumer_close(c: *mut ConsumerHandle) {
     // SAFETY: the contract.
     unsafe { close(c) }
 }
 
-#[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_wait(c: *mut Reader, timeout_ms: c_int) -> c_int {
-    slow(|| {
-        // SAFETY: the contract.
-        let (c, timeout) = (unsafe { exclusive(c) }?, timeout(timeout_ms)?);
-        in_time(c.consumer().wait(timeout).map_err(|error| Errno(error.errno()))?)
-    })
-}
-
-#[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_wait_promptly(c: *mut Reader, timeout_ms: c_int) -> c_int {
-    slow(|| {
+/// # Safety
+/// The contract.
+unsafe fn wait_with(
+    c: *mut ConsumerHandle,
+    timeout_ms: c_int,
+    wait: fn(&mut Consumer, Option<Duration>) -> Result<bool, Error>,
+) -> c_int {
+    blocking_call(|| {
         // SAFETY: the contract.
         let c = unsafe { exclusive(c) }?;
         let timeout = timeout(timeout_ms)?;
-        in_time(c.consumer().wait_promptly(timeout).map_err(|error| Errno(error.errno()))?)
+        in_time(wait(c.consumer(), timeout).map_err(|error| Errno(error.errno()))?)
     })
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut Reader, most: usize) -> c_int {
-    slow(|| {
+pub(crate) unsafe extern "C" fn shmq_consumer_wait(c: *mut ConsumerHandle, timeout_ms: c_int) -> c_int {
+    // SAFETY: the contract.
+    unsafe { wait_with(c, timeout_ms, Consumer::wait) }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_wait_promptly(c: *mut ConsumerHandle, timeout_ms: c_int) -> c_int {
+    // SAFETY: the contract.
+    unsafe { wait_with(c, timeout_ms, Consumer::wait_promptly) }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut ConsumerHandle, most: usize) -> c_int {
+    blocking_call(|| {
         // SAFETY: the contract.
         let c = unsafe { exclusive(c) }?;
         if most == 0 {
@@ -176,28 +185,28 @@ pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut Reader, most: usize) 
         }
         let batch = c.consumer().take(Limit::default().and_entries(most)).map_err(|error| Errno(error.errno()))?;
         let len = batch.len();
-        c.batch = Some(Lent::new(batch));
+        c.batch = Some(RawBox::new(batch));
         c.unseen = c.batch().map(Batch::iter);
         Ok(len)
     })
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_next(c: *mut Reader, out: *mut *const View) -> c_int {
-    slow(|| {
+pub(crate) unsafe extern "C" fn shmq_consumer_next(c: *mut ConsumerHandle, out: *mut *const EntryView) -> c_int {
+    blocking_call(|| {
         // SAFETY: the contract.
         let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
         *out = std::ptr::null();
         c.current = c.unseen.as_mut().ok_or(INVALID)?.next();
         let Some(entry) = c.current else { return Ok(0_usize) };
-        *out = c.view.insert(View::of(entry, &mut c.fields));
+        *out = c.view.insert(EntryView::of(entry, &mut c.fields));
         Ok(1)
     })
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_values(c: *mut Reader, out: *mut *const TypedField) -> c_int {
-    slow(|| {
+pub(crate) unsafe extern "C" fn shmq_consumer_values(c: *mut ConsumerHandle, out: *mut *const TypedField) -> c_int {
+    blocking_call(|| {
         // SAFETY: the contract.
         let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
         *out = std::ptr::null();
@@ -211,13 +220,14 @@ pub(crate) unsafe extern "C" fn shmq_consumer_values(c: *mut Reader, out: *mut *
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_consumer_ack(c: *mut Reader, count: usize) -> c_int {
-    slow(|| {
+pub(crate) unsafe extern "C" fn shmq_consumer_ack(c: *mut ConsumerHandle, count: usize) -> c_int {
+    blocking_call(|| {
         // SAFETY: the contract.
         let c = unsafe { exclusive(c) }?;
         if c.batch().is_none_or(|batch| count > batch.len()) {
             return Err(INVALID);
         }
-        c.end_batch().map(|batch| batch.ack_prefix(count)).ok_or(INVALID)
+        c.end_batch().ok_or(INVALID)?.ack_prefix(count);
+        Ok(())
     })
 }

@@ -7,9 +7,9 @@ use shmq_core::Level;
 use shmq_core::internal::printf::{Captured, Plan};
 
 use crate::arguments::{level, shared};
-use crate::boundary::{Success, quick};
+use crate::boundary::{Success, wait_free_call};
 use crate::failure::Errno;
-use crate::shared::Handle;
+use crate::shared::SharedHandle;
 
 /// Whether a message was appended, or has to be formatted by libc first.
 pub(crate) enum Deferral {
@@ -26,25 +26,26 @@ impl Success for Deferral {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn shmq_study(format: *const c_char, plan: &mut MaybeUninit<Plan>) -> c_int {
+unsafe extern "C" fn shmq_parse_format(format: *const c_char, plan: &mut MaybeUninit<Plan>) -> c_int {
     // SAFETY: the caller passes on a format that is not null.
-    Plan::study(unsafe { CStr::from_ptr(format) }.to_bytes(), plan).into()
+    Plan::parse(unsafe { CStr::from_ptr(format) }.to_bytes(), plan).into()
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shmq_append_captured(
-    q: *mut Handle,
+    q: *mut SharedHandle,
     severity: c_int,
     plan: &Plan,
     format: *const c_char,
     words: *mut [u64; 2],
 ) -> c_int {
-    quick(
+    wait_free_call(
         #[inline(always)]
         || {
             // SAFETY: the contract.
-            let (q, level) = (unsafe { shared(q) }?, level(severity)?);
-            // SAFETY: the caller studied `format`, and captured its arguments by that plan.
+            let q = unsafe { shared(q) }?;
+            let level = level(severity)?;
+            // SAFETY: the caller parsed `format`, and captured its arguments by that plan.
             unsafe {
                 if plan.try_append(&q.producer, level, format, words, q.max_record) {
                     return Ok(Deferral::Done);
@@ -59,7 +60,7 @@ unsafe extern "C" fn shmq_append_captured(
 /// As for [`Captured::new`].
 #[inline(never)]
 unsafe fn append_slowly(
-    q: &Handle,
+    q: &SharedHandle,
     level: Level,
     plan: &Plan,
     format: *const c_char,

@@ -37,7 +37,9 @@ impl<'a> Pieces<'a> {
         // SAFETY: the caller vouches for the array and for each piece.
         unsafe {
             let pieces = array(start, count)?;
-            pieces.iter().try_for_each(|piece| bytes(piece.iov_base, piece.iov_len).map(drop))?;
+            for piece in pieces {
+                bytes(piece.iov_base, piece.iov_len)?;
+            }
             Ok(Self(pieces))
         }
     }
@@ -49,20 +51,22 @@ impl<'a> Pieces<'a> {
 }
 
 impl Draft for Pieces<'_> {
-    fn message(&self, put: impl FnMut(&[u8])) {
-        self.iter().for_each(put);
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        for piece in self.iter() {
+            put(piece);
+        }
     }
 }
 
 /// A checked log record.
 #[derive(Clone, Copy)]
-pub(crate) struct Structured<'a> {
+pub(crate) struct FieldRecord<'a> {
     level: Level,
     message: &'a [u8],
     fields: &'a [Field],
 }
 
-impl Structured<'_> {
+impl FieldRecord<'_> {
     /// # Safety
     /// The contract, for as long as the draft lives.
     pub(crate) unsafe fn new(
@@ -75,20 +79,24 @@ impl Structured<'_> {
         // SAFETY: the caller vouches for the message, the array and each field.
         unsafe {
             let fields = array(fields, count)?;
-            fields.iter().try_for_each(|field| field.parts().map(drop))?;
+            for field in fields {
+                field.parts()?;
+            }
             Ok(Self { level: level(severity)?, message: bytes(message.cast(), len)?, fields })
         }
     }
 }
 
-impl Draft for Structured<'_> {
+impl Draft for FieldRecord<'_> {
     fn message(&self, mut put: impl FnMut(&[u8])) {
         put(self.message);
     }
 
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
         // SAFETY: the caller of `new` vouched for each field.
-        self.fields.iter().flat_map(|field| unsafe { field.parts() }).for_each(|(key, value)| put(key, value));
+        for (key, value) in self.fields.iter().flat_map(|field| unsafe { field.parts() }) {
+            put(key, value);
+        }
     }
 
     fn level(&self) -> Level {

@@ -36,18 +36,19 @@ pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-const TEXT: usize = 1024;
+const MAX_TEXT: usize = 1024;
 
 thread_local! {
     /// It has no destructor, so it serves exit handlers too. Appends never touch it.
-    static LAST_ERROR: Cell<[u8; TEXT]> = const { Cell::new([0; TEXT]) };
+    static LAST_ERROR: Cell<[u8; MAX_TEXT]> = const { Cell::new([0; MAX_TEXT]) };
 }
 
 impl Errno {
     /// Keeps `text` for `shmq_last_error`.
     pub(crate) fn because(self, text: impl Display) -> Self {
-        let (text, mut kept) = (text.to_string(), [0; TEXT]);
-        let start = start_of(text.as_bytes(), TEXT - 1);
+        let text = text.to_string();
+        let mut kept = [0; MAX_TEXT];
+        let start = start_of(text.as_bytes(), MAX_TEXT - 1);
         kept[..start.len()].copy_from_slice(start);
         LAST_ERROR.set(kept);
         self

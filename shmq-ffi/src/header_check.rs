@@ -29,8 +29,8 @@ macro_rules! spell {
 spell!(
     () => "void", c_void => "void", std::ffi::c_char => "char", i32 => "int", i64 => "int64_t", u32 => "uint32_t",
     u64 => "uint64_t", usize => "size_t", [u64; 4] => "__typeof__(uint64_t[4])", libc::iovec => "struct iovec",
-    shared::Handle => "shmq_t", producer::Single => "shmq_producer_t", consumer::Reader => "shmq_consumer_t",
-    drafts::Field => "shmq_field_t", queue::Settings => "shmq_options_t", consumer::View => "shmq_entry_t",
+    shared::SharedHandle => "shmq_t", producer::ProducerHandle => "shmq_producer_t", consumer::ConsumerHandle => "shmq_consumer_t",
+    drafts::Field => "shmq_field_t", queue::Settings => "shmq_options_t", consumer::EntryView => "shmq_entry_t",
     f64 => "double", values::TypedField => "shmq_value_t"
 );
 
@@ -108,7 +108,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
         layout!(drafts::Field: key key_len value value_len),
         layout!(values::TypedField: key key_len kind text text_len as_int as_uint as_double),
         layout!(queue::Settings: size max_record producers mode group flags reserved),
-        layout!(consumer::View: kind level lost time_ns message message_len tag tag_len fields field_count pid tid uid),
+        layout!(consumer::EntryView: kind level lost time_ns message message_len tag tag_len fields field_count pid tid uid),
         vec![
             format!("SHMQ_TICKET_ORDER == {} && SHMQ_SET_GROUP == {}", queue::TICKET_ORDER, queue::SET_GROUP),
             format!("SHMQ_RECORD == {} && SHMQ_DROPPED == {}", consumer::RECORD, consumer::DROPPED),

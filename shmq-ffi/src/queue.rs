@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_int};
 use shmq_core::{Options, Order, Queue};
 
 use crate::arguments;
-use crate::boundary::slow;
+use crate::boundary::blocking_call;
 use crate::failure::{Errno, INVALID, explained};
 
 pub(crate) const TICKET_ORDER: u32 = 1;
@@ -50,7 +50,7 @@ impl Settings {
 
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_create(queue: *const c_char, settings: *const Settings) -> c_int {
-    slow(|| {
+    blocking_call(|| {
         // SAFETY: the contract.
         let (queue, settings) = unsafe { (arguments::queue(queue)?, settings.as_ref()) };
         let options = settings.map_or(Ok(Options::new()), Settings::options)?;
@@ -61,5 +61,5 @@ pub(crate) unsafe extern "C" fn shmq_create(queue: *const c_char, settings: *con
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_remove(queue: *const c_char) -> c_int {
     // SAFETY: the contract.
-    slow(|| Queue::remove(unsafe { arguments::queue(queue) }?).map_err(explained))
+    blocking_call(|| Queue::remove(unsafe { arguments::queue(queue) }?).map_err(explained))
 }

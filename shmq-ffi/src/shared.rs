@@ -6,13 +6,13 @@ use libc::iovec;
 use shmq_core::{Origin, Queue, SharedProducer, WhenFull};
 
 use crate::arguments::{self, bytes, level, shared, string, timeout};
-use crate::boundary::{close, in_time, open, quick, slow};
-use crate::drafts::{Field, Pieces, Structured};
+use crate::boundary::{blocking_call, close, in_time, open, wait_free_call};
+use crate::drafts::{Field, FieldRecord, Pieces};
 use crate::failure::explained;
 use crate::text::start_of;
 use crate::values::{TypedField, TypedRecord};
 
-pub(crate) struct Handle {
+pub(crate) struct SharedHandle {
     pub(crate) producer: SharedProducer,
     pub(crate) queue: Queue,
     pub(crate) tag: Box<[u8]>,
@@ -28,38 +28,42 @@ pub(crate) fn program_name<'a>() -> &'a [u8] {
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_open(queue: *const c_char, tag: *const c_char, out: *mut *mut Handle) -> c_int {
+pub(crate) unsafe extern "C" fn shmq_open(
+    queue: *const c_char,
+    tag: *const c_char,
+    out: *mut *mut SharedHandle,
+) -> c_int {
     // SAFETY: the contract.
     unsafe {
         open(out, || {
             let tag = string(tag).unwrap_or_else(|| start_of(program_name(), Origin::MAX_TAG));
             let queue = Queue::open(arguments::queue(queue)?).map_err(explained)?;
             let producer = queue.shared_producer(tag).map_err(explained)?;
-            Ok(Handle { producer, max_record: queue.max_record(), queue, tag: tag.into() })
+            Ok(SharedHandle { producer, max_record: queue.max_record(), queue, tag: tag.into() })
         })
     }
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_close(q: *mut Handle) {
+pub(crate) unsafe extern "C" fn shmq_close(q: *mut SharedHandle) {
     // SAFETY: the contract.
     unsafe { close(q) }
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_append(q: *mut Handle, data: *const c_void, len: usize) -> c_int {
+pub(crate) unsafe extern "C" fn shmq_append(q: *mut SharedHandle, data: *const c_void, len: usize) -> c_int {
     // SAFETY: the contract.
-    quick(|| unsafe { Ok(shared(q)?.producer.append(bytes(data, len)?)?) })
+    wait_free_call(|| unsafe { Ok(shared(q)?.producer.append(bytes(data, len)?)?) })
 }
 
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_append_wait(
-    q: *mut Handle,
+    q: *mut SharedHandle,
     data: *const c_void,
     len: usize,
     timeout_ms: c_int,
 ) -> c_int {
-    slow(|| {
+    blocking_call(|| {
         // SAFETY: the contract.
         let (q, data, timeout) = unsafe { (shared(q)?, bytes(data, len)?, timeout(timeout_ms)?) };
         Ok(q.producer.append_wait(data, timeout)?)
@@ -67,8 +71,8 @@ pub(crate) unsafe extern "C" fn shmq_append_wait(
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_appendv(q: *mut Handle, pieces: *const iovec, count: usize) -> c_int {
-    quick(|| {
+pub(crate) unsafe extern "C" fn shmq_appendv(q: *mut SharedHandle, pieces: *const iovec, count: usize) -> c_int {
+    wait_free_call(|| {
         // SAFETY: the contract.
         let (q, pieces) = unsafe { (shared(q)?, Pieces::new(pieces, count)?) };
         Ok(q.producer.append_all([pieces], WhenFull::Drop)?)
@@ -76,8 +80,8 @@ pub(crate) unsafe extern "C" fn shmq_appendv(q: *mut Handle, pieces: *const iove
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_append_batch(q: *mut Handle, records: *const iovec, count: usize) -> c_int {
-    quick(|| {
+pub(crate) unsafe extern "C" fn shmq_append_batch(q: *mut SharedHandle, records: *const iovec, count: usize) -> c_int {
+    wait_free_call(|| {
         // SAFETY: the contract.
         let (q, records) = unsafe { (shared(q)?, Pieces::new(records, count)?) };
         Ok(q.producer.append_all(records.iter(), WhenFull::Drop)?)
@@ -85,43 +89,48 @@ pub(crate) unsafe extern "C" fn shmq_append_batch(q: *mut Handle, records: *cons
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_enabled(q: *const Handle, severity: c_int) -> c_int {
+pub(crate) unsafe extern "C" fn shmq_enabled(q: *const SharedHandle, severity: c_int) -> c_int {
     // SAFETY: the contract.
-    quick(|| Ok(usize::from(unsafe { shared(q) }?.producer.enabled(level(severity)?))))
+    wait_free_call(|| Ok(usize::from(unsafe { shared(q) }?.producer.enabled(level(severity)?))))
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_log(q: *mut Handle, severity: c_int, message: *const c_char, len: usize) -> c_int {
+pub(crate) unsafe extern "C" fn shmq_log(
+    q: *mut SharedHandle,
+    severity: c_int,
+    message: *const c_char,
+    len: usize,
+) -> c_int {
     // SAFETY: the contract.
-    quick(|| unsafe { Ok(shared(q)?.producer.log(level(severity)?, bytes(message.cast(), len)?, &[])?) })
+    wait_free_call(|| unsafe { Ok(shared(q)?.producer.log(level(severity)?, bytes(message.cast(), len)?, &[])?) })
 }
 
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_log_fields(
-    q: *mut Handle,
+    q: *mut SharedHandle,
     severity: c_int,
     message: *const c_char,
     len: usize,
     fields: *const Field,
     count: usize,
 ) -> c_int {
-    quick(|| {
+    wait_free_call(|| {
         // SAFETY: the contract.
-        let (q, record) = unsafe { (shared(q)?, Structured::new(severity, message, len, fields, count)?) };
+        let (q, record) = unsafe { (shared(q)?, FieldRecord::new(severity, message, len, fields, count)?) };
         Ok(q.producer.append_all([record], WhenFull::Drop)?)
     })
 }
 
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_log_values(
-    q: *mut Handle,
+    q: *mut SharedHandle,
     severity: c_int,
     message: *const c_char,
     len: usize,
     values: *const TypedField,
     count: usize,
 ) -> c_int {
-    quick(|| {
+    wait_free_call(|| {
         // SAFETY: the contract.
         let (q, record) = unsafe { (shared(q)?, TypedRecord::new(severity, message, len, values, count)?) };
         Ok(q.producer.append_all([record], WhenFull::Drop)?)
@@ -129,19 +138,19 @@ pub(crate) unsafe extern "C" fn shmq_log_values(
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_flush(q: *mut Handle, timeout_ms: c_int) -> c_int {
+pub(crate) unsafe extern "C" fn shmq_flush(q: *mut SharedHandle, timeout_ms: c_int) -> c_int {
     // SAFETY: the contract.
-    slow(|| in_time(unsafe { shared(q) }?.producer.flush(timeout(timeout_ms)?)))
+    blocking_call(|| in_time(unsafe { shared(q) }?.producer.flush(timeout(timeout_ms)?)))
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_dropped(q: *const Handle) -> i64 {
+pub(crate) unsafe extern "C" fn shmq_dropped(q: *const SharedHandle) -> i64 {
     // SAFETY: the contract.
-    quick(|| Ok(unsafe { shared(q) }?.producer.dropped()))
+    wait_free_call(|| Ok(unsafe { shared(q) }?.producer.dropped()))
 }
 
 #[unsafe(no_mangle)]
-pub(crate) unsafe extern "C" fn shmq_max_record(q: *const Handle) -> i64 {
+pub(crate) unsafe extern "C" fn shmq_max_record(q: *const SharedHandle) -> i64 {
     // SAFETY: the contract.
-    quick(|| Ok(unsafe { shared(q) }?.max_record as u64))
+    wait_free_call(|| Ok(unsafe { shared(q) }?.max_record as u64))
 }

@@ -11,7 +11,7 @@ use shmq_core::internal::printf::{Captured, Plan};
 use shmq_core::{AppendError, Draft, Level, Origin, Producer, Queue, SharedProducer, WhenFull};
 
 use crate::arguments::{bytes, default_queue, level, string};
-use crate::boundary::{quick, slow};
+use crate::boundary::{blocking_call, wait_free_call};
 use crate::deferred::Deferral;
 use crate::failure::Errno;
 use crate::shared::program_name;
@@ -20,10 +20,10 @@ use crate::text::start_of;
 const NO_QUEUE: Errno = Errno(libc::ENOENT);
 
 /// A record's fields with their lengths take less than this.
-const FIELDS: usize = 80;
+const FIELDS_SIZE: usize = 80;
 
 /// Why the first attempt to open the queue failed.
-static TROUBLE: OnceLock<CString> = OnceLock::new();
+static OPEN_FAILURE: OnceLock<CString> = OnceLock::new();
 
 /// Never closed, so that exit handlers can log.
 static PRODUCER: OnceLock<SharedProducer> = OnceLock::new();
@@ -42,11 +42,11 @@ extern "C" fn shmq_syslog_attach() -> c_int {
     if PRODUCER.get().is_some() {
         return 0;
     }
-    slow(|| {
+    blocking_call(|| {
         let name = default_queue().ok_or_else(|| {
             // An empty name, or a preload for the whole system, is no mistake.
             let is_forgotten = std::env::var_os("SHMQ_QUEUE").is_none() && std::env::var_os("LD_PRELOAD").is_some();
-            if is_forgotten { trouble("SHMQ_QUEUE is not set") } else { NO_QUEUE }
+            if is_forgotten { note_open_failure("SHMQ_QUEUE is not set") } else { NO_QUEUE }
         })?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         if TRIED_AT.swap(now, Relaxed) == now {
@@ -54,23 +54,23 @@ extern "C" fn shmq_syslog_attach() -> c_int {
         }
         let producer = Queue::open(name).and_then(|queue| queue.shared_producer(""));
         // If another thread was first, its producer serves.
-        drop(PRODUCER.set(producer.map_err(trouble)?));
+        drop(PRODUCER.set(producer.map_err(note_open_failure)?));
         Ok(())
     })
 }
 
-fn trouble(cause: impl ToString) -> Errno {
-    if TROUBLE.get().is_none() {
+fn note_open_failure(cause: impl ToString) -> Errno {
+    if OPEN_FAILURE.get().is_none() {
         let one_line = cause.to_string().replace(char::is_control, " ");
-        drop(TROUBLE.set(CString::new(one_line).unwrap_or_default()));
+        drop(OPEN_FAILURE.set(CString::new(one_line).unwrap_or_default()));
     }
     NO_QUEUE
 }
 
 /// Why there is no queue, or null if none was asked for.
 #[unsafe(no_mangle)]
-extern "C" fn shmq_syslog_trouble() -> *const c_char {
-    TROUBLE.get().map_or(std::ptr::null(), |cause| cause.as_ptr())
+extern "C" fn shmq_syslog_open_failure() -> *const c_char {
+    OPEN_FAILURE.get().map_or(std::ptr::null(), |cause| cause.as_ptr())
 }
 
 /// # Safety
@@ -94,8 +94,9 @@ fn with_tag<T>(tag: &[u8], work: impl FnOnce(&mut Producer) -> Result<T, AppendE
 /// 0 if the message is below the level.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn shmq_syslog_enabled(ident: *const c_char, priority: c_int) -> c_int {
-    quick(|| {
-        let (producer, level) = (PRODUCER.get().ok_or(NO_QUEUE)?, level(priority & libc::LOG_PRIMASK)?);
+    wait_free_call(|| {
+        let producer = PRODUCER.get().ok_or(NO_QUEUE)?;
+        let level = level(priority & libc::LOG_PRIMASK)?;
         // SAFETY: the caller passes on openlog's string.
         Ok(usize::from(producer.enabled_for(|| unsafe { tag_of(ident) }, level)))
     })
@@ -130,12 +131,13 @@ unsafe extern "C" fn shmq_syslog_defer(
     format: *const c_char,
     words: *mut [u64; 2],
 ) -> c_int {
-    quick(|| {
+    wait_free_call(|| {
         let level = level(priority & libc::LOG_PRIMASK)?;
         // SAFETY: the caller passes on openlog's string.
         with_tag(unsafe { tag_of(ident) }, |own| {
-            // SAFETY: the caller studied `format`, and captured its arguments by that plan.
-            let call = unsafe { Captured::new(level, plan, format, words, own.max_record().saturating_sub(FIELDS)) };
+            // SAFETY: the caller parsed `format`, and captured its arguments by that plan.
+            let call =
+                unsafe { Captured::new(level, plan, format, words, own.max_record().saturating_sub(FIELDS_SIZE)) };
             let Some(call) = call.and_then(Captured::without_final_newline) else { return Ok(Deferral::FormatAtOnce) };
             own.append_all([&WithFacility(call, facility_of(priority))], WhenFull::Drop)?;
             Ok(Deferral::Done)
@@ -151,12 +153,13 @@ unsafe extern "C" fn shmq_syslog_append(
     text: *const c_char,
     len: usize,
 ) -> c_int {
-    quick(|| {
+    wait_free_call(|| {
         // SAFETY: the caller passes on openlog's string and its own buffer.
         let (tag, message) = unsafe { (tag_of(ident), bytes(text.cast(), len)?) };
-        let (level, facility) = (level(priority & libc::LOG_PRIMASK)?, facility_of(priority));
+        let level = level(priority & libc::LOG_PRIMASK)?;
+        let facility = facility_of(priority);
         with_tag(tag, |own| match own.log(level, message, &[("facility", facility)]) {
-            Err(AppendError::TooLarge { limit }) => log_start(own, level, message, facility, limit),
+            Err(AppendError::TooLarge { limit }) => log_truncated(own, level, message, facility, limit),
             result => result,
         })
     })
@@ -164,7 +167,7 @@ unsafe extern "C" fn shmq_syslog_append(
 
 /// syslog() cannot refuse a message, so this keeps what fits and says how long the whole was.
 #[cold]
-fn log_start(
+fn log_truncated(
     own: &mut Producer,
     level: Level,
     message: &[u8],
@@ -176,7 +179,7 @@ fn log_start(
     let whole = &digits.get_ref()[..digits.position() as usize];
     own.log(
         level,
-        start_of(message, limit.saturating_sub(FIELDS)),
+        start_of(message, limit.saturating_sub(FIELDS_SIZE)),
         &[("facility", facility), ("truncated_from", whole)],
     )
 }

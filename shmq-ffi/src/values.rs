@@ -92,7 +92,9 @@ impl TypedRecord<'_> {
         // SAFETY: the caller vouches for the message, the array and each value.
         unsafe {
             let values = array(values, count)?;
-            values.iter().try_for_each(|value| value.parts().map(drop))?;
+            for value in values {
+                value.parts()?;
+            }
             Ok(Self { level: level(severity)?, message: bytes(message.cast(), len)?, values })
         }
     }
@@ -109,11 +111,15 @@ impl Draft for TypedRecord<'_> {
     }
 
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-        self.values().for_each(|(key, value)| value.with_bytes(|bytes| put(key, bytes)));
+        for (key, value) in self.values() {
+            value.with_bytes(|bytes| put(key, bytes));
+        }
     }
 
-    fn field_types(&self, put: impl FnMut(FieldType)) {
-        self.values().map(|(_, value)| value.field_type()).for_each(put);
+    fn field_types(&self, mut put: impl FnMut(FieldType)) {
+        for (_, value) in self.values() {
+            put(value.field_type());
+        }
     }
 
     fn level(&self) -> Level {

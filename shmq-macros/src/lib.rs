@@ -38,21 +38,23 @@ fn expand(call: &Call) -> TokenStream {
 
 fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
     let Call { core, level: level_expression, format, arguments, .. } = call;
-    let (inside, level, outcome) = (quote!(#core::internal::macros), local("level"), local("outcome"));
+    let support = quote!(#core::internal::macros);
+    let level = local("level");
+    let outcome = local("outcome");
     let variables: Vec<_> = (0..arguments.len()).map(|index| local(&format!("argument{index}"))).collect();
     let values = arguments.iter().map(|argument| &argument.value);
     let names = arguments.iter().map(|argument| argument.name.as_ref().map(|name| quote!(#name =)));
 
     let mut append =
-        quote!(#inside::append_formatted(#target, #level, ::core::format_args!(#format #(, #names *#variables)*)));
-    if let Some((stored, list)) = deferral(call, &inside, &variables) {
+        quote!(#support::append_formatted(#target, #level, ::core::format_args!(#format #(, #names *#variables)*)));
+    if let Some((stored, list)) = deferral(call, &support, &variables) {
         append = quote! {{
             #[allow(unused_imports)]
-            use #inside::{ProbeDeferrable as _, ProbeOther as _};
-            if #inside::try_append_deferred(#target, #level, #stored, #list) {
+            use #support::{ProbeDeferrable as _, ProbeOther as _};
+            if #support::try_append_deferred(#target, #level, #stored, #list) {
                 ::core::result::Result::Ok(())
             } else {
-                match #inside::append_deferred(#target, #level, #stored, #list) {
+                match #support::append_deferred(#target, #level, #stored, #list) {
                     ::core::option::Option::Some(#outcome) => #outcome,
                     ::core::option::Option::None => #append,
                 }
@@ -61,7 +63,7 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
     }
     quote! {
         match #level_expression {
-            #level => if #inside::Target::admits(&mut #target, #level) {
+            #level => if #support::LogTarget::admits(&mut #target, #level) {
                 match (#(&(#values),)*) { (#(#variables,)*) => #append }
             } else {
                 ::core::result::Result::<(), #core::AppendError>::Ok(())
@@ -71,7 +73,7 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
 }
 
 /// The start of the stored message, and the list `(first, (second, ()))` of the placeholders' arguments.
-fn deferral(call: &Call, inside: &TokenStream, variables: &[Ident]) -> Option<(String, TokenStream)> {
+fn deferral(call: &Call, support: &TokenStream, variables: &[Ident]) -> Option<(String, TokenStream)> {
     let literal = call.literal_format()?;
     let template = Template::parse(&literal.value()).filter(|template| !template.placeholders.is_empty())?;
     let mut list = quote!(());
@@ -81,8 +83,8 @@ fn deferral(call: &Call, inside: &TokenStream, variables: &[Ident]) -> Option<(S
             None => captured(&placeholder.argument, literal.span()).map(|variable| quote!(&#variable))?,
         };
         let spec = &placeholder.spec;
-        let value = quote!((&#inside::Probe(#reference)).shmq_value());
-        list = quote!((#inside::Argument::new(#value, const { #inside::Spec::parse(#spec) }), #list));
+        let value = quote!((&#support::Probe(#reference)).shmq_value());
+        list = quote!((#support::Argument::new(#value, const { #support::Spec::parse(#spec) }), #list));
     }
     Some((template.stored + "\0", list))
 }

@@ -17,7 +17,8 @@ impl Template {
     /// `None` for a format that is wrong, or that cannot be stored: one with a zero byte, or with `}` as a fill.
     pub fn parse(format: &str) -> Option<Self> {
         let mut this = Self { stored: String::new(), placeholders: Vec::new() };
-        let (mut rest, mut positions) = (format, 0_usize..);
+        let mut rest = format;
+        let mut positions = 0_usize..;
         while let Some(brace) = rest.find(['{', '}']) {
             let (text, from_brace) = rest.split_at(brace);
             this.stored += text;

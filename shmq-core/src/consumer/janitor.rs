@@ -97,6 +97,6 @@ impl Janitor {
         let others = |file: &_| is_held(file, LEASES.start..own) || is_held(file, own + 1..LEASES.end);
         own != 0 && region.owners().iter().any(|owner| owner.load(Relaxed) == own)
             || self.with_file(others).unwrap_or(true)
-            || lease::has_witnessed_owner(region, &self.attachment.judge())
+            || lease::has_witnessed_owner(region, &self.attachment.witness_checker())
     }
 }

@@ -4,17 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
-use crate::ownership::{Attachment, RoleLock};
+use crate::ownership::{Attachment, ConsumerLock};
 use crate::sys::atomic::Relaxed;
 use crate::sys::clock::Deadline;
 
 /// A consumer that is dying, or a child of its that is about to exec, holds the lock a moment more.
 const PATIENCE: Duration = Duration::from_millis(250);
 
-pub(super) fn take(attachment: &Arc<Attachment>) -> Result<Arc<RoleLock>, Error> {
+pub(super) fn take(attachment: &Arc<Attachment>) -> Result<Arc<ConsumerLock>, Error> {
     let deadline = Deadline::after(Some(PATIENCE));
     loop {
-        match RoleLock::try_take(attachment) {
+        match ConsumerLock::try_take(attachment) {
             Ok(Some(role)) => return Ok(role),
             Ok(None) => {}
             Err(error) => return Err(Error::system(error).hint("a consumer must be able to open and lock the file")),

@@ -11,7 +11,7 @@ use super::role;
 use super::roster::Roster;
 use crate::error::{Error, ErrorKind};
 use crate::layout::bell::Bell;
-use crate::ownership::{Attachment, RoleLock};
+use crate::ownership::{Attachment, ConsumerLock};
 use crate::reader::merge::Merger;
 use crate::reader::times::Times;
 use crate::sys::atomic::Relaxed;
@@ -72,7 +72,7 @@ pub struct Consumer {
     janitor: Arc<Janitor>,
     /// Has a janitor's round run elsewhere, or answers false.
     pub(crate) delegate: Option<Box<dyn Fn(Arc<Janitor>) -> bool + Send>>,
-    pub(super) role: Arc<RoleLock>,
+    pub(super) role: Arc<ConsumerLock>,
 }
 
 impl Consumer {

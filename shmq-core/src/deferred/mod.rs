@@ -4,6 +4,7 @@
 //! untrusted, so rendering never fails, and gives at most [`ALLOWANCE`] bytes more than it reads. A
 //! producer defers only what is sure to stay within that.
 
+mod digits;
 pub mod printf;
 pub(crate) mod rust;
 
@@ -27,6 +28,14 @@ pub enum Dialect {
 #[inline]
 pub(crate) fn is_deferred(head: Head) -> bool {
     head.has_flag(frame::PRINTF | frame::RUST_FORMAT)
+}
+
+/// The format, and the arguments that follow its zero byte.
+#[inline(always)]
+fn split_format(encoded: &[u8]) -> (&[u8], &[u8]) {
+    // SAFETY: `strnlen` reads no byte beyond the limit.
+    let format_len = unsafe { libc::strnlen(encoded.as_ptr().cast(), encoded.len()) };
+    (&encoded[..format_len], encoded.get(format_len + 1..).unwrap_or_default())
 }
 
 /// Appends the text of a deferred message to `out`. `encoded` may be any bytes.

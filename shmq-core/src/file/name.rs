@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind};
 
 const SERVICE_FOLDER: &str = "/run/shmq";
 
-fn chosen_folder() -> Option<PathBuf> {
+fn folder_from_environment() -> Option<PathBuf> {
     // SAFETY: getauxval only reads the process's auxiliary vector.
     let is_set_id = unsafe { libc::getauxval(libc::AT_SECURE) } != 0;
     std::env::var_os("SHMQ_DIR").filter(|folder| !folder.is_empty() && !is_set_id).map(PathBuf::from)
@@ -24,7 +24,7 @@ fn own_folder() -> PathBuf {
 }
 
 /// Anybody can make a folder in /dev/shm, so ours counts only if it really is ours.
-fn is_usurped(folder: &Path) -> bool {
+fn belongs_to_another_user(folder: &Path) -> bool {
     folder.symlink_metadata().is_ok_and(|found| !found.is_dir() || found.uid() != geteuid().as_raw())
 }
 
@@ -51,10 +51,10 @@ fn make_folders(folder: &Path, least_mode: u32) -> io::Result<()> {
 /// That is `$SHMQ_DIR` if it is set. Otherwise it is the service's `/run/shmq`, then the user's
 /// own `/dev/shm/shmq-UID`. A new queue goes into the first that the user may write.
 pub fn search_folders() -> Vec<PathBuf> {
-    if let Some(folder) = chosen_folder() {
+    if let Some(folder) = folder_from_environment() {
         return vec![folder];
     }
-    let own = Some(own_folder()).filter(|folder| !is_usurped(folder));
+    let own = Some(own_folder()).filter(|folder| !belongs_to_another_user(folder));
     [SERVICE_FOLDER.into()].into_iter().chain(own).collect()
 }
 
@@ -79,12 +79,12 @@ impl Location {
             let has_it = |folder: &&PathBuf| folder.join(queue).symlink_metadata().is_ok();
             let is_writable = |folder: &&PathBuf| eaccess(*folder, AccessFlags::W_OK).is_ok();
             let found = folders.iter().find(has_it).or_else(|| folders.iter().find(is_writable));
-            found.cloned().or_else(chosen_folder).unwrap_or_else(own_folder).join(queue)
+            found.cloned().or_else(folder_from_environment).unwrap_or_else(own_folder).join(queue)
         };
         let path =
             std::path::absolute(path).map_err(|error| Error::system(error).during(format_args!("find {queue:?}")))?;
         let location = Self { given: queue.to_owned(), path };
-        if location.is_in_own_folder() && is_usurped(location.folder()) {
+        if location.is_in_own_folder() && belongs_to_another_user(location.folder()) {
             let cause = "somebody else owns that folder; have it removed, or set SHMQ_DIR";
             return Err(Error::new(ErrorKind::PermissionDenied, cause).during(format_args!("use {location}")));
         }
@@ -114,7 +114,7 @@ impl Location {
                 Error::system(error).hint("its folder cannot be made; set SHMQ_DIR to one that you may write")
             })?;
         }
-        if self.is_in_own_folder() && is_usurped(self.folder()) {
+        if self.is_in_own_folder() && belongs_to_another_user(self.folder()) {
             return Err(Error::new(ErrorKind::PermissionDenied, "somebody else owns that folder; set SHMQ_DIR"));
         }
         Ok(())
@@ -153,37 +153,4 @@ impl fmt::Display for Location {
 /// `queue` is a path if it holds a `/`, and otherwise a name in the [`search_folders`].
 pub fn locate(queue: impl AsRef<Path>) -> Result<PathBuf, Error> {
     Location::of(queue.as_ref()).map(|location| location.path)
-}
-
-/// The path of a relay that belongs to the queue at `queue`. `label` has no dot.
-pub fn relay_beside(queue: &Path, label: &str) -> PathBuf {
-    let mut name = std::ffi::OsString::from(".");
-    name.push(queue.file_name().unwrap_or_default());
-    name.push(format!(".{label}.relay"));
-    queue.with_file_name(name)
-}
-
-/// The name of the queue that `path` is named for, if it is named as a relay.
-fn queue_of_relay(path: &Path) -> Option<&[u8]> {
-    let name = path.file_name()?.as_bytes().strip_prefix(b".")?.strip_suffix(b".relay")?;
-    Some(&name[..name.iter().rposition(|&byte| byte == b'.')?])
-}
-
-/// Whether `path` is named as the relay of some queue.
-pub fn is_relay_beside(path: &Path) -> bool {
-    queue_of_relay(path).is_some()
-}
-
-/// The relays that lie beside the queue at `queue`.
-pub fn relays_beside(queue: &Path) -> Vec<PathBuf> {
-    let (folder, name) = (queue.parent().unwrap_or(queue), queue.file_name().map(OsStrExt::as_bytes));
-    let files = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|file| file.path());
-    files.filter(|path| queue_of_relay(path).is_some_and(|queue| Some(queue) == name)).collect()
-}
-
-/// Where the history of the queue at `queue` is, if it has one.
-pub fn history_beside(queue: &Path) -> PathBuf {
-    let mut name = queue.as_os_str().to_owned();
-    name.push(".history");
-    name.into()
 }

@@ -5,7 +5,6 @@ use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
 
 use nix::fcntl::OFlag;
 use nix::sys::stat::{Mode, fstat};
@@ -92,12 +91,4 @@ impl QueueFile {
         let cause = "the file was truncated while in use; move it away and create the queue again";
         Error::new(ErrorKind::Truncated, cause).during(format_args!("read {}", self.location))
     }
-}
-
-/// Whether the file at `path` is named as a history and begins as one, however damaged the rest may be.
-pub fn is_history(path: &Path) -> bool {
-    let mut start = [0; Geometry::ENCODED];
-    let read = |file: File| file.read_exact_at(&mut start, 0);
-    let is_named_so = path.extension().is_some_and(|extension| extension == "history");
-    is_named_so && path.is_file() && File::open(path).and_then(read).is_ok() && Geometry::says_relay(&start)
 }

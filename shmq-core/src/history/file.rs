@@ -11,9 +11,8 @@ use super::checkpoint::Checkpoint;
 use super::stored::Stored;
 use super::writer::{HistoryWriter, unix_nanos};
 use crate::error::{Error, ErrorKind};
-use crate::file::create::Options;
-use crate::file::name::{history_beside, relay_beside};
-use crate::file::open::is_history;
+use crate::file::beside::{history_beside, is_history, relay_beside};
+use crate::file::options::Options;
 use crate::queue::Queue;
 use crate::reader::limit::Limit;
 

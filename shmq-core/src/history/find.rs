@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::reader::{LogReader, end_of};
 use super::stored::Stored;
 use crate::error::Error;
-use crate::file::name::history_beside;
+use crate::file::beside::history_beside;
 
 /// The history beside `queue`, or if there is none and `queue` is a symbolic link, the one beside its target.
 pub(super) fn find_history(queue: &Path) -> PathBuf {

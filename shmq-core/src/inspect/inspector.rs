@@ -11,7 +11,7 @@ use crate::file::name::Location;
 use crate::file::open::QueueFile;
 use crate::layout::geometry::LEASES;
 use crate::layout::lane::{TIDYING, UNOWNED};
-use crate::ownership::{Judge, lease};
+use crate::ownership::{WitnessChecker, lease};
 use crate::reader::entry::{Cause, Entry};
 use crate::reader::limit::Limit;
 use crate::sys::atomic::Relaxed;
@@ -51,8 +51,8 @@ impl Inspector {
         if self.pid == std::process::id() { self.clock } else { self.file.region.clock() }
     }
 
-    fn judge(&self) -> Judge {
-        Judge::new(&self.file, self.clock())
+    fn witness_checker(&self) -> WitnessChecker {
+        WitnessChecker::new(&self.file, self.clock())
     }
 
     /// The absolute path at which it was opened.
@@ -84,12 +84,12 @@ impl Inspector {
     /// Whether any process has the queue open for writing. Unknown means yes.
     pub(crate) fn is_attached(&self) -> bool {
         lock::is_held(&self.descriptor, LEASES).unwrap_or(true)
-            || lease::has_witnessed_owner(&self.file.region, &self.judge())
+            || lease::has_witnessed_owner(&self.file.region, &self.witness_checker())
     }
 
     /// The queue's totals, its consumer and its producers.
     pub fn status(&self) -> Result<Status, Error> {
-        let mut status = status::read(&self.file, &self.descriptor, &self.judge());
+        let mut status = status::read(&self.file, &self.descriptor, &self.witness_checker());
         status.oldest = self.peek().oldest()?;
         Ok(status)
     }

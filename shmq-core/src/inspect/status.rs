@@ -11,7 +11,7 @@ use crate::layout::geometry::{Order, VERSION};
 use crate::layout::header::MAX_STATUS;
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::layout::origin::Origin;
-use crate::ownership::{Judge, Testimony, find_consumer};
+use crate::ownership::{Liveness, WitnessChecker, find_consumer};
 use crate::sys::atomic::{Acquire, Relaxed, load_bytes};
 use crate::sys::lock;
 
@@ -89,7 +89,7 @@ pub struct ProducerStatus {
 }
 
 /// Everything but `oldest`.
-pub(super) fn read(file: &QueueFile, descriptor: &File, judge: &Judge) -> Status {
+pub(super) fn read(file: &QueueFile, descriptor: &File, checker: &WitnessChecker) -> Status {
     let region = &file.region;
     let (geometry, header) = (&region.geometry, region.header());
     let mut lock_error = None;
@@ -99,7 +99,7 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, judge: &Judge) -> Status
             true
         })
     };
-    let has_consumer = or_alive(find_consumer(file, descriptor, judge));
+    let has_consumer = or_alive(find_consumer(file, descriptor, checker));
     let mut text = [0; MAX_STATUS];
     load_bytes(&header.status, &mut text);
     let mut status = Status {
@@ -149,9 +149,9 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, judge: &Judge) -> Status
         let mut is_locked = || or_alive(lock::is_held(descriptor, owner..owner + 1));
         let mut alive = may_append && *is_held.entry(owner).or_insert_with(&mut is_locked);
         if may_append && !alive {
-            let testimony = judge.hear(lane.process.load(Relaxed));
-            alive = testimony.forbids_release();
-            status.lanes_out_of_sight += u32::from(testimony == Testimony::OutOfSight);
+            let liveness = checker.liveness(lane.process.load(Relaxed));
+            alive = liveness.forbids_release();
+            status.lanes_out_of_sight += u32::from(liveness == Liveness::OutOfSight);
         }
         let appended = appended.saturating_sub(tenant.appended_before);
         status.producers.push(ProducerStatus {

@@ -30,7 +30,8 @@ impl Annex {
     /// Maps the annex of `queue`, made `least` bytes long if it is shorter. For the queue's consumer.
     pub fn of(queue: &Queue, least: usize) -> Result<Self, Error> {
         let file = queue.attachment().file.reopen().map_err(Error::system)?;
-        let (start, file_len) = (start(queue.size()), file.metadata().map_err(Error::system)?.len());
+        let start = start(queue.size());
+        let file_len = file.metadata().map_err(Error::system)?.len();
         if file_len < queue.size() {
             return Err(queue.attachment().file.truncation());
         }
@@ -47,7 +48,7 @@ impl Annex {
         Ok(Self { _watch: None, map: MmapOptions::new().len(len).map_anon()?.into() })
     }
 
-    /// Whoever may write the queue can change any of them at any moment.
+    /// The annex as words. Whoever may write the queue can change any of them at any moment.
     pub fn words(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is aligned and this long, and any bytes are valid atomics.
         unsafe { std::slice::from_raw_parts(self.map.as_ptr().cast(), self.map.len() / 8) }
@@ -56,10 +57,9 @@ impl Annex {
 
 /// A copy of the annex of a queue, which is empty if it has none.
 pub fn read_annex(inspector: &Inspector) -> Vec<u8> {
-    let (file, start) = (inspector.descriptor(), start(inspector.size()));
-    let len = file.metadata().map_or(0, |found| found.len().saturating_sub(start).min(LIMIT));
-    let mut bytes = vec![0; len as usize];
-    file.read_exact_at(&mut bytes, start).map_or(Vec::new(), |()| bytes)
+    let file_len = inspector.descriptor().metadata().map_or(0, |found| found.len());
+    let len = file_len.saturating_sub(start(inspector.size())).min(LIMIT);
+    read_annex_start(inspector, len as usize)
 }
 
 /// A copy of its first `len` bytes, which is empty if it has fewer.

@@ -13,8 +13,7 @@ pub use shmq_macros::expand_log;
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
 use crate::dispatch::{Target, ThreadOptions};
-pub use crate::file::name::{history_beside, is_relay_beside, relay_beside, relays_beside};
-pub use crate::file::open::is_history;
+pub use crate::file::beside::{history_beside, is_history, is_relay_beside, relay_beside, relays_beside};
 pub use crate::history::{BOOKMARKS, Extent, HistoryWriter, LogReader, Page, fingerprint};
 use crate::layout::frame::{self, Head, Level};
 #[cfg(feature = "macros")]
@@ -56,7 +55,8 @@ pub struct RelayTotals {
 /// `None` once the file has been truncated.
 pub fn relay_totals(relay: &Queue) -> Option<RelayTotals> {
     let region = relay.attachment().region();
-    let (cursor, lane) = (region.cursor(0), region.lane(0));
+    let cursor = region.cursor(0);
+    let lane = region.lane(0);
     let word = lane.published();
     let unread = cursor.unread(lane.appended(word), region.geometry.capacity());
     let pending = if word.position() == cursor.position { 0 } else { unread.max(1) };
@@ -68,7 +68,8 @@ pub fn relay_totals(relay: &Queue) -> Option<RelayTotals> {
 pub fn trim_relay_mapping(relay: &Queue, trimmed_at: &AtomicU64) {
     const STEP: u64 = 2 << 20;
     let region = relay.attachment().region();
-    let (acked, published) = (region.lane(0).acked.load(Relaxed), region.lane(0).published().position());
+    let acked = region.lane(0).acked.load(Relaxed);
+    let published = region.lane(0).published().position();
     let moved = published.wrapping_add(acked);
     // With a small backlog the same few blocks are used again and again.
     if published.saturating_sub(acked) >= STEP && moved.wrapping_sub(trimmed_at.load(Relaxed)) >= STEP {

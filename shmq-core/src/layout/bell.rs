@@ -42,22 +42,23 @@ impl Bell {
         self.0.load(Relaxed) != token
     }
 
-    /// Rings, and tells whether a wake is due. The bell stays armed, so that a ringer that is
+    /// Changes the word, and tells whether a wake is due. The bell stays armed, so that a ringer that is
     /// stopped before its wake does not keep the next one from waking the sleeper.
-    pub(crate) fn strike(&self) -> bool {
+    pub(crate) fn count_ring(&self) -> bool {
         self.0.fetch_add(RING, AcqRel) & ARMED != 0
     }
 
     /// For many ringers and one sleeper.
     pub(crate) fn ring(&self) {
-        if self.strike() {
+        if self.count_ring() {
             fault::point("wake");
             futex::wake(&self.0, i32::MAX);
         }
     }
 
+    /// Wakes every sleeper even if the bell is not armed, and so ends a nap too.
     pub(crate) fn ring_anyway(&self) {
-        self.strike();
+        self.count_ring();
         futex::wake(&self.0, i32::MAX);
     }
 
@@ -68,7 +69,7 @@ impl Bell {
     /// For one ringer and many sleepers, each of whom arms the bell again: wakes `most` of them.
     #[inline]
     pub(crate) fn ring_for(&self, most: i32) {
-        if self.strike() && futex::wake(&self.0, most) < most {
+        if self.count_ring() && futex::wake(&self.0, most) < most {
             self.0.fetch_and(!ARMED, Relaxed);
             // For a sleeper that came in between, and whose arming has just been undone.
             self.ring_anyway();

@@ -57,7 +57,7 @@ pub(crate) struct Geometry {
 
 pub(crate) const MAGIC: [u8; 8] = *b"SHMQUEUE";
 pub(crate) const VERSION: u32 = 1;
-/// Among the optional features.
+/// The bit among the optional features that marks a relay.
 const RELAY: u64 = 1;
 
 impl Geometry {
@@ -129,7 +129,8 @@ impl Geometry {
         }
         let u32_at = |at: usize| u32::from_ne_bytes(std::array::from_fn(|i| bytes[at + i]));
         let u64_at = |at: usize| u64::from_ne_bytes(std::array::from_fn(|i| bytes[at + i]));
-        let (version, required_features) = (u32_at(8), u64_at(16));
+        let version = u32_at(8);
+        let required_features = u64_at(16);
         if version > VERSION {
             return newer(format!("it has format version {version}, and this release reads up to {VERSION}"));
         }
@@ -145,7 +146,7 @@ impl Geometry {
             max_record: u32_at(52),
             is_relay: u64_at(24) & RELAY != 0 && u32_at(48) == 1 && u32_at(12) == 0,
         };
-        let sound = version == VERSION
+        let is_sound = version == VERSION
             && u32_at(12) <= 1
             && u32_at(40).is_power_of_two()
             && BLOCK_SHIFTS.contains(&found.block_shift)
@@ -153,7 +154,7 @@ impl Geometry {
             && found.size <= MAX_SIZE
             && found.first_block() + found.capacity() <= found.size
             && (MIN_RECORD..=MAX_RECORD.min(found.capacity())).contains(&found.max_record.into());
-        if !sound {
+        if !is_sound {
             return foreign("the queue's header is damaged; move the file away and create the queue again");
         }
         if file_len < found.size {

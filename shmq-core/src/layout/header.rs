@@ -4,7 +4,7 @@ use super::bell::Bell;
 use super::levels::{Levels, QueueLevel, TAG_LEVELS, TagLevel};
 use super::pool::Counters;
 use super::ticket;
-use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed, store_bytes};
+use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed, Release, store_bytes};
 
 /// The most that a consumer's checkpoint may hold, in bytes.
 pub(crate) const MAX_CHECKPOINT: usize = 1024;
@@ -114,7 +114,6 @@ impl Header {
 
     /// For the creator and the consumer only. An entry is without an id while it is rewritten.
     pub(crate) fn record_boot(&self, boot: u64, wall_offset: u64) {
-        use crate::sys::atomic::Release;
         let write = |entry: &Boot, id: u64, wall_offset: u64| {
             if entry.id.load(Relaxed) != id {
                 entry.id.store(0, Release);
@@ -123,7 +122,8 @@ impl Header {
             entry.id.store(id, Release);
         };
         let [latest, before] = &self.boots;
-        let (latest_id, latest_offset) = (latest.id.load(Relaxed), latest.wall_offset.load(Relaxed));
+        let latest_id = latest.id.load(Relaxed);
+        let latest_offset = latest.wall_offset.load(Relaxed);
         // An entry without an id still tells that there was another boot, but a known one tells more.
         if latest_id != boot && latest_offset != 0 && (latest_id != 0 || before.id.load(Relaxed) == 0) {
             write(before, latest_id, latest_offset);

@@ -99,13 +99,13 @@ pub(crate) struct Lane {
     pub(crate) pin_reported: AtomicU64,
     /// A copy of the cursor's `reported`, stored with `acked`.
     pub(crate) reported: AtomicU64,
-    slots: [Slot; 2],
+    slots: [CursorSlot; 2],
 }
 
 /// One version of the lane's cursor. The one with the highest committed epoch counts.
 #[repr(C)]
 #[derive(Default)]
-struct Slot {
+struct CursorSlot {
     epoch: AtomicU64,
     position: AtomicU64,
     delivered: AtomicU64,
@@ -182,7 +182,7 @@ impl Lane {
         Word(self.word.load(Acquire))
     }
 
-    /// The records before `word`: exact if the owner is still, and no fewer if it has gone on.
+    /// The records before `word`: exact if the owner has not appended since, and otherwise no fewer.
     pub(crate) fn appended(&self, word: Word) -> u64 {
         self.counts[word.side()].load(Relaxed)
     }
@@ -214,16 +214,13 @@ impl Lane {
         let appended_before = self.appended_before.load(Relaxed);
         let dropped_before = self.dropped_before.load(Relaxed);
         fence(Acquire);
-        (version != 0 && version.is_multiple_of(2) && self.tenant_version.load(Relaxed) == version).then_some(Tenant {
-            origin,
-            appended_before,
-            dropped_before,
-        })
+        let is_whole = version != 0 && version.is_multiple_of(2) && self.tenant_version.load(Relaxed) == version;
+        is_whole.then_some(Tenant { origin, appended_before, dropped_before })
     }
 
     /// The slot that counts when `epoch` is committed.
     fn current_slot(&self, epoch: u64) -> usize {
-        let rank = |slot: &Slot| Some(slot.epoch.load(Acquire)).filter(|&own| own <= epoch);
+        let rank = |slot: &CursorSlot| Some(slot.epoch.load(Acquire)).filter(|&own| own <= epoch);
         usize::from(rank(&self.slots[1]) > rank(&self.slots[0]))
     }
 
@@ -265,7 +262,7 @@ impl Lane {
         self.acked.store(cursor.position, Release);
     }
 
-    /// A number that changes whenever either slot is rewritten.
+    /// The slots' epochs, of which one changes whenever its slot is rewritten.
     fn slot_epochs(&self) -> [u64; 2] {
         [0, 1].map(|slot| self.slots[slot].epoch.load(Acquire))
     }

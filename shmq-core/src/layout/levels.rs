@@ -7,10 +7,10 @@
 use super::frame::Level;
 use crate::sys::atomic::{AcqRel, Acquire, AtomicU64, Relaxed, Release, load_bytes, store_bytes};
 
-/// As many tags can have a level of their own.
+/// This many tags can have a level of their own.
 pub(crate) const TAG_LEVELS: usize = 16;
-/// So much of a tag is kept for people to read.
-const SHOWN: usize = 16;
+/// This many bytes of a tag are kept for people to read.
+const SHOWN_BYTES: usize = 16;
 
 /// In a cache line that is seldom written.
 #[repr(C)]
@@ -24,7 +24,7 @@ pub(crate) struct QueueLevel {
 pub(crate) struct TagLevel {
     /// A setting with the tag's key.
     word: AtomicU64,
-    start_of_tag: [AtomicU64; SHOWN / 8],
+    start_of_tag: [AtomicU64; SHOWN_BYTES / 8],
 }
 
 /// A setting has the level in bits 0 to 2, its complement in bits 61 to 63, and a key between them.
@@ -62,8 +62,9 @@ impl Levels<'_> {
     /// The generation, and the level in force for `tag` as of that or a later one.
     #[cold]
     pub(crate) fn look_up(self, tag: &[u8]) -> (u64, Level) {
-        // Acquire pairs with `changed`.
-        let (generation, key) = (self.queue.generation.load(Acquire), key_of(tag));
+        // Acquire pairs with `bump_generation`.
+        let generation = self.queue.generation.load(Acquire);
+        let key = key_of(tag);
         let own = self.tags.iter().find_map(|slot| level_in(slot.word.load(Relaxed), key));
         (generation, own.unwrap_or_else(|| self.of_queue()))
     }
@@ -74,21 +75,21 @@ impl Levels<'_> {
             let word = slot.word.load(Acquire);
             let level = level_in(word, word & KEY)?;
             let len = (word >> 3 & 0x7f) as usize;
-            let mut tag = vec![0; len.min(SHOWN)];
+            let mut tag = vec![0; len.min(SHOWN_BYTES)];
             load_bytes(&slot.start_of_tag, &mut tag);
-            tag.extend(if len > SHOWN { "…" } else { "" }.bytes());
+            tag.extend(if len > SHOWN_BYTES { "…" } else { "" }.bytes());
             Some((tag, level))
         };
         self.tags.iter().filter_map(read).collect()
     }
 
-    fn changed(self) {
+    fn bump_generation(self) {
         self.queue.generation.fetch_add(1, Release);
     }
 
     pub(crate) fn set_for_queue(self, level: Level) {
         self.queue.word.store(setting(WHOLE_QUEUE, level), Relaxed);
-        self.changed();
+        self.bump_generation();
     }
 
     /// With `None` the tag follows the queue's level again. False if there is no room for another tag.
@@ -106,7 +107,7 @@ impl Levels<'_> {
             let Some(slot) = taken else { return false };
             store_bytes(&slot.start_of_tag, tag);
         }
-        self.changed();
+        self.bump_generation();
         true
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A block's owner word is the truth: one compare-exchange allocates the block and records its
 //! lane and its *number*, the place it has in that lane's stream. Links, the search cursor and the
-//! two counters are hints. A crash can leave the counters too hopeful; `recount` corrects them.
+//! two counters are hints. A crash can leave the counters showing too much as free; `recount` corrects them.
 
 use super::lane::NO_BLOCK;
 use crate::sys::atomic::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, fence};
@@ -81,9 +81,10 @@ impl<'a> Pool<'a> {
         // Starting again from the lowest free block keeps a light load in the caches. It is done so
         // seldom that the held blocks to step over come to a few for each claim.
         let cursor = self.counters.cursor.load(Relaxed);
-        let (claims, next) = (cursor >> 32, cursor as u32 as usize);
-        let (claims, start) =
-            if claims < 64 + self.estimate_used() / 16 { (claims, next.min(self.entries.len())) } else { (0, 0) };
+        let claims = cursor >> 32;
+        let next = cursor as u32 as usize;
+        let goes_on = claims < 64 + self.estimate_used() / 16;
+        let (claims, start) = if goes_on { (claims, next.min(self.entries.len())) } else { (0, 0) };
         let block = (start..self.entries.len()).chain(0..start).find(|&block| {
             let owner = &self.entries[block].owner;
             let seen = owner.load(Relaxed);
@@ -108,7 +109,7 @@ impl<'a> Pool<'a> {
             .is_some_and(|entry| entry.owner.compare_exchange(name.pack() | HELD, after, Release, Relaxed).is_ok())
     }
 
-    /// Counts blocks as free. Credit comes before the freeing, so a crash errs on the hopeful side.
+    /// Counts blocks as free. It comes before the freeing, so a crash never leaves a free block counted as used.
     pub(crate) fn credit(self, blocks: u64) {
         self.counters.freed.fetch_add(blocks, Relaxed);
     }
@@ -146,7 +147,8 @@ impl<'a> Pool<'a> {
     /// The block of `name`, if the links lead there from `start`. Each step needs a block with the
     /// next number, so the walk cannot go round.
     pub(crate) fn follow(self, start: u32, name: Name) -> Option<u32> {
-        let (mut block, mut at) = (start, Name::unpack(self.owner(start)));
+        let mut block = start;
+        let mut at = Name::unpack(self.owner(start));
         if at.lane != name.lane {
             return None;
         }

@@ -49,7 +49,7 @@ impl Region {
 
     /// Maps the pages that a queue mostly uses ahead of need, where the kernel can.
     pub(crate) fn prefault(&self) {
-        // A relay's one writer is in no hurry, and most of a spool is seldom used.
+        // A relay is left out: its one writer is in no hurry, and most of a spool is seldom used.
         if self.geometry.is_relay {
             return;
         }
@@ -67,7 +67,7 @@ impl Region {
     pub(crate) fn map_block(&self, block: u32) {
         /// Linux maps the aligned run of this many bytes, unless `fault_around_bytes` was changed.
         const FAULT_AROUND: usize = 64 << 10;
-        // Nobody has touched a relay's pages ahead of its writer.
+        // A read would gain nothing in a relay, whose pages nobody has touched ahead of its writer.
         let Some((start, len)) = self.span(block, 0).filter(|_| !self.geometry.is_relay) else { return };
         // The last appends to a block prefetch beyond its end, which is slow and in vain unless that is mapped too.
         let len = if block + 1 < self.geometry.blocks { len + 1 } else { len };
@@ -88,7 +88,7 @@ impl Region {
 
     #[inline]
     pub(crate) fn was_truncated(&self) -> bool {
-        self.watch.was_struck()
+        self.watch.was_truncated()
     }
 
     /// # Safety

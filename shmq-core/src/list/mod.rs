@@ -24,10 +24,10 @@
 //! ```
 
 mod arena;
+mod consumer_claim;
 mod mpsc;
 mod node;
 mod receiver;
-mod role;
 mod stack;
 mod walk;
 

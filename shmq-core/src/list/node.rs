@@ -43,12 +43,12 @@ impl<'a> Node<'a> {
         arena.words(offset).map(|[next, state]| Self { offset, next, state })
     }
 
-    pub(super) fn behind(arena: Arena<'a>, link: Link) -> Result<Self, ListError> {
+    pub(super) fn target_of(arena: Arena<'a>, link: Link) -> Result<Self, ListError> {
         Self::at(arena, link.offset().unwrap_or(u64::MAX))
     }
 
     /// Marks an idle node as queued, and returns the link that leads to it.
-    fn enlist(self) -> Result<Link, ListError> {
+    fn mark_queued(self) -> Result<Link, ListError> {
         // Acquire pairs with `release`: the consumer has finished with the node's link.
         if self.state.fetch_or(QUEUED, Acquire) & QUEUED != 0 {
             return Err(ListError::AlreadyQueued(self.offset));
@@ -59,7 +59,7 @@ impl<'a> Node<'a> {
     /// Gives the node a new generation, which makes every older link to it stale.
     fn renew(self) -> Link {
         let generation = Link(self.state.load(Relaxed)).next_generation();
-        // A swap, since loom does not order a plain store after a rival's failed `enlist`.
+        // A swap, since loom does not order a plain store after a rival's failed `mark_queued`.
         self.state.swap(generation.0 | QUEUED, Relaxed);
         // Release pairs with `successor`: whoever sees this link sees the new generation.
         self.next.store(generation.0, Release);
@@ -93,7 +93,8 @@ impl Arena<'_> {
     /// that is not zeroed, and for the nodes of a list that was reset, or of a chain or a batch
     /// that was dropped.
     pub fn mark_not_queued(&self, offset: u64) -> Result<(), ListError> {
-        Node::at(*self, offset).map(|node| _ = node.release())
+        Node::at(*self, offset)?.release();
+        Ok(())
     }
 }
 
@@ -109,7 +110,7 @@ pub struct Chain<'a> {
 impl<'a> Chain<'a> {
     /// A chain of the one node at `offset`.
     pub fn new(arena: Arena<'a>, offset: u64) -> Result<Self, ListError> {
-        let link = Node::at(arena, offset)?.enlist()?;
+        let link = Node::at(arena, offset)?.mark_queued()?;
         Ok(Self { arena, first: link, last: link })
     }
 
@@ -125,14 +126,14 @@ impl<'a> Chain<'a> {
     /// The queued nodes from `first` to `last`, which are linked already and on no list.
     pub(super) fn between(arena: Arena<'a>, first: Link, last: Link) -> Result<Self, ListError> {
         // The link that an MPSC list's next append expects to find.
-        Node::behind(arena, last)?.next.store(last.unlinked().0, Relaxed);
+        Node::target_of(arena, last)?.next.store(last.unlinked().0, Relaxed);
         Ok(Self { arena, first, last })
     }
 
     /// Adds the node at `offset` at the end.
     pub fn push(&mut self, offset: u64) -> Result<(), ListError> {
-        let last = Node::behind(self.arena, self.last)?;
-        self.last = Node::at(self.arena, offset)?.enlist()?;
+        let last = Node::target_of(self.arena, self.last)?;
+        self.last = Node::at(self.arena, offset)?.mark_queued()?;
         last.next.store(self.last.0, Relaxed);
         Ok(())
     }

@@ -5,9 +5,9 @@
 //! the stub was in use: the stub comes after it.
 
 use super::arena::{Arena, ListError};
+use super::consumer_claim::ConsumerClaim;
 use super::mpsc::MpscList;
 use super::node::{Link, Node};
-use super::role::Role;
 use super::walk::Walk;
 use crate::sys::atomic::{AcqRel, Acquire, AtomicU64, Relaxed};
 
@@ -29,28 +29,28 @@ pub struct Receiver<'a> {
     cursor: &'a AtomicU64,
     seam: &'a AtomicU64,
     generation: &'a AtomicU64,
-    _role: Option<Role>,
+    _claim: Option<ConsumerClaim>,
 }
 
 impl<'a> MpscList<'a> {
     /// The consumer's handle. A process gets one at a time for each mapping of the list; between
     /// processes, agree on one consumer by other means.
     pub fn receiver(&self) -> Result<Receiver<'a>, ListError> {
-        Ok(Receiver { _role: Some(Role::sole(self.tail)?), ..self.receiver_by_agreement() })
+        Ok(Receiver { _claim: Some(ConsumerClaim::sole(self.tail)?), ..self.receiver_by_agreement() })
     }
 
     /// For callers that know by a lease or a state that they are the only consumer.
     pub(crate) fn receiver_by_agreement(&self) -> Receiver<'a> {
         let [cursor, seam, generation] = self.private;
-        Receiver { list: *self, cursor, seam, generation, _role: None }
+        Receiver { list: *self, cursor, seam, generation, _claim: None }
     }
 }
 
 impl<'a> Receiver<'a> {
     /// Takes the first node off the list. It may be freed or appended again at once.
     pub fn pop(&mut self) -> Result<Next<u64>, ListError> {
-        let Some(first) = self.first() else { return Ok(self.nothing()) };
-        let node = Node::behind(self.list.arena, first)?;
+        let Some(first) = self.first() else { return Ok(self.empty_or_in_flight()) };
+        let node = Node::target_of(self.list.arena, first)?;
         let next = if first.0 == self.seam.load(Relaxed) {
             self.seam.store(0, Relaxed);
             Link::NONE
@@ -71,16 +71,17 @@ impl<'a> Receiver<'a> {
     /// Takes everything with one exchange. If a batch was put back and the append right behind
     /// it is in flight, it takes that batch alone.
     pub fn take_all(&mut self) -> Result<Next<Taken<'a>>, ListError> {
-        let Some(first) = self.first() else { return Ok(self.nothing()) };
-        let (arena, seam) = (self.list.arena, Link(self.seam.load(Relaxed)));
+        let Some(first) = self.first() else { return Ok(self.empty_or_in_flight()) };
+        let arena = self.list.arena;
+        let seam = Link(self.seam.load(Relaxed));
         self.cursor.store(0, Relaxed);
         if seam != Link::NONE {
             self.seam.store(0, Relaxed);
-            let joint = Node::behind(arena, seam)?;
+            let before_stub = Node::target_of(arena, seam)?;
             let Some(rest) = self.leave_stub() else {
                 return Ok(Next::Item(Taken { arena, first, last: seam }));
             };
-            joint.next.store(rest.0, Relaxed);
+            before_stub.next.store(rest.0, Relaxed);
         }
         // AcqRel: see `MpscList::exchange`.
         let last = Link(self.list.tail.swap(self.generation.load(Relaxed), AcqRel));
@@ -92,8 +93,9 @@ impl<'a> Receiver<'a> {
         if batch.first == Link::NONE {
             return Ok(());
         }
-        let last = Node::behind(self.list.arena, batch.last)?;
-        let (cursor, stub) = (self.cursor.load(Relaxed), self.generation.load(Relaxed));
+        let last = Node::target_of(self.list.arena, batch.last)?;
+        let cursor = self.cursor.load(Relaxed);
+        let stub = self.generation.load(Relaxed);
         if cursor != 0 {
             last.next.store(cursor, Relaxed);
         } else if self.list.tail.compare_exchange(stub, batch.last.0, AcqRel, Relaxed).is_err() {
@@ -136,7 +138,11 @@ impl<'a> Receiver<'a> {
 
     fn first(&self) -> Option<Link> {
         match self.cursor.load(Relaxed) {
-            0 => self.leave_stub().inspect(|first| self.cursor.store(first.0, Relaxed)),
+            0 => {
+                let first = self.leave_stub()?;
+                self.cursor.store(first.0, Relaxed);
+                Some(first)
+            }
             cursor => Some(Link(cursor)),
         }
     }
@@ -157,7 +163,7 @@ impl<'a> Receiver<'a> {
         fresh
     }
 
-    fn nothing<T>(&self) -> Next<T> {
+    fn empty_or_in_flight<T>(&self) -> Next<T> {
         if self.list.is_empty() { Next::Empty } else { Next::InFlight }
     }
 }
@@ -183,7 +189,7 @@ impl Taken<'_> {
         if self.first == Link::NONE {
             return Ok(Next::Empty);
         }
-        let node = Node::behind(self.arena, self.first)?;
+        let node = Node::target_of(self.arena, self.first)?;
         if self.first == self.last {
             self.first = Link::NONE;
         } else if let Some(next) = node.successor(self.first)? {

@@ -5,8 +5,8 @@
 //! number of [`SharedTaker`]s, which only ever take everything.
 
 use super::arena::{Arena, ListError};
+use super::consumer_claim::ConsumerClaim;
 use super::node::{Chain, Link, Node};
-use super::role::Role;
 use super::walk::Walk;
 use crate::sys::atomic::{Acquire, AtomicU64, Relaxed, Release};
 
@@ -38,7 +38,7 @@ impl<'a> Stack<'a> {
 
     /// Adds a chain from the same arena, first node on top, and tells whether the stack was empty.
     pub fn add_chain(&self, chain: Chain<'a>) -> Result<bool, ListError> {
-        let last = Node::behind(self.arena, chain.last)?;
+        let last = Node::target_of(self.arena, chain.last)?;
         let mut top = self.top.load(Relaxed);
         loop {
             last.next.store(top, Relaxed);
@@ -54,13 +54,13 @@ impl<'a> Stack<'a> {
     /// A consumer that takes everything at once. There may be any number, in any process, while
     /// there is no [`SoleTaker`].
     pub fn shared_taker(&self) -> Result<SharedTaker<'a>, ListError> {
-        Ok(SharedTaker { stack: *self, _role: Role::shared(self.top)? })
+        Ok(SharedTaker { stack: *self, _claim: ConsumerClaim::shared(self.top)? })
     }
 
     /// The consumer that may also take single nodes. It excludes every other consumer of this
     /// mapping in this process; keep other processes from consuming by other means.
     pub fn sole_taker(&self) -> Result<SoleTaker<'a>, ListError> {
-        Ok(SoleTaker { stack: *self, _role: Role::sole(self.top)? })
+        Ok(SoleTaker { stack: *self, _claim: ConsumerClaim::sole(self.top)? })
     }
 
     fn take_all(&self) -> Stacked<'a> {
@@ -73,7 +73,7 @@ impl<'a> Stack<'a> {
 #[derive(Debug)]
 pub struct SharedTaker<'a> {
     stack: Stack<'a>,
-    _role: Role,
+    _claim: ConsumerClaim,
 }
 
 impl<'a> SharedTaker<'a> {
@@ -93,7 +93,7 @@ impl<'a> SharedTaker<'a> {
 #[derive(Debug)]
 pub struct SoleTaker<'a> {
     stack: Stack<'a>,
-    _role: Role,
+    _claim: ConsumerClaim,
 }
 
 impl<'a> SoleTaker<'a> {

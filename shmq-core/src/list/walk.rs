@@ -11,12 +11,12 @@ pub(super) struct Walk<'a> {
     /// Where a list's batch ends. A stack's nodes end at the first without a successor.
     last: Option<Link>,
     /// A walk of more nodes than fit in the arena has met a cycle.
-    most: u64,
+    steps_left: u64,
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn new(arena: Arena<'a>, first: Link) -> Self {
-        Self { arena, next: Ok(first), last: None, most: arena.len() / NODE_SIZE }
+        Self { arena, next: Ok(first), last: None, steps_left: arena.len() / NODE_SIZE }
     }
 
     pub(super) fn between(arena: Arena<'a>, first: Link, last: Link) -> Self {
@@ -27,7 +27,7 @@ impl<'a> Walk<'a> {
     pub(super) fn step(&mut self) -> Result<Option<(Link, Node<'a>)>, ListError> {
         let link = std::mem::replace(&mut self.next, Ok(Link::NONE))?;
         let Some(offset) = link.offset() else { return Ok(None) };
-        self.most = self.most.checked_sub(1).ok_or(ListError::Stale(offset))?;
+        self.steps_left = self.steps_left.checked_sub(1).ok_or(ListError::Stale(offset))?;
         let node = Node::at(self.arena, offset)?;
         self.next = match node.successor(link)? {
             _ if self.last == Some(link) => Ok(Link::NONE),

@@ -79,7 +79,7 @@ pub(super) fn split_fields(mut fields: &[u8]) -> impl Iterator<Item = (&[u8], &[
 
 pub(super) struct Event {
     level: Level,
-    /// Without this every field is appended as text.
+    /// If false, every field is appended as text.
     pub(super) keeps_types: bool,
     pub(super) message: Buffer<2048>,
     pub(super) fields: Buffer<2048>,
@@ -94,8 +94,8 @@ impl Event {
 
     /// A logging call has nobody to report to, but the queue counts what it refuses.
     pub(super) fn append_to(&self, producer: &SharedProducer) {
-        let _ = producer.with(|own| match own.append_all([Whole(self)], WhenFull::Drop) {
-            Err(AppendError::TooLarge { limit }) => own.append_all([Whole(&self.cut(limit))], WhenFull::Drop),
+        let _ = producer.with(|own| match own.append_all([EventDraft(self)], WhenFull::Drop) {
+            Err(AppendError::TooLarge { limit }) => own.append_all([EventDraft(&self.cut(limit))], WhenFull::Drop),
             result => result,
         });
     }
@@ -113,7 +113,7 @@ impl Event {
         }
         let whole_size = self.message.len + self.size_of_fields();
         cut.fields.push_field(b"truncated_from", FieldType::Json, |size| size.print(whole_size));
-        // The message has a length, and so have the types.
+        // The message is stored behind a length of 4 bytes, and so are the types.
         let lengths = if self.keeps_types { 8 } else { 4 };
         let start = &self.message.bytes()[..self.message.len.min(limit.saturating_sub(cut.size_of_fields() + lengths))];
         cut.message.push(start.utf8_chunks().next().map_or("", |whole| whole.valid()).as_bytes());
@@ -139,20 +139,24 @@ impl Event {
 
 /// A reference cannot be the draft itself, since references to bytes are drafts already.
 #[derive(Clone, Copy)]
-struct Whole<'a>(&'a Event);
+struct EventDraft<'a>(&'a Event);
 
-impl Draft for Whole<'_> {
+impl Draft for EventDraft<'_> {
     fn message(&self, mut put: impl FnMut(&[u8])) {
         put(self.0.message.bytes());
     }
 
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-        self.0.final_fields().for_each(|(key, value, _)| put(key, value));
+        for (key, value, _) in self.0.final_fields() {
+            put(key, value);
+        }
     }
 
-    fn field_types(&self, put: impl FnMut(FieldType)) {
+    fn field_types(&self, mut put: impl FnMut(FieldType)) {
         if self.0.keeps_types {
-            self.0.final_fields().map(|(_, _, field_type)| field_type).for_each(put);
+            for (_, _, field_type) in self.0.final_fields() {
+                put(field_type);
+            }
         }
     }
 

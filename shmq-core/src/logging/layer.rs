@@ -74,7 +74,7 @@ fn level_of(metadata: &Metadata<'_>) -> Level {
 struct SpanFields(Buffer<0>);
 
 /// Passes on each value as text, with the type that this text has.
-struct Printer<F>(F);
+struct FieldVisitor<F>(F);
 
 macro_rules! record_as_json {
     ($($method:ident: $kind:ty),*) => {$(
@@ -84,7 +84,7 @@ macro_rules! record_as_json {
     )*};
 }
 
-impl<F: FnMut(&str, &dyn fmt::Display, FieldType)> Visit for Printer<F> {
+impl<F: FnMut(&str, &dyn fmt::Display, FieldType)> Visit for FieldVisitor<F> {
     record_as_json!(record_i64: i64, record_u64: u64, record_i128: i128, record_u128: u128, record_bool: bool);
 
     fn record_f64(&mut self, field: &Field, value: f64) {
@@ -101,14 +101,14 @@ impl<F: FnMut(&str, &dyn fmt::Display, FieldType)> Visit for Printer<F> {
 }
 
 /// Gives a span the values of `record`, in place of earlier ones with the same keys.
-fn update<S>(id: &span::Id, record: &span::Record<'_>, context: &Context<'_, S>)
+fn update_span_fields<S>(id: &span::Id, record: &span::Record<'_>, context: &Context<'_, S>)
 where
     S: Subscriber + for<'a> LookupSpan<'a>,
 {
     let Some(span) = context.span(id).filter(|_| !record.is_empty()) else { return };
-    // Before the span is locked, since a value's `Debug` may log.
+    // The values are formatted before the span is locked, since a value's `Debug` may log.
     let mut new = Buffer::<0>::new();
-    record.record(&mut Printer(|key: &str, value: &dyn fmt::Display, field_type| {
+    record.record(&mut FieldVisitor(|key: &str, value: &dyn fmt::Display, field_type| {
         new.push_field(key.as_bytes(), field_type, |text| text.print(value));
     }));
     let mut extensions = span.extensions_mut();
@@ -116,7 +116,9 @@ where
         let mut merged = Buffer::<0>::new();
         let kept =
             split_fields(old.bytes()).filter(|(key, ..)| split_fields(new.bytes()).all(|(other, ..)| other != *key));
-        kept.for_each(|(key, value, field_type)| merged.push_field(key, field_type, |text| text.push(value)));
+        for (key, value, field_type) in kept {
+            merged.push_field(key, field_type, |text| text.push(value));
+        }
         merged.push(new.bytes());
         new = merged;
     }
@@ -134,11 +136,11 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for La
     }
 
     fn on_new_span(&self, attributes: &span::Attributes<'_>, id: &span::Id, context: Context<'_, S>) {
-        update(id, &span::Record::new(attributes.values()), &context);
+        update_span_fields(id, &span::Record::new(attributes.values()), &context);
     }
 
     fn on_record(&self, id: &span::Id, values: &span::Record<'_>, context: Context<'_, S>) {
-        update(id, values, &context);
+        update_span_fields(id, values, &context);
     }
 
     fn on_event(&self, source: &tracing_core::Event<'_>, context: Context<'_, S>) {
@@ -155,10 +157,12 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for La
                 }
             });
             for span in innermost.scope().from_root() {
-                span.extensions().get().inspect(|SpanFields(fields)| event.fields.push(fields.bytes()));
+                if let Some(SpanFields(fields)) = span.extensions().get() {
+                    event.fields.push(fields.bytes());
+                }
             }
         }
-        source.record(&mut Printer(|key: &str, value: &dyn fmt::Display, field_type| match key {
+        source.record(&mut FieldVisitor(|key: &str, value: &dyn fmt::Display, field_type| match key {
             "message" if event.message.bytes().is_empty() => event.message.print(value),
             _ => event.fields.push_field(key.as_bytes(), field_type, |text| text.print(value)),
         }));

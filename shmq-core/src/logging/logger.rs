@@ -49,7 +49,9 @@ impl Logger {
 
     /// Becomes the process's logger, for records up to `level`. It fails if there is one already.
     pub fn install(self, level: LevelFilter) -> Result<(), SetLoggerError> {
-        log::set_boxed_logger(Box::new(self)).map(|()| log::set_max_level(level))
+        log::set_boxed_logger(Box::new(self))?;
+        log::set_max_level(level);
+        Ok(())
     }
 }
 

@@ -60,13 +60,16 @@ fn a_cursor_is_whole_and_committed_while_its_slot_is_used_again() {
 #[test]
 fn one_commit_moves_every_lane_before_producers_are_told() {
     let consumer = |cursors: &Cursors| {
-        cursors.lanes.iter().for_each(|lane| lane.stage(0, &cursor(1)));
+        for lane in cursors.lanes.iter() {
+            lane.stage(0, &cursor(1));
+        }
         cursors.commit(0);
         cursors.lanes[0].show(&cursor(1));
     };
     beside(consumer, |cursors| {
         let shown = cursors.lanes[0].acked.load(Acquire) / 8;
-        let (first, second) = (cursors.read(0), cursors.read(1));
+        let first = cursors.read(0);
+        let second = cursors.read(1);
         assert!(shown <= first && first <= second);
     });
 }

@@ -34,7 +34,8 @@ fn pop_gives_each_node_once_and_a_chain_in_one_piece() {
         let memory = Arc::<Memory>::default();
         let single = spawn(&memory, |memory| list(memory).append(memory.fill(0)).unwrap());
         let chain = spawn(&memory, |memory| list(memory).append_chain(pair(memory, 1)));
-        let (mut receiver, mut seen) = (list(&memory).receiver_by_agreement(), Vec::new());
+        let mut receiver = list(&memory).receiver_by_agreement();
+        let mut seen = Vec::new();
         pop_all(&memory, &mut receiver, &mut seen);
         let found_empty = [single, chain].map(|producer| producer.join().unwrap());
         assert_eq!(pop_all(&memory, &mut receiver, &mut seen), Next::Empty);
@@ -53,7 +54,8 @@ fn a_batch_that_is_put_back_stays_ahead_of_appends_in_two_halves() {
                 list(memory).exchange(Chain::new(memory.arena(), memory.fill(index)).unwrap()).link();
             }
         });
-        let (mut receiver, mut seen) = (list(&memory).receiver_by_agreement(), Vec::new());
+        let mut receiver = list(&memory).receiver_by_agreement();
+        let mut seen = Vec::new();
         for _ in 0..2 {
             let Next::Item(mut batch) = receiver.take_all().unwrap() else { panic!("nodes are waiting") };
             if let Next::Item(node) = batch.pop().unwrap() {
@@ -78,7 +80,8 @@ fn a_node_can_be_appended_again_as_soon_as_it_is_not_queued() {
         let Next::Item(mut batch) = receiver.take_all().unwrap() else { panic!("a node is waiting") };
         assert_eq!([batch.pop(), batch.pop()], [Ok(Next::Item(Memory::node(0))), Ok(Next::Empty)]);
         let outcomes = rivals.map(|rival| rival.join().unwrap());
-        let (accepted, mut seen) = (outcomes.iter().flatten().count(), Vec::new());
+        let accepted = outcomes.iter().flatten().count();
+        let mut seen = Vec::new();
         assert!(outcomes.contains(&Err(ListError::AlreadyQueued(Memory::node(0)))));
         assert_eq!(memory.arena().is_queued(Memory::node(0)), Ok(accepted == 1));
         assert_eq!((pop_all(&memory, &mut receiver, &mut seen), seen.len()), (Next::Empty, accepted));
@@ -109,8 +112,13 @@ fn two_takers_of_all_share_out_the_nodes_and_reverse_restores_their_order() {
             let taken = stack(memory).shared_taker().unwrap().take_all();
             taken.reverse().unwrap().map(|node| memory.read(node.unwrap())).collect()
         };
-        let producer = spawn(&memory, |memory| (0..3).for_each(|index| _ = stack(memory).add(memory.fill(index))));
-        let (rival, own) = (spawn(&memory, take), take(&memory));
+        let producer = spawn(&memory, |memory| {
+            for index in 0..3 {
+                stack(memory).add(memory.fill(index)).unwrap();
+            }
+        });
+        let rival = spawn(&memory, take);
+        let own = take(&memory);
         producer.join().unwrap();
         let mut shares = [own, rival.join().unwrap(), take(&memory)];
         shares.sort();

@@ -46,7 +46,9 @@ pub(super) struct Small {
 impl Small {
     pub(super) fn parked() -> Arc<Self> {
         let small = Arc::<Self>::default();
-        small.lanes.iter().for_each(|lane| lane.initialise(0));
+        for lane in small.lanes.iter() {
+            lane.initialise(0);
+        }
         small
     }
 
@@ -81,7 +83,9 @@ impl Small {
         };
         if !self.ready().is_empty() && !walk() {
             receiver.reset();
-            tracked.iter_mut().zip(&self.lanes).for_each(|(tracked, lane)| *tracked |= !lane.published().is_parked());
+            for (tracked, lane) in tracked.iter_mut().zip(&self.lanes) {
+                *tracked |= !lane.published().is_parked();
+            }
         }
     }
 }
@@ -89,7 +93,8 @@ impl Small {
 #[test]
 fn a_finished_append_is_collected_though_another_dies_before_its_link() {
     model(|| {
-        let (small, mut tracked) = (Small::parked(), [false; 2]);
+        let small = Small::parked();
+        let mut tracked = [false; 2];
         let victim = spawn(&small, |small| small.append(0, 1, true));
         let other = spawn(&small, |small| small.append(1, 1, false));
         small.collect(&mut tracked);
@@ -103,7 +108,8 @@ fn a_finished_append_is_collected_though_another_dies_before_its_link() {
 #[test]
 fn a_late_link_hides_no_lane_that_was_parked_and_woke_again() {
     model(|| {
-        let (small, mut tracked) = (Small::parked(), [false; 2]);
+        let small = Small::parked();
+        let mut tracked = [false; 2];
         small.append(0, 1, false);
         let late = spawn(&small, |small| small.append(1, 1, false));
         small.collect(&mut tracked);
@@ -126,7 +132,7 @@ fn a_consumer_that_falls_asleep_over_an_append_is_woken() {
         let small = Small::parked();
         let producer = spawn(&small, |small| {
             small.append(0, 1, false);
-            small.bell.strike()
+            small.bell.count_ring()
         });
         let token = small.bell.arm();
         let sleeps = small.ready().is_empty() && small.bell.would_sleep(token);
@@ -159,7 +165,9 @@ fn a_block_has_one_owner_and_is_written_only_after_it_was_read() {
         assert_eq!(blocks.pool().claim(OLD), Some(0));
         let claim = |lane| {
             spawn(&blocks, move |blocks| {
-                blocks.pool().claim(Name { lane, number: 0 }).inspect(|&block| blocks.bytes[block as usize].set(1))
+                let block = blocks.pool().claim(Name { lane, number: 0 })?;
+                blocks.bytes[block as usize].set(1);
+                Some(block)
             })
         };
         let claimers = [claim(0), claim(1)];

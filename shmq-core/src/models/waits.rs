@@ -16,7 +16,7 @@ fn a_consumer_that_parks_and_sleeps_at_once_is_woken_by_the_next_append() {
         small.append(0, 1, false);
         small.collect(&mut [false; 2]);
         // As `Writer::publish`: only an append that finds its lane parked rings.
-        let producer = spawn(&small, |small| small.append(0, 2, false) && small.bell.strike());
+        let producer = spawn(&small, |small| small.append(0, 2, false) && small.bell.count_ring());
         // As `Consumer::wait_promptly`, after a look that found nothing beyond the first record.
         let sleeps = small.lanes[0].park(Word(24), 0) && {
             let token = small.bell.arm();
@@ -38,13 +38,13 @@ struct Watcher {
 fn a_watcher_that_falls_asleep_over_a_new_sleeper_or_its_append_is_woken() {
     model(|| {
         let shared = Arc::new((Small::parked(), Watcher::default()));
-        let producer = spawn(&shared, |(small, _)| small.append(0, 1, false) && small.bell.strike());
+        let producer = spawn(&shared, |(small, _)| small.append(0, 1, false) && small.bell.count_ring());
         // As `Service::call_or_wait` and `Slot::watch`. `None` if the consumer sees the record itself.
         let consumer = spawn(&shared, |(small, watcher)| {
             let token = small.bell.arm();
             small.ready().is_empty().then(|| {
                 *watcher.slot.lock().unwrap() = Some(token);
-                watcher.table_changed.strike()
+                watcher.table_changed.count_ring()
             })
         });
         // As the watcher's loop, with the kernel's comparison of each word.

@@ -8,10 +8,10 @@ use std::sync::atomic::AtomicU64;
 use super::family::Family;
 use super::handlers::{self, Listener};
 use super::incarnation::{Incarnation, is_forking};
-use super::kept_lock::{Keeper, KeptLock};
+use super::kept_lock::{KeptBy, KeptLock};
 use super::lanes;
 use super::lease::{self, Prober};
-use super::process_note::{Judge, ProcessNote};
+use super::process_note::{ProcessNote, WitnessChecker};
 use super::share::Purpose;
 use crate::file::open::QueueFile;
 use crate::layout::lane::{CHANGING_HANDS, TIDYING, UNOWNED};
@@ -49,7 +49,7 @@ pub(crate) enum Effort {
 impl Listener for Attachment {
     fn before_fork(&self) {
         if self.lease().is_ok() {
-            self.family.expect_child();
+            self.family.prepare_for_fork();
         }
         self.clock.before_fork();
     }
@@ -63,19 +63,20 @@ impl Attachment {
     /// `descriptor` is the one through which `file` was mapped.
     pub(crate) fn new(file: QueueFile, descriptor: File) -> Arc<Self> {
         handlers::install();
-        let keeper = Keeper::of(&file, &descriptor);
+        let kept_by = KeptBy::detect(&file, &descriptor);
         drop(descriptor);
         let this = Arc::new(Self {
             clock: ForkedClock::new(file.region.clock()),
             lease: 0.into(),
-            lock: KeptLock::empty(&file, keeper),
+            lock: KeptLock::empty(&file, kept_by),
             note: 0.into(),
             family: Family::new(&file.region),
             least_used: 0.into(),
             next_probe_at: 0.into(),
             file,
         });
-        // Now, in case privileges go later. A consumer needs none, and a producer asks again.
+        // The lease is taken now, while the process can still open the file. A failure is no error yet:
+        // a consumer needs no lease, and a producer asks again.
         let _ = this.lease();
         handlers::listen(&this);
         this
@@ -91,21 +92,21 @@ impl Attachment {
         self.clock.get()
     }
 
-    pub(super) fn keeper(&self) -> Keeper {
-        self.lock.keeper
+    pub(super) fn kept_by(&self) -> KeptBy {
+        self.lock.kept_by
     }
 
     pub(super) fn note(&self) -> ProcessNote {
         ProcessNote(self.note.load(Relaxed))
     }
 
-    pub(crate) fn judge(&self) -> Judge {
-        Judge::beside(self.note(), &self.file, self.clock())
+    pub(crate) fn witness_checker(&self) -> WitnessChecker {
+        WitnessChecker::beside(self.note(), &self.file, self.clock())
     }
 
     /// `file` is a description that holds no lock.
     pub(crate) fn prober<'a>(&'a self, file: &'a File) -> Prober<'a> {
-        Prober { region: self.region(), file, keeper: self.keeper(), judge: self.judge() }
+        Prober { region: self.region(), file, kept_by: self.kept_by(), checker: self.witness_checker() }
     }
 
     /// The lease that this process holds already, or 0.
@@ -118,24 +119,25 @@ impl Attachment {
         let incarnation = u64::from(Incarnation::current().id()) << 32;
         match self.lease.load(Acquire) {
             word if word as u32 != 0 && word >> 32 << 32 == incarnation => Ok(word as u32),
-            word => self.settle(word, incarnation),
+            word => self.set_up_for_process(word, incarnation),
         }
     }
 
     /// Makes this the process's own attachment. `before` is what `lease` holds: nothing, or the parent's.
     #[cold]
-    fn settle(&self, before: u64, incarnation: u64) -> io::Result<u32> {
+    fn set_up_for_process(&self, before: u64, incarnation: u64) -> io::Result<u32> {
         let _signals = HeldSignals::new();
         let inherited = before as u32;
         let is_just_forked = inherited != 0 && is_forking();
         // The parent's pid reads as 0 from another namespace.
         let is_beside_parent = is_just_forked && nix::unistd::getppid().as_raw() > 0;
         self.clock.in_child(is_just_forked);
-        let judge = if is_beside_parent { self.judge() } else { Judge::new(&self.file, self.clock()) };
-        self.note.store(judge.own_note(self.keeper() == Keeper::Descriptor).0, Relaxed);
+        let checker =
+            if is_beside_parent { self.witness_checker() } else { WitnessChecker::new(&self.file, self.clock()) };
+        self.note.store(checker.own_note(self.kept_by() == KeptBy::Descriptor).0, Relaxed);
         self.least_used.store(self.region().pool().estimate_used(), Relaxed);
 
-        let taken = self.file.reopen().and_then(|file| lease::take(self.region(), file, self.keeper(), judge));
+        let taken = self.file.reopen().and_then(|file| lease::take(self.region(), file, self.kept_by(), checker));
         let (lease, hold) = match taken {
             Ok((lease, hold)) => (lease, Some(hold)),
             // A child that cannot open the file goes on under its parent's lease, whose lock it has inherited.
@@ -169,7 +171,7 @@ impl Attachment {
             return false;
         }
         // Tidying changes nothing about whose backlog it is, so it leaves a note only as a witness.
-        if owner & TIDYING == 0 || self.keeper() == Keeper::Descriptor {
+        if owner & TIDYING == 0 || self.kept_by() == KeptBy::Descriptor {
             self.region().lane(lane).process.store(note.0, Relaxed);
         }
         if first != owner {
@@ -188,11 +190,11 @@ impl Attachment {
     pub(crate) fn release_lane(&self, lane: u32) {
         let region = self.region();
         self.family.forget(lane);
-        if self.keeper() == Keeper::Descriptor {
+        if self.kept_by() == KeptBy::Descriptor {
             if !unnoticed(|| self.lock.is_intact()) {
                 region.owners()[lane as usize].store(CHANGING_HANDS, Relaxed);
             }
-            // Or this process would vouch for a later owner that leaves no note.
+            // The witness is erased, or this process would pass for a later owner that leaves no note.
             region.lane(lane).process.store(self.note().without_witness().0, Release);
         }
         lanes::release(region, lane);
@@ -226,7 +228,7 @@ impl Attachment {
         }
         let note = if purpose == Purpose::Producer { self.note() } else { self.note().for_shared_producer() };
         let lane = lanes::claim_best(self.region(), |lane| self.try_claim(lane, lease, note))?;
-        self.family.note(lane, self.note().pid());
+        self.family.record_owner(lane, self.note().pid());
         // Other threads may have taken theirs since the first look.
         if !self.may_take_lane(purpose, Some(lane)) {
             self.release_lane(lane);
@@ -236,7 +238,7 @@ impl Attachment {
     }
 
     fn reap_family(&self, most: usize) {
-        // Once the lock is lost, others free the dead members' lanes, and the family's notes go stale.
+        // Once the lock is lost, others free the dead members' lanes, and the family's table goes stale.
         if self.family.has_members() && self.lock.is_intact() {
             self.family.reap(self.region(), most);
         }

@@ -57,10 +57,11 @@ impl Family {
     }
 
     /// For a process that holds a lease and is about to fork, one thread at a time.
-    pub(super) fn expect_child(&self) {
+    pub(super) fn prepare_for_fork(&self) {
         if self.words().is_empty() {
             self.unmap();
-            let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+            let access = libc::PROT_READ | libc::PROT_WRITE;
+            let kind = libc::MAP_SHARED | libc::MAP_ANONYMOUS;
             // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
             let words =
                 unsafe { libc::mmap(std::ptr::null_mut(), self.len * size_of::<AtomicU64>(), access, kind, -1, 0) };
@@ -72,7 +73,7 @@ impl Family {
     }
 
     /// Notes that this process, which is `pid`, has claimed `lane`.
-    pub(super) fn note(&self, lane: u32, pid: u32) {
+    pub(super) fn record_owner(&self, lane: u32, pid: u32) {
         if let [_, claims, notes @ ..] = self.words() {
             notes[lane as usize].store(claims.fetch_add(1, Relaxed) << 32 | u64::from(pid), Release);
         }
@@ -88,7 +89,8 @@ impl Family {
     /// Probes the owners of `most` lanes, and releases those of the dead.
     pub(super) fn reap(&self, region: &Region, most: usize) {
         let [next, _, notes @ ..] = self.words() else { return };
-        let (from, own) = (next.load(Relaxed) as usize % notes.len(), std::process::id());
+        let from = next.load(Relaxed) as usize % notes.len();
+        let own = std::process::id();
         let noted = (from..notes.len()).chain(0..from).map(|lane| (lane, notes[lane].load(Relaxed)));
         for (lane, note) in noted.filter(|&(_, note)| note != 0 && note as u32 != own).take(most) {
             next.store(lane as u64 + 1, Relaxed);

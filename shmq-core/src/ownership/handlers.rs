@@ -53,8 +53,14 @@ fn with_listeners(work: impl FnOnce(&mut Vec<Weak<dyn Listener>>)) {
     }
 }
 
-fn tell_all(event: impl Fn(&dyn Listener)) {
-    unnoticed(|| with_listeners(|all| all.iter().filter_map(Weak::upgrade).for_each(|listener| event(&*listener))));
+fn notify_listeners(event: impl Fn(&dyn Listener)) {
+    unnoticed(|| {
+        with_listeners(|all| {
+            for listener in all.iter().filter_map(Weak::upgrade) {
+                event(&*listener);
+            }
+        });
+    });
 }
 
 extern "C" fn before_fork() {
@@ -69,7 +75,7 @@ extern "C" fn before_fork() {
         *REGISTRY.signals.get() = Some(signals);
     }
     incarnation::begin_fork();
-    tell_all(|listener| listener.before_fork());
+    notify_listeners(|listener| listener.before_fork());
 }
 
 fn end_fork() {
@@ -85,23 +91,23 @@ fn end_fork() {
 // A libc may run a handler that was registered in the middle of this fork, so both of these look first.
 extern "C" fn after_fork_in_parent() {
     if is_forking() {
-        tell_all(|listener| listener.in_parent());
+        notify_listeners(|listener| listener.in_parent());
         end_fork();
     }
 }
 
 extern "C" fn after_fork_in_child() {
     if is_forking() {
-        incarnation::leave_parent_behind();
-        tell_all(|listener| listener.in_child());
+        incarnation::forget_parent_id();
+        notify_listeners(|listener| listener.in_child());
         end_fork();
     }
 }
 
 extern "C" fn at_thread_exit(_: *mut libc::c_void) {
     let signals = HeldSignals::new();
-    tell_all(|listener| listener.at_thread_exit());
-    // A handler that appended after the last destructor would leave a seat to whichever thread gets
+    notify_listeners(|listener| listener.at_thread_exit());
+    // A handler that appended after the last destructor would leave a slot to whichever thread gets
     // this one's stack. So signals stay held, but for the main thread, whose stack nobody gets.
     if nix::unistd::gettid() != nix::unistd::getpid() {
         std::mem::forget(signals);

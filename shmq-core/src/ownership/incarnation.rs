@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 use crate::sys::cpu::this_thread;
 
 /// Stands in if no page can be mapped. Only the fork handler wipes it.
-static PLAIN: AtomicU32 = AtomicU32::new(0);
-static WORD: AtomicPtr<AtomicU32> = AtomicPtr::new((&raw const PLAIN).cast_mut());
+static FALLBACK_WORD: AtomicU32 = AtomicU32::new(0);
+static WORD: AtomicPtr<AtomicU32> = AtomicPtr::new((&raw const FALLBACK_WORD).cast_mut());
 
 /// The id of this process's incarnation, or 0 in a child that has none yet.
 fn word() -> &'static AtomicU32 {
-    // SAFETY: it points to `PLAIN`, or to a page that is never unmapped.
+    // SAFETY: it points to `FALLBACK_WORD`, or to a page that is never unmapped.
     unsafe { &*WORD.load(Acquire) }
 }
 
@@ -47,7 +47,7 @@ pub(super) fn is_forking() -> bool {
 }
 
 /// For a forked child, where a kernel or a sandbox has not wiped the word.
-pub(super) fn leave_parent_behind() {
+pub(super) fn forget_parent_id() {
     let _ = word().compare_exchange(PARENT_ID.load(Relaxed), 0, Relaxed, Relaxed);
 }
 
@@ -64,7 +64,7 @@ impl Incarnation {
         static LAST_ID: AtomicU32 = AtomicU32::new(0);
         // Another library's fork handler may come here before ours has run.
         if is_forking() && PARENT_PID.load(Relaxed) != std::process::id() {
-            leave_parent_behind();
+            forget_parent_id();
         }
         let word = word();
         if word.load(Relaxed) == 0 {

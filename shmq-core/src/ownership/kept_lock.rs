@@ -13,18 +13,18 @@ use crate::sys::lock::{self, Anchor, AnchorCell};
 
 /// What keeps a lock alive on a queue's file system.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Keeper {
+pub(super) enum KeptBy {
     /// A mapping, which the host program does not disturb.
     Mapping,
     /// Only a descriptor. A mapping on overlayfs holds the underlying file, and the lock is on the overlay's.
     Descriptor,
 }
 
-impl Keeper {
-    /// Tries it out, on a byte that means nothing. `observer` is a description of the same file.
-    pub(super) fn of(file: &QueueFile, observer: &File) -> Self {
+impl KeptBy {
+    /// Tries whether a lock outlives its descriptor, on a byte that is no lease. `observer` is a description of the same file.
+    pub(super) fn detect(file: &QueueFile, observer: &File) -> Self {
         let survives_closing = || {
-            let byte = LEASES.end + (scatter(Clock::LOCAL.now()) >> 2);
+            let byte = LEASES.end + (pseudo_random(Clock::LOCAL.now()) >> 2);
             let trial = file.reopen()?;
             let _anchor = Anchor::new(&trial)?;
             let is_locked = lock::try_lock(&trial, byte)?;
@@ -38,13 +38,13 @@ impl Keeper {
 }
 
 /// A number that differs between processes and between seeds.
-pub(super) fn scatter(seed: u64) -> u32 {
+pub(super) fn pseudo_random(seed: u64) -> u32 {
     ((seed ^ u64::from(std::process::id()) << 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
 /// A place for one lock, kept in whichever way works. Nothing here allocates.
 pub(super) struct KeptLock {
-    pub(super) keeper: Keeper,
+    pub(super) kept_by: KeptBy,
     anchor: AnchorCell,
     descriptor: KeptFile,
 }
@@ -56,31 +56,31 @@ pub(super) struct Hold {
 }
 
 impl Hold {
-    pub(super) fn new(file: File, keeper: Keeper) -> io::Result<Self> {
-        Ok(match keeper {
-            Keeper::Mapping => Self { anchor: Some(Anchor::new(&file)?), file },
-            Keeper::Descriptor => Self { anchor: None, file },
+    pub(super) fn new(file: File, kept_by: KeptBy) -> io::Result<Self> {
+        Ok(match kept_by {
+            KeptBy::Mapping => Self { anchor: Some(Anchor::new(&file)?), file },
+            KeptBy::Descriptor => Self { anchor: None, file },
         })
     }
 }
 
 impl KeptLock {
-    pub(super) fn empty(file: &QueueFile, keeper: Keeper) -> Self {
-        Self { keeper, anchor: AnchorCell::default(), descriptor: KeptFile::empty(file.id) }
+    pub(super) fn empty(file: &QueueFile, kept_by: KeptBy) -> Self {
+        Self { kept_by, anchor: AnchorCell::default(), descriptor: KeptFile::empty(file.id) }
     }
 
     /// Keeps `hold`, and lets go of the one before.
     pub(super) fn keep(&self, hold: Hold) {
         self.anchor.set(hold.anchor);
         // With no descriptor to spare, it is as if the host had closed it.
-        if self.keeper == Keeper::Descriptor && self.descriptor.keep(&hold.file).is_err() {
+        if self.kept_by == KeptBy::Descriptor && self.descriptor.keep(&hold.file).is_err() {
             self.descriptor.close();
         }
     }
 
     /// False if the host has closed the descriptor that kept it.
     pub(super) fn is_intact(&self) -> bool {
-        self.keeper == Keeper::Mapping || self.descriptor.get().is_some()
+        self.kept_by == KeptBy::Mapping || self.descriptor.get().is_some()
     }
 
     /// A child that does not get the mapping must call `disown`.

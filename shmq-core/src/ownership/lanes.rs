@@ -53,7 +53,8 @@ pub(super) fn claim_best(region: &Region, try_claim: impl Fn(u32) -> bool) -> Op
 /// For a lane's new owner: frees the blocks that were claimed and never published, and returns the
 /// block with the published position, or `NO_BLOCK`.
 pub(crate) fn recover(region: &Region, index: u32) -> u32 {
-    let (lane, pool) = (region.lane(index), region.pool());
+    let lane = region.lane(index);
+    let pool = region.pool();
     let last = region.name(index, lane.published().position());
     let mut tail = lane.tail.load(Relaxed);
     if tail == NO_BLOCK || pool.holds(tail, last) {

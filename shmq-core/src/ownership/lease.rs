@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::io;
 
-use super::kept_lock::{Hold, Keeper, scatter};
-use super::process_note::Judge;
+use super::kept_lock::{Hold, KeptBy, pseudo_random};
+use super::process_note::WitnessChecker;
 use crate::layout::geometry::LEASES;
 use crate::layout::lane::{CHANGING_HANDS, TIDYING, UNOWNED};
 use crate::layout::region::Region;
@@ -12,24 +12,25 @@ use crate::sys::atomic::{Acquire, Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::{fault, lock};
 
-/// The lease under which a lane with this entry is written, if one is that can be probed.
+/// The lease under which a lane with this entry is written, unless there is none to probe.
 fn lease_of(owner: u32) -> Option<u32> {
     (owner != UNOWNED && owner != CHANGING_HANDS).then_some(owner & !TIDYING)
 }
 
 /// Whether any lane is written by a process that has lost its lock and is not known to be gone.
-pub(crate) fn has_witnessed_owner(region: &Region, judge: &Judge) -> bool {
+pub(crate) fn has_witnessed_owner(region: &Region, checker: &WitnessChecker) -> bool {
     let mut lanes = region.owners().iter().zip(region.lanes());
-    lanes
-        .any(|(owner, lane)| owner.load(Acquire) != UNOWNED && judge.hear(lane.process.load(Relaxed)).forbids_release())
+    lanes.any(|(owner, lane)| {
+        owner.load(Acquire) != UNOWNED && checker.liveness(lane.process.load(Relaxed)).forbids_release()
+    })
 }
 
 /// Probes leases through one description of the file.
 pub(crate) struct Prober<'a> {
     pub(super) region: &'a Region,
     pub(super) file: &'a File,
-    pub(super) keeper: Keeper,
-    pub(super) judge: Judge,
+    pub(super) kept_by: KeptBy,
+    pub(super) checker: WitnessChecker,
 }
 
 impl Prober<'_> {
@@ -44,7 +45,7 @@ impl Prober<'_> {
     fn release_lanes(&self, lease: u32) -> bool {
         let mut has_freed = false;
         for (lane, owner) in self.lanes_of(lease) {
-            if self.judge.hear(self.region.lanes()[lane].process.load(Relaxed)).forbids_release() {
+            if self.checker.liveness(self.region.lanes()[lane].process.load(Relaxed)).forbids_release() {
                 continue;
             }
             fault::point("reclaim-release");
@@ -60,11 +61,12 @@ impl Prober<'_> {
     fn release_if_free(&self, lease: u32) -> Option<bool> {
         // No process takes a lease out of range, so lanes under one are like a dead one's.
         let needs_lock = LEASES.contains(&lease);
-        let lock = || match self.keeper {
-            // Shared, so that being stopped here keeps nobody from those lanes.
-            Keeper::Mapping => lock::try_share(self.file, lease),
-            // Alone: a second prober could free a lane that a process without a lock then takes under the same lease.
-            Keeper::Descriptor => lock::try_lock(self.file, lease).unwrap_or(false),
+        let lock = || match self.kept_by {
+            // The lock is shared, so a prober that is stopped here keeps no other from freeing those lanes.
+            KeptBy::Mapping => lock::try_share(self.file, lease),
+            // The lock is exclusive, or a second prober could free a lane that a process without
+            // a lock then takes under the same lease.
+            KeptBy::Descriptor => lock::try_lock(self.file, lease).unwrap_or(false),
         };
         if needs_lock && !lock() {
             return None;
@@ -83,7 +85,9 @@ impl Prober<'_> {
     pub(crate) fn reap(&self, from: u32, most: u32, suspect: impl Fn(u32, u32) -> bool) -> (u32, bool) {
         let lanes = self.region.geometry.lanes;
         let from = from % lanes;
-        let (mut probes, mut last_probed, mut has_freed) = (0, None, false);
+        let mut probes = 0;
+        let mut last_probed = None;
+        let mut has_freed = false;
         for lane in (from..lanes).chain(0..from) {
             let Some(lease) = lease_of(self.region.owners()[lane as usize].load(Relaxed)) else { continue };
             if Some(lease) == last_probed || !suspect(lane, lease) || fault::skipped("skip-reap") {
@@ -105,13 +109,13 @@ impl Prober<'_> {
         let last = header.last_lease.load(Relaxed);
         let now = Clock::LOCAL.now();
         // Programs that run one after another share one lease. Others pick theirs at random.
-        let at_random = (1..=16).map(|attempt| scatter(now.wrapping_add(attempt)) % (LEASES.end - 1));
+        let at_random = (1..=16).map(|attempt| pseudo_random(now.wrapping_add(attempt)) % (LEASES.end - 1));
         for lease in [last].into_iter().chain(at_random).filter(|lease| LEASES.contains(lease)) {
             if self.lanes_of(lease).next().is_some() && self.release_if_free(lease).is_none() {
                 continue;
             }
-            // Its last holder may be alive and have lost its lock.
-            if lease == last && self.keeper == Keeper::Descriptor || !lock::try_lock(self.file, lease)? {
+            // Where a descriptor keeps the lock, the last lease's holder may be alive and have lost it.
+            if lease == last && self.kept_by == KeptBy::Descriptor || !lock::try_lock(self.file, lease)? {
                 continue;
             }
             fault::point("attach-locked");
@@ -127,7 +131,7 @@ impl Prober<'_> {
 }
 
 /// Takes a lease through `file`, a description that nobody else has.
-pub(super) fn take(region: &Region, file: File, keeper: Keeper, judge: Judge) -> io::Result<(u32, Hold)> {
-    let lease = Prober { region, file: &file, keeper, judge }.lock_new_lease()?;
-    Ok((lease, Hold::new(file, keeper)?))
+pub(super) fn take(region: &Region, file: File, kept_by: KeptBy, checker: WitnessChecker) -> io::Result<(u32, Hold)> {
+    let lease = Prober { region, file: &file, kept_by, checker }.lock_new_lease()?;
+    Ok((lease, Hold::new(file, kept_by)?))
 }

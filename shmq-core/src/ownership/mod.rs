@@ -31,20 +31,21 @@
 //!
 //! All private state is marked with the [`Incarnation`] that made it. A forked child finds marks
 //! that are not its own, so it knows that it is *inherited*: it writes no lane, frees none, and
-//! drops nothing that another thread was in the middle of. `Attachment::lease` makes it *settled*,
+//! drops nothing that another thread was in the middle of. `Attachment::lease` makes the state its own,
 //! in one step that reads the clock's offset, takes a lease and decides on the family. The child's
 //! fork handler calls that, while the child still has its parent's privileges, but so does any append
 //! that comes earlier or follows a raw `clone`. The order of fork handlers therefore does not matter.
 //!
 //! # A thread's states
 //!
-//! A thread has a **seat** in each shared producer that it has used, from its first append until
-//! it exits. The seat is *busy* during an append and *idle* otherwise. A thread without a lane of
-//! its own, and a signal handler that finds its thread's seat busy, borrow a **spare** for one
-//! append. Signals are held back while a seat is taken or given up, and from the first fork handler
-//! to the last, so a handler finds every seat whole and never waits for the registry's lock.
+//! A thread has a **slot** in each shared producer that it has used, from its first append until
+//! it exits. The slot is *busy* during an append and *idle* otherwise. A thread without a lane of
+//! its own, and a signal handler that finds its thread's slot busy, borrow a **spare** for one
+//! append. Signals are held back while a slot is taken or given up, and from the first fork handler
+//! to the last, so a handler finds every slot whole and never waits for the registry's lock.
 
 mod attachment;
+mod consumer_lock;
 mod family;
 mod handlers;
 mod incarnation;
@@ -52,14 +53,17 @@ mod kept_lock;
 pub(crate) mod lanes;
 pub(crate) mod lease;
 mod process_note;
-mod role_lock;
-mod seats;
 mod share;
+mod slots;
+mod spares;
+mod thread_table;
 
 pub(crate) use attachment::{Attachment, Effort};
+pub(crate) use consumer_lock::{ConsumerLock, find_consumer};
 pub(crate) use handlers::{Listener, listen};
 pub(crate) use incarnation::Incarnation;
-pub(crate) use process_note::{Judge, Testimony};
-pub(crate) use role_lock::{RoleLock, find_consumer};
-pub(crate) use seats::{Seats, Sitting, Spares, ThreadIds};
-pub(crate) use share::{KinBacklog, Purpose};
+pub(crate) use process_note::{Liveness, WitnessChecker};
+pub(crate) use share::{Purpose, RelatedBacklog};
+pub(crate) use slots::SlotGuard;
+pub(crate) use spares::Spares;
+pub(crate) use thread_table::{ThreadIds, ThreadTable};

@@ -59,9 +59,9 @@ impl ProcessNote {
 
 /// What a note proves of its process.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Testimony {
+pub(crate) enum Liveness {
     /// It is no witness, or not for this file, so the lock alone decides.
-    None,
+    NoWitness,
     Gone,
     /// It has not ended, though it may have called exec.
     Alive,
@@ -69,15 +69,15 @@ pub(crate) enum Testimony {
     OutOfSight,
 }
 
-/// What this process needs to write its own note and to judge those of others. It does not allocate.
+/// What this process needs to write its own note and to check those of others. It does not allocate.
 #[derive(Clone, Copy)]
-pub(crate) struct Judge {
+pub(crate) struct WitnessChecker {
     namespace: u64,
     file: u64,
     clock: Clock,
 }
 
-impl Judge {
+impl WitnessChecker {
     pub(crate) fn new(file: &QueueFile, clock: Clock) -> Self {
         Self::in_namespace(procfs::pid_namespace().unwrap_or(0) & 0xf_ffff, file, clock)
     }
@@ -105,25 +105,27 @@ impl Judge {
         ProcessNote(plain | self.file << 43 | start << 51 | WITNESS)
     }
 
-    pub(crate) fn hear(&self, note: u64) -> Testimony {
+    /// What `note`, a word from the file, proves of the process that it names.
+    pub(crate) fn liveness(&self, note: u64) -> Liveness {
         let note = ProcessNote(note);
         if note.0 & WITNESS == 0 || note.file() != self.file {
-            return Testimony::None;
+            return Liveness::NoWitness;
         }
         if self.namespace == 0 || note.namespace() != self.namespace {
-            return Testimony::OutOfSight;
+            return Liveness::OutOfSight;
         }
-        // Two time namespaces round one start differently.
-        let is_another = |process: &procfs::Process| {
+        // Another start time means that the pid was reused. Two time namespaces round one start differently,
+        // so starts within two ticks of each other count as the same.
+        let is_pid_reused = |process: &procfs::Process| {
             note.start() != 0 && (self.start_of(process) + STARTS + 2 - note.start()) % STARTS > 4
         };
         let has_ended = is_gone(note.pid())
-            || procfs::process(note.pid()).is_some_and(|process| process.is_zombie || is_another(&process));
-        if has_ended { Testimony::Gone } else { Testimony::Alive }
+            || procfs::process(note.pid()).is_some_and(|process| process.is_zombie || is_pid_reused(&process));
+        if has_ended { Liveness::Gone } else { Liveness::Alive }
     }
 }
 
-impl Testimony {
+impl Liveness {
     /// Whether the process may still write, though its lock is free.
     pub(crate) fn forbids_release(self) -> bool {
         matches!(self, Self::Alive | Self::OutOfSight)

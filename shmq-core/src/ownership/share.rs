@@ -24,9 +24,10 @@ pub(crate) enum Purpose {
     Spare,
 }
 
-/// The backlog of a lane's kin, which is counted again only when blocks have been claimed or freed.
+/// The backlog in other lanes that counts against a lane's share: see `count_related_backlog`. It is
+/// counted again only when blocks have been claimed or freed.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct KinBacklog {
+pub(crate) struct RelatedBacklog {
     counted_at: Option<u64>,
     blocks: u64,
 }
@@ -38,8 +39,10 @@ impl Attachment {
         if purpose == Purpose::Producer {
             return true;
         }
-        let (region, note) = (self.region(), self.note());
-        let (mut own, mut free) = (0, 0);
+        let region = self.region();
+        let note = self.note();
+        let mut own = 0;
+        let mut free = 0;
         for (index, (owner, lane)) in (0..).zip(region.owners().iter().zip(region.lanes())) {
             if owner.load(Relaxed) == UNOWNED || Some(index) == just_taken {
                 free += 1;
@@ -66,10 +69,10 @@ impl Attachment {
         tag: &[u8],
         held: impl Fn() -> u64,
         more: u64,
-        kin: &mut KinBacklog,
+        related: &mut RelatedBacklog,
     ) -> bool {
         let pool = self.region().pool();
-        // Before `held`, which only falls meanwhile, so that a refusal was right at one moment.
+        // The pool is read before `held`, which can only fall meanwhile, so a refusal was right at one moment.
         let used = pool.estimate_used();
         if used < self.least_used.load(Relaxed) {
             self.least_used.store(used, Relaxed);
@@ -90,20 +93,22 @@ impl Attachment {
             return true;
         }
         let changes = Some(pool.changes());
-        if kin.counted_at != changes {
-            *kin = KinBacklog { counted_at: changes, blocks: self.count_kin_backlog(lane, tag) };
+        if related.counted_at != changes {
+            *related = RelatedBacklog { counted_at: changes, blocks: self.count_related_backlog(lane, tag) };
         }
         // A crowd of newcomers that have nothing in common leaves half of the reserve to the others.
         let may_use_reserve = self.least_used.load(Relaxed) <= pool.len() - reserve / 2;
-        wanted + kin.blocks <= limit || wanted <= QUIET && kin.blocks <= QUIET && may_use_reserve
+        wanted + related.blocks <= limit || wanted <= QUIET && related.blocks <= QUIET && may_use_reserve
     }
 
     /// The blocks' worth of backlog in this process's other lanes, and in those that processes with
     /// the same tag had left before it came.
     #[cold]
-    fn count_kin_backlog(&self, own_lane: u32, tag: &[u8]) -> u64 {
-        let (region, note) = (self.region(), self.note());
-        let (mut of_process, mut of_predecessors) = (0, 0);
+    fn count_related_backlog(&self, own_lane: u32, tag: &[u8]) -> u64 {
+        let region = self.region();
+        let note = self.note();
+        let mut of_process = 0;
+        let mut of_predecessors = 0;
         for (index, (owner, lane)) in (0..).zip(region.owners().iter().zip(region.lanes())) {
             let Some(bytes) = backlog(region, lane).filter(|&bytes| bytes != 0 && index != own_lane) else { continue };
             let Some(tenant) = lane.tenant() else { continue };

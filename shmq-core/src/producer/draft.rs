@@ -1,6 +1,7 @@
 //! Records before they are appended.
 
 use crate::deferred::Dialect;
+use crate::error::AppendError;
 use crate::layout::frame::{self, Level};
 use crate::layout::value::{FieldType, Value};
 
@@ -120,15 +121,23 @@ impl Draft for Log<'_> {
 
     #[inline]
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-        self.fields.iter().for_each(|(key, value)| put(key.as_bytes(), value));
-        self.values.iter().for_each(|(key, value)| value.with_bytes(|bytes| put(key.as_bytes(), bytes)));
+        for (key, value) in self.fields.iter() {
+            put(key.as_bytes(), value);
+        }
+        for (key, value) in self.values.iter() {
+            value.with_bytes(|bytes| put(key.as_bytes(), bytes));
+        }
     }
 
     #[inline]
     fn field_types(&self, mut put: impl FnMut(FieldType)) {
         if !self.values.is_empty() {
-            self.fields.iter().for_each(|_| put(FieldType::Text));
-            self.values.iter().for_each(|(_, value)| put(value.field_type()));
+            for _ in self.fields.iter() {
+                put(FieldType::Text);
+            }
+            for (_, value) in self.values.iter() {
+                put(value.field_type());
+            }
         }
     }
 
@@ -141,7 +150,8 @@ impl Draft for Log<'_> {
 /// How many types are stored: none if every field is text.
 #[inline]
 pub(super) fn stored_types(draft: &impl Draft) -> Option<usize> {
-    let (mut count, mut is_typed) = (0_usize, false);
+    let mut count = 0_usize;
+    let mut is_typed = false;
     draft.field_types(|field_type| {
         count += 1;
         is_typed |= field_type != FieldType::Text;
@@ -160,17 +170,32 @@ pub(super) struct Measure {
 impl Measure {
     #[inline]
     pub(super) fn of(draft: &impl Draft) -> Self {
-        let (mut message, mut fields) = (0_usize, 0_usize);
+        let mut message = 0_usize;
+        let mut fields = 0_usize;
         draft.message(|piece| message = message.saturating_add(piece.len()));
         draft.fields(|key, value| {
             fields = fields.saturating_add(key.len()).saturating_add(value.len()).saturating_add(8)
         });
-        match fields {
-            0 => Self { kind: frame::PLAIN, message, payload: message },
-            _ => {
-                let types = stored_types(draft).map_or(0, |count| 4 + count);
-                Self { kind: frame::FIELDS, message, payload: message.saturating_add(fields).saturating_add(4 + types) }
-            }
+        if fields == 0 {
+            return Self { kind: frame::PLAIN, message, payload: message };
         }
+        let types = stored_types(draft).map_or(0, |count| 4 + count);
+        Self { kind: frame::FIELDS, message, payload: message.saturating_add(fields).saturating_add(4 + types) }
     }
+}
+
+/// The bytes that the frames of `drafts` take, and their number. No payload may be larger than `limit`.
+#[inline(always)]
+pub(super) fn measure_batch(drafts: impl Iterator<Item: Draft>, limit: usize) -> Result<(usize, u64), AppendError> {
+    let mut size = 0_usize;
+    let mut records = 0;
+    for draft in drafts {
+        let payload = Measure::of(&draft).payload;
+        if payload > limit {
+            return Err(AppendError::TooLarge { limit });
+        }
+        size = size.saturating_add(frame::size(payload));
+        records += 1;
+    }
+    Ok((size, records))
 }

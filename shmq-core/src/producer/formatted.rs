@@ -4,7 +4,8 @@ use std::fmt::{self, Write};
 
 use super::draft::Draft;
 use super::shared::SharedProducer;
-use super::single::{Producer, WhenFull};
+use super::single::Producer;
+use super::waiting::WhenFull;
 pub use crate::deferred::rust::Spec;
 use crate::deferred::rust::capture::Arguments;
 pub use crate::deferred::rust::capture::{Argument, Probe, ProbeDeferrable, ProbeOther};
@@ -16,14 +17,14 @@ use crate::layout::frame::Level;
 const FAILURE_NOTE: &str = "<formatting failed>";
 
 /// A borrowed producer of either kind.
-pub trait Target {
+pub trait LogTarget {
     /// Whether a record of `level` would be appended.
     fn admits(&mut self, level: Level) -> bool;
 
     /// The largest record that the queue takes.
     fn limit(&self) -> usize;
 
-    /// The usual append, of a message of `len` bytes. False if it takes more.
+    /// The usual append, of a message of `len` bytes. False if the general path is needed.
     fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool;
 
     /// The general append.
@@ -51,7 +52,7 @@ impl SharedProducer {
     }
 }
 
-impl Target for &mut Producer {
+impl LogTarget for &mut Producer {
     #[inline(always)]
     fn admits(&mut self, level: Level) -> bool {
         level <= self.writer.min_level()
@@ -77,7 +78,7 @@ impl Target for &mut Producer {
     }
 }
 
-impl Target for &SharedProducer {
+impl LogTarget for &SharedProducer {
     #[inline(always)]
     fn admits(&mut self, level: Level) -> bool {
         self.enabled(level)
@@ -85,7 +86,7 @@ impl Target for &SharedProducer {
 
     #[inline(always)]
     fn limit(&self) -> usize {
-        self.lender.tally().attachment.region().geometry.max_record as usize
+        self.lender.totals().attachment.region().geometry.max_record as usize
     }
 
     #[inline(always)]
@@ -131,8 +132,9 @@ impl<A: Arguments> Draft for Deferred<A> {
 impl<A: Arguments> Deferred<A> {
     /// How many bytes are stored. `None` if an argument cannot be deferred, or the text might be too long.
     #[inline(always)]
-    fn measure(&self, target: &impl Target) -> Option<usize> {
-        let (growth, mut len) = (self.arguments.growth()?, 0_usize);
+    fn measure(&self, target: &impl LogTarget) -> Option<usize> {
+        let growth = self.arguments.growth()?;
+        let mut len = 0_usize;
         self.message(
             #[inline(always)]
             |piece| len = len.saturating_add(piece.len()),
@@ -141,12 +143,12 @@ impl<A: Arguments> Deferred<A> {
     }
 }
 
-/// The usual case of [`append_deferred`]. False if it takes more.
+/// The usual case of [`append_deferred`]. False if the general path is needed.
 ///
 /// The macros make the arguments afresh for that call, so that these need no address and stay in registers.
 #[inline(always)]
 pub fn try_append_deferred(
-    mut target: impl Target,
+    mut target: impl LogTarget,
     level: Level,
     format: &'static str,
     arguments: impl Arguments,
@@ -159,7 +161,7 @@ pub fn try_append_deferred(
 /// Appends a format and its arguments. `None` if the message has to be formatted at once.
 #[inline(always)]
 pub fn append_deferred(
-    target: impl Target,
+    target: impl LogTarget,
     level: Level,
     format: &'static str,
     arguments: impl Arguments,
@@ -171,13 +173,13 @@ pub fn append_deferred(
 
 #[cold]
 #[inline(never)]
-fn append_slowly(target: impl Target, draft: impl Draft) -> Result<(), AppendError> {
+fn append_slowly(target: impl LogTarget, draft: impl Draft) -> Result<(), AppendError> {
     target.append_any(draft)
 }
 
 /// Formats a message at once, and appends it.
 #[inline(always)]
-pub fn append_formatted(target: impl Target, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
+pub fn append_formatted(target: impl LogTarget, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
     match message.as_str() {
         Some(text) => target.append_text(level, text.as_bytes()),
         None => format_and_append(target, level, message),
@@ -186,7 +188,7 @@ pub fn append_formatted(target: impl Target, level: Level, message: fmt::Argumen
 
 /// The caller's code runs once, and before the append begins, so it is free to log or to panic.
 #[inline(never)]
-fn format_and_append(target: impl Target, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
+fn format_and_append(target: impl LogTarget, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
     let limit = target.limit();
     let mut text = Text { short: [0; Text::SHORT], long: Vec::new(), len: 0, limit };
     if text.write_fmt(message).is_err() {

@@ -8,19 +8,20 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::draft::Draft;
-use super::single::{Producer, WhenFull};
-use super::tally::{HeldLane, Tally};
+use super::single::Producer;
+use super::totals::{HeldLane, Totals};
+use super::waiting::WhenFull;
 use super::writer::{Writer, origin_of};
 use crate::deferred::Dialect;
 use crate::layout::frame::Level;
 use crate::layout::origin::Origin;
-use crate::ownership::{Attachment, Effort, Listener, Purpose, Seats, Sitting, Spares, ThreadIds, listen};
+use crate::ownership::{Attachment, Effort, Listener, Purpose, SlotGuard, Spares, ThreadIds, ThreadTable, listen};
 
 /// A thread that borrows asks for a lane of its own again after this many appends.
 const ASK_AGAIN_AFTER: u32 = 4096;
 
-/// What a thread keeps in its seat.
-struct Thread {
+/// What a thread keeps in its slot.
+struct ThreadState {
     own: Option<HeldLane>,
     /// For a borrower: its records' origin, the spare that it had last, and its appends since it last asked.
     origin: Origin,
@@ -29,26 +30,28 @@ struct Thread {
 }
 
 struct Shared {
-    seats: Seats<Thread>,
+    threads: ThreadTable<ThreadState>,
     spares: Spares<Option<HeldLane>>,
     /// How many of the spares keep their lanes between appends.
     lasting_spares: usize,
-    tally: Arc<Tally>,
+    totals: Arc<Totals>,
     tag: Box<[u8]>,
 }
 
 impl Listener for Shared {
     fn at_thread_exit(&self) {
-        self.seats.vacate();
+        self.threads.remove_this_thread();
         // Those who still need a spare take one again, and the last of them leaves none behind.
         let used = (0..self.lasting_spares).filter(|&index| self.spares.was_ever_used(index));
-        used.filter_map(|index| self.spares.try_borrow(index)).for_each(|mut spare| *spare = None);
+        for mut spare in used.filter_map(|index| self.spares.try_borrow(index)) {
+            *spare = None;
+        }
     }
 }
 
 /// A spare that has a lane.
 struct Loan<'a> {
-    spare: Sitting<'a, Option<HeldLane>>,
+    spare: SlotGuard<'a, Option<HeldLane>>,
     index: usize,
     is_lasting: bool,
 }
@@ -63,30 +66,36 @@ impl Drop for Loan<'_> {
 
 impl Shared {
     fn claim(&self, purpose: Purpose, effort: Effort, origin: &Origin) -> Option<HeldLane> {
-        let writer = Writer::claim(&self.tally.attachment, purpose, effort, || *origin).ok()?;
-        Some(HeldLane::new(writer, &self.tally))
+        let writer = Writer::claim(&self.totals.attachment, purpose, effort, || *origin).ok()?;
+        Some(HeldLane::new(writer, &self.totals))
     }
 
     fn origin(&self, ids: ThreadIds) -> Origin {
-        origin_of(&self.tally.attachment, ids, &self.tag)
+        origin_of(&self.totals.attachment, ids, &self.tag)
     }
 
-    fn greet(&self, ids: ThreadIds) -> Thread {
+    fn new_thread_state(&self, ids: ThreadIds) -> ThreadState {
         // The child of a raw `clone` learns its clock here.
-        let _ = self.tally.attachment.lease();
+        let _ = self.totals.attachment.lease();
         let origin = self.origin(ids);
-        Thread { own: self.claim(Purpose::ForThread, Effort::Sparing, &origin), origin, last_spare: 0, borrowings: 0 }
+        ThreadState {
+            own: self.claim(Purpose::ForThread, Effort::Sparing, &origin),
+            origin,
+            last_spare: 0,
+            borrowings: 0,
+        }
     }
 
-    /// Tries the spare `first`, and then each of the first `spares` once.
+    /// Tries the spare `first`, and then each of the first `spares` once. It claims one new lane at most,
+    /// and not for `first`, so that the lowest spares are the ones that have lanes.
     fn borrow(&self, first: usize, spares: usize, effort: Effort, origin: &Origin) -> Option<Loan<'_>> {
         let mut may_claim = true;
-        for (turn, index) in [first].into_iter().chain(0..spares).enumerate() {
+        for (attempt, index) in [first].into_iter().chain(0..spares).enumerate() {
             if !may_claim && index >= self.lasting_spares {
                 break;
             }
             let Some(mut spare) = self.spares.try_borrow(index) else { continue };
-            if spare.is_none() && may_claim && turn != 0 {
+            if spare.is_none() && may_claim && attempt != 0 {
                 *spare = self.claim(Purpose::Spare, effort, origin);
                 may_claim = false;
             }
@@ -126,11 +135,11 @@ impl Shared {
 
     #[inline(never)]
     fn lend_slowly<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {
-        let mut sitting = match self.seats.sit(|ids| self.greet(ids)) {
-            Ok(sitting) => sitting,
+        let mut guard = match self.threads.enter(|ids| self.new_thread_state(ids)) {
+            Ok(guard) => guard,
             Err(ids) => return self.lend_spare(&mut self.origin(ids), &mut 0, when_full, work),
         };
-        let thread = &mut *sitting;
+        let thread = &mut *guard;
         if thread.own.is_none() {
             thread.borrowings += 1;
             if thread.borrowings == ASK_AGAIN_AFTER {
@@ -147,39 +156,39 @@ impl Shared {
 
 #[derive(Clone)]
 pub(super) struct Lender {
-    /// The same as in `shared`, a load nearer.
-    seats: Seats<Thread>,
+    /// A second handle on the table in `shared`, which saves an append one load.
+    threads: ThreadTable<ThreadState>,
     shared: Arc<Shared>,
 }
 
 impl Lender {
     pub(super) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> io::Result<Self> {
         let lanes = attachment.region().lanes().len();
-        let seats = Seats::new((16 * lanes).clamp(1 << 10, 1 << 16))?;
+        let threads = ThreadTable::new((16 * lanes).clamp(1 << 10, 1 << 16))?;
         let shared = Arc::new(Shared {
-            seats: seats.clone(),
+            threads: threads.clone(),
             spares: Spares::new(lanes)?,
             lasting_spares: (lanes / 8).clamp(1, 16),
-            tally: Arc::new(Tally::new(attachment)),
+            totals: Arc::new(Totals::new(attachment)),
             tag: tag.into(),
         });
         listen(&shared);
-        Ok(Self { seats, shared })
+        Ok(Self { threads, shared })
     }
 
-    pub(super) fn tally(&self) -> &Tally {
-        &self.shared.tally
+    pub(super) fn totals(&self) -> &Totals {
+        &self.shared.totals
     }
 
     pub(super) fn tag(&self) -> &[u8] {
         &self.shared.tag
     }
 
-    /// The usual append, by a thread that has a lane of its own. False if it takes more.
+    /// The usual append, by a thread that has a lane of its own. False if the general path is needed.
     #[inline(always)]
     pub(super) fn try_append(&self, draft: &impl Draft, len: usize) -> bool {
-        let Some(mut sitting) = self.seats.sit_as_usual() else { return false };
-        sitting.own.as_mut().is_some_and(|own| own.producer.writer.try_append(draft, len))
+        let Some(mut guard) = self.threads.try_enter() else { return false };
+        guard.own.as_mut().is_some_and(|own| own.producer.writer.try_append(draft, len))
     }
 
     /// See [`Writer::try_fill`].
@@ -190,16 +199,16 @@ impl Lender {
         dialect: Dialect,
         fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
     ) -> bool {
-        let Some(mut sitting) = self.seats.sit_as_usual() else { return false };
-        let Some(own) = sitting.own.as_mut() else { return false };
+        let Some(mut guard) = self.threads.try_enter() else { return false };
+        let Some(own) = guard.own.as_mut() else { return false };
         own.producer.writer.try_fill(level, dialect, fill)
     }
 
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.
     #[inline]
     pub(super) fn lend<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {
-        if let Some(mut sitting) = self.seats.sit_as_usual()
-            && let Some(own) = sitting.own.as_mut().filter(|own| own.producer.writer.incarnation.is_current())
+        if let Some(mut guard) = self.threads.try_enter()
+            && let Some(own) = guard.own.as_mut().filter(|own| own.producer.writer.incarnation.is_current())
         {
             return Some(work(&mut own.producer, when_full));
         }

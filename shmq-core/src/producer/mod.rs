@@ -1,23 +1,26 @@
 //! Appending.
 
+mod cached_level;
 mod draft;
 #[cfg(feature = "macros")]
 pub mod formatted;
-mod known_level;
 mod lender;
 mod proxy;
+mod refusals;
 mod relay;
 mod reserve;
 mod shared;
 mod single;
 mod stream;
-mod tally;
+mod totals;
+mod waiting;
 mod writer;
 
 pub use draft::{Draft, Log};
 pub use proxy::{Proxy, Sender};
+pub(crate) use refusals::check_tag;
 pub use relay::RelayWriter;
 pub use reserve::Reservation;
 pub use shared::SharedProducer;
-pub(crate) use single::check_tag;
-pub use single::{Producer, WhenFull};
+pub use single::Producer;
+pub use waiting::WhenFull;

@@ -3,8 +3,9 @@
 //! A sender's origin is only written into the stream, ahead of its records. The lane's tenant stays the
 //! producer itself, so its liveness, its share of the queue and its drops are those of this process.
 
-use super::draft::{Draft, Measure};
-use super::single::{Producer, WhenFull};
+use super::draft::{Draft, Measure, measure_batch};
+use super::single::Producer;
+use super::waiting::WhenFull;
 use crate::error::AppendError;
 use crate::layout::frame::{self, Level};
 use crate::layout::origin::Origin;
@@ -24,7 +25,7 @@ pub struct Sender<'a> {
 /// A producer whose records carry the origins that it is told.
 pub struct Proxy {
     producer: Producer,
-    /// The latest sender's.
+    /// The origin of the latest sender.
     origin: Origin,
     /// The generation of levels, and the level of that origin's tag as of then.
     level: Option<(u64, Level)>,
@@ -52,7 +53,7 @@ impl Proxy {
 
     /// Switches to `sender`'s origin, and returns the least severe level that is appended for it.
     #[inline]
-    fn turn_to(&mut self, sender: Sender<'_>) -> Level {
+    fn switch_to(&mut self, sender: Sender<'_>) -> Level {
         let tag = &sender.tag[..sender.tag.len().min(Origin::MAX_TAG)];
         if tag != self.origin.tag() {
             self.origin.set_tag(tag);
@@ -75,18 +76,10 @@ impl Proxy {
     where
         I: IntoIterator<Item: Draft, IntoIter: Clone>,
     {
-        let min_level = self.turn_to(sender);
+        let min_level = self.switch_to(sender);
         let limit = self.producer.max_record();
         let drafts = drafts.into_iter().filter(move |draft| draft.level() <= min_level);
-        let (mut size, mut records) = (0_usize, 0_u64);
-        for draft in drafts.clone() {
-            let payload = Measure::of(&draft).payload;
-            if payload > limit {
-                return Err(AppendError::TooLarge { limit });
-            }
-            size = size.saturating_add(frame::size(payload));
-            records += 1;
-        }
+        let (mut size, records) = measure_batch(drafts.clone(), limit)?;
         if records == 0 {
             return Ok(());
         }
@@ -106,7 +99,9 @@ impl Proxy {
                 if !is_in_force {
                     stream.frame(frame::ORIGIN, Level::Info, &self.origin.0);
                 }
-                drafts.for_each(|draft| stream.record(&draft, Measure::of(&draft)));
+                for draft in drafts {
+                    stream.record(&draft, Measure::of(&draft));
+                }
             })
         });
         self.producer.writer.set_origin_due(true);

@@ -6,8 +6,9 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::single::{attach_error, wait_on};
+use super::refusals::attach_error;
 use super::stream::Stream;
+use super::waiting::wait_on;
 use super::writer::{Writer, origin_of};
 use crate::consumer::Consumer;
 use crate::error::{AppendError, Error, ErrorKind};
@@ -88,7 +89,9 @@ impl RelayWriter {
         chunk: usize,
     ) -> Result<(usize, usize), AppendError> {
         let limit = self.writer.region().geometry.max_record as usize;
-        let (mut count, mut size, mut changes) = (0, 0, OriginChanges::default());
+        let mut count = 0;
+        let mut size = 0;
+        let mut changes = OriginChanges::default();
         for entry in entries {
             let len = with_frame(&entry, |_, payload| payload.len());
             if len > limit {
@@ -124,7 +127,8 @@ impl RelayWriter {
         if !self.writer.make_room(size) {
             return Err(AppendError::Full);
         }
-        let (mut rest, before) = (entries.clone(), self.appended());
+        let mut rest = entries.clone();
+        let before = self.appended();
         self.writer.write(size, count as u64, |stream| write_frames(stream, rest.by_ref().take(count), before))?;
         // Pages beyond the end of a truncated file have been replaced by private ones.
         if self.writer.region().was_truncated() {

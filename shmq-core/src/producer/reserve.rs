@@ -3,7 +3,8 @@
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
-use super::single::{Producer, WhenFull};
+use super::single::Producer;
+use super::waiting::WhenFull;
 use crate::error::AppendError;
 use crate::layout::frame::{self, Level};
 
@@ -61,7 +62,9 @@ impl Reservation<'_> {
     /// Publishes the record. The room is there, so this fails only with
     /// [`Inconsistent`](AppendError::Inconsistent): after a fork, or in a damaged lane.
     pub fn commit(self) -> Result<(), AppendError> {
-        let (len, level, size) = (self.len, self.level, frame::size(self.len));
+        let len = self.len;
+        let level = self.level;
+        let size = frame::size(self.len);
         let Producer { writer, staging } = &mut *self.producer;
         if !writer.incarnation.is_current() {
             return Err(AppendError::Inconsistent);

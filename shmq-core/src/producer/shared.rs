@@ -5,10 +5,12 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::cached_level::CachedLevel;
 use super::draft::{Draft, Log};
-use super::known_level::KnownLevel;
 use super::lender::Lender;
-use super::single::{Producer, WhenFull, attach_error, check_tag, drop_unplaced, refuse_relay, wait_on};
+use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
+use super::single::Producer;
+use super::waiting::{WhenFull, wait_on};
 use crate::deferred::Dialect;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
@@ -37,7 +39,7 @@ use crate::sys::clock::Deadline;
 #[derive(Clone)]
 pub struct SharedProducer {
     pub(super) lender: Lender,
-    level: KnownLevel,
+    level: CachedLevel,
 }
 
 impl SharedProducer {
@@ -47,7 +49,7 @@ impl SharedProducer {
         attachment.lease().map_err(|error| attach_error(attachment, error))?;
         let lender = Lender::new(attachment, tag);
         let lender = lender.map_err(|error| Error::system(error).during("map a producer's thread table"))?;
-        Ok(Self { lender, level: KnownLevel::new(attachment, tag) })
+        Ok(Self { lender, level: CachedLevel::new(attachment, tag) })
     }
 
     /// Lends `work` a [`Producer`] with this thread's tag and ids. If there is no lane for it, `work`
@@ -106,9 +108,9 @@ impl SharedProducer {
 
     #[cold]
     fn no_lane(&self, records: u64) -> AppendError {
-        let tally = self.lender.tally();
-        tally.count_other_drops(records);
-        drop_unplaced(&tally.attachment, records)
+        let totals = self.lender.totals();
+        totals.count_other_drops(records);
+        drop_unplaced(&totals.attachment, records)
     }
 
     /// See [`Producer::append_all`].
@@ -154,15 +156,16 @@ impl SharedProducer {
     /// Waits until the consumer has acknowledged all that this process's threads, running or
     /// exited, have appended through this handle so far. Returns false if `timeout` passes first.
     pub fn flush(&self, timeout: Option<Duration>) -> bool {
-        let (deadline, tally) = (Deadline::after(timeout), self.lender.tally());
-        let region = tally.attachment.region();
+        let deadline = Deadline::after(timeout);
+        let totals = self.lender.totals();
+        let region = totals.attachment.region();
         let is_flushed = |lane, end| region.lane(lane).acked.load(Acquire) >= end;
-        tally.ends().all(|(lane, end)| wait_on(region, &region.header().progress, deadline, || is_flushed(lane, end)))
+        totals.ends().all(|(lane, end)| wait_on(region, &region.header().progress, deadline, || is_flushed(lane, end)))
     }
 
     /// How many records of this process's threads have been dropped.
     pub fn dropped(&self) -> u64 {
-        self.lender.tally().dropped()
+        self.lender.totals().dropped()
     }
 }
 

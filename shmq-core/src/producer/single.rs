@@ -6,68 +6,15 @@ use std::time::Duration;
 
 use memmap2::{MmapMut, MmapOptions};
 
-use super::draft::{Draft, Log, Measure};
+use super::draft::{Draft, Log, Measure, measure_batch};
+use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
+use super::waiting::{WhenFull, wait_on};
 use super::writer::{Writer, origin_of};
-use crate::error::{AppendError, Error, ErrorKind};
-use crate::layout::bell::Bell;
-use crate::layout::frame::{self, Level};
-use crate::layout::origin::Origin;
-use crate::layout::region::Region;
+use crate::error::{AppendError, Error};
+use crate::layout::frame::Level;
 use crate::ownership::{Attachment, Effort, Purpose, ThreadIds};
-use crate::sys::atomic::{Acquire, Relaxed};
+use crate::sys::atomic::Acquire;
 use crate::sys::clock::Deadline;
-use crate::sys::guest::unnoticed;
-
-/// What an append does when the queue has no room for it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum WhenFull {
-    /// Fail at once and count the records as dropped. This is wait-free.
-    Drop,
-    /// Wait for room, and for a lane if there is none, however long it takes.
-    Wait,
-    /// Wait this long, then fail and count the records as dropped.
-    DropAfter(Duration),
-    /// Wait this long, then fail without counting: the caller keeps the records to try again.
-    KeepAfter(Duration),
-}
-
-impl WhenFull {
-    /// How many of `records` that are refused count as dropped.
-    pub(super) fn counted(self, records: u64) -> u64 {
-        if matches!(self, Self::KeepAfter(_)) { 0 } else { records }
-    }
-
-    /// Calls `try_lane` until it gives one or the time is up, and returns it with what is left of the
-    /// wait. The argument tells `try_lane` that it is the last try. Nobody rings for a lane, so this polls.
-    #[cold]
-    pub(super) fn wait_for_lane<T>(self, mut try_lane: impl FnMut(bool) -> Option<T>) -> Option<(T, Self)> {
-        let deadline = match self {
-            Self::Drop => return Some((try_lane(true)?, self)),
-            Self::Wait => Deadline::after(None),
-            Self::DropAfter(timeout) | Self::KeepAfter(timeout) => Deadline::after(Some(timeout)),
-        };
-        let mut pause = Duration::from_micros(50);
-        let lane = loop {
-            let slice = deadline.slice(pause);
-            if let Some(lane) = try_lane(slice.is_none()) {
-                break lane;
-            }
-            unnoticed(|| std::thread::sleep(slice.unwrap_or_default()));
-            pause = RECHECK.min(2 * slice?);
-        };
-        let left = deadline.slice(Duration::MAX).unwrap_or_default();
-        let rest = match self {
-            Self::DropAfter(_) => Self::DropAfter(left),
-            Self::KeepAfter(_) => Self::KeepAfter(left),
-            _ => self,
-        };
-        Some((lane, rest))
-    }
-}
-
-/// A waiter looks again this often, in case the consumer died, or woke somebody who did.
-const RECHECK: Duration = Duration::from_millis(250);
 
 /// A lane of a queue, for one thread at a time: the fastest way to append.
 ///
@@ -93,63 +40,6 @@ pub struct Producer {
     pub(super) writer: Writer,
     /// Address space for a reservation that does not lie in one block. Untouched until then.
     pub(super) staging: Option<MmapMut>,
-}
-
-pub(crate) fn check_tag(tag: &[u8]) -> Result<(), Error> {
-    if tag.len() > Origin::MAX_TAG {
-        let cause = format!("the tag has {} bytes; give {} at most", tag.len(), Origin::MAX_TAG);
-        return Err(Error::new(ErrorKind::InvalidInput, cause));
-    }
-    Ok(())
-}
-
-pub(super) fn refuse_relay(attachment: &Attachment) -> Result<(), Error> {
-    if attachment.region().geometry.is_relay {
-        let error = Error::new(ErrorKind::InvalidInput, "it is a relay, which only shmqd fills; append to its queue");
-        return Err(error.during(format_args!("append to {}", attachment.file.location)));
-    }
-    Ok(())
-}
-
-pub(super) fn attach_error(attachment: &Attachment, error: std::io::Error) -> Error {
-    let error = match error.raw_os_error() {
-        Some(libc::EUSERS) => {
-            let lanes = attachment.region().geometry.lanes;
-            Error::new(ErrorKind::TooManyProducers, format!("it is made for {lanes} producers, and all are in use"))
-                .hint("create it with more producers")
-        }
-        _ => Error::system(error).hint("a producer must be able to open and lock the file"),
-    };
-    error.during(format_args!("append to {}", attachment.file.location))
-}
-
-/// Counts records that had no lane to be counted in.
-#[cold]
-pub(super) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendError {
-    let header = attachment.region().header();
-    header.unplaced.fetch_add(records, Relaxed);
-    header.bell.ring();
-    AppendError::NoLane
-}
-
-/// Sleeps on one of the consumer's bells until `done`. False if the deadline comes first.
-pub(super) fn wait_on(region: &Region, bell: &Bell, deadline: Deadline, mut done: impl FnMut() -> bool) -> bool {
-    let mut is_first = true;
-    while let Some(slice) = deadline.slice(RECHECK) {
-        let token = bell.arm();
-        if done() {
-            return true;
-        }
-        if std::mem::take(&mut is_first) {
-            // The consumer may be napping.
-            region.header().bell.ring_anyway();
-        }
-        bell.sleep(token, slice);
-        if done() {
-            return true;
-        }
-    }
-    done()
 }
 
 impl Producer {
@@ -237,23 +127,21 @@ impl Producer {
     where
         I: IntoIterator<Item: Draft, IntoIter: Clone>,
     {
-        let (min_level, limit) = (self.writer.min_level(), self.max_record());
+        let min_level = self.writer.min_level();
+        let limit = self.max_record();
         let drafts = drafts.into_iter().filter(move |draft| draft.level() <= min_level);
-        let (mut size, mut records) = (0_usize, 0_u64);
-        for draft in drafts.clone() {
-            let payload = Measure::of(&draft).payload;
-            if payload > limit {
-                return Err(AppendError::TooLarge { limit });
-            }
-            (size, records) = (size.saturating_add(frame::size(payload)), records + 1);
-        }
+        let (size, records) = measure_batch(drafts.clone(), limit)?;
         if records == 0 {
             return Ok(());
         }
         if !self.writer.has_room(size) {
             self.prepare(size, records, when_full)?;
         }
-        self.writer.write(size, records, |stream| drafts.for_each(|draft| stream.record(&draft, Measure::of(&draft))))
+        self.writer.write(size, records, |stream| {
+            for draft in drafts {
+                stream.record(&draft, Measure::of(&draft));
+            }
+        })
     }
 
     /// Makes room for `size` bytes of frames, in a lane of this very process.
@@ -267,7 +155,9 @@ impl Producer {
         if !self.writer.incarnation.is_current() {
             let attachment = &self.writer.attachment;
             let claimed = when_full.wait_for_lane(|_| Self::claim(attachment, self.tag(), Effort::Sparing).ok());
-            (self.writer, when_full) = claimed.ok_or_else(|| drop_unplaced(attachment, counted))?;
+            let (writer, wait_left) = claimed.ok_or_else(|| drop_unplaced(attachment, counted))?;
+            self.writer = writer;
+            when_full = wait_left;
         }
         if self.writer.make_room(size) {
             return Ok(());
@@ -277,10 +167,13 @@ impl Producer {
             WhenFull::Wait => self.wait_for_room(None, size),
             WhenFull::DropAfter(timeout) | WhenFull::KeepAfter(timeout) => self.wait_for_room(Some(timeout), size),
         };
-        if !got_room && counted != 0 {
+        if got_room {
+            return Ok(());
+        }
+        if counted != 0 {
             self.writer.count_drops(counted);
         }
-        if got_room { Ok(()) } else { Err(AppendError::Full) }
+        Err(AppendError::Full)
     }
 
     #[cold]
@@ -293,7 +186,8 @@ impl Producer {
     /// Waits until the consumer has acknowledged every record of this producer's. Returns false
     /// if `timeout` passes first.
     pub fn flush(&mut self, timeout: Option<Duration>) -> bool {
-        let (writer, region) = (&self.writer, self.writer.region());
+        let writer = &self.writer;
+        let region = self.writer.region();
         let done = || !writer.has_appended() || writer.lane().acked.load(Acquire) >= writer.position();
         done() || wait_on(region, &region.header().progress, Deadline::after(timeout), done)
     }

@@ -14,7 +14,7 @@ use crate::layout::origin::Origin;
 use crate::layout::pool::Name;
 use crate::layout::region::Region;
 use crate::layout::ticket::{Counter, Stub};
-use crate::ownership::{Attachment, Effort, Incarnation, KinBacklog, Purpose, ThreadIds, lanes};
+use crate::ownership::{Attachment, Effort, Incarnation, Purpose, RelatedBacklog, ThreadIds, lanes};
 use crate::sys::atomic::{AtomicU64, Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::cpu::{copy, prefetch_for_write};
@@ -58,7 +58,7 @@ pub(super) struct Writer {
     dropped: u64,
     /// The total in the last loss frame, or as far as the consumer had reported at the claim.
     dropped_written: u64,
-    kin_backlog: KinBacklog,
+    related_backlog: RelatedBacklog,
     pub(super) attachment: Arc<Attachment>,
 }
 
@@ -119,7 +119,7 @@ impl Writer {
             origin_is_written: region.geometry.is_relay,
             dropped,
             dropped_written: lane.reported.load(Relaxed).min(dropped),
-            kin_backlog: KinBacklog::default(),
+            related_backlog: RelatedBacklog::default(),
             attachment: Arc::clone(attachment),
         }
     }
@@ -355,7 +355,7 @@ impl Writer {
             here.number.saturating_sub(acked) + u64::from(!lacks_tail)
         };
         let more = spare + u64::from(lacks_tail);
-        if !self.attachment.admits(self.index, self.tenant.origin.tag(), held, more, &mut self.kin_backlog) {
+        if !self.attachment.admits(self.index, self.tenant.origin.tag(), held, more, &mut self.related_backlog) {
             return false;
         }
         lane.tail.store(GROWING, Relaxed);

@@ -32,7 +32,7 @@ impl Clock {
     pub(crate) fn new(recorded: impl FnOnce(u64) -> Option<u64>) -> Self {
         let boot = procfs::boot_id().unwrap_or(0);
         // The wall clock is the same in every namespace, so it can stand in for /proc.
-        let estimate = || Some(snap(recorded(boot)?.wrapping_sub(Self::LOCAL.wall_offset()) as i64));
+        let estimate = || Some(snap_to_second(recorded(boot)?.wrapping_sub(Self::LOCAL.wall_offset()) as i64));
         let namespace_offset = match procfs::boot_clock_offset() {
             Offset::Own(offset) => offset,
             Offset::OfChildren(offset) => estimate().unwrap_or(offset),
@@ -74,15 +74,18 @@ impl Clock {
     /// What to add to `now` for nanoseconds since 1970: the tightest of three readings.
     pub(crate) fn wall_offset(&self) -> u64 {
         let sample = || {
-            let (before, wall, after) = (self.now(), read(libc::CLOCK_REALTIME), self.now());
+            let before = self.now();
+            let wall = read(libc::CLOCK_REALTIME);
+            let after = self.now();
             (after.wrapping_sub(before), (wall as u64).wrapping_sub(after))
         };
-        sample().min(sample()).min(sample()).1
+        let (_, offset) = sample().min(sample()).min(sample());
+        offset
     }
 }
 
 /// An estimate that is within its error of a whole second stands for that second, as most offsets are whole.
-fn snap(estimate: i64) -> i64 {
+fn snap_to_second(estimate: i64) -> i64 {
     const ERROR: i64 = 200_000;
     let beyond = estimate.wrapping_add(ERROR).rem_euclid(NANOS) - ERROR;
     if beyond <= ERROR { estimate.wrapping_sub(beyond) } else { estimate }
@@ -116,12 +119,13 @@ impl ForkedClock {
         let reference = Clock::LOCAL.wall_offset();
         // Acquire pairs with the store below: another thread that was here has corrected the offset.
         let jump = self.reference.load(Acquire).wrapping_sub(reference) as i64;
+        // The clocks differ as they did in the parent, so the child is in the same time namespace.
         if jump.unsigned_abs() < 2_000 {
             return;
         }
         match procfs::boot_clock_offset() {
             Offset::Own(offset) => self.namespace_offset.store(offset, Relaxed),
-            _ if is_just_forked => _ = self.namespace_offset.fetch_add(snap(jump), Relaxed),
+            _ if is_just_forked => _ = self.namespace_offset.fetch_add(snap_to_second(jump), Relaxed),
             _ => {}
         }
         self.reference.store(reference, Release);

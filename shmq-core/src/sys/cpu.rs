@@ -8,7 +8,8 @@ use std::ptr::NonNull;
 /// As for `copy`.
 #[inline(always)]
 unsafe fn copy_ends<const N: usize>(bytes: &[u8], to: NonNull<u8>) {
-    let (from, last) = (bytes.as_ptr(), bytes.len() - N);
+    let from = bytes.as_ptr();
+    let last = bytes.len() - N;
     // SAFETY: both ranges lie within the first `bytes.len()` bytes of each side.
     unsafe {
         to.cast::<[u8; N]>().write(from.cast::<[u8; N]>().read());

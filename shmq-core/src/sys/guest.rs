@@ -1,4 +1,4 @@
-//! Making system calls inside a host's thread without a trace.
+//! Making system calls in a host program's thread without disturbing its errno, cancellation or signals.
 
 use nix::errno::Errno;
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
@@ -9,7 +9,8 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
     unsafe extern "C" {
         safe fn pthread_setcancelstate(state: libc::c_int, before: &mut libc::c_int) -> libc::c_int;
     }
-    let (errno, mut before) = (Errno::last_raw(), 0);
+    let errno = Errno::last_raw();
+    let mut before = 0;
     pthread_setcancelstate(DISABLE, &mut before);
     let result = work();
     pthread_setcancelstate(before, &mut 0);
@@ -17,7 +18,7 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Holds back this thread's signals until it is dropped. Those of faults stay, as they cannot wait.
+/// Holds back this thread's signals until it is dropped. Signals of faults are not held, as they cannot wait.
 pub(crate) struct HeldSignals {
     before: Option<SigSet>,
 }

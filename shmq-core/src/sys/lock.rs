@@ -61,7 +61,8 @@ unsafe impl Sync for Anchor {}
 
 impl Anchor {
     pub(crate) fn new(file: &File) -> io::Result<Self> {
-        let (anywhere, fd) = (std::ptr::null_mut(), file.as_raw_fd());
+        let anywhere = std::ptr::null_mut();
+        let fd = file.as_raw_fd();
         // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
         let page = unsafe { libc::mmap(anywhere, 1, libc::PROT_NONE, libc::MAP_SHARED, fd, 0) };
         let page = NonNull::new(page).filter(|page| page.as_ptr() != libc::MAP_FAILED);

@@ -13,12 +13,13 @@ struct Slot {
     start: AtomicUsize,
     /// 0 while the handler must pass the slot over.
     end: AtomicUsize,
-    struck: AtomicBool,
+    is_truncated: AtomicBool,
 }
 
-/// As many mappings as can be guarded at once.
+/// One for each watched mapping. Further mappings go unwatched.
 static SLOTS: [Slot; 8192] =
-    [const { Slot { start: AtomicUsize::new(0), end: AtomicUsize::new(0), struck: AtomicBool::new(false) } }; 8192];
+    [const { Slot { start: AtomicUsize::new(0), end: AtomicUsize::new(0), is_truncated: AtomicBool::new(false) } };
+        8192];
 
 struct Installed {
     before: libc::sigaction,
@@ -55,7 +56,7 @@ extern "C" fn on_sigbus(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc
             let page = address & !(installed.page_size - 1);
             let access = libc::PROT_READ | libc::PROT_WRITE;
             let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-            slot.struck.store(true, Release);
+            slot.is_truncated.store(true, Release);
             // SAFETY: the range lies in a live watched mapping, whose users expect any content.
             if unsafe { libc::mmap(page as _, end - page, access, flags, -1, 0) } != libc::MAP_FAILED {
                 return;
@@ -79,15 +80,17 @@ impl Watch {
     pub(crate) fn new(map: &memmap2::MmapRaw) -> Self {
         let start = map.as_ptr().expose_provenance();
         let take = |slot: &&Slot| slot.start.compare_exchange(0, start, Acquire, Relaxed).is_ok();
-        Self(SLOTS.iter().find(take).inspect(|slot| {
-            slot.struck.store(false, Relaxed);
+        let slot = SLOTS.iter().find(take);
+        if let Some(slot) = slot {
+            slot.is_truncated.store(false, Relaxed);
             slot.end.store(start + map.len(), Release);
-        }))
+        }
+        Self(slot)
     }
 
     /// Whether the file has lost any of the mapping's pages.
     #[inline]
-    pub(crate) fn was_struck(&self) -> bool {
+    pub(crate) fn was_truncated(&self) -> bool {
         let Some(slot) = self.0.filter(|_| INSTALLED.get().is_some()) else { return false };
         // A cut within a page zeroes the rest of it with no signal, so the last page is touched.
         std::sync::atomic::fence(Acquire);
@@ -95,7 +98,7 @@ impl Watch {
         unsafe { std::ptr::with_exposed_provenance::<u8>(slot.end.load(Relaxed) - 1).read_volatile() };
         // The handler runs inside one of this thread's reads.
         std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
-        slot.struck.load(Acquire)
+        slot.is_truncated.load(Acquire)
     }
 }
 

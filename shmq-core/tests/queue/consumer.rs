@@ -33,7 +33,8 @@ fn limits_bound_a_batch_and_pop_takes_one() {
 fn a_mark_ends_a_drain_however_much_comes_after() {
     for order in ORDERS {
         let queue = Sandbox::new(Options::new().size(128 << 10).order(order));
-        let (mut producer, mut consumer) = (queue.producer("t").unwrap(), queue.consumer().unwrap());
+        let mut producer = queue.producer("t").unwrap();
+        let mut consumer = queue.consumer().unwrap();
         producer.append(b"before").unwrap();
         let limit = all().before(consumer.mark().unwrap());
         // On a coarse clock, what comes in the same tick counts as before.
@@ -51,7 +52,9 @@ fn a_pinned_batch_comes_again_exactly_with_its_times() {
     for order in ORDERS {
         let queue = Sandbox::new(Options::new().size(128 << 10).order(order));
         let mut producers = ["a", "b"].map(|tag| queue.producer(tag).unwrap());
-        (0..6).for_each(|turn| producers[turn % 2].append(turn.to_string().as_bytes()).unwrap());
+        for turn in 0..6 {
+            producers[turn % 2].append(turn.to_string().as_bytes()).unwrap();
+        }
         let timed = |batch: &shmq_core::Batch<'_>| {
             (words(batch), batch.records().map(|record| record.time()).collect::<Vec<_>>())
         };
@@ -81,7 +84,8 @@ fn a_pinned_batch_comes_again_exactly_with_its_times() {
 fn a_wait_ends_with_a_record_a_timeout_or_a_waker() {
     for wait in [shmq_core::Consumer::wait, shmq_core::Consumer::wait_promptly, shmq_core::Consumer::spin] {
         let queue = Sandbox::small();
-        let (mut producer, mut consumer) = (queue.producer("t").unwrap(), queue.consumer().unwrap());
+        let mut producer = queue.producer("t").unwrap();
+        let mut consumer = queue.consumer().unwrap();
         assert!(!wait(&mut consumer, Some(Duration::from_millis(10))).unwrap());
         let waker = consumer.waker();
         std::thread::scope(|threads| {
@@ -98,7 +102,8 @@ fn a_wait_ends_with_a_record_a_timeout_or_a_waker() {
 fn the_consumer_knows_whether_anybody_can_still_append() {
     let queue = Sandbox::small();
     let consumer = queue.consumer().unwrap();
-    let (own, other) = (queue.producer("t").unwrap(), shmq_core::Queue::open(queue.path()).unwrap());
+    let own = queue.producer("t").unwrap();
+    let other = shmq_core::Queue::open(queue.path()).unwrap();
     std::fs::remove_file(queue.path()).unwrap();
     assert!(!queue.is_at_path() && consumer.has_producers());
     drop(own);
@@ -114,7 +119,8 @@ fn a_replay_has_as_many_entries_though_the_lane_changes_hands_and_drops_outlast_
         let mut producer = queue.producer(tag).unwrap();
         while producer.append(&[0; 9000]).is_ok() {}
     };
-    ["one", "two"].into_iter().for_each(flood);
+    flood("one");
+    flood("two");
     let mut consumer = queue.consumer().unwrap();
     let mut batch = consumer.take(all()).unwrap();
     batch.pin();

@@ -6,14 +6,14 @@ use std::os::unix::fs::FileExt;
 use fastrand::Rng;
 use shmq_core::Options;
 
-use crate::ordeal;
+use crate::exercise;
 use crate::sandbox::{ORDERS, Sandbox, drain, folder};
 
-fn spoil(words: &mut [[u8; 8]], random: &mut Rng) {
+fn overwrite_a_word(words: &mut [[u8; 8]], random: &mut Rng) {
     // Most of the tables are in the first pages, and most words there are 0.
     let reach = if random.u8(..4) == 0 { words.len() } else { 1536 };
-    let is_choosy = random.bool();
-    let at = std::iter::repeat_with(|| random.usize(8..reach)).find(|&at| !is_choosy || words[at] != [0; 8]).unwrap();
+    let skips_zeros = random.bool();
+    let at = std::iter::repeat_with(|| random.usize(8..reach)).find(|&at| !skips_zeros || words[at] != [0; 8]).unwrap();
     let old = u64::from_ne_bytes(words[at]);
     let new = match random.u8(..7) {
         0 => 0,
@@ -32,14 +32,17 @@ fn no_damage_crashes_hangs_or_jams_the_queue() {
     let folder = folder();
     let path = folder.path().join("queue");
     for order in ORDERS {
-        ordeal::lived_in(&path, order);
+        exercise::create_used(&path, order);
         let sound = std::fs::read(&path).unwrap();
         for seed in 0..2500 {
-            let (mut bytes, mut random) = (sound.clone(), Rng::with_seed(seed));
-            let blows = [1, 1, 2, 5, 50, 1000][seed as usize % 6];
-            (0..blows).for_each(|_| spoil(bytes.as_chunks_mut().0, &mut random));
+            let mut bytes = sound.clone();
+            let mut random = Rng::with_seed(seed);
+            let overwrites = [1, 1, 2, 5, 50, 1000][seed as usize % 6];
+            for _ in 0..overwrites {
+                overwrite_a_word(bytes.as_chunks_mut().0, &mut random);
+            }
             std::fs::write(&path, bytes).unwrap();
-            let outcome = std::panic::catch_unwind(|| ordeal::survive(&path));
+            let outcome = std::panic::catch_unwind(|| exercise::survive(&path));
             assert!(matches!(outcome, Ok(Some(true))), "{order:?}, seed {seed}: {outcome:?}");
         }
         std::fs::remove_file(&path).unwrap();
@@ -52,12 +55,15 @@ fn damage_under_running_producers_and_a_running_consumer_passes() {
         let mut random = Rng::with_seed(seed);
         let queue = Sandbox::new(Options::new().size(64 << 10).producers(6).order(ORDERS[seed as usize % 2]));
         let file = File::options().read(true).write(true).open(queue.path()).unwrap();
-        let (mut producers, mut consumer) = ([0; 3].map(|_| queue.producer("t").unwrap()), queue.consumer().unwrap());
+        let mut producers = [0; 3].map(|_| queue.producer("t").unwrap());
+        let mut consumer = queue.consumer().unwrap();
         let mut bytes = vec![0; 64 << 10];
         for _ in 0..20 {
-            producers.iter_mut().for_each(|producer| _ = producer.append(&[7; 3000][..random.usize(..3000)]));
+            for producer in producers.iter_mut() {
+                let _ = producer.append(&[7; 3000][..random.usize(..3000)]);
+            }
             file.read_exact_at(&mut bytes, 0).unwrap();
-            spoil(bytes.as_chunks_mut().0, &mut random);
+            overwrite_a_word(bytes.as_chunks_mut().0, &mut random);
             file.write_all_at(&bytes, 0).unwrap();
             if random.bool() {
                 drain(&mut consumer);
@@ -66,7 +72,9 @@ fn damage_under_running_producers_and_a_running_consumer_passes() {
         drop(producers);
         let recovers = (0..4).any(|_| {
             consumer.reclaim().unwrap();
-            let _ = queue.producer("new").map(|mut new| new.append(b"again"));
+            if let Ok(mut new) = queue.producer("new") {
+                let _ = new.append(b"again");
+            }
             drain(&mut consumer).contains(&"again".into())
         });
         assert!(recovers, "seed {seed}");
@@ -80,7 +88,8 @@ fn a_damaged_lane_is_reported_once_and_the_others_go_on() {
         [(true, &["one", "<damaged 2 victim>", "other"][..]), (false, &["<damaged 0 >", "other"])]
     {
         let queue = Sandbox::small();
-        let (mut victim, mut other) = (queue.producer("victim").unwrap(), queue.producer("other").unwrap());
+        let mut victim = queue.producer("victim").unwrap();
+        let mut other = queue.producer("other").unwrap();
         victim.append_batch(&["one", "two", "three"]).unwrap();
         other.append(b"other").unwrap();
         drop(victim);

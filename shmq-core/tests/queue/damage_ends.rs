@@ -7,7 +7,8 @@ const ROUNDS: usize = 20;
 #[test]
 fn readers_come_to_an_end_whichever_table_word_is_overwritten() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, copy) = (folder.path().join("app"), folder.path().join("copy"));
+    let path = folder.path().join("app");
+    let copy = folder.path().join("copy");
     let queue = Queue::create(&path, &Options::new().size(64 << 10).producers(1)).unwrap();
     let mut producer = queue.producer("web").unwrap();
     // A lane with unreported drops, and a pinned batch that ends in the middle of its backlog.

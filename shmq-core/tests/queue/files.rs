@@ -7,7 +7,8 @@ use crate::sandbox::{Sandbox, drain};
 #[test]
 fn a_file_that_is_no_usable_queue_is_refused_with_the_cause_and_left_untouched() {
     let queue = Sandbox::small();
-    let (good, path) = (std::fs::read(queue.path()).unwrap(), queue.path().with_extension("bad"));
+    let good = std::fs::read(queue.path()).unwrap();
+    let path = queue.path().with_extension("bad");
     let with = |at: usize, byte| [&good[..at], &[byte], &good[at + 1..]].concat();
     for (bytes, kind, cause) in [
         (vec![], ErrorKind::NotAQueue, "is empty"),

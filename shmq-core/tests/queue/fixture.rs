@@ -18,9 +18,12 @@ fn describe(entry: Entry<'_>) -> String {
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     match entry {
         Entry::Record(record) => {
-            let (tag, level) = (record.origin().tag().escape_ascii(), record.level() as u8);
+            let tag = record.origin().tag().escape_ascii();
+            let level = record.level() as u8;
             let mut line = format!("{tag} {level} {}", hex(record.message()));
-            record.fields().for_each(|(key, value)| write!(line, " {}={}", hex(key), hex(value)).unwrap());
+            for (key, value) in record.fields() {
+                write!(line, " {}={}", hex(key), hex(value)).unwrap();
+            }
             line + "\n"
         }
         Entry::Loss(loss) => {
@@ -37,7 +40,8 @@ fn version_1_files_drain_whole_and_go_on() {
         let path = folder.path().join("queue");
         std::fs::write(&path, bytes).unwrap();
         let queue = Queue::open(&path).unwrap();
-        let (mut consumer, mut seen) = (queue.consumer().unwrap(), String::new());
+        let mut consumer = queue.consumer().unwrap();
+        let mut seen = String::new();
         assert_eq!(consumer.checkpoint(), b"the checkpoint");
         for is_replay in [true, false] {
             let batch = consumer.take(all()).unwrap();

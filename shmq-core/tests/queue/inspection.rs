@@ -9,12 +9,14 @@ use crate::sandbox::{Sandbox, all, drain, word};
 #[test]
 fn inspection_changes_no_byte_and_works_on_a_copy() {
     let queue = Sandbox::small();
-    let (mut stays, mut consumer) = (queue.producer("stays").unwrap(), queue.consumer().unwrap());
+    let mut stays = queue.producer("stays").unwrap();
+    let mut consumer = queue.consumer().unwrap();
     stays.append_batch(&["a", "b"]).unwrap();
     queue.producer("goes").unwrap().append(b"c").unwrap();
     consumer.pop().unwrap();
     consumer.set_status("the disk is full");
-    let (before, copy) = (std::fs::read(queue.path()).unwrap(), queue.path().with_extension("copy"));
+    let before = std::fs::read(queue.path()).unwrap();
+    let copy = queue.path().with_extension("copy");
     std::fs::write(&copy, &before).unwrap();
     for (path, is_live) in [(queue.path(), true), (&copy, false)] {
         let inspector = Inspector::open(path).unwrap();
@@ -36,7 +38,8 @@ fn inspection_changes_no_byte_and_works_on_a_copy() {
 #[test]
 fn peeking_beside_a_consumer_never_tears_and_accounts_for_all_it_missed() {
     const RECORDS: u64 = 60_000;
-    let (queue, is_over) = (Sandbox::new(Options::new().size(128 << 10)), AtomicBool::new(false));
+    let queue = Sandbox::new(Options::new().size(128 << 10));
+    let is_over = AtomicBool::new(false);
     let message = |number: u64| number.to_le_bytes().repeat(1 + number as usize % 50);
     let inspector = queue.inspector();
     let mut peek = inspector.peek();
@@ -46,7 +49,9 @@ fn peeking_beside_a_consumer_never_tears_and_accounts_for_all_it_missed() {
             for round in 0..RECORDS / 100 {
                 // The lane is trimmed and resumed again and again.
                 let mut producer = queue.producer("t").unwrap();
-                (0..100).for_each(|at| producer.append(&message(100 * round + at)).unwrap());
+                for at in 0..100 {
+                    producer.append(&message(100 * round + at)).unwrap();
+                }
                 drop(producer);
                 drain(&mut consumer);
                 if round % 3 == 0 {
@@ -57,7 +62,8 @@ fn peeking_beside_a_consumer_never_tears_and_accounts_for_all_it_missed() {
         });
         let mut next = 0;
         while next < RECORDS {
-            let (was_over, before) = (is_over.load(Relaxed), next);
+            let was_over = is_over.load(Relaxed);
+            let before = next;
             for entry in peek.next_entries(Limit::bytes(3000)).unwrap() {
                 next += match entry {
                     Entry::Record(record) if record.message() == message(next) => 1,

@@ -12,10 +12,13 @@ fn levels() -> impl Iterator<Item = Level> {
 fn a_new_queue_passes_everything_and_a_change_reaches_running_producers() {
     for order in ORDERS {
         let queue = Sandbox::new(Options::new().size(128 << 10).order(order));
-        let (mut single, shared) = (queue.producer("a").unwrap(), queue.shared_producer("b").unwrap());
+        let mut single = queue.producer("a").unwrap();
+        let shared = queue.shared_producer("b").unwrap();
         let mut consumer = queue.consumer().unwrap();
         for set in [None].into_iter().chain(levels().map(Some)) {
-            set.into_iter().for_each(|level| queue.set_min_level(level));
+            if let Some(level) = set {
+                queue.set_min_level(level);
+            }
             let least = set.unwrap_or(Level::Debug);
             assert_eq!(queue.status().min_level, least);
             for level in levels() {
@@ -49,7 +52,8 @@ fn a_batch_keeps_the_records_that_pass_and_plain_appends_are_info() {
 #[test]
 fn below_the_level_a_full_queue_drops_nothing_and_nobody_waits() {
     let queue = Sandbox::small();
-    let (mut single, shared) = (queue.producer("t").unwrap(), queue.shared_producer("t").unwrap());
+    let mut single = queue.producer("t").unwrap();
+    let shared = queue.shared_producer("t").unwrap();
     while single.append(&[0; 1000]).is_ok() {}
     queue.set_min_level(Level::Error);
     let large = vec![0; queue.max_record()];
@@ -61,7 +65,8 @@ fn below_the_level_a_full_queue_drops_nothing_and_nobody_waits() {
 #[test]
 fn below_the_level_no_lane_is_needed() {
     let queue = Sandbox::new(Options::new().size(128 << 10).producers(1));
-    let (_owner, shared) = (queue.producer("t").unwrap(), queue.shared_producer("t").unwrap());
+    let _owner = queue.producer("t").unwrap();
+    let shared = queue.shared_producer("t").unwrap();
     queue.set_min_level(Level::Error);
     assert_eq!([shared.append(b"m"), shared.append_wait(b"m", None)], [Ok(()); 2]);
     assert_eq!(shared.log(Level::Info, "m", &[("k", b"v")]), Ok(()));
@@ -74,7 +79,8 @@ fn below_the_level_no_lane_is_needed() {
 #[test]
 fn a_tags_level_goes_before_the_queues_until_it_is_taken_away() {
     let queue = Sandbox::small();
-    let (mut producer, mut consumer) = (queue.producer("web").unwrap(), queue.consumer().unwrap());
+    let mut producer = queue.producer("web").unwrap();
+    let mut consumer = queue.consumer().unwrap();
     let tags = ["web", "web2", "", "a-tag-of-more-than-16-bytes", "a-tag-of-more-than-16-bytez"];
     let mut passing = || {
         for tag in tags {
@@ -97,7 +103,9 @@ fn a_tags_level_goes_before_the_queues_until_it_is_taken_away() {
 #[test]
 fn a_seventeenth_tag_is_refused_until_another_gives_way() {
     let queue = Sandbox::small();
-    (0..16).for_each(|tag| queue.set_min_level_of(tag.to_string(), Some(Level::Error)).unwrap());
+    for tag in 0..16 {
+        queue.set_min_level_of(tag.to_string(), Some(Level::Error)).unwrap();
+    }
     let error = queue.set_min_level_of("more", Some(Level::Error)).unwrap_err();
     assert!(error.kind() == ErrorKind::InvalidInput && error.to_string().contains("16 tags"), "{error}");
     queue.set_min_level_of("more", None).unwrap();

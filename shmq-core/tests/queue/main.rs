@@ -3,13 +3,13 @@
 mod consumer;
 mod damage;
 mod damage_ends;
+mod exercise;
 mod files;
 mod fixture;
 mod history;
 mod inspection;
 mod levels;
 mod model;
-mod ordeal;
 mod page_faults;
 mod producer;
 mod prompt_wait;

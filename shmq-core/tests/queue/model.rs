@@ -85,7 +85,8 @@ fn take(
 ) -> usize {
     consumer.mark().unwrap();
     let mut batch = consumer.take(limit).unwrap();
-    let (records, len) = (batch.records().map(Plain::of).collect::<Vec<_>>(), batch.len());
+    let records = batch.records().map(Plain::of).collect::<Vec<_>>();
+    let len = batch.len();
     assert!(records.iter().eq(model.records.iter().take(records.len())));
     assert_eq!((batch.checkpoint(), batch.iter().count()), (&model.checkpoint[..], len));
     assert!(model.pinned == 0 || batch.is_replay() && records.len() <= model.pinned);
@@ -102,7 +103,8 @@ fn take(
         match entry {
             Entry::Record(_) => {
                 model.records.pop_front();
-                (model.delivered, model.pinned) = (model.delivered + 1, model.pinned.saturating_sub(1));
+                model.delivered += 1;
+                model.pinned = model.pinned.saturating_sub(1);
             }
             Entry::Loss(loss) => {
                 assert_eq!(loss.cause(), Cause::Dropped);
@@ -115,9 +117,11 @@ fn take(
 }
 
 fn run(seed: u64) -> u64 {
-    let (mut random, mut model) = (Rng::with_seed(seed), Model::default());
+    let mut random = Rng::with_seed(seed);
+    let mut model = Model::default();
     let queue = Sandbox::new(Options::new().size(128 << 10).producers(8).order(ORDERS[seed as usize % 2]));
-    let (mut producers, mut consumer) = (Vec::new(), queue.consumer().unwrap());
+    let mut producers = Vec::new();
+    let mut consumer = queue.consumer().unwrap();
     let eagerness = random.u8(2..30);
     for step in 0..600 {
         match random.u8(..100) {
@@ -169,6 +173,10 @@ fn run(seed: u64) -> u64 {
 
 #[test]
 fn the_queue_behaves_as_a_plain_one_whatever_is_done_to_it() {
-    let drops = (0..150).inspect(|seed| println!("seed {seed}")).map(run);
-    assert!(drops.filter(|&dropped| dropped != 0).count() > 10, "the queue was seldom full");
+    let mut runs_with_drops = 0;
+    for seed in 0..150 {
+        println!("seed {seed}");
+        runs_with_drops += u32::from(run(seed) != 0);
+    }
+    assert!(runs_with_drops > 10, "the queue was seldom full");
 }

@@ -11,12 +11,15 @@ fn records_have_their_senders_origins_and_drops_the_producers_own() {
     let senders = senders.map(|(pid, uid, tag)| Sender { pid, uid, tag: tag.as_bytes() });
     for order in ORDERS {
         let queue = Sandbox::new(Options::new().size(64 << 10).order(order));
-        let (mut proxy, mut consumer) = (Proxy::new(queue.producer("own").unwrap()), queue.consumer().unwrap());
+        let mut proxy = Proxy::new(queue.producer("own").unwrap());
+        let mut consumer = queue.consumer().unwrap();
         let mut random = fastrand::Rng::with_seed(3);
         for _ in 0..100 {
-            let (mut expected, mut lost) = (Vec::new(), 0);
+            let mut expected = Vec::new();
+            let mut lost = 0;
             for _ in 0..random.usize(..300) {
-                let (message, sender) = (vec![b'x'; random.usize(..700)], senders[random.usize(..senders.len())]);
+                let message = vec![b'x'; random.usize(..700)];
+                let sender = senders[random.usize(..senders.len())];
                 let (outcome, pid, tag) = match random.u8(..10) {
                     0 => (proxy.producer().append(&message), std::process::id(), &b"own"[..]),
                     _ => (proxy.append_all(sender, [&message], WhenFull::Drop), sender.pid, sender.tag),
@@ -30,7 +33,8 @@ fn records_have_their_senders_origins_and_drops_the_producers_own() {
                     lost += 2;
                 }
             }
-            let (mut found, mut reported) = (Vec::new(), 0);
+            let mut found = Vec::new();
+            let mut reported = 0;
             loop {
                 consumer.mark().unwrap();
                 let batch = consumer.take(Limit::default()).unwrap();

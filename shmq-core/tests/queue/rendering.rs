@@ -5,7 +5,8 @@ use shmq_core::internal::{ALLOWANCE, Dialect, render};
 
 fn rendered(format: &str, words: &[u64]) -> Vec<u8> {
     let arguments = words.iter().flat_map(|word| word.to_ne_bytes());
-    let (stored, mut text) = (Vec::from_iter(format.bytes().chain([0]).chain(arguments)), Vec::new());
+    let stored = Vec::from_iter(format.bytes().chain([0]).chain(arguments));
+    let mut text = Vec::new();
     render(Dialect::Printf, &stored, &mut text);
     assert!(text.len() <= stored.len() + ALLOWANCE, "{format}");
     text

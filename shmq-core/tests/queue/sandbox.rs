@@ -65,7 +65,8 @@ pub fn words(batch: &Batch<'_>) -> Vec<String> {
 
 /// Takes and acknowledges everything.
 pub fn drain(consumer: &mut Consumer) -> Vec<String> {
-    let (limit, mut seen) = (all().before(consumer.mark().unwrap()), Vec::new());
+    let limit = all().before(consumer.mark().unwrap());
+    let mut seen = Vec::new();
     loop {
         let batch = consumer.take(limit).unwrap();
         if batch.is_empty() {

@@ -62,11 +62,15 @@ fn a_draft_may_give_fewer_or_more_types_than_fields() {
         }
 
         fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-            (0..self.fields).for_each(|_| put(b"k", b"\x01"));
+            for _ in 0..self.fields {
+                put(b"k", b"\x01");
+            }
         }
 
         fn field_types(&self, mut put: impl FnMut(FieldType)) {
-            (0..self.types).for_each(|_| put(FieldType::Json));
+            for _ in 0..self.types {
+                put(FieldType::Json);
+            }
         }
     }
     for (fields, types) in [(0, 2), (2, 0), (2, 1), (2, 9)] {

@@ -6,12 +6,13 @@ use std::sync::{Arc, Barrier, OnceLock, mpsc};
 use shmq_core::ErrorKind;
 use shmq_core::dispatch::{DaemonQueue, Target, ThreadOptions, release_worker};
 
-use crate::targets::{block, nested, pool, relay, thread};
+use crate::targets::{block, forwarder, nested, pool, thread};
 
 #[test]
 fn items_run_in_order_and_never_two_at_once_on_any_target() {
     for target in [thread(), pool(4), nested(pool(4), 3), nested(thread(), 200), release_worker().unwrap()] {
-        let (is_running, (sender, receiver)) = (AtomicBool::new(false), mpsc::channel());
+        let is_running = AtomicBool::new(false);
+        let (sender, receiver) = mpsc::channel();
         let queue = DaemonQueue::new(&target, move |item: (usize, u32)| {
             assert!(!is_running.swap(true, SeqCst));
             sender.send(item).unwrap();
@@ -20,7 +21,11 @@ fn items_run_in_order_and_never_two_at_once_on_any_target() {
         std::thread::scope(|threads| {
             for producer in 0..3 {
                 let queue = &queue;
-                threads.spawn(move || (0..3000).for_each(|number| queue.enqueue((producer, number)).unwrap()));
+                threads.spawn(move || {
+                    for number in 0..3000 {
+                        queue.enqueue((producer, number)).unwrap();
+                    }
+                });
             }
         });
         let mut next = [0; 3];
@@ -57,11 +62,15 @@ fn a_thread_has_its_name_priority_and_cpu() {
 #[test]
 fn a_busy_queue_does_not_starve_its_sibling() {
     for target in [thread(), nested(thread(), 3)] {
-        let (runs, gate) = (Arc::new(AtomicU64::new(0)), block(&target));
-        let (counted, (sender, receiver)) = (Arc::clone(&runs), mpsc::channel());
+        let runs = Arc::new(AtomicU64::new(0));
+        let gate = block(&target);
+        let counted = Arc::clone(&runs);
+        let (sender, receiver) = mpsc::channel();
         let busy = DaemonQueue::new(&nested(target.clone(), 2), move |()| _ = counted.fetch_add(1, SeqCst));
         let quiet = DaemonQueue::new(&target, move |()| sender.send(runs.load(SeqCst)).unwrap());
-        (0..10_000).for_each(|_| busy.enqueue(()).unwrap());
+        for _ in 0..10_000 {
+            busy.enqueue(()).unwrap();
+        }
         quiet.enqueue(()).unwrap();
         drop(gate);
         assert!(receiver.recv().unwrap() <= 64);
@@ -72,7 +81,7 @@ fn a_busy_queue_does_not_starve_its_sibling() {
 fn a_pool_goes_on_with_more_blocked_callbacks_than_threads() {
     let target = pool(1);
     let _gates = [0; 4].map(|_| block(&target));
-    let (queue, receiver) = relay(&target);
+    let (queue, receiver) = forwarder(&target);
     queue.enqueue(5).unwrap();
     assert_eq!(receiver.recv(), Ok(5));
 }
@@ -80,7 +89,7 @@ fn a_pool_goes_on_with_more_blocked_callbacks_than_threads() {
 #[test]
 fn every_accepted_item_is_run_or_returned_and_none_runs_after_cancel() {
     for round in 0..200 {
-        let (queue, receiver) = relay(&nested(pool(2), round % 3));
+        let (queue, receiver) = forwarder(&nested(pool(2), round % 3));
         let start = Barrier::new(3);
         std::thread::scope(|threads| {
             let produce = || {
@@ -101,7 +110,8 @@ fn every_accepted_item_is_run_or_returned_and_none_runs_after_cancel() {
 #[test]
 fn cancel_waits_for_a_running_callback_and_takes_nested_queues_along() {
     let parent = DaemonQueue::new(&thread(), |()| {});
-    let (gate, (child, receiver)) = (block(&parent.as_target()), relay(&nested(parent.as_target(), 2)));
+    let gate = block(&parent.as_target());
+    let (child, receiver) = forwarder(&nested(parent.as_target(), 2));
     child.enqueue(1).unwrap();
     std::thread::scope(|threads| {
         let cancel = threads.spawn(|| parent.cancel_and_wait().unwrap());
@@ -117,7 +127,8 @@ fn cancel_waits_for_a_running_callback_and_takes_nested_queues_along() {
 
 #[test]
 fn a_callback_that_cancels_its_own_queue_is_refused() {
-    let (own, (sender, receiver)) = (Arc::new(OnceLock::<DaemonQueue<()>>::new()), mpsc::channel());
+    let own = Arc::new(OnceLock::<DaemonQueue<()>>::new());
+    let (sender, receiver) = mpsc::channel();
     let seen = Arc::clone(&own);
     let queue = DaemonQueue::new(&thread(), move |()| sender.send(seen.get().unwrap().cancel_and_wait()).unwrap());
     own.set(queue.clone()).unwrap();

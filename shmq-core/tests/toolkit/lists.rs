@@ -8,10 +8,12 @@ use shmq_core::list::{Appending, Arena, Chain, ListError, MpscList, NODE_SIZE, N
 #[test]
 fn the_list_behaves_as_a_deque_with_appends_in_flight() {
     for seed in 0..300 {
-        let (mut map, mut random) = (MmapMut::map_anon(4096).unwrap(), fastrand::Rng::with_seed(seed));
+        let mut map = MmapMut::map_anon(4096).unwrap();
+        let mut random = fastrand::Rng::with_seed(seed);
         let arena = Arena::from_mmap(&mut map);
         let list = MpscList::at(arena, 0).unwrap();
-        let (mut receiver, mut model) = (list.receiver().unwrap(), VecDeque::new());
+        let mut receiver = list.receiver().unwrap();
+        let mut model = VecDeque::new();
         let mut idle: Vec<u64> = (0..8).map(|index| MpscList::SIZE + index * NODE_SIZE).collect();
         let mut in_flight: Vec<Appending<'_>> = Vec::new();
         for _ in 0..300 {
@@ -33,7 +35,9 @@ fn the_list_behaves_as_a_deque_with_appends_in_flight() {
                     let mut take =
                         || if let Next::Item(batch) = receiver.take_all().unwrap() { Some(batch) } else { None };
                     let Some(mut batch) = take() else { continue };
-                    (0..random.u8(..3)).for_each(|_| expect(batch.pop().unwrap(), &mut model, in_flight.is_empty()));
+                    for _ in 0..random.u8(..3) {
+                        expect(batch.pop().unwrap(), &mut model, in_flight.is_empty());
+                    }
                     if let Some(node) = idle.pop().filter(|&node| random.bool() || !idle.contains(&node)) {
                         in_flight.push(list.exchange(Chain::new(arena, node).unwrap()));
                         model.push_back(node);
@@ -46,7 +50,11 @@ fn the_list_behaves_as_a_deque_with_appends_in_flight() {
                     let appending = list.exchange(Chain::new(arena, node).unwrap());
                     assert!(appending.was_empty() || !model.is_empty());
                     model.push_back(node);
-                    in_flight.extend(Some(appending).filter(|_| random.bool()));
+                    if random.bool() {
+                        in_flight.push(appending);
+                    } else {
+                        appending.link();
+                    }
                 }
             }
             assert_eq!(list.is_empty(), model.is_empty(), "seed {seed}");
@@ -73,8 +81,10 @@ fn bad_offsets_and_double_appends_are_refused() {
 fn a_sole_consumer_excludes_all_others_until_it_is_dropped() {
     let mut map = MmapMut::map_anon(4096).unwrap();
     let arena = Arena::from_mmap(&mut map);
-    let (list, stack) = (MpscList::at(arena, 0).unwrap(), Stack::at(arena, 128).unwrap());
-    let (receiver, shared) = (list.receiver().unwrap(), [0; 2].map(|_| stack.shared_taker().unwrap()));
+    let list = MpscList::at(arena, 0).unwrap();
+    let stack = Stack::at(arena, 128).unwrap();
+    let receiver = list.receiver().unwrap();
+    let shared = [0; 2].map(|_| stack.shared_taker().unwrap());
     assert!(list.receiver().is_err() && stack.sole_taker().is_err());
     drop((receiver, shared));
     let _sole = (list.receiver().unwrap(), stack.sole_taker().unwrap());
@@ -134,7 +144,8 @@ fn reset_makes_an_empty_list_or_stack_of_any_bytes() {
         let mut map = MmapMut::map_anon(4096).unwrap();
         fastrand::Rng::with_seed(seed).fill(&mut map);
         let arena = Arena::from_mmap(&mut map);
-        let (list, stack) = (MpscList::at(arena, 0).unwrap(), Stack::at(arena, 128).unwrap());
+        let list = MpscList::at(arena, 0).unwrap();
+        let stack = Stack::at(arena, 128).unwrap();
         let mut receiver = list.receiver().unwrap();
         receiver.reset();
         if seed % 2 == 0 {
@@ -177,8 +188,10 @@ fn a_walk_of_a_batch_releases_nothing_and_tells_of_a_missing_link() {
 fn a_taken_stack_can_be_walked_and_added_again_to_a_stack_or_a_list() {
     let mut map = MmapMut::map_anon(4096).unwrap();
     let arena = Arena::from_mmap(&mut map);
-    let (list, stack) = (MpscList::at(arena, 0).unwrap(), Stack::at(arena, 128).unwrap());
-    let (mut receiver, taker) = (list.receiver().unwrap(), stack.shared_taker().unwrap());
+    let list = MpscList::at(arena, 0).unwrap();
+    let stack = Stack::at(arena, 128).unwrap();
+    let mut receiver = list.receiver().unwrap();
+    let taker = stack.shared_taker().unwrap();
     assert!(taker.take_all().into_chain().unwrap().is_none());
     for node in [256, 272, 288] {
         stack.add(node).unwrap();

@@ -5,12 +5,13 @@ use std::sync::{Arc, Mutex, mpsc};
 use shmq_core::ErrorKind;
 use shmq_core::dispatch::{DaemonQueue, Target, ThreadOptions};
 
-use crate::targets::{block, nested, pool, receive, relay, thread, without_deadlock};
+use crate::targets::{block, forwarder, nested, pool, receive, thread, without_deadlock};
 
 #[test]
 fn a_cycle_of_targets_is_refused_and_another_target_is_taken() {
     let names = Arc::new(Mutex::new(Vec::new()));
-    let (seen, (done, is_done)) = (Arc::clone(&names), mpsc::channel());
+    let seen = Arc::clone(&names);
+    let (done, is_done) = mpsc::channel();
     let first = DaemonQueue::new(&thread(), move |()| {
         seen.lock().unwrap().push(std::thread::current().name().unwrap().to_owned());
         done.send(()).unwrap();
@@ -29,10 +30,12 @@ fn a_queue_and_one_that_waits_in_it_can_change_places() {
     for depth in [0, 2] {
         let base = thread();
         let gate = block(&base);
-        let (outer, outer_items) = relay(&base);
-        let (inner, inner_items) = relay(&nested(outer.as_target(), depth));
+        let (outer, outer_items) = forwarder(&base);
+        let (inner, inner_items) = forwarder(&nested(outer.as_target(), depth));
         // More than one drain runs, so `outer` needs a second turn before it gets to `inner`.
-        (0..100).for_each(|item| outer.enqueue(item).unwrap());
+        for item in 0..100 {
+            outer.enqueue(item).unwrap();
+        }
         inner.enqueue(100).unwrap();
         inner.set_target(&base).unwrap();
         outer.set_target(&inner.as_target()).unwrap();
@@ -47,7 +50,7 @@ fn a_queue_and_one_that_waits_in_it_can_change_places() {
 fn a_waiting_queue_leaves_a_target_that_is_blocked() {
     let old = thread();
     let _gate = block(&old);
-    let (queue, items) = relay(&old);
+    let (queue, items) = forwarder(&old);
     queue.enqueue(1).unwrap();
     queue.set_target(&thread()).unwrap();
     assert_eq!(receive(&items, 1), [1]);
@@ -58,7 +61,7 @@ fn a_queue_is_not_cancelled_with_the_target_that_it_left() {
     let base = thread();
     let gate = block(&base);
     let old = DaemonQueue::new(&base, |()| {});
-    let (queue, items) = relay(&old.as_target());
+    let (queue, items) = forwarder(&old.as_target());
     queue.enqueue(1).unwrap();
     queue.set_target(&base).unwrap();
     old.cancel_and_wait().unwrap();
@@ -73,7 +76,7 @@ fn a_waiting_queue_that_moves_to_a_cancelled_target_keeps_its_items() {
     let _gate = block(&base);
     let cancelled = DaemonQueue::new(&base, |()| {});
     cancelled.cancel_and_wait().unwrap();
-    let (queue, _items) = relay(&base);
+    let (queue, _items) = forwarder(&base);
     queue.enqueue(1).unwrap();
     queue.set_target(&cancelled.as_target()).unwrap();
     assert!(queue.enqueue(2).is_err());
@@ -84,11 +87,12 @@ fn a_waiting_queue_that_moves_to_a_cancelled_target_keeps_its_items() {
 fn every_item_runs_once_and_in_order_while_targets_change_at_random() {
     const EACH: usize = 2000;
     for seed in 0..10 {
-        let (queues, receivers): (Vec<_>, Vec<_>) = (0..4).map(|_| relay(&thread())).unzip();
+        let (queues, receivers): (Vec<_>, Vec<_>) = (0..4).map(|_| forwarder(&thread())).unzip();
         let targets: Vec<_> = queues.iter().map(DaemonQueue::as_target).chain([thread(), pool(2)]).collect();
         std::thread::scope(|threads| {
             for (index, queue) in (0..).zip(&queues) {
-                let (targets, mut random) = (&targets, fastrand::Rng::with_seed(4 * seed + index));
+                let targets = &targets;
+                let mut random = fastrand::Rng::with_seed(4 * seed + index);
                 threads.spawn(move || {
                     for item in 0..EACH {
                         queue.enqueue(item).unwrap();

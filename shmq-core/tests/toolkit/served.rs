@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use shmq_core::dispatch::{DaemonQueue, Flow, Pollable, Served, Target, ThreadOptions};
@@ -21,12 +21,17 @@ fn discard(consumer: &mut Consumer) -> Flow {
 }
 
 fn until(done: impl Fn() -> bool) {
-    assert!((0..120_000).any(|_| done() || (std::thread::sleep(Duration::from_millis(1)), false).1));
+    let start = Instant::now();
+    while !done() {
+        assert!(start.elapsed() < LONG, "gave up waiting");
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }
 
 #[test]
 fn two_hundred_queues_on_one_pool_all_deliver_while_one_is_flooded() {
-    let (folder, pool) = (tempfile::tempdir().unwrap(), Target::pool(&ThreadOptions::named("pool"), 1).unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let pool = Target::pool(&ThreadOptions::named("pool"), 1).unwrap();
     let queues: Vec<_> = (0..200).map(|name| queue(&folder, name)).collect();
     let _served: Vec<_> =
         queues.iter().map(|queue| Served::on(&pool, queue.consumer().unwrap(), discard).unwrap()).collect();
@@ -52,18 +57,22 @@ fn two_hundred_queues_on_one_pool_all_deliver_while_one_is_flooded() {
 #[test]
 fn a_handler_says_when_it_is_called_next() {
     for is_own_thread in [true, false] {
-        let (folder, options) = (tempfile::tempdir().unwrap(), ThreadOptions::named("served"));
-        let (queue, (call, calls)) = (queue(&folder, 0), mpsc::channel());
+        let folder = tempfile::tempdir().unwrap();
+        let options = ThreadOptions::named("served");
+        let queue = queue(&folder, 0);
+        let (call, calls) = mpsc::channel();
         let mut flows = [Flow::Within(Duration::from_millis(1)), Flow::Continue, Flow::Pause(LONG * 9)].into_iter();
         let handler = move |consumer: &mut Consumer| {
             call.send(consumer.take(Limit::default()).unwrap().len()).unwrap();
             flows.next().expect("a panic stops it")
         };
-        let served = match is_own_thread {
-            true => Served::on_thread(&options, queue.consumer().unwrap(), handler),
-            false => Served::on(&Target::thread(&options).unwrap(), queue.consumer().unwrap(), handler),
+        let served = if is_own_thread {
+            Served::on_thread(&options, queue.consumer().unwrap(), handler)
+        } else {
+            Served::on(&Target::thread(&options).unwrap(), queue.consumer().unwrap(), handler)
         };
-        let (served, mut producer) = (served.unwrap(), queue.producer("t").unwrap());
+        let served = served.unwrap();
+        let mut producer = queue.producer("t").unwrap();
         assert_eq!([calls.recv(), calls.recv()], [Ok(0), Ok(0)]);
         producer.append(b"wakes it").unwrap();
         assert_eq!(calls.recv(), Ok(1));
@@ -80,7 +89,8 @@ fn a_handler_says_when_it_is_called_next() {
 #[test]
 fn a_consumer_comes_back_when_its_target_is_cancelled() {
     let folder = tempfile::tempdir().unwrap();
-    let (queue, thread) = (queue(&folder, 0), Target::thread(&ThreadOptions::named("t")).unwrap());
+    let queue = queue(&folder, 0);
+    let thread = Target::thread(&ThreadOptions::named("t")).unwrap();
     let parent = DaemonQueue::new(&thread, |()| {});
     let served = Served::on(&parent.as_target(), queue.consumer().unwrap(), discard).unwrap();
     parent.cancel_and_wait().unwrap();
@@ -93,8 +103,8 @@ fn a_consumer_comes_back_when_its_target_is_cancelled() {
 fn a_descriptor_signals_every_record_to_edge_triggered_epoll_and_then_falls_quiet() {
     let folder = tempfile::tempdir().unwrap();
     let queue = queue(&folder, 0);
-    let (mut pollable, epoll) =
-        (Pollable::new(queue.consumer().unwrap()).unwrap(), Epoll::new(EpollCreateFlags::empty()).unwrap());
+    let mut pollable = Pollable::new(queue.consumer().unwrap()).unwrap();
+    let epoll = Epoll::new(EpollCreateFlags::empty()).unwrap();
     epoll.add(pollable.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0)).unwrap();
     let mut seen = 0;
     let mut serve = |millis: u16| {
@@ -119,7 +129,8 @@ fn a_descriptor_signals_every_record_to_edge_triggered_epoll_and_then_falls_quie
 
 #[test]
 fn stop_does_not_wait_for_a_turn_on_a_blocked_target() {
-    let (folder, thread) = (tempfile::tempdir().unwrap(), Target::thread(&ThreadOptions::named("t")).unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let thread = Target::thread(&ThreadOptions::named("t")).unwrap();
     let (_gate, blocked) = mpsc::channel::<()>();
     DaemonQueue::new(&thread, move |()| _ = blocked.recv()).enqueue(()).unwrap();
     let queue = queue(&folder, 0);

@@ -15,14 +15,14 @@ use crate::targets::receive;
 const SILENCE: Duration = Duration::from_millis(15);
 
 /// Served queues, whose handlers report each record and each failure with the queue's index.
-struct Rig {
+struct ServedQueues {
     queues: Vec<Queue>,
     served: Vec<Served>,
     reports: mpsc::Receiver<(usize, Option<ErrorKind>)>,
     _folder: tempfile::TempDir,
 }
 
-impl Rig {
+impl ServedQueues {
     fn new(thread_name: &str, count: usize) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let target = Target::thread(&ThreadOptions::named(thread_name)).unwrap();
@@ -71,7 +71,7 @@ fn assert_threads_end(name: &str) {
 
 /// Serves 130 queues, which is more than one watcher takes.
 fn assert_every_append_wakes(thread_name: &str, watchers: usize) {
-    let rig = Rig::new(thread_name, 130);
+    let served = ServedQueues::new(thread_name, 130);
     assert_eq!(threads_named(thread_name), 2 + watchers, "the worker, the timer and the watchers");
     let mut random = fastrand::Rng::with_seed(1);
     // If wake-ups were left to the sweeps, each append would take up to two seconds.
@@ -82,12 +82,12 @@ fn assert_every_append_wakes(thread_name: &str, watchers: usize) {
             // Around the moment at which the consumer goes to sleep.
             std::thread::sleep(Duration::from_micros(random.u64(0..4000)));
         }
-        rig.append(index);
-        assert_eq!(receive(&rig.reports, 1), [(index, None)]);
+        served.append(index);
+        assert_eq!(receive(&served.reports, 1), [(index, None)]);
         assert!(start.elapsed() < Duration::from_secs(120), "wake-ups are lost");
     }
     std::thread::sleep(SILENCE);
-    drop(rig);
+    drop(served);
     assert_threads_end(thread_name);
 }
 
@@ -105,14 +105,14 @@ fn without_futex_waitv_each_queue_has_a_watcher() {
 #[test]
 fn a_truncated_queue_fails_alone() {
     shmq_core::survive_truncation();
-    let rig = Rig::new("truncated", 3);
+    let served = ServedQueues::new("truncated", 3);
     std::thread::sleep(SILENCE);
-    rig.open_file(1).set_len(0).unwrap();
+    served.open_file(1).set_len(0).unwrap();
     let mut failures = Vec::new();
     for index in [0, 2].repeat(5) {
-        rig.append(index);
+        served.append(index);
         loop {
-            match receive(&rig.reports, 1)[0] {
+            match receive(&served.reports, 1)[0] {
                 report if report == (index, None) => break,
                 report => failures.push(report),
             }
@@ -120,21 +120,21 @@ fn a_truncated_queue_fails_alone() {
         std::thread::sleep(SILENCE);
     }
     if failures.is_empty() {
-        failures = receive(&rig.reports, 1);
+        failures = receive(&served.reports, 1);
     }
     assert_eq!(failures, [(1, Some(ErrorKind::Truncated))]);
-    assert!(!rig.served[0].has_stopped() && !rig.served[2].has_stopped());
+    assert!(!served.served[0].has_stopped() && !served.served[2].has_stopped());
 }
 
 #[test]
 fn a_sweep_finds_the_record_behind_an_overwritten_bell() {
     /// See docs/format.md.
     const BELL: u64 = 384;
-    let rig = Rig::new("overwritten", 1);
+    let served = ServedQueues::new("overwritten", 1);
     std::thread::sleep(SILENCE);
-    rig.open_file(0).write_all_at(&[0; 4], BELL).unwrap();
-    rig.append(0);
-    assert_eq!(receive(&rig.reports, 1), [(0, None)]);
+    served.open_file(0).write_all_at(&[0; 4], BELL).unwrap();
+    served.append(0);
+    assert_eq!(receive(&served.reports, 1), [(0, None)]);
 }
 
 #[test]

@@ -5,15 +5,15 @@ use std::sync::{Arc, OnceLock, mpsc};
 
 use shmq_core::dispatch::{DaemonQueue, Target, ThreadOptions};
 
-use crate::targets::{receive, relay, thread, without_deadlock};
+use crate::targets::{forwarder, receive, thread, without_deadlock};
 
 /// Two queues that count up between them until one is cancelled.
-struct Rally {
+struct PingPong {
     queues: [DaemonQueue<u64>; 2],
     latest: Arc<AtomicU64>,
 }
 
-impl Rally {
+impl PingPong {
     fn start(targets: [&Target; 2]) -> Self {
         let shared = Arc::new(OnceLock::<[DaemonQueue<u64>; 2]>::new());
         let latest = Arc::<AtomicU64>::default();
@@ -30,9 +30,9 @@ impl Rally {
         Self { queues, latest }
     }
 
-    fn wait_for_more(&self, strokes: u64) {
+    fn wait_for_more(&self, items: u64) {
         let latest = Arc::clone(&self.latest);
-        let goal = latest.load(Relaxed) + strokes;
+        let goal = latest.load(Relaxed) + items;
         without_deadlock(move || {
             while latest.load(Relaxed) < goal {
                 std::thread::sleep(std::time::Duration::from_millis(1));
@@ -42,17 +42,17 @@ impl Rally {
 }
 
 #[test]
-fn a_rally_loses_no_item_starves_no_other_queue_and_can_be_cancelled() {
+fn a_ping_pong_loses_no_item_starves_no_other_queue_and_can_be_cancelled() {
     let targets = [thread(), thread()];
-    let rally = Rally::start(targets.each_ref());
-    let (other, items) = relay(&targets[0]);
+    let ping_pong = PingPong::start(targets.each_ref());
+    let (other, items) = forwarder(&targets[0]);
     for number in 0..20 {
-        rally.wait_for_more(200);
+        ping_pong.wait_for_more(200);
         other.enqueue(number).unwrap();
         assert_eq!(receive(&items, 1), [number]);
     }
     without_deadlock(move || {
-        for queue in rally.queues {
+        for queue in ping_pong.queues {
             assert!(queue.cancel_and_wait().unwrap().len() <= 1);
             assert_eq!(queue.panics(), 0);
         }

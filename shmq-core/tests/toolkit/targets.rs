@@ -21,15 +21,20 @@ pub fn nested(base: Target, depth: usize) -> Target {
 }
 
 /// A queue whose callback passes its items on.
-pub fn relay<T: Send + 'static>(target: &Target) -> (DaemonQueue<T>, mpsc::Receiver<T>) {
+pub fn forwarder<T: Send + 'static>(target: &Target) -> (DaemonQueue<T>, mpsc::Receiver<T>) {
     let (sender, receiver) = mpsc::channel();
     (DaemonQueue::new(target, move |item| _ = sender.send(item)), receiver)
 }
 
 /// Keeps a thread of `target` in a callback until the sender is dropped.
 pub fn block(target: &Target) -> mpsc::Sender<()> {
-    let ((release, released), (enter, entered)) = (mpsc::channel::<()>(), mpsc::channel());
-    DaemonQueue::new(target, move |()| _ = (enter.send(()), released.recv())).enqueue(()).unwrap();
+    let (release, released) = mpsc::channel::<()>();
+    let (enter, entered) = mpsc::channel();
+    let wait_for_release = move |()| {
+        let _ = enter.send(());
+        let _ = released.recv();
+    };
+    DaemonQueue::new(target, wait_for_release).enqueue(()).unwrap();
     entered.recv().unwrap();
     release
 }

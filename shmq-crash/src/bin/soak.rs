@@ -16,7 +16,7 @@ use shmq_crash::process::{Process, actor, sibling, until};
 use shmq_crash::scene::{ORDERS, Scene};
 use shmq_crash::script::{Checker, Churner};
 
-/// The actor's role in each slot of the crew.
+/// The actor's role in each slot of the soak's processes.
 const PRODUCERS: [&str; 8] = ["produce", "produce", "stream", "stream", "stream", "stream", "churn", "churn"];
 /// The slot after theirs.
 const DAEMON: usize = PRODUCERS.len();
@@ -39,7 +39,9 @@ impl Output {
         while self.checked < end {
             let len = self.file.read_at(&mut self.chunk, self.checked).unwrap();
             let Some(last) = self.chunk[..len].iter().rposition(|&byte| byte == b'\n') else { break };
-            self.chunk[..last].split(|&byte| byte == b'\n').for_each(|line| checker.see(line));
+            for line in self.chunk[..last].split(|&byte| byte == b'\n') {
+                checker.see(line);
+            }
             self.checked += last as u64 + 1;
         }
         // Gigabytes go by, so what lies far behind is given back to the file system.
@@ -60,16 +62,19 @@ fn daemon(queue: &Path, output: &Path) -> Process {
 }
 
 fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
-    let (path, start) = (scene.path.with_extension("log"), Instant::now());
+    let path = scene.path.with_extension("log");
+    let start = Instant::now();
     let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path).unwrap();
     let mut output = Output { file, checked: 0, punched: 0, chunk: vec![0; 1 << 20] };
-    let (queue, mut writers) = (scene.path.clone(), 0);
+    let queue = scene.path.clone();
+    let mut writers = 0;
     let mut churners = Vec::new();
     let mut replacement = |slot: usize| {
         if slot == DAEMON {
             return daemon(&queue, &path);
         }
-        let (role, first_writer) = (PRODUCERS[slot], writers + 1);
+        let role = PRODUCERS[slot];
+        let first_writer = writers + 1;
         if role == "churn" {
             churners.push(first_writer);
             writers += Churner::ALL.len() as u32;
@@ -78,36 +83,41 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
         }
         Process::start(&mut actor(role, &queue, &[&first_writer.to_string()]))
     };
-    let mut crew: Vec<Process> = (0..=DAEMON).map(&mut replacement).collect();
-    let (mut killed, mut daemons_killed, mut paused) = (0, 0, 0);
+    let mut processes: Vec<Process> = (0..=DAEMON).map(&mut replacement).collect();
+    let mut killed = 0;
+    let mut daemons_killed = 0;
+    let mut paused = 0;
     while killed < kills {
         std::thread::sleep(Duration::from_micros(random.u64(..3000)));
         let slot = if random.u8(..5) == 0 { DAEMON } else { random.usize(..DAEMON) };
         // This fails if the process has ended by itself.
-        let is_paused = crew[slot].is_struck();
+        let is_paused = processes[slot].is_stopped_or_killed();
         match random.u8(..8) {
             0 if !is_paused => {
-                crew[slot].signal(Signal::SIGSTOP);
+                processes[slot].signal(Signal::SIGSTOP);
                 paused += 1;
             }
-            0..4 => crew[slot].signal(Signal::SIGCONT),
+            0..4 => processes[slot].signal(Signal::SIGCONT),
             _ => {
-                crew.remove(slot).kill_and_outlast();
-                crew.insert(slot, replacement(slot));
-                (killed, daemons_killed) = (killed + 1, daemons_killed + u32::from(slot == DAEMON));
+                processes.remove(slot).kill_and_wait_for_children();
+                processes.insert(slot, replacement(slot));
+                killed += 1;
+                daemons_killed += u32::from(slot == DAEMON);
             }
         }
         // A daemon that outruns the checking is held back, or the file would fill the memory.
-        let is_held = output.unchecked() > 8 << 20 && !crew[DAEMON].is_struck();
+        let is_held = output.unchecked() > 8 << 20 && !processes[DAEMON].is_stopped_or_killed();
         if is_held {
-            crew[DAEMON].signal(Signal::SIGSTOP);
+            processes[DAEMON].signal(Signal::SIGSTOP);
         }
         output.check(&mut scene.checker);
         if is_held {
-            crew[DAEMON].signal(Signal::SIGCONT);
+            processes[DAEMON].signal(Signal::SIGCONT);
         }
     }
-    crew.into_iter().for_each(Process::kill_and_outlast);
+    for process in processes {
+        process.kill_and_wait_for_children();
+    }
 
     let last = daemon(&queue, &path);
     until("the daemon to deliver the rest and free every lane and block", || {
@@ -118,8 +128,11 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
     last.output();
     output.check(&mut scene.checker);
     assert_eq!(output.unchecked(), 0, "the output ends in half a line");
-    (1..=writers).for_each(|writer| scene.tally.check(writer, scene.checker.count(writer)));
-    let (status, lines) = (scene.status(), (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>());
+    for writer in 1..=writers {
+        scene.tally.check(writer, scene.checker.count(writer));
+    }
+    let status = scene.status();
+    let lines = (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>();
     assert_eq!((status.appended, status.delivered, status.dropped, status.damaged), (lines, lines, 0, 0));
     scene.check_room();
     let churned =
@@ -139,7 +152,8 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
 
 fn main() {
     let argument = |at| std::env::args().nth(at).map(|text| text.parse::<u32>().expect("usage: soak [KILLS [SEED]]"));
-    let (kills, seed) = (argument(1).unwrap_or(10_000), argument(2).unwrap_or_else(|| fastrand::u32(..)));
+    let kills = argument(1).unwrap_or(10_000);
+    let seed = argument(2).unwrap_or_else(|| fastrand::u32(..));
     println!("seed {seed}");
     let mut random = fastrand::Rng::with_seed(seed.into());
     for order in ORDERS {

@@ -21,12 +21,14 @@ fn days_and_message(line: &str) -> (i64, &str) {
 
 #[test]
 fn a_step_of_the_wall_clock_reorders_nothing() {
-    let (scene, shim) = (Scene::small(Order::Clock), Shim::build());
+    let scene = Scene::small(Order::Clock);
+    let shim = Shim::build();
     let wall = scene.path.with_extension("wall");
     let step = |days: i64| std::fs::write(&wall, (days * DAY as i64).to_string()).unwrap();
     let start = |role| Process::start(shim.load(&mut actor(role, &scene.path, &[])).env("SHIM_WALL", &wall));
     step(0);
-    let (mut consumer, mut early) = (start("print"), start("say"));
+    let mut consumer = start("print");
+    let mut early = start("say");
     early.ask("first");
     assert_eq!(days_and_message(&consumer.ask("")), (0, "first"));
     early.ask("a");
@@ -44,7 +46,8 @@ fn a_step_of_the_wall_clock_reorders_nothing() {
 
 #[test]
 fn a_stamp_from_the_future_is_held_for_one_round_at_most() {
-    let (scene, shim) = (Scene::small(Order::Clock), Shim::build());
+    let scene = Scene::small(Order::Clock);
+    let shim = Shim::build();
     let mut command = actor("say", &scene.path, &["from", "tomorrow"]);
     Process::start(shim.load(&mut command).env("SHIM_UPTIME", DAY.to_string())).output();
     let mut consumer = scene.queue.consumer().unwrap();
@@ -58,7 +61,11 @@ fn a_stamp_from_the_future_is_held_for_one_round_at_most() {
 fn change_boot_id(path: &Path, from_offset: usize, change: fn(&mut [u8; 8])) {
     let mut bytes = std::fs::read(path).unwrap();
     let boot: [u8; 8] = bytes[904..912].try_into().unwrap();
-    bytes[from_offset..].as_chunks_mut().0.iter_mut().filter(|word| **word == boot).for_each(change);
+    for word in bytes[from_offset..].as_chunks_mut().0 {
+        if *word == boot {
+            change(word);
+        }
+    }
     std::fs::write(path, bytes).unwrap();
 }
 
@@ -96,8 +103,10 @@ fn a_queue_that_outlived_a_reboot_drains_first_and_with_the_right_times() {
 }
 
 fn drain_after_a_reboot(change: fn(&mut [u8; 8]), more_uptime: u64) {
-    let (folder, shim) = (private_folder(), Shim::build());
-    let (path, wall) = (folder.path().join("queue"), folder.path().join("wall"));
+    let folder = private_folder();
+    let shim = Shim::build();
+    let path = folder.path().join("queue");
+    let wall = folder.path().join("wall");
     std::fs::write(&wall, format!("-{}", 2 * DAY)).unwrap();
     for (role, arguments) in [("create", &["262144", "600"][..]), ("say", &["before"])] {
         let mut command = actor(role, &path, arguments);

@@ -12,8 +12,11 @@ fn racing_creators_all_end_up_in_one_queue() {
     let folder = private_folder();
     let path = folder.path().join("queue");
     let create = || actor("create", &path, &["262144", "600"]);
-    let ready: Vec<_> = (0..8).map(|_| Process::doomed(&mut create(), "create-initialised:stop").struck()).collect();
-    ready.iter().for_each(|creator| creator.signal(nix::sys::signal::SIGCONT));
+    let ready: Vec<_> =
+        (0..8).map(|_| Process::with_fault(&mut create(), "create-initialised:stop").wait_for_fault()).collect();
+    for creator in ready.iter() {
+        creator.signal(nix::sys::signal::SIGCONT);
+    }
     assert_eq!(ready.into_iter().map(Process::output).collect::<String>(), "");
     assert_eq!(Inspector::open(&path).unwrap().status().unwrap().pending, 8);
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
@@ -25,7 +28,7 @@ fn a_killed_creator_leaves_a_whole_queue_or_nothing() {
         let folder = private_folder();
         let path = folder.path().join("queue");
         let create = || actor("create", &path, &["262144", "600"]);
-        drop(Process::doomed(&mut create(), format!("{point}:kill")).struck());
+        drop(Process::with_fault(&mut create(), format!("{point}:kill")).wait_for_fault());
         assert_eq!(folder.path().read_dir().unwrap().count(), files);
         assert_eq!(Process::start(&mut create()).output(), "");
         assert_eq!(Inspector::open(&path).unwrap().status().unwrap().pending, 1);

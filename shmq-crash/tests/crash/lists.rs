@@ -18,13 +18,16 @@ fn three(role: &str, path: &Path) -> [Process; 3] {
 
 #[test]
 fn every_way_to_append_and_to_take_keeps_each_producers_order() {
-    let (folder, mut random) = (private_folder(), fastrand::Rng::with_seed(4));
+    let folder = private_folder();
+    let mut random = fastrand::Rng::with_seed(4);
     let path = folder.path().join("lists");
     let mut map = nodes::map(&path);
     let own_address = format!("{:p}\n", map.as_ptr());
     let arena = Arena::from_mmap(&mut map);
     let list = MpscList::at(arena, 0).unwrap();
-    let (mut receiver, producers, mut next) = (list.receiver().unwrap(), three("list", &path), [0, EACH, 2 * EACH]);
+    let mut receiver = list.receiver().unwrap();
+    let producers = three("list", &path);
+    let mut next = [0, EACH, 2 * EACH];
     let mut see = |node| {
         let number = nodes::number(arena, node);
         assert_eq!(number, next[(number / EACH) as usize]);
@@ -63,8 +66,9 @@ fn an_append_in_flight_is_neither_empty_nor_an_item() {
     let list = MpscList::at(arena, 0).unwrap();
     let mut receiver = list.receiver().unwrap();
     let mut other = Process::start(&mut actor("half-append", &path, &["1"]));
-    assert_eq!(other.hear(), "true true false");
-    let (theirs, ours) = (nodes::fill(arena, 1), nodes::fill(arena, 2));
+    assert_eq!(other.read_line(), "true true false");
+    let theirs = nodes::fill(arena, 1);
+    let ours = nodes::fill(arena, 2);
     assert_eq!(list.append(theirs), Err(ListError::AlreadyQueued(theirs)));
     assert_eq!((list.append(ours), receiver.pop()), (Ok(false), Ok(Next::InFlight)));
     other.output();
@@ -80,7 +84,7 @@ fn a_reset_gets_past_an_appender_that_died_in_flight() {
     let list = MpscList::at(arena, 0).unwrap();
     let mut receiver = list.receiver().unwrap();
     let mut victim = Process::start(&mut actor("half-append", &path, &["0"]));
-    assert_eq!(victim.hear(), "true true false");
+    assert_eq!(victim.read_line(), "true true false");
     victim.signal(Signal::SIGKILL);
     until("the victim's end", || victim.has_ended());
     Process::start(&mut actor("list", &path, &["1", "9"])).output();
@@ -107,9 +111,11 @@ fn each_node_of_a_stack_goes_to_exactly_one_taker() {
         let path = folder.path().join("lists");
         let mut map = nodes::map(&path);
         let arena = Arena::from_mmap(&mut map);
-        let (stack, producers) = (Stack::at(arena, STACK).unwrap(), three("stack", &path));
+        let stack = Stack::at(arena, STACK).unwrap();
+        let producers = three("stack", &path);
         if is_sole {
-            let (mut taker, mut seen) = (stack.sole_taker().unwrap(), 0);
+            let mut taker = stack.sole_taker().unwrap();
+            let mut seen = 0;
             until("every node", || {
                 while let Some(node) = taker.take_first().unwrap() {
                     nodes::visits(arena, nodes::number(arena, node)).fetch_add(1, Relaxed);

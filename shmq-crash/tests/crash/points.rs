@@ -4,7 +4,7 @@ use shmq_crash::process::{Process, actor, until};
 use shmq_crash::scene::{ORDERS, Scene};
 use shmq_crash::trial;
 
-fn strike(trial: fn(shmq_core::Order, &str), points: &[&str], action: &str, times: &[u32]) {
+fn inject_at(trial: fn(shmq_core::Order, &str), points: &[&str], action: &str, times: &[u32]) {
     for (point, (turn, nth)) in points.iter().flat_map(|point| times.iter().enumerate().map(move |nth| (point, nth))) {
         let fault = format!("{point}:{action}:{nth}");
         println!("{fault}");
@@ -46,35 +46,37 @@ const CONSUMER: [&str; 12] = [
 
 #[test]
 fn a_producer_killed_at_any_step_loses_and_leaks_nothing() {
-    strike(trial::producer, &PRODUCER, "kill", &[1, 1, 2, 3, 7]);
-    strike(trial::heir, &RECLAIM, "kill", &[1, 1]);
+    inject_at(trial::producer, &PRODUCER, "kill", &[1, 1, 2, 3, 7]);
+    inject_at(trial::heir, &RECLAIM, "kill", &[1, 1]);
 }
 
 #[test]
 fn a_producer_stopped_at_any_step_delays_nobody_and_goes_on_unharmed() {
-    strike(trial::producer, &PRODUCER, "stop", &[1, 1, 2, 3, 7]);
-    strike(trial::heir, &RECLAIM, "stop", &[1, 1]);
+    inject_at(trial::producer, &PRODUCER, "stop", &[1, 1, 2, 3, 7]);
+    inject_at(trial::heir, &RECLAIM, "stop", &[1, 1]);
 }
 
 #[test]
 fn a_consumer_killed_at_any_step_is_followed_exactly_where_it_committed() {
-    strike(trial::consumer, &CONSUMER, "kill", &[1, 2, 3, 4]);
-    strike(trial::consumer, &RECLAIM, "kill", &[1, 2]);
+    inject_at(trial::consumer, &CONSUMER, "kill", &[1, 2, 3, 4]);
+    inject_at(trial::consumer, &RECLAIM, "kill", &[1, 2]);
 }
 
 #[test]
 fn a_consumer_stopped_at_any_step_keeps_the_queue_and_holds_up_no_producer() {
-    strike(trial::consumer, &CONSUMER, "stop", &[2]);
-    strike(trial::consumer, &RECLAIM, "stop", &[1]);
+    inject_at(trial::consumer, &CONSUMER, "stop", &[2]);
+    inject_at(trial::consumer, &RECLAIM, "stop", &[1]);
 }
 
 #[test]
 fn many_producers_between_exchange_and_link_delay_nobody() {
     for seed in 0..8 {
-        let (mut scene, mut random) = (Scene::small(ORDERS[seed % 2]), fastrand::Rng::with_seed(seed as u64));
+        let mut scene = Scene::small(ORDERS[seed % 2]);
+        let mut random = fastrand::Rng::with_seed(seed as u64);
         let mut consumer = scene.queue.consumer().unwrap();
-        let mut stopped: Vec<_> =
-            (1..=8).map(|writer| Process::doomed(&mut scene.producer(writer), "link:stop").struck()).collect();
+        let mut stopped: Vec<_> = (1..=8)
+            .map(|writer| Process::with_fault(&mut scene.producer(writer), "link:stop").wait_for_fault())
+            .collect();
         random.shuffle(&mut stopped);
         for mut victim in stopped {
             scene.check_flow(&mut consumer);
@@ -96,7 +98,7 @@ fn a_newcomer_stopped_while_it_clears_up_keeps_nobody_from_the_last_lane() {
     for point in ["attach-locked", "reclaim-locked", "reclaim-release"] {
         let scene = Scene::new(shmq_core::Options::new().size(64 << 10).producers(1));
         Process::start(&mut actor("say", &scene.path, &[])).ask("last words");
-        let _stopped = Process::doomed(&mut scene.producer(1), format!("{point}:stop")).struck();
+        let _stopped = Process::with_fault(&mut scene.producer(1), format!("{point}:stop")).wait_for_fault();
         scene.queue.producer("other").unwrap().append(b"x").unwrap();
     }
 }

@@ -19,12 +19,13 @@ fn a_token_passed_round_eight_processes_comes_out_in_order() {
         let (readers, mut writers): (Vec<_>, Vec<_>) = (0..8).map(|_| std::io::pipe().unwrap()).unzip();
         writers[0].write_all(&0_u64.to_le_bytes()).unwrap();
         writers.rotate_left(1);
-        let relay = |(from, to): (&std::io::PipeReader, _)| {
-            let mut command = actor("relay", &scene.path, &[&TURNS.to_string()]);
+        let start = |(from, to): (&std::io::PipeReader, _)| {
+            let mut command = actor("pass-token", &scene.path, &[&TURNS.to_string()]);
             Process(command.stdin(from.try_clone().unwrap()).stdout(to).spawn().unwrap())
         };
-        let _ring: Vec<_> = readers.iter().zip(writers).map(relay).collect();
-        let (mut consumer, mut next) = (scene.queue.consumer().unwrap(), 0);
+        let _ring: Vec<_> = readers.iter().zip(writers).map(start).collect();
+        let mut consumer = scene.queue.consumer().unwrap();
+        let mut next = 0;
         until("the last token", || {
             let batch = consumer.take(Limit::default()).unwrap();
             for record in batch.records() {
@@ -40,7 +41,7 @@ fn a_token_passed_round_eight_processes_comes_out_in_order() {
 #[test]
 fn ten_thousand_programs_that_never_close_fit_with_no_consumer() {
     let scene = Scene::new(Options::new());
-    Process::start(&mut actor("brood", &scene.path, &["10000", "exiting"])).output();
+    Process::start(&mut actor("children", &scene.path, &["10000", "exiting"])).output();
     let mut consumer = scene.queue.consumer().unwrap();
     let batch = consumer.take(Limit::entries(usize::MAX)).unwrap();
     assert_eq!((batch.len(), batch.records().count()), (10_000, 10_000));
@@ -52,15 +53,16 @@ fn ten_thousand_programs_that_never_close_fit_with_no_consumer() {
 #[test]
 fn ten_thousand_attach_and_die_cycles_go_through_a_tiny_queue() {
     let mut scene = Scene::new(Options::new().size(64 << 10).producers(8));
-    let (mut consumer, mut records) = (scene.queue.consumer().unwrap(), 0);
-    let broods = [0; 2].map(|_| Process::start(&mut actor("brood", &scene.path, &["5000", "killed"])));
+    let mut consumer = scene.queue.consumer().unwrap();
+    let mut records = 0;
+    let parents = [0; 2].map(|_| Process::start(&mut actor("children", &scene.path, &["5000", "killed"])));
     while records < 10_000 {
         assert!(consumer.wait(Some(Duration::from_secs(60))).unwrap(), "jammed after {records} records");
         let batch = consumer.take(Limit::default()).unwrap();
         records += batch.records().count();
         batch.ack();
     }
-    drop(broods.map(Process::output));
+    drop(parents.map(Process::output));
     scene.check_end(&mut consumer, []);
     assert_eq!((scene.status().delivered, scene.status().dropped), (10_000, 0));
 }
@@ -70,8 +72,10 @@ fn a_flooder_leaves_room_for_the_quiet_and_every_drop_is_reported() {
     for order in ORDERS {
         let scene = Scene::new(Options::new().size(1 << 20).order(order));
         let flooder = Process::start(&mut actor("flood", &scene.path, &[]));
-        let (pid, mut consumer) = (flooder.0.id(), scene.queue.consumer().unwrap());
-        let (mut records, mut drops) = (HashMap::<u32, u64>::new(), HashMap::<u32, u64>::new());
+        let pid = flooder.0.id();
+        let mut consumer = scene.queue.consumer().unwrap();
+        let mut records = HashMap::<u32, u64>::new();
+        let mut drops = HashMap::<u32, u64>::new();
         let mut drain = |limit| {
             let batch = consumer.take(limit).unwrap();
             for entry in &batch {
@@ -86,7 +90,9 @@ fn a_flooder_leaves_room_for_the_quiet_and_every_drop_is_reported() {
         for _ in 0..10 {
             let before = scene.status().dropped;
             until("a full queue", || scene.status().dropped > before);
-            (0..50).for_each(|_| quiet.append(&[b'q'; 100]).unwrap());
+            for _ in 0..50 {
+                quiet.append(&[b'q'; 100]).unwrap();
+            }
             drain(Limit::bytes(200 << 10));
         }
         let counts: Vec<u64> = flooder.output().split(' ').map(|count| count.parse().unwrap()).collect();
@@ -106,14 +112,15 @@ fn producers_killed_and_paused_at_random_lose_nothing() {
             |scene: &Scene, writer: u32| Process::start(&mut actor("stream", &scene.path, &[&writer.to_string()]));
         let mut paused = Vec::new();
         for writer in 1..=60 {
-            let (victim, wanted) = (start(&scene, writer), random.u64(1..300));
+            let victim = start(&scene, writer);
+            let wanted = random.u64(1..300);
             until("some records", || {
                 scene.drain(&mut consumer);
                 scene.checker.count(writer) >= wanted
             });
             if writer % 10 == 0 {
                 victim.signal(Signal::SIGSTOP);
-                paused.push(victim.struck());
+                paused.push(victim.wait_for_fault());
             }
         }
         scene.check_flow(&mut consumer);
@@ -138,7 +145,8 @@ fn a_dead_producers_lane_comes_back_unasked() {
 
 #[test]
 fn nobody_is_declared_dead_when_lock_queries_fail() {
-    let (scene, shim) = (Scene::small(ORDERS[0]), Shim::build());
+    let scene = Scene::small(ORDERS[0]);
+    let shim = Shim::build();
     Process::start(&mut actor("say", &scene.path, &[])).ask("last words");
     Process::start(shim.load(&mut actor("reclaim", &scene.path, &[])).env("SHIM_NO_LEASES", "1")).output();
     assert_eq!(scene.status().lanes_in_use, 1);
@@ -151,10 +159,12 @@ fn a_file_truncated_under_its_readers_is_an_error_and_no_crash() {
     for len in [0, 4096, 100_000] {
         let scene = Scene::small(ORDERS[0]);
         let mut producer = scene.queue.producer("filler").unwrap();
-        (0..1000).for_each(|_| producer.append(&[0; 100]).unwrap());
+        for _ in 0..1000 {
+            producer.append(&[0; 100]).unwrap();
+        }
         drop(producer);
         let mut reader = Process::start(&mut actor("outlive-truncation", &scene.path, &[]));
-        assert_eq!(reader.hear(), "open");
+        assert_eq!(reader.read_line(), "open");
         std::fs::File::options().write(true).open(&scene.path).unwrap().set_len(len).unwrap();
         assert_eq!(reader.output().matches("truncated while in use").count(), 3);
     }

@@ -32,16 +32,17 @@ pub enum Injection {
 }
 
 /// Says where a failure happened.
-struct Whereabouts<'a> {
+struct FailureLocation<'a> {
     launcher: &'a Launcher,
     order: Order,
     point: Option<Point>,
 }
 
-impl Drop for Whereabouts<'_> {
+impl Drop for FailureLocation<'_> {
     fn drop(&mut self) {
         if let Some(point) = self.point.filter(|_| std::thread::panicking()) {
-            let (order, place) = (self.order.name(), self.launcher.locate(point.address));
+            let order = self.order.name();
+            let place = self.launcher.locate(point.address);
             eprintln!("in {order} order, after {} instructions, at {place}", point.index);
         }
     }
@@ -120,7 +121,7 @@ pub fn at_each_point(stretch: Stretch, injection: Injection) {
         let points = sample(&points, order);
         let mut deliveries = Vec::new();
         for (turn, &point) in points.iter().enumerate() {
-            let _whereabouts = Whereabouts { launcher: &launcher, order, point: Some(point) };
+            let _location = FailureLocation { launcher: &launcher, order, point: Some(point) };
             let Some((mut run, tracee)) = reach(&launcher, stretch, order, point) else {
                 println!("no subject came to instruction {}, at {}", point.index, launcher.locate(point.address));
                 continue;
@@ -163,11 +164,12 @@ pub fn at_each_point(stretch: Stretch, injection: Injection) {
 pub fn pause_at_every_point(stretch: Stretch) {
     let launcher = Launcher::start();
     for order in ORDERS {
-        let (start, mut pauses) = (Instant::now(), 0);
-        let mut whereabouts = Whereabouts { launcher: &launcher, order, point: None };
+        let start = Instant::now();
+        let mut pauses = 0;
+        let mut location = FailureLocation { launcher: &launcher, order, point: None };
         let (mut run, tracee) = Run::start(&launcher, stretch, order, LANES_FOR_ENDLESS_PAUSES);
         path::walk(&launcher, tracee, |point| {
-            whereabouts.point = Some(point);
+            location.point = Some(point);
             run.add_bystanders(1);
             run.pass_traffic();
             run.remove_bystanders();

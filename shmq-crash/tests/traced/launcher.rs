@@ -48,7 +48,7 @@ impl Launcher {
         let tunables = "glibc.cpu.x86_rep_movsb_threshold=0x100000:glibc.cpu.x86_rep_stosb_threshold=0x100000";
         command.env("GLIBC_TUNABLES", tunables).env("LD_BIND_NOW", "1").process_group(0);
         let mut process = Process::start(&mut command);
-        let mark = process.hear().parse().unwrap();
+        let mark = process.read_line().parse().unwrap();
         let mappings = mappings_of(process.pid());
         let vdso = mappings.iter().find(|(_, name)| name == "[vdso]").map_or(0..0, |(range, _)| range.clone());
         Self { process: process.into(), journal, mark, vdso, mappings, _folder: folder }
@@ -68,8 +68,8 @@ impl Launcher {
     }
 
     /// The next line of the subject's, or the launcher's once the subject has ended.
-    pub fn hear(&self) -> String {
-        self.process.borrow_mut().hear()
+    pub fn read_line(&self) -> String {
+        self.process.borrow_mut().read_line()
     }
 
     /// Lets the subject go on after a line.

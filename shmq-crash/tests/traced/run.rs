@@ -85,7 +85,7 @@ impl<'a> Run<'a> {
     /// the append in the stretch was delivered.
     pub fn finish(mut self) -> bool {
         loop {
-            match self.launcher.hear().as_str() {
+            match self.launcher.read_line().as_str() {
                 // The bystanders get the lanes of the dead, which the subject must then leave alone.
                 "settled" => {
                     self.reclaim();

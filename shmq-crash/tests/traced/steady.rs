@@ -27,7 +27,9 @@ fn calls_until_mark(pid: Pid) -> Vec<i64> {
             break;
         }
         let state = std::fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap();
-        calls.extend(state.split(' ').next().filter(|_| is_entry).map(|number| number.parse::<i64>().unwrap()));
+        if is_entry {
+            calls.push(state.split(' ').next().unwrap().parse::<i64>().unwrap());
+        }
     }
     calls.retain(|call| {
         ![libc::SYS_getpid, libc::SYS_gettid, libc::SYS_tgkill, libc::SYS_rt_sigprocmask].contains(call)
@@ -38,8 +40,10 @@ fn calls_until_mark(pid: Pid) -> Vec<i64> {
 #[test]
 fn a_steady_stream_makes_no_allocation_and_no_system_call() {
     for (order, is_polling) in [(Order::Clock, true), (Order::Ticket, true), (Order::Clock, false)] {
-        let (scene, is_over) = (Scene::new(Options::new().order(order)), AtomicBool::new(false));
-        let (mut consumer, slice) = (scene.queue.consumer().unwrap(), Some(Duration::from_millis(20)));
+        let scene = Scene::new(Options::new().order(order));
+        let is_over = AtomicBool::new(false);
+        let mut consumer = scene.queue.consumer().unwrap();
+        let slice = Some(Duration::from_millis(20));
         let tracee = Process::start(&mut actor("steady", &scene.path, &[]));
         assert!(is_at_mark(tracee.pid()));
         // Where the kernel's clock source has no vDSO, reading the clock is a call.

@@ -2,13 +2,16 @@
 
 use std::io::Write;
 
-use super::render::{Style, write_decimal, write_sign};
+use super::render::{Style, write_sign};
+use crate::deferred::digits::write_decimal;
 
-/// Returns where zeros would pad it.
+/// Appends `value`, and returns where zeros would go to pad it, unless it is not finite.
 #[inline(always)]
 pub(super) fn write(value: f64, style: Style, out: &mut Vec<u8>) -> Option<usize> {
     write_sign(value.is_sign_negative(), style.flags, out);
-    let (start, precision, magnitude) = (out.len(), style.precision.unwrap_or(6), value.abs());
+    let start = out.len();
+    let precision = style.precision.unwrap_or(6);
+    let magnitude = value.abs();
     match style.conversion.to_ascii_lowercase() {
         _ if !value.is_finite() => out.extend_from_slice(if value.is_nan() { b"nan" } else { b"inf" }),
         b'f' => write_fixed(magnitude, precision, out),
@@ -16,7 +19,7 @@ pub(super) fn write(value: f64, style: Style, out: &mut Vec<u8>) -> Option<usize
             let exponent = write_mantissa(magnitude, precision, out);
             write_exponent(exponent, out);
         }
-        _ => write_shortest(magnitude, precision.max(1), out),
+        _ => write_general(magnitude, precision.max(1), out),
     }
     if style.conversion.is_ascii_uppercase() {
         out[start..].make_ascii_uppercase();
@@ -43,7 +46,8 @@ fn write_fixed_slowly(value: f64, precision: usize, out: &mut Vec<u8>) {
 #[inline(always)]
 fn split(value: f64, precision: usize) -> Option<(u64, u64)> {
     const POWERS: [u64; 20] = {
-        let (mut powers, mut at) = ([1; 20], 1);
+        let mut powers = [1; 20];
+        let mut at = 1;
         while at < powers.len() {
             powers[at] = 10 * powers[at - 1];
             at += 1;
@@ -54,12 +58,16 @@ fn split(value: f64, precision: usize) -> Option<(u64, u64)> {
         return Some((0, 0)).filter(|_| precision < POWERS.len());
     }
     // The value is `mantissa` divided by two to the power of `shift`.
-    let (power, bits) = (*POWERS.get(precision)?, value.to_bits());
+    let power = *POWERS.get(precision)?;
+    let bits = value.to_bits();
     let shift = 1075_u32.checked_sub((bits >> 52) as u32).filter(|shift| (1..128).contains(shift))?;
     let mantissa = u128::from(bits & ((1 << 52) - 1) | 1 << 52);
     let below_point = (1 << shift) - 1;
-    let (whole, scaled) = ((mantissa >> shift) as u64, (mantissa & below_point) * u128::from(power));
-    let (fraction, rest, half) = ((scaled >> shift) as u64, scaled & below_point, 1 << (shift - 1));
+    let whole = (mantissa >> shift) as u64;
+    let scaled = (mantissa & below_point) * u128::from(power);
+    let fraction = (scaled >> shift) as u64;
+    let rest = scaled & below_point;
+    let half = 1 << (shift - 1);
     let is_odd = if precision == 0 { whole } else { fraction } % 2 == 1;
     let fraction = fraction + u64::from(rest > half || rest == half && is_odd);
     Some(if fraction == power { (whole + 1, 0) } else { (whole, fraction) })
@@ -82,7 +90,7 @@ fn write_exponent(exponent: i32, out: &mut Vec<u8>) {
 
 /// `%g`, with `digits` significant digits.
 #[inline(never)]
-fn write_shortest(value: f64, digits: usize, out: &mut Vec<u8>) {
+fn write_general(value: f64, digits: usize, out: &mut Vec<u8>) {
     let start = out.len();
     let exponent = write_mantissa(value, digits - 1, out);
     let is_fixed = (-4..digits as i32).contains(&exponent);

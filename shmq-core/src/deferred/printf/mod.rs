@@ -3,11 +3,13 @@
 //! A message is the format, a zero byte, and then each argument in turn: 8 bytes for a number, a
 //! pointer, a character or a `*`, and for a string its length in 8 bytes and as much of it as is printed.
 
+mod capture;
 mod float;
 mod plan;
 mod render;
 mod spec;
 
+pub use capture::Captured;
 pub(super) use float::write_fixed;
-pub use plan::{Argument, Captured, MAX_ARGUMENTS, Plan};
-pub(super) use render::{push_short, render, write_decimal};
+pub use plan::{Argument, MAX_ARGUMENTS, Plan};
+pub(super) use render::render;

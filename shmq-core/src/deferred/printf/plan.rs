@@ -1,38 +1,33 @@
-//! The producer's side: what a format takes from its caller, and copying that into a record.
+//! Parsing a format once, to learn which arguments it takes and how long its text can be.
 
-use std::ffi::{CStr, c_char};
 use std::mem::MaybeUninit;
-use std::ptr::NonNull;
 
 use super::spec::{Amount, Spec, find_special};
-use crate::deferred::{ALLOWANCE, Dialect};
-use crate::layout::frame::Level;
-use crate::producer::{Draft, SharedProducer};
-use crate::sys::cpu::copy;
+use crate::deferred::ALLOWANCE;
 
-/// A format with more is formatted at once.
+/// A format with more arguments is formatted at once.
 pub const MAX_ARGUMENTS: usize = 32;
 
 /// What one argument is. libshmq's C code reads the two low bits, to take it from a `va_list`.
 #[derive(Clone, Copy, PartialEq)]
 #[repr(transparent)]
-pub struct Argument(u16);
+pub struct Argument(pub(super) u16);
 
 impl Argument {
-    const INT: Self = Self(0);
+    pub(super) const INT: Self = Self(0);
     const LONG_LONG: Self = Self(1);
     const DOUBLE: Self = Self(2);
-    const POINTER: Self = Self(3);
+    pub(super) const POINTER: Self = Self(3);
     /// An int that is a `*`, and so adds to the length of the text.
-    const AMOUNT: Self = Self(4);
+    pub(super) const AMOUNT: Self = Self(4);
     /// An int that is a string's `*` precision, which only shortens the text.
     const STRING_LIMIT: Self = Self(8);
     /// A pointer to a string. The bits above these three hold its precision, or one of the next two.
     const STRING: u16 = 7;
-    const NO_LIMIT: u16 = 0x1fff;
-    const LIMIT_IS_ARGUMENT: u16 = 0x1ffe;
+    pub(super) const NO_LIMIT: u16 = 0x1fff;
+    pub(super) const LIMIT_IS_ARGUMENT: u16 = 0x1ffe;
 
-    const WHOLE_STRING: Self = Self(Self::NO_LIMIT << 3 | Self::STRING);
+    pub(super) const WHOLE_STRING: Self = Self(Self::NO_LIMIT << 3 | Self::STRING);
 
     fn string(precision: Amount) -> Self {
         let limit = match precision {
@@ -44,7 +39,7 @@ impl Argument {
     }
 
     #[inline(always)]
-    fn is_string(self) -> bool {
+    pub(super) fn is_string(self) -> bool {
         self.0 & 7 == Self::STRING
     }
 }
@@ -54,18 +49,18 @@ impl Argument {
 #[repr(C)]
 pub struct Plan {
     /// With its zero byte.
-    format_len: u16,
+    pub(super) format_len: u16,
     /// The most that conversions add to the text, apart from strings and `*`.
-    growth: u16,
-    count: u16,
-    has_floats: u16,
+    pub(super) growth: u16,
+    pub(super) count: u16,
+    pub(super) has_floats: u16,
     arguments: [MaybeUninit<Argument>; MAX_ARGUMENTS],
 }
 
 impl Plan {
-    /// Studies `format`, which has no zero byte. False if it must be formatted at once.
+    /// Parses `format`, which has no zero byte. False if it must be formatted at once.
     #[inline]
-    pub fn study(format: &[u8], plan: &mut MaybeUninit<Self>) -> bool {
+    pub fn parse(format: &[u8], plan: &mut MaybeUninit<Self>) -> bool {
         let arguments = [MaybeUninit::uninit(); MAX_ARGUMENTS];
         let plan = plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, arguments });
         plan.fill(format).is_some()
@@ -74,7 +69,8 @@ impl Plan {
     #[inline]
     fn fill(&mut self, format: &[u8]) -> Option<()> {
         self.format_len = u16::try_from(format.len() + 1).ok()?;
-        let (mut at, mut growth) = (find_special(format, 0), 0);
+        let mut at = find_special(format, 0);
+        let mut growth = 0;
         while at < format.len() {
             at += 1;
             growth += self.add(Spec::read(format, &mut at)?)?;
@@ -122,219 +118,8 @@ impl Plan {
     }
 
     #[inline(always)]
-    fn arguments(&self) -> &[Argument] {
+    pub(super) fn arguments(&self) -> &[Argument] {
         // SAFETY: `push` has written this many.
         unsafe { std::slice::from_raw_parts(self.arguments.as_ptr().cast(), self.count.into()) }
-    }
-}
-
-impl Plan {
-    /// The usual call, measured as it is written into the thread's lane. False if it takes more:
-    /// [`Captured`] can do everything.
-    ///
-    /// # Safety
-    /// As for [`Captured::new`].
-    #[inline(always)]
-    pub unsafe fn try_append(
-        &self,
-        producer: &SharedProducer,
-        level: Level,
-        format: *const c_char,
-        words: *const [u64; 2],
-        limit: usize,
-    ) -> bool {
-        if self.has_floats != 0 && !floats_are_as_usual() {
-            return false;
-        }
-        producer.try_fill(
-            level,
-            Dialect::Printf,
-            #[inline(always)]
-            |start, room| {
-                // SAFETY: the caller's promise, and `try_fill`'s.
-                let len = unsafe { self.write(format, words, start, room) }?;
-                (len + usize::from(self.growth) <= limit).then_some(len)
-            },
-        )
-    }
-
-    /// Returns the message's length. `None` if it lacks room, or has a `*`, a null string or one with a precision.
-    ///
-    /// # Safety
-    /// As for [`Captured::new`], and `start` is writable for `room` bytes.
-    #[inline(always)]
-    unsafe fn write(
-        &self,
-        format: *const c_char,
-        words: *const [u64; 2],
-        start: NonNull<u8>,
-        room: usize,
-    ) -> Option<usize> {
-        let format_len = usize::from(self.format_len);
-        let mut spare = room.checked_sub(format_len + 8 * usize::from(self.count))?;
-        // SAFETY: the format and a word for each argument fit, and each string is taken from what is spare.
-        unsafe {
-            copy(std::slice::from_raw_parts(format.cast(), format_len), start);
-            let mut at = start.add(format_len);
-            for (index, &argument) in self.arguments().iter().enumerate() {
-                let (value, word) = ((*words.add(index))[0], at.cast::<u64>());
-                at = at.add(8);
-                if argument.0 <= Argument::POINTER.0 {
-                    word.write_unaligned(value);
-                    continue;
-                }
-                if argument != Argument::WHOLE_STRING || value == 0 {
-                    return None;
-                }
-                let string = CStr::from_ptr(std::ptr::with_exposed_provenance(value as usize)).to_bytes();
-                spare = spare.checked_sub(string.len())?;
-                word.write_unaligned(string.len() as u64);
-                copy(string, at);
-                at = at.add(string.len());
-            }
-        }
-        Some(room - spare)
-    }
-}
-
-/// Whether glibc would print a float as the reader does: rounded to nearest, and with a full stop.
-#[inline(always)]
-fn floats_are_as_usual() -> bool {
-    // SAFETY: libc gives a C string for this item, and reads only the thread's locale for it.
-    crate::sys::cpu::rounds_to_nearest()
-        && unsafe {
-            let point = libc::nl_langinfo(libc::RADIXCHAR);
-            *point == b'.' as c_char && *point.add(1) == 0
-        }
-}
-
-/// A call's format and arguments, as a record.
-#[derive(Clone, Copy)]
-pub struct Captured<'a> {
-    level: Level,
-    /// Without its zero byte.
-    format: &'a [u8],
-    arguments: &'a [Argument],
-    /// For each argument: its value, and for a string its length.
-    words: &'a [[u64; 2]],
-    len: usize,
-}
-
-impl<'a> Captured<'a> {
-    /// Measures the strings. `None` if the message must be formatted at once: it might be longer than
-    /// `limit` or than the allowance, or the thread prints floats in its own way.
-    ///
-    /// # Safety
-    /// `plan` is of `format`. `words` has a pair for each argument, with its value in the first word, an
-    /// int's with its sign extended. Each string is as `printf` needs it, and lasts for `'a`.
-    #[inline(always)]
-    pub unsafe fn new(
-        level: Level,
-        plan: &'a Plan,
-        format: *const c_char,
-        words: *mut [u64; 2],
-        limit: usize,
-    ) -> Option<Self> {
-        let arguments = plan.arguments();
-        let format_len = usize::from(plan.format_len);
-        let (mut len, mut growth, mut last) = (format_len + 8 * arguments.len(), usize::from(plan.growth), 0);
-        for (index, &argument) in arguments.iter().enumerate() {
-            // SAFETY: the caller's promise.
-            unsafe {
-                let word = words.add(index).cast::<u64>();
-                if argument.is_string() {
-                    let (start, string_len) = measure(*word, argument, last);
-                    word.write(start);
-                    word.add(1).write(string_len as u64);
-                    len += string_len;
-                } else if argument == Argument::AMOUNT {
-                    growth = growth.saturating_add((*word as i32).unsigned_abs() as usize);
-                }
-                last = *word;
-            }
-        }
-        if growth > ALLOWANCE || len + growth > limit || plan.has_floats != 0 && !floats_are_as_usual() {
-            return None;
-        }
-        // SAFETY: the plan has the format's length. The rest is the caller's promise.
-        let (format, words) = unsafe {
-            (
-                std::slice::from_raw_parts(format.cast(), format_len - 1),
-                std::slice::from_raw_parts(words, arguments.len()),
-            )
-        };
-        Some(Self { level, format, arguments, words, len })
-    }
-
-    /// The bytes that `Draft::message` gives.
-    #[inline(always)]
-    pub fn message_len(&self) -> usize {
-        self.len
-    }
-
-    #[inline(always)]
-    fn string(&self, index: usize) -> &'a [u8] {
-        let [start, len] = self.words[index];
-        // SAFETY: `measure` found these bytes there.
-        unsafe { std::slice::from_raw_parts(std::ptr::with_exposed_provenance(start as usize), len as usize) }
-    }
-
-    /// The same message without a newline at its end. `None` if only rendering could tell whether it has one.
-    pub fn without_final_newline(self) -> Option<Self> {
-        if let Some(format) = self.format.strip_suffix(b"\n") {
-            return Some(Self { format, len: self.len - 1, ..self });
-        }
-        let may_end_so = |(index, argument): (usize, &Argument)| match argument.is_string() {
-            true => self.string(index).ends_with(b"\n"),
-            false => *argument == Argument::INT && self.words[index][0] as u8 == b'\n' && self.format.contains(&b'c'),
-        };
-        (!self.format.contains(&b'\n') && !self.arguments.iter().enumerate().any(may_end_so)).then_some(self)
-    }
-}
-
-/// Where the printed part of a string argument is, and its length. `before` is the argument ahead of it.
-///
-/// # Safety
-/// `address` is 0, or leads to as many bytes as `printf` would read.
-#[inline(always)]
-unsafe fn measure(address: u64, argument: Argument, before: u64) -> (u64, usize) {
-    const NULL: &[u8] = b"(null)";
-    let limit = match argument.0 >> 3 {
-        Argument::NO_LIMIT => None,
-        Argument::LIMIT_IS_ARGUMENT => usize::try_from(before as i32).ok(),
-        limit => Some(limit.into()),
-    };
-    if address == 0 {
-        let fits = limit.is_none_or(|limit| limit >= NULL.len());
-        return (NULL.as_ptr().expose_provenance() as u64, if fits { NULL.len() } else { 0 });
-    }
-    let start = std::ptr::with_exposed_provenance(address as usize);
-    // SAFETY: the caller's promise. `strnlen` reads no byte beyond the limit.
-    (address, unsafe { limit.map_or_else(|| libc::strlen(start), |limit| libc::strnlen(start, limit)) })
-}
-
-impl Draft for Captured<'_> {
-    #[inline(always)]
-    fn message(&self, mut put: impl FnMut(&[u8])) {
-        put(self.format);
-        put(&[0]);
-        for (index, (argument, word)) in self.arguments.iter().zip(self.words).enumerate() {
-            if argument.is_string() {
-                put(&word[1].to_ne_bytes());
-                put(self.string(index));
-            } else {
-                put(&word[0].to_ne_bytes());
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn level(&self) -> Level {
-        self.level
-    }
-
-    #[inline(always)]
-    fn dialect(&self) -> Dialect {
-        Dialect::Printf
     }
 }

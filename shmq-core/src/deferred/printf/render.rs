@@ -2,6 +2,8 @@
 
 use super::float;
 use super::spec::{ALTERNATE, Amount, LEFT, MAX_AMOUNT, PLUS, SPACE, Spec, ZEROS, find_special};
+use crate::deferred::digits::{Digits, push_short, write_decimal};
+use crate::deferred::split_format;
 
 /// A conversion whose `*`s have been read.
 #[derive(Clone, Copy)]
@@ -15,9 +17,7 @@ pub(super) struct Style {
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// conversion that makes no sense or lacks its argument, the rest of the format is given as it is.
 pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>) {
-    // SAFETY: `strnlen` reads no byte beyond the limit.
-    let format_len = unsafe { libc::strnlen(encoded.as_ptr().cast(), encoded.len()) };
-    let (format, mut arguments) = (&encoded[..format_len], encoded.get(format_len + 1..).unwrap_or_default());
+    let (format, mut arguments) = split_format(encoded);
     let mut at = 0;
     while at < format.len() && out.len() < end {
         // The zero byte after the format ends the search, so it can go by whole words.
@@ -38,19 +38,6 @@ pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>)
         if converted.is_none() {
             return out.extend_from_slice(&format[percent..]);
         }
-    }
-}
-
-/// Appends the first `len` bytes of `bytes`. Copying a fixed number and giving some back saves a call.
-#[inline(always)]
-pub(in crate::deferred) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
-    match bytes.first_chunk::<24>() {
-        Some(chunk) if len <= chunk.len() => {
-            let end = out.len() + len;
-            out.extend_from_slice(chunk);
-            out.truncate(end);
-        }
-        _ => out.extend_from_slice(&bytes[..len]),
     }
 }
 
@@ -107,7 +94,9 @@ fn convert(spec: Spec, arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
         out.push(b'%');
         return Some(());
     }
-    let (style, word, start) = (read_style(spec, arguments)?, take_word(arguments)?, out.len());
+    let style = read_style(spec, arguments)?;
+    let word = take_word(arguments)?;
+    let start = out.len();
     // Where zeros go, if the conversion is padded with them.
     let zeros_at = match style.conversion {
         b's' => {
@@ -154,86 +143,12 @@ pub(super) fn write_sign(is_negative: bool, flags: u8, out: &mut Vec<u8>) {
     }
 }
 
-/// Appends `value` with zeros ahead, so that there are `least` digits at least, which must not be 0.
-#[inline(always)]
-pub(in crate::deferred) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
-    if value >= 100_000_000 || least > 8 {
-        return write_long_decimal(value, least, out);
-    }
-    // Halves, pairs and digits are divided out side by side in one word, by multiplying with reciprocals.
-    let halves = (value / 10_000) | ((value % 10_000) << 32);
-    let hundreds = ((halves * 10_486) >> 20) & 0x0000_007f_0000_007f;
-    let pairs = hundreds | ((halves - 100 * hundreds) << 16);
-    let tens = ((pairs * 103) >> 10) & 0x000f_000f_000f_000f;
-    let digits = tens | ((pairs - 10 * tens) << 8);
-    let unwanted = (digits.trailing_zeros() as usize / 8).min(8 - least);
-    let end = out.len() + 8 - unwanted;
-    out.extend_from_slice(&((digits | u64::from_le_bytes([b'0'; 8])) >> (8 * unwanted)).to_le_bytes());
-    out.truncate(end);
-}
-
-#[inline(never)]
-fn write_long_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
-    Digits::decimal(value).write(least, out);
-}
-
-/// Digits that end at `END` of a buffer of zero digits, which is long enough for `push_short` from any of them.
-struct Digits {
-    buffer: [u8; 48],
-    start: usize,
-}
-
-impl Digits {
-    const END: usize = 24;
-
-    #[inline(always)]
-    fn decimal(mut value: u64) -> Self {
-        let (mut buffer, mut start) = ([b'0'; 48], Self::END);
-        while value >= 10 {
-            let pair = (value % 100) as u8;
-            value /= 100;
-            start -= 2;
-            buffer[start..start + 2].copy_from_slice(&[b'0' + pair / 10, b'0' + pair % 10]);
-        }
-        if value > 0 {
-            start -= 1;
-            buffer[start] = b'0' + value as u8;
-        }
-        Self { buffer, start }
-    }
-
-    fn in_power_of_two(mut value: u64, shift: u32, alphabet: &[u8; 16]) -> Self {
-        let (mut buffer, mut start) = ([b'0'; 48], Self::END);
-        while value > 0 {
-            start -= 1;
-            buffer[start] = alphabet[(value & ((1 << shift) - 1)) as usize];
-            value >>= shift;
-        }
-        Self { buffer, start }
-    }
-
-    /// 0 has no digits.
-    #[inline(always)]
-    fn len(&self) -> usize {
-        Self::END - self.start
-    }
-
-    /// Appends them with zeros ahead, so that there are `least` at least.
-    #[inline(always)]
-    fn write(&self, least: usize, out: &mut Vec<u8>) {
-        if least > Self::END {
-            out.resize(out.len() + least - Self::END, b'0');
-        }
-        let len = self.len().max(least.min(Self::END));
-        push_short(out, &self.buffer[Self::END - len..], len);
-    }
-}
-
-/// Returns where zeros would pad it.
+/// Appends an integer, and returns where zeros would go to pad it, unless it has a precision.
 #[inline(always)]
 fn write_integer(word: u64, bits: u8, style: Style, out: &mut Vec<u8>) -> Option<usize> {
     let unused_bits = 64 - u32::from(bits);
-    let (unsigned, signed) = (word << unused_bits >> unused_bits, ((word << unused_bits) as i64) >> unused_bits);
+    let unsigned = word << unused_bits >> unused_bits;
+    let signed = ((word << unused_bits) as i64) >> unused_bits;
     let is_alternate = style.flags & ALTERNATE != 0;
     let mut least = style.precision.unwrap_or(1);
     let digits = match style.conversion {

@@ -41,7 +41,8 @@ fn read_amount(format: &[u8], at: &mut usize) -> Option<Amount> {
         *at += 1;
         return Some(Amount::Argument);
     }
-    let (start, mut value) = (*at, 0);
+    let start = *at;
+    let mut value = 0;
     while let digit @ b'0'..=b'9' = byte_at(format, *at) {
         value = Some(value * 10 + u16::from(digit - b'0')).filter(|&value| value <= MAX_AMOUNT)?;
         *at += 1;

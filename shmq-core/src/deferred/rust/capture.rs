@@ -11,7 +11,7 @@ use super::value::Value;
 
 /// An argument's value, and that which `{:x}` and the like print: a negative number's two's complement.
 #[derive(Clone, Copy)]
-pub struct Captured<'a> {
+pub struct CapturedValue<'a> {
     value: Value<'a>,
     as_bits: Value<'a>,
 }
@@ -19,17 +19,17 @@ pub struct Captured<'a> {
 /// A type whose text a reader can make.
 pub trait Deferrable {
     /// What there is to store of it.
-    fn capture(&self) -> Captured<'_>;
+    fn capture(&self) -> CapturedValue<'_>;
 }
 
 macro_rules! deferrable {
     ($($kind:ty: |$this:ident| $value:expr $(, $as_bits:expr)?;)*) => {$(
         impl Deferrable for $kind {
             #[inline(always)]
-            fn capture(&self) -> Captured<'_> {
+            fn capture(&self) -> CapturedValue<'_> {
                 let $this = self;
-                let captured = Captured { value: $value, as_bits: $value };
-                $(let captured = Captured { as_bits: $as_bits, ..captured };)?
+                let captured = CapturedValue { value: $value, as_bits: $value };
+                $(let captured = CapturedValue { as_bits: $as_bits, ..captured };)?
                 captured
             }
         }
@@ -62,7 +62,7 @@ macro_rules! deferrable_behind {
     ($($pointer:ty),*) => {$(
         impl<T: Deferrable + ?Sized> Deferrable for $pointer {
             #[inline(always)]
-            fn capture(&self) -> Captured<'_> {
+            fn capture(&self) -> CapturedValue<'_> {
                 (**self).capture()
             }
         }
@@ -78,12 +78,12 @@ pub struct Probe<'a, T: ?Sized>(pub &'a T);
 /// See [`Probe`].
 pub trait ProbeDeferrable<'a> {
     /// Always `Some`.
-    fn shmq_value(&self) -> Option<Captured<'a>>;
+    fn shmq_value(&self) -> Option<CapturedValue<'a>>;
 }
 
 impl<'a, T: Deferrable + ?Sized> ProbeDeferrable<'a> for Probe<'a, T> {
     #[inline(always)]
-    fn shmq_value(&self) -> Option<Captured<'a>> {
+    fn shmq_value(&self) -> Option<CapturedValue<'a>> {
         Some(self.0.capture())
     }
 }
@@ -92,7 +92,7 @@ impl<'a, T: Deferrable + ?Sized> ProbeDeferrable<'a> for Probe<'a, T> {
 pub trait ProbeOther {
     /// Always `None`.
     #[inline(always)]
-    fn shmq_value(&self) -> Option<Captured<'static>> {
+    fn shmq_value(&self) -> Option<CapturedValue<'static>> {
         None
     }
 }
@@ -110,8 +110,9 @@ pub struct Argument<'a> {
 impl<'a> Argument<'a> {
     /// `None` if it cannot be deferred.
     #[inline(always)]
-    pub fn new(captured: Option<Captured<'a>>, spec: Option<Spec<'_>>) -> Option<Self> {
-        let (Captured { value, as_bits }, spec) = (captured?, spec?);
+    pub fn new(captured: Option<CapturedValue<'a>>, spec: Option<Spec<'_>>) -> Option<Self> {
+        let CapturedValue { value, as_bits } = captured?;
+        let spec = spec?;
         let (value, bits_a_digit) = match (spec.notation, value) {
             // What is escaped depends on the release of Unicode, and the reader's may be another.
             (Notation::Debug, Value::Char(_) | Value::Text(_)) => return None,

@@ -5,14 +5,15 @@ use std::io::Write;
 
 use super::spec::{Align, Notation, Spec};
 use super::value::Value;
-use crate::deferred::printf::{push_short, write_decimal, write_fixed};
+use crate::deferred::digits::{push_short, write_decimal};
+use crate::deferred::printf::write_fixed;
+use crate::deferred::split_format;
 
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// placeholder that makes no sense or lacks its argument, the rest of the format is given as it is.
 pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>) {
-    // SAFETY: `strnlen` reads no byte beyond the limit.
-    let format_len = unsafe { libc::strnlen(encoded.as_ptr().cast(), encoded.len()) };
-    let (mut format, mut arguments) = (&encoded[..format_len], encoded.get(format_len + 1..).unwrap_or_default());
+    let (mut format, mut arguments) = split_format(encoded);
+    let format_len = format.len();
     while !format.is_empty() && out.len() < end {
         let text_len = format.iter().position(|byte| matches!(byte, b'{' | b'}')).unwrap_or(format.len());
         push_short(out, &encoded[format_len - format.len()..], text_len);
@@ -132,7 +133,7 @@ fn pad(spec: &Spec<'_>, start: usize, digits_at: Option<usize>, out: &mut Vec<u8
     };
     match fill {
         [byte] => out.resize(out.len() + missing, *byte),
-        _ => (0..missing).for_each(|_| out.extend_from_slice(fill)),
+        _ => out.extend(std::iter::repeat_n(fill, missing).flatten()),
     }
     out[at..].rotate_right(before * fill.len());
 }
@@ -143,7 +144,8 @@ mod tests {
     use crate::deferred::ALLOWANCE;
 
     fn rendered(pieces: &[&[u8]]) -> Vec<u8> {
-        let (encoded, mut out) = (pieces.concat(), Vec::new());
+        let encoded = pieces.concat();
+        let mut out = Vec::new();
         render(&encoded, encoded.len() + ALLOWANCE, &mut out);
         out
     }

@@ -83,12 +83,14 @@ impl<'a> Spec<'a> {
             self.fill = fill;
             *rest = rest.split_at(fill_len).1;
         }
-        (self.align, *rest) = match *rest {
+        let (align, after) = match *rest {
             [b'<', after @ ..] => (Some(Align::Left), after),
             [b'^', after @ ..] => (Some(Align::Centre), after),
             [b'>', after @ ..] => (Some(Align::Right), after),
             all => (None, all),
         };
+        self.align = align;
+        *rest = after;
     }
 }
 

@@ -31,7 +31,8 @@ static STATE: OnceLock<State> = OnceLock::new();
 fn append(who: Churner, patience: Duration, buffer: &mut Vec<u8>) {
     let State { tally, producer, first_writer, .. } = STATE.get().unwrap();
     let writer = first_writer + who as u32;
-    let (number, when_full) = (tally.accepted(writer), WhenFull::KeepAfter(patience));
+    let number = tally.accepted(writer);
+    let when_full = WhenFull::KeepAfter(patience);
     script::compose(writer, number, buffer);
     tally.count(writer, 1, || match number % 2 {
         0 => producer.append_all([&buffer[..]], when_full),
@@ -47,7 +48,8 @@ fn append_a_few(who: Churner) {
 }
 
 extern "C" fn on_signal(_: libc::c_int) {
-    let (errno, state) = (Errno::last_raw(), STATE.get().unwrap());
+    let errno = Errno::last_raw();
+    let state = STATE.get().unwrap();
     let is_child = getpid() != state.master;
     if let Ok(mut buffer) = state.buffers[usize::from(is_child)].try_lock() {
         append(if is_child { Churner::ChildHandler } else { Churner::Handler }, Duration::ZERO, &mut buffer);
@@ -56,7 +58,7 @@ extern "C" fn on_signal(_: libc::c_int) {
 }
 
 /// Lets up to 200 µs pass. A sleep would be too coarse.
-fn dawdle() {
+fn spin_briefly() {
     let end = Instant::now() + Duration::from_nanos(fastrand::u64(..200_000));
     while Instant::now() < end {
         std::hint::spin_loop();
@@ -66,7 +68,7 @@ fn dawdle() {
 /// Runs a thread that appends and exits, and signals it at some moment of its life.
 fn run_thread() {
     let thread = std::thread::spawn(|| append_a_few(Churner::Thread));
-    dawdle();
+    spin_briefly();
     // SAFETY: the thread has not been joined, so its id is valid.
     unsafe { libc::pthread_kill(thread.as_pthread_t(), libc::SIGALRM) };
     append_a_few(Churner::Master);
@@ -94,7 +96,7 @@ fn run_child(master: Pid) {
             std::process::exit(0);
         }
         ForkResult::Parent { child } => {
-            dawdle();
+            spin_briefly();
             kill(child, Signal::SIGALRM).unwrap();
             append_a_few(Churner::Master);
             assert_eq!(waitpid(child, None).unwrap(), WaitStatus::Exited(child, 0));

@@ -30,7 +30,9 @@ pub fn print(path: &Path) {
     for _ in std::io::stdin().lines().map(drop).chain([()]) {
         let limit = Limit::entries(usize::MAX).before(consumer.mark().unwrap());
         let batch = consumer.take(limit).unwrap();
-        batch.records().for_each(|record| println!("{} {}", record.unix_nanos(), record.message().escape_ascii()));
+        for record in batch.records() {
+            println!("{} {}", record.unix_nanos(), record.message().escape_ascii());
+        }
         batch.ack();
     }
 }
@@ -38,7 +40,8 @@ pub fn print(path: &Path) {
 /// Reads on after a line of input, by when the file is truncated, and prints the errors.
 pub fn outlive_truncation(path: &Path) {
     shmq_core::survive_truncation();
-    let (mut consumer, inspector) = (Queue::open(path).unwrap().consumer().unwrap(), Inspector::open(path).unwrap());
+    let mut consumer = Queue::open(path).unwrap().consumer().unwrap();
+    let inspector = Inspector::open(path).unwrap();
     println!("open");
     std::io::stdin().lines().next();
     println!("{}", consumer.take(Limit::entries(usize::MAX)).map(drop).unwrap_err());

@@ -11,7 +11,9 @@ fn chain<'a>(arena: Arena<'a>, numbers: &mut std::ops::Range<u64>) -> Option<Cha
     let len = numbers.start as usize % 3 + 1;
     let mut nodes = numbers.take(len).map(|number| nodes::fill(arena, number));
     let mut chain = Chain::new(arena, nodes.next()?).unwrap();
-    nodes.for_each(|node| chain.push(node).unwrap());
+    for node in nodes {
+        chain.push(node).unwrap();
+    }
     Some(chain)
 }
 
@@ -20,11 +22,16 @@ pub fn append(path: &Path, first: u64, count: u64) {
     let mut map = nodes::map(path);
     println!("{:p}", map.as_ptr());
     let arena = Arena::from_mmap(&mut map);
-    let (list, mut numbers) = (MpscList::at(arena, 0).unwrap(), first..first + count);
+    let list = MpscList::at(arena, 0).unwrap();
+    let mut numbers = first..first + count;
     while let Some(number) = numbers.next() {
         list.append(nodes::fill(arena, number)).unwrap();
-        chain(arena, &mut numbers).map(|chain| list.append_chain(chain));
-        chain(arena, &mut numbers).into_iter().for_each(|chain| list.exchange(chain).link());
+        if let Some(chain) = chain(arena, &mut numbers) {
+            list.append_chain(chain);
+        }
+        if let Some(chain) = chain(arena, &mut numbers) {
+            list.exchange(chain).link();
+        }
     }
 }
 
@@ -44,10 +51,13 @@ pub fn half_append(path: &Path, number: u64) {
 pub fn add(path: &Path, first: u64, count: u64) {
     let mut map = nodes::map(path);
     let arena = Arena::from_mmap(&mut map);
-    let (stack, mut numbers) = (Stack::at(arena, STACK).unwrap(), first..first + count);
+    let stack = Stack::at(arena, STACK).unwrap();
+    let mut numbers = first..first + count;
     while let Some(number) = numbers.next() {
         stack.add(nodes::fill(arena, number)).unwrap();
-        chain(arena, &mut numbers).map(|chain| stack.add_chain(chain).unwrap());
+        if let Some(chain) = chain(arena, &mut numbers) {
+            stack.add_chain(chain).unwrap();
+        }
     }
 }
 

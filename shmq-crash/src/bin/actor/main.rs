@@ -32,15 +32,16 @@ fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     let [role, queue, rest @ ..] = &arguments[..] else { panic!("usage: actor ROLE QUEUE [ARGUMENT...]") };
-    let (queue, number) = (Path::new(queue), |text: &str| text.parse::<u32>().unwrap());
+    let queue = Path::new(queue);
+    let number = |text: &str| text.parse::<u32>().unwrap();
     match (*role, rest) {
         ("produce", [writer]) => producing::in_rounds(queue, number(writer), is_wanted()),
         ("stream", [writer]) => producing::without_pause(queue, number(writer), is_wanted()),
         ("churn", [first_writer]) => churning::churn(queue, number(first_writer), is_wanted()),
         ("say", words) => producing::say(queue, words),
         ("flood", []) => producing::flood(queue, is_wanted()),
-        ("relay", [turns]) => producing::relay(queue, number(turns)),
-        ("brood", [children, end]) => producing::brood(queue, number(children), *end == "killed"),
+        ("pass-token", [turns]) => producing::pass_token(queue, number(turns)),
+        ("children", [children, end]) => producing::run_children(queue, number(children), *end == "killed"),
         ("consume", []) => consuming::with_checkpoints(queue, is_wanted()),
         ("print", []) => consuming::print(queue),
         ("reclaim", []) => Queue::open(queue).unwrap().consumer().unwrap().reclaim().unwrap(),

@@ -29,7 +29,8 @@ pub fn in_rounds(path: &Path, writer: u32, is_wanted: impl Fn() -> bool) {
 
 /// Appends nearly all the time, so that a signal is likely to land inside an append.
 pub fn without_pause(path: &Path, writer: u32, is_wanted: impl Fn() -> bool) {
-    let (tally, mut producer) = (Tally::beside(path), Queue::open(path).unwrap().producer("stream").unwrap());
+    let tally = Tally::beside(path);
+    let mut producer = Queue::open(path).unwrap().producer("stream").unwrap();
     let mut record = Vec::new();
     while is_wanted() {
         tally.append_next(writer, &mut producer);
@@ -43,7 +44,9 @@ pub fn without_pause(path: &Path, writer: u32, is_wanted: impl Fn() -> bool) {
 /// Appends `words`, and then each line of its input, which it echoes once it is appended.
 pub fn say(path: &Path, words: &[&str]) {
     let mut producer = Queue::open(path).unwrap().producer("speaker").unwrap();
-    words.iter().for_each(|word| producer.append(word.as_bytes()).unwrap());
+    for word in words.iter() {
+        producer.append(word.as_bytes()).unwrap();
+    }
     for line in std::io::stdin().lock().lines().map(Result::unwrap) {
         producer.append(line.as_bytes()).unwrap();
         println!("{line}");
@@ -53,7 +56,8 @@ pub fn say(path: &Path, words: &[&str]) {
 /// Appends whether or not there is room, and prints how many were accepted and how many refused.
 pub fn flood(path: &Path, is_wanted: impl Fn() -> bool) {
     let mut producer = Queue::open(path).unwrap().producer("flooder").unwrap();
-    let (mut accepted, mut refused) = (0_u64, 0_u64);
+    let mut accepted = 0_u64;
+    let mut refused = 0_u64;
     while is_wanted() {
         match producer.append(&[b'f'; 200]) {
             Ok(()) => accepted += 1,
@@ -66,8 +70,8 @@ pub fn flood(path: &Path, is_wanted: impl Fn() -> bool) {
 }
 
 /// Each time that the token comes in: appends its number, and passes it on.
-pub fn relay(path: &Path, turns: u32) {
-    let mut producer = Queue::open(path).unwrap().producer("relay").unwrap();
+pub fn pass_token(path: &Path, turns: u32) {
+    let mut producer = Queue::open(path).unwrap().producer("pass-token").unwrap();
     let mut token = [0; 8];
     for _ in 0..turns {
         std::io::stdin().read_exact(&mut token).unwrap();
@@ -78,7 +82,7 @@ pub fn relay(path: &Path, turns: u32) {
 }
 
 /// Runs children one after another. Each opens the queue, appends its pid, and ends unclosed.
-pub fn brood(path: &Path, children: u32, are_killed: bool) {
+pub fn run_children(path: &Path, children: u32, are_killed: bool) {
     for _ in 0..children {
         // SAFETY: this process has one thread.
         match unsafe { fork() }.unwrap() {

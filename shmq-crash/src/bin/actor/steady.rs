@@ -37,13 +37,15 @@ fn mark() {
 /// accepted and the allocations made.
 pub fn stream(path: &Path) {
     let queue = Queue::open(path).unwrap();
-    let (mut own, shared) = (queue.producer("steady").unwrap(), queue.shared_producer("steady").unwrap());
+    let mut own = queue.producer("steady").unwrap();
+    let shared = queue.shared_producer("steady").unwrap();
     shared.append(b"a thread's first append may set things up").unwrap();
     nix::sys::ptrace::traceme().unwrap();
     mark();
     std::hint::black_box(std::time::Instant::now());
     mark();
-    let (before, mut accepted) = (ALLOCATIONS.load(Relaxed), 0);
+    let before = ALLOCATIONS.load(Relaxed);
+    let mut accepted = 0;
     for round in 0..100_000 {
         let outcomes = [
             own.append(&[1; 20_000][..if round % 100 == 0 { 20_000 } else { 64 }]),

@@ -77,7 +77,8 @@ extern "C" fn on_signal(_: libc::c_int) {
 
 /// Has `append` append `records` records of `len` bytes between two marks.
 fn trace_append(records: usize, len: usize, append: impl FnOnce(&[u8]) -> Result<(), AppendError>) {
-    let (journal, mut buffer) = (journal(), [0; LONG]);
+    let journal = journal();
+    let mut buffer = [0; LONG];
     await_tracer();
     let begun = journal.begin(records, len, &mut buffer);
     mark();
@@ -241,7 +242,9 @@ pub fn live(stretch: Stretch, path: &Path, journal: Journal) -> ! {
     report("grown");
 
     CLOSING.call_once(|| ());
-    threads.into_iter().for_each(Thread::join);
+    for thread in threads {
+        thread.join();
+    }
     drop(own);
     SHARED.write().unwrap().take();
     report("closed");

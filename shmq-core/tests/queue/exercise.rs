@@ -6,7 +6,7 @@ use shmq_core::internal::{HistoryWriter, LogReader};
 use shmq_core::{Entries, Entry, Inspector, Limit, Options, Order, Queue};
 
 /// Writes a small queue with several lanes, acknowledged and pinned records, fields and drops.
-pub fn lived_in(path: &Path, order: Order) {
+pub fn create_used(path: &Path, order: Order) {
     let queue = Queue::create(path, &Options::new().size(64 << 10).producers(6).order(order)).unwrap();
     let mut producers = ["a", "b", "c", "d"].map(|tag| queue.producer(tag).unwrap());
     for turn in 0..60 {
@@ -24,7 +24,8 @@ pub fn lived_in(path: &Path, order: Order) {
 fn read(entries: Entries<'_>) -> usize {
     let look = |entry| match entry {
         Entry::Record(record) => {
-            (record.time(), record.message().len() + record.fields().count(), record.origin().tag()).1
+            std::hint::black_box((record.time(), record.origin().tag()));
+            record.message().len() + record.fields().count()
         }
         Entry::Loss(loss) => loss.origin().tag().len(),
     };
@@ -38,7 +39,8 @@ fn to_the_end(mut round: impl FnMut() -> usize) {
 
 /// Inspects, drains and appends. Returns whether a record then gets through, if the file opens.
 pub fn survive(path: &Path) -> Option<bool> {
-    let (inspector, queue) = (Inspector::open(path).ok()?, Queue::open(path).ok()?);
+    let inspector = Inspector::open(path).ok()?;
+    let queue = Queue::open(path).ok()?;
     inspector.status().unwrap();
     inspector.check().unwrap();
     let mut peek = inspector.peek();
@@ -47,8 +49,13 @@ pub fn survive(path: &Path) -> Option<bool> {
     let mut consumer = queue.consumer().unwrap();
     let mut arrived = false;
     for _ in 0..3 {
-        let _ = early.as_mut().map(|early| (early.append(&[0; 3000]), early.reserve(9).map(|room| room.commit())));
-        let _ = queue.producer("late").map(|mut late| late.append(b"still works"));
+        if let Ok(early) = &mut early {
+            let _ = early.append(&[0; 3000]);
+            let _ = early.reserve(9).and_then(|room| room.commit());
+        }
+        if let Ok(mut late) = queue.producer("late") {
+            let _ = late.append(b"still works");
+        }
         consumer.mark().unwrap();
         to_the_end(|| {
             let mut batch = consumer.take(Limit::bytes(4000)).unwrap();
@@ -83,14 +90,16 @@ fn overflow(queue: &Queue, history: &mut HistoryWriter) -> Result<(), shmq_core:
     for _ in 0..4 {
         keep(queue, history)?;
         let mut producer = queue.producer("filler").unwrap();
-        (0..100).for_each(|turn| producer.append(&[b'h'; 400][..4 * turn]).unwrap());
+        for turn in 0..100 {
+            producer.append(&[b'h'; 400][..4 * turn]).unwrap();
+        }
     }
     Ok(())
 }
 
 /// Writes a small queue with pending records, and beside it a history of 64 KiB that has discarded some.
-pub fn lived_in_with_history(path: &Path, order: Order) {
-    lived_in(path, order);
+pub fn create_used_with_history(path: &Path, order: Order) {
+    create_used(path, order);
     let queue = Queue::open(path).unwrap();
     overflow(&queue, &mut HistoryWriter::create(&queue, 64 << 10, None).unwrap()).unwrap();
 }
@@ -99,7 +108,8 @@ pub fn lived_in_with_history(path: &Path, order: Order) {
 pub fn survive_history(path: &Path) -> bool {
     let queue = Queue::open(path).unwrap();
     queue.producer("late").unwrap().append(b"still shows").unwrap();
-    let (mut reader, mut is_shown) = (LogReader::open(path).unwrap(), false);
+    let mut reader = LogReader::open(path).unwrap();
+    let mut is_shown = false;
     reader.extent();
     reader.rewind(|page| page.entries().count() == usize::MAX).unwrap();
     to_the_end(|| {

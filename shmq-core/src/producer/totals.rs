@@ -17,14 +17,14 @@ struct LaneUse {
     left_at: AtomicU64,
 }
 
-pub(super) struct Tally {
+pub(super) struct Totals {
     pub(super) attachment: Arc<Attachment>,
     lanes: Box<[LaneUse]>,
     /// Bits 0 to 47: drops that no held lane accounts for. Above: whose they are, by incarnation.
     other_drops: AtomicU64,
 }
 
-impl Tally {
+impl Totals {
     pub(super) fn new(attachment: &Arc<Attachment>) -> Self {
         let lanes = attachment.region().lanes().iter().map(|_| LaneUse::default()).collect();
         Self { attachment: Arc::clone(attachment), lanes, other_drops: 0.into() }
@@ -32,9 +32,11 @@ impl Tally {
 
     /// Adds to the drops that no held lane accounts for, and returns their number.
     pub(super) fn count_other_drops(&self, records: u64) -> u64 {
-        let (none, seen) = (u64::from(Incarnation::current().id()) << 48, self.other_drops.load(Relaxed));
-        if seen >> 48 != none >> 48 {
-            let _ = self.other_drops.compare_exchange(seen, none, Relaxed, Relaxed);
+        let own_zero = u64::from(Incarnation::current().id()) << 48;
+        let seen = self.other_drops.load(Relaxed);
+        // A forked child finds its parent's count, and starts its own from 0.
+        if seen >> 48 != own_zero >> 48 {
+            let _ = self.other_drops.compare_exchange(seen, own_zero, Relaxed, Relaxed);
         }
         (self.other_drops.fetch_add(records, Relaxed) + records) % (1 << 48)
     }
@@ -61,16 +63,16 @@ impl Tally {
     }
 }
 
-/// A lane of a shared producer's. Its figures go to the tally when it is given back.
+/// A lane of a shared producer's. Its figures go to the totals when it is given back.
 pub(super) struct HeldLane {
     pub(super) producer: Producer,
-    tally: Arc<Tally>,
+    totals: Arc<Totals>,
 }
 
 impl HeldLane {
-    pub(super) fn new(writer: Writer, tally: &Arc<Tally>) -> Self {
-        tally.lanes[writer.index as usize].held_by.store(writer.incarnation.id(), Release);
-        Self { producer: Producer { writer, staging: None }, tally: Arc::clone(tally) }
+    pub(super) fn new(writer: Writer, totals: &Arc<Totals>) -> Self {
+        totals.lanes[writer.index as usize].held_by.store(writer.incarnation.id(), Release);
+        Self { producer: Producer { writer, staging: None }, totals: Arc::clone(totals) }
     }
 }
 
@@ -78,13 +80,14 @@ impl Drop for HeldLane {
     fn drop(&mut self) {
         let writer = &self.producer.writer;
         // In a forked child, this process may have taken the same lane since.
-        let Some(used) = self.tally.lanes.get(writer.index as usize).filter(|_| writer.incarnation.is_current()) else {
+        let Some(used) = self.totals.lanes.get(writer.index as usize).filter(|_| writer.incarnation.is_current())
+        else {
             return;
         };
         if writer.has_appended() {
             used.left_at.store(writer.position(), Relaxed);
         }
         used.held_by.store(0, Release);
-        self.tally.count_other_drops(writer.own_drops());
+        self.totals.count_other_drops(writer.own_drops());
     }
 }

@@ -13,9 +13,9 @@ static CONSUMERS: Mutex<BTreeMap<usize, usize>> = Mutex::new(BTreeMap::new());
 
 /// The right to consume one list, alone or beside others, until it is dropped.
 #[derive(Debug)]
-pub(super) struct Role(usize);
+pub(super) struct ConsumerClaim(usize);
 
-impl Role {
+impl ConsumerClaim {
     pub(super) fn sole(list: &AtomicU64) -> Result<Self, ListError> {
         Self::take(list, |count| (count == 0).then_some(SOLE))
     }
@@ -33,7 +33,7 @@ impl Role {
     }
 }
 
-impl Drop for Role {
+impl Drop for ConsumerClaim {
     fn drop(&mut self) {
         let mut consumers = CONSUMERS.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(count @ 2..SOLE) = consumers.remove(&self.0) {
