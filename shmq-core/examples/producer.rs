@@ -21,5 +21,9 @@ fn produce() -> Result<(), Box<dyn Error>> {
 }
 
 fn main() -> ExitCode {
-    produce().inspect_err(|error| eprintln!("{error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    if let Err(error) = produce() {
+        eprintln!("{error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }

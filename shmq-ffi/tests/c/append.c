@@ -47,7 +47,10 @@ static void pieces_make_one_record_and_a_batch_makes_many(void)
     OK(shmq_appendv(q, parts, 3));
     OK(shmq_append_batch(q, NULL, 0));
     OK(shmq_append_batch(q, parts, 3));
-    EXPECT("onetwo"), EXPECT("one"), EXPECT(""), EXPECT("two");
+    EXPECT("onetwo");
+    EXPECT("one");
+    EXPECT("");
+    EXPECT("two");
     EXPECT_END();
     shmq_close(q);
 }
@@ -166,7 +169,8 @@ static void a_producer_has_its_own_tag_and_outlives_the_handle(void)
     SAME_TEXT(entry->tag, entry->tag_len, "own");
     SAME(entry->level, SHMQ_CRIT);
     expect_field(entry, 0, "k", "v");
-    EXPECT("a"), EXPECT("b");
+    EXPECT("a");
+    EXPECT("b");
     while (shmq_producer_append(p, big, 1000) == 0)
         continue;
     SAME(shmq_producer_dropped(p), 1);

@@ -87,7 +87,9 @@ static inline int run_tests(const struct test *tests, size_t count)
         const pid_t child = spawn();
         if (child == 0) {
             alarm(PATIENCE_MS / 1000 + 30);
-            OK(chdir(folder) || setenv("SHMQ_DIR", folder, 1) || setenv("SHMQ_QUEUE", "q", 1));
+            OK(chdir(folder));
+            OK(setenv("SHMQ_DIR", folder, 1));
+            OK(setenv("SHMQ_QUEUE", "q", 1));
             tests[at].run();
             exit(0);
         }

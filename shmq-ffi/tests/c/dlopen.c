@@ -20,9 +20,11 @@ static void *append_and_linger(void *unused)
 static void a_thread_may_be_older_than_dlopen_and_outlive_dlclose(void)
 {
     pthread_t thread;
-    OK(pthread_barrier_init(&barrier, NULL, 2) || pthread_create(&thread, NULL, append_and_linger, NULL));
+    OK(pthread_barrier_init(&barrier, NULL, 2));
+    OK(pthread_create(&thread, NULL, append_and_linger, NULL));
     CHECK(library = dlopen("libshmq.so.0", RTLD_NOW));
-    OK(LOADED(shmq_create)(NULL, &(shmq_options_t){.size = 1 << 20}) || LOADED(shmq_open)(NULL, NULL, &q));
+    OK(LOADED(shmq_create)(NULL, &(shmq_options_t){.size = 1 << 20}));
+    OK(LOADED(shmq_open)(NULL, NULL, &q));
     pthread_barrier_wait(&barrier);
     pthread_barrier_wait(&barrier);
     LOADED(shmq_close)(q);

@@ -16,7 +16,8 @@ static inline void filter_calls(const int *calls, size_t count, unsigned if_list
         steps[len++] = (struct sock_filter)BPF_STMT(BPF_RET | BPF_K, if_listed);
     }
     steps[len++] = (struct sock_filter)BPF_STMT(BPF_RET | BPF_K, otherwise);
-    OK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) || prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){len, steps}));
+    OK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    OK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){len, steps}));
 }
 
 #endif

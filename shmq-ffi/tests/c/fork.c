@@ -10,16 +10,20 @@ static void a_child_appends_under_its_own_pid_and_leaves_the_parents_lanes_alone
 {
     q = open_new(MiB);
     p = open_producer(q);
-    OK(shmq_append(q, "before", 6) || shmq_producer_append(p, "before", 6));
+    OK(shmq_append(q, "before", 6));
+    OK(shmq_producer_append(p, "before", 6));
     const pid_t child = spawn();
     if (child == 0) {
-        OK(shmq_flush(q, 0) || shmq_append(q, "child", 5) || shmq_producer_append(p, "child", 5));
+        OK(shmq_flush(q, 0));
+        OK(shmq_append(q, "child", 5));
+        OK(shmq_producer_append(p, "child", 5));
         shmq_producer_close(p);
         shmq_close(q);
         _exit(0);
     }
     OK(await(child));
-    OK(shmq_append(q, "after", 5) || shmq_producer_append(p, "after", 5));
+    OK(shmq_append(q, "after", 5));
+    OK(shmq_producer_append(p, "after", 5));
     const char *messages[] = {"before", "before", "child", "child", "after", "after"};
     for (int at = 0; at < 6; at++)
         SAME(EXPECT(messages[at])->pid, at / 2 == 1 ? child : getpid());
@@ -43,7 +47,8 @@ static void a_child_cannot_commit_its_parents_reservation_or_consume(void)
     OK(await(child));
     memcpy(room, "mine", 4);
     OK(shmq_producer_commit(p, SHMQ_INFO, 4));
-    EXPECT("child"), EXPECT("mine");
+    EXPECT("child");
+    EXPECT("mine");
 }
 
 static atomic_int is_over;
@@ -69,12 +74,15 @@ static void a_fork_may_fall_in_the_middle_of_another_threads_calls(void)
         const pid_t child = spawn();
         if (child == 0) {
             shmq_t *own;
-            OK(shmq_append(q, "inherited", 9) || shmq_open(NULL, NULL, &own) || shmq_append(own, "own", 3));
+            OK(shmq_append(q, "inherited", 9));
+            OK(shmq_open(NULL, NULL, &own));
+            OK(shmq_append(own, "own", 3));
             execl("/bin/true", "true", (char *)NULL);
             _exit(1);
         }
         OK(await(child));
-        EXPECT("inherited"), EXPECT("own");
+        EXPECT("inherited");
+        EXPECT("own");
     }
     is_over = 1;
     OK(pthread_join(thread, NULL));
@@ -152,7 +160,8 @@ static void *append_one(void *message)
 static void append_in_a_new_thread(char *message)
 {
     pthread_t thread;
-    OK(pthread_create(&thread, NULL, append_one, message) || pthread_join(thread, NULL));
+    OK(pthread_create(&thread, NULL, append_one, message));
+    OK(pthread_join(thread, NULL));
 }
 
 /* A child that wrongly counts as sharing its parent's lease leaves its pid on a lane. Once another
@@ -232,7 +241,8 @@ static void another_librarys_fork_handler_may_append(void)
 static void open_and_append(void)
 {
     shmq_t *own;
-    OK(shmq_open(NULL, NULL, &own) || shmq_append(own, "handler", 7));
+    OK(shmq_open(NULL, NULL, &own));
+    OK(shmq_append(own, "handler", 7));
     shmq_close(own);
 }
 
@@ -244,16 +254,21 @@ static void another_librarys_fork_handlers_may_open_a_queue(void)
     if (child == 0)
         _exit(0);
     OK(await(child));
-    EXPECT("handler"), EXPECT("handler"), EXPECT("handler");
+    EXPECT("handler");
+    EXPECT("handler");
+    EXPECT("handler");
 }
 
 static void a_fork_leaves_the_signal_mask_as_it_was(void)
 {
     sigset_t mask;
     q = open_new(MiB);
-    OK(sigemptyset(&mask) || sigaddset(&mask, SIGUSR2) || pthread_sigmask(SIG_SETMASK, &mask, NULL));
+    OK(sigemptyset(&mask));
+    OK(sigaddset(&mask, SIGUSR2));
+    OK(pthread_sigmask(SIG_SETMASK, &mask, NULL));
     const pid_t child = spawn();
-    OK(shmq_append(q, "x", 1) || pthread_sigmask(SIG_SETMASK, NULL, &mask));
+    OK(shmq_append(q, "x", 1));
+    OK(pthread_sigmask(SIG_SETMASK, NULL, &mask));
     for (int number = 1; number < NSIG; number++)
         SAME(sigismember(&mask, number) == 1, number == SIGUSR2);
     if (child == 0)
@@ -272,12 +287,14 @@ static void children_signalled_as_they_are_born_cost_nobody_a_record(void)
             append_in_a_new_thread("thread");
             left_open = open_producer(q);
             /* From here on the signal does not land in the middle of the exit. */
-            OK(sigfillset(&mask) || pthread_sigmask(SIG_BLOCK, &mask, NULL));
+            OK(sigfillset(&mask));
+            OK(pthread_sigmask(SIG_BLOCK, &mask, NULL));
             _exit(0);
         }
         for (volatile int spins = turn % 200 * 300; spins > 0; spins--)
             continue;
-        OK(kill(child, SIGUSR1) || await(child));
+        OK(kill(child, SIGUSR1));
+        OK(await(child));
         int from_threads = 0;
         for (const shmq_entry_t *entry; (entry = next_within(0));) {
             SAME(entry->pid, child);

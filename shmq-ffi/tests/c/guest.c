@@ -57,7 +57,8 @@ static void it_starts_no_thread_keeps_no_descriptor_handles_no_signal_and_prints
     const int descriptors = count_entries("/proc/self/fd"), threads = count_entries("/proc/self/task");
     for (int number = 1; number < NSIG; number++)
         sigaction(number, NULL, &before[number]);
-    dup2(output, 1), dup2(output, 2);
+    dup2(output, 1);
+    dup2(output, 2);
     use_the_library();
     dup2(report, 1);
     /* On overlayfs only a descriptor keeps a lock. */
@@ -70,7 +71,8 @@ static void it_starts_no_thread_keeps_no_descriptor_handles_no_signal_and_prints
         sigaction(number, NULL, &after[number]);
         CHECK(before[number].sa_handler == after[number].sa_handler);
     }
-    OK(fstat(output, &printed) || printed.st_size);
+    OK(fstat(output, &printed));
+    OK(printed.st_size);
 }
 
 static void *append_numbers(void *writer)
@@ -107,7 +109,8 @@ static void *leave_exit_handlers(void *appends_first)
 {
     if (appends_first)
         OK(shmq_append(q, "running", 7));
-    OK(pthread_setspecific(keys[0], "early") || pthread_setspecific(keys[1], "late"));
+    OK(pthread_setspecific(keys[0], "early"));
+    OK(pthread_setspecific(keys[1], "late"));
     return NULL;
 }
 
@@ -121,7 +124,8 @@ static void thread_exit_handlers_append_before_and_after_the_librarys_own(void)
         OK(pthread_create(&thread, NULL, leave_exit_handlers, turn % 2 ? q : NULL) || pthread_join(thread, NULL));
         if (turn % 2)
             EXPECT("running");
-        EXPECT("early"), EXPECT("late");
+        EXPECT("early");
+        EXPECT("late");
     }
     expect_free_lanes(q, LANES);
 }
@@ -130,7 +134,8 @@ static void append_at_exit(void)
 {
     shmq_t *late;
     OK(shmq_append(q, "atexit", 6));
-    OK(shmq_open(NULL, NULL, &late) || shmq_append(late, "opened at exit", 14));
+    OK(shmq_open(NULL, NULL, &late));
+    OK(shmq_append(late, "opened at exit", 14));
     shmq_close(late);
 }
 
@@ -147,12 +152,17 @@ static void process_exit_handlers_append(void)
     create_queue(MiB);
     const pid_t child = spawn();
     if (child == 0) {
-        OK(atexit(append_at_exit) || shmq_open(NULL, NULL, &q) || shmq_append(q, "main", 4));
+        OK(atexit(append_at_exit));
+        OK(shmq_open(NULL, NULL, &q));
+        OK(shmq_append(q, "main", 4));
         appends_in_destructor = 1;
         exit(0);
     }
     OK(await(child));
-    EXPECT("main"), EXPECT("atexit"), EXPECT("opened at exit"), EXPECT("destructor");
+    EXPECT("main");
+    EXPECT("atexit");
+    EXPECT("opened at exit");
+    EXPECT("destructor");
 }
 
 static atomic_int handled;
@@ -211,7 +221,8 @@ static void the_host_may_close_and_reuse_every_descriptor(void)
     }
     OK(await(child));
     OK(shmq_append(q, "after", 5));
-    EXPECT("child"), EXPECT("after");
+    EXPECT("child");
+    EXPECT("after");
     shmq_consumer_close(consumer());
     shmq_close(q);
     for (int fd = 3; fd < 20; fd++)
@@ -221,7 +232,8 @@ static void the_host_may_close_and_reuse_every_descriptor(void)
 static void *open_while_cancelled(void *unused)
 {
     OK(pthread_cancel(pthread_self()));
-    OK(shmq_open(NULL, NULL, &q) || shmq_append(q, "cancelled", 9));
+    OK(shmq_open(NULL, NULL, &q));
+    OK(shmq_append(q, "cancelled", 9));
     SAME(shmq_flush(q, 1), -ETIMEDOUT);
     pthread_testcancel();
     return unused;
@@ -232,7 +244,8 @@ static void cancellation_waits_until_a_call_has_returned(void)
     pthread_t thread;
     void *result;
     create_queue(MiB);
-    OK(pthread_create(&thread, NULL, open_while_cancelled, NULL) || pthread_join(thread, &result));
+    OK(pthread_create(&thread, NULL, open_while_cancelled, NULL));
+    OK(pthread_join(thread, &result));
     CHECK(result == PTHREAD_CANCELED);
     EXPECT("cancelled");
     expect_free_lanes(q, LANES);

@@ -37,14 +37,16 @@ static void a_producer_keeps_lanes_taken_before_and_after_it_closed_them_until_i
         closefrom(3);
         OK(shmq_append(q, "first", 5));
         stop_until_continued();
-        OK(shmq_producer_append(p, "second", 6) || shmq_append(q, "third", 5));
+        OK(shmq_producer_append(p, "second", 6));
+        OK(shmq_append(q, "third", 5));
         _exit(0);
     }
     stopped(child);
     EXPECT("first");
     expect_exactly_free_lanes(LANES - 2);
     OK(kill(child, SIGCONT));
-    EXPECT("second"), EXPECT("third");
+    EXPECT("second");
+    EXPECT("third");
     /* Nobody has waited for it yet, as under a first process that reaps nothing. */
     OK(waitid(P_PID, (id_t)child, &(siginfo_t){0}, WEXITED | WNOWAIT));
     expect_free_lanes(q, LANES);
@@ -56,7 +58,8 @@ static void a_daemon_that_can_no_longer_open_the_file_outlives_its_parent(void)
     q = open_new(MiB);
     const pid_t parent = spawn();
     if (parent == 0) {
-        OK(shmq_append(q, "parent", 6) || rename("q", "hidden"));
+        OK(shmq_append(q, "parent", 6));
+        OK(rename("q", "hidden"));
         const pid_t daemon = fork();
         if (daemon != 0)
             _exit(daemon < 0);
@@ -65,7 +68,8 @@ static void a_daemon_that_can_no_longer_open_the_file_outlives_its_parent(void)
         OK(shmq_append(q, "daemon", 6));
         pause();
     }
-    OK(await(parent) || rename("hidden", "q"));
+    OK(await(parent));
+    OK(rename("hidden", "q"));
     EXPECT("parent");
     const pid_t daemon = (pid_t)EXPECT("daemon")->pid;
     int lanes = 0;
@@ -140,7 +144,9 @@ static void a_copy_of_a_served_queue_can_be_drained(void)
         stop_until_continued();
     }
     stopped(child);
-    OK(system("cp q copy") || shmq_consumer_open("copy", &of_copy) || kill(child, SIGKILL));
+    OK(system("cp q copy"));
+    OK(shmq_consumer_open("copy", &of_copy));
+    OK(kill(child, SIGKILL));
     SAME(await(child), SIGKILL);
 }
 

@@ -202,10 +202,13 @@ static void the_format_and_strings_may_change_after_the_call(void)
     char format[] = "%s and %d", name[] = "alice";
     q = open_new(MiB);
     OK(shmq_logf(q, SHMQ_INFO, format, name, 1));
-    strcpy(format, "%d or %s"), strcpy(name, "bob");
+    strcpy(format, "%d or %s");
+    strcpy(name, "bob");
     OK(shmq_logf(q, SHMQ_INFO, format, 2, name));
-    memset(format, 0, sizeof format), memset(name, 0, sizeof name);
-    EXPECT("alice and 1"), EXPECT("2 or bob");
+    memset(format, 0, sizeof format);
+    memset(name, 0, sizeof name);
+    EXPECT("alice and 1");
+    EXPECT("2 or bob");
 }
 
 static void a_precision_bounds_what_is_read(void)
@@ -237,7 +240,8 @@ static void the_macro_evaluates_each_argument_once_and_gives_the_result(void)
     OK(SHMQ_LOG((calls[0]++, q), (calls[1]++, SHMQ_INFO), "%d", ++calls[2]));
     OK(SHMQ_LOG((calls[0]++, q), (calls[1]++, SHMQ_INFO), "%1$d", ++calls[2]));
     CHECK(calls[0] == 2 && calls[1] == 2 && calls[2] == 2);
-    EXPECT("1"), EXPECT("2");
+    EXPECT("1");
+    EXPECT("2");
     SAME(SHMQ_LOG(NULL, SHMQ_INFO, "no queue"), -EINVAL);
     SAME(SHMQ_LOG(q, 8, "no level"), -EINVAL);
     errno = EDOM;
@@ -272,7 +276,8 @@ static void one_call_site_serves_a_signal_handler_that_interrupts_it(void)
     q = open_new(32 * MiB);
     log_from("main", logged++);
     signal(SIGUSR1, log_from_handler);
-    OK(timer_create(CLOCK_MONOTONIC, &event, &timer) || timer_settime(timer, 0, &period, NULL));
+    OK(timer_create(CLOCK_MONOTONIC, &event, &timer));
+    OK(timer_settime(timer, 0, &period, NULL));
     while (handled < 200) {
         if (logged < rounds(100000))
             log_from("main", logged++);

@@ -23,7 +23,8 @@ static void options_shape_the_queue(void)
     SAME_TEXT(entry->tag, entry->tag_len, program_invocation_short_name);
     shmq_close(q);
 
-    OK(shmq_create("usual", NULL) || stat("usual", &file));
+    OK(shmq_create("usual", NULL));
+    OK(stat("usual", &file));
     CHECK(file.st_size == 32 * MiB && (file.st_mode & 0777) == 0660);
     SAME(shmq_create("other", &(shmq_options_t){.flags = 4}), -EINVAL);
     SAME(shmq_create("other", &(shmq_options_t){.reserved = {0, 0, 0, 1}}), -EINVAL);
@@ -63,7 +64,8 @@ static void a_long_program_name_is_cut_to_a_tag(void)
     shmq_t *q;
     program_invocation_short_name = name;
     create_queue(MiB);
-    OK(shmq_open(NULL, NULL, &q) || shmq_append(q, "x", 1));
+    OK(shmq_open(NULL, NULL, &q));
+    OK(shmq_append(q, "x", 1));
     SAME(EXPECT("x")->tag_len, 63);
     shmq_close(q);
 }
@@ -118,7 +120,9 @@ static void a_null_or_a_bad_argument_is_einval(void)
     };
     for (size_t at = 0; at < COUNT(results); at++)
         SAME(results[at] == -EINVAL ? 0 : at + 1, 0);
-    shmq_close(NULL), shmq_producer_close(NULL), shmq_consumer_close(NULL);
+    shmq_close(NULL);
+    shmq_producer_close(NULL);
+    shmq_consumer_close(NULL);
     EXPECT_END();
     shmq_producer_close(p);
     shmq_close(q);
@@ -149,12 +153,14 @@ static void what_is_not_acknowledged_comes_again(void)
     OK(shmq_consumer_ack(c, 1));
     take_and_find(c, 9, "bcd");
     shmq_consumer_close(c);
-    EXPECT("b"), EXPECT("c"), EXPECT("d");
+    EXPECT("b");
+    EXPECT("c");
+    EXPECT("d");
     shmq_close(q);
 }
 
 /* Answers each of the numbers that come in with the next. Side 0 begins. */
-static void rally(int side)
+static void play_ping_pong(int side)
 {
     const char *names[] = {"ping", "pong"};
     shmq_consumer_t *in;
@@ -182,15 +188,13 @@ static void rally(int side)
 static void two_processes_answer_each_other_through_prompt_waits(void)
 {
     const shmq_options_t options = {.size = MiB};
-    int status;
     OK(shmq_create("ping", &options));
     OK(shmq_create("pong", &options));
-    const pid_t child = fork();
-    CHECK(child >= 0);
-    rally(child == 0);
+    const pid_t child = spawn();
+    play_ping_pong(child == 0);
     if (child == 0)
         _exit(0);
-    CHECK(waitpid(child, &status, 0) == child && status == 0);
+    OK(await(child));
 }
 
 static void a_second_consumer_is_told_who_the_first_is(void)

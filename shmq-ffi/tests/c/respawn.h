@@ -20,8 +20,9 @@ struct plan {
 
 static inline void check_workers(struct worker *workers, int count)
 {
-    const shmq_entry_t *entry = EXPECT("ready");
-    while (entry = next_record(), entry->message_len != 0) {
+    EXPECT("ready");
+    /* An empty record ends the run. */
+    for (const shmq_entry_t *entry = next_record(); entry->message_len != 0; entry = next_record()) {
         const struct numbered record = numbers_of(entry);
         struct worker *worker = &workers[record.writer];
         CHECK(entry->pid == (uint32_t)worker->pid && entry->uid == (uint32_t)worker->uid);
@@ -63,7 +64,8 @@ static inline void respawn(struct plan plan)
     static shmq_t *q;
     OK(shmq_open(NULL, "master", &q));
     /* The checker has the queue open once it has acknowledged something. */
-    OK(shmq_append(q, "ready", 5) || shmq_flush(q, PATIENCE_MS));
+    OK(shmq_append(q, "ready", 5));
+    OK(shmq_flush(q, PATIENCE_MS));
     if (plan.in_master)
         plan.in_master();
     pid_t running[AT_ONCE];

@@ -35,15 +35,22 @@ static void appends_make_no_allocation_and_no_system_call(void)
     const struct iovec parts[] = {{"a", 1}, {"b", 1}};
     const shmq_field_t field = shmq_text_field("k", "v");
     void *room;
-    OK(shmq_append(q, "first", 5) || shmq_producer_append(p, "first", 5));
+    OK(shmq_append(q, "first", 5));
+    OK(shmq_producer_append(p, "first", 5));
     const int allowed[] = {SYS_exit_group, SYS_write, SYS_clock_gettime};
     filter_calls(allowed, COUNT(allowed), SECCOMP_RET_ALLOW, SECCOMP_RET_KILL_PROCESS);
     allocations = 0;
     for (int turn = 0; turn < 5000; turn++) {
-        OK(shmq_append(q, "x", 1) || shmq_append_wait(q, "x", 1, -1) || shmq_log(q, 3, "x", 1));
-        OK(shmq_appendv(q, parts, 2) || shmq_append_batch(q, parts, 2) || shmq_log_fields(q, 3, "x", 1, &field, 1));
-        OK(shmq_logf(q, 3, "%s %d %f", "x", turn, 0.5) || shmq_producer_append(p, "x", 1));
-        OK(shmq_producer_reserve(p, 100, &room) || shmq_producer_commit(p, 3, 100));
+        OK(shmq_append(q, "x", 1));
+        OK(shmq_append_wait(q, "x", 1, -1));
+        OK(shmq_log(q, 3, "x", 1));
+        OK(shmq_appendv(q, parts, 2));
+        OK(shmq_append_batch(q, parts, 2));
+        OK(shmq_log_fields(q, 3, "x", 1, &field, 1));
+        OK(shmq_logf(q, 3, "%s %d %f", "x", turn, 0.5));
+        OK(shmq_producer_append(p, "x", 1));
+        OK(shmq_producer_reserve(p, 100, &room));
+        OK(shmq_producer_commit(p, 3, 100));
     }
     SAME(allocations, 0);
     _exit(0);
@@ -54,7 +61,8 @@ static void denied_optimisations_change_nothing(void)
     create_queue(MiB);
     const int denied[] = {SYS_madvise, SYS_futex, SYS_statx, SYS_getrandom, SYS_membarrier, SYS_sched_getaffinity};
     filter_calls(denied, COUNT(denied), SECCOMP_RET_ERRNO | EPERM, SECCOMP_RET_ALLOW);
-    OK(shmq_open(NULL, NULL, &q) || shmq_append(q, "parent", 6));
+    OK(shmq_open(NULL, NULL, &q));
+    OK(shmq_append(q, "parent", 6));
     const pid_t child = spawn();
     if (child == 0) {
         static char filler[10000];
@@ -74,7 +82,8 @@ static char *trap;
 static void append_and_open_the_trap(int number)
 {
     (void)number;
-    OK(shmq_append(q, "inner", 5) || mprotect(trap, 1, PROT_READ));
+    OK(shmq_append(q, "inner", 5));
+    OK(mprotect(trap, 1, PROT_READ));
 }
 
 /* The outer append faults as it copies its bytes, so the handler is sure to run inside it. */
@@ -89,7 +98,9 @@ static void a_signal_handler_appends_inside_an_append_without_allocating(void)
     OK(shmq_append(q, trap, 5));
     SAME(allocations, 0);
     /* The two overlap, and a short record is stamped after it is copied. */
-    EXPECT("first"), EXPECT("inner"), EXPECT("outer");
+    EXPECT("first");
+    EXPECT("inner");
+    EXPECT("outer");
 }
 
 int main(void)

@@ -47,7 +47,11 @@ static void one_final_newline_is_left_out_wherever_it_comes_from(void)
     syslog(LOG_INFO, "format\n%s", "");
     syslog(LOG_INFO, "%s\n", "both\n");
     syslog(LOG_INFO, "%.2s", "no\n");
-    EXPECT("string"), EXPECT("character"), EXPECT("format"), EXPECT("both\n"), EXPECT("no");
+    EXPECT("string");
+    EXPECT("character");
+    EXPECT("format");
+    EXPECT("both\n");
+    EXPECT("no");
 }
 
 static void formatting_is_left_to_the_reader(void)
@@ -104,7 +108,9 @@ static void log_perror_copies_to_stderr(void)
     syslog(LOG_INFO, "two");
     sprintf(wanted, "loud: one\nloud[%d]: two\n", (int)getpid());
     SAME_TEXT(printed, (size_t)pread(2, printed, sizeof printed, 0), wanted);
-    EXPECT("quiet"), EXPECT("one"), EXPECT("two");
+    EXPECT("quiet");
+    EXPECT("one");
+    EXPECT("two");
 }
 
 static void a_long_message_is_whole_and_an_oversized_one_says_that_it_was_cut(void)

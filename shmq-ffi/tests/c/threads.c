@@ -11,22 +11,27 @@ static pthread_t start(void *(*run)(void *), void *argument)
 {
     pthread_t thread;
     pthread_attr_t small;
-    OK(pthread_attr_init(&small) || pthread_attr_setstacksize(&small, 256 << 10));
-    OK(pthread_create(&thread, &small, run, argument) || pthread_attr_destroy(&small));
+    OK(pthread_attr_init(&small));
+    OK(pthread_attr_setstacksize(&small, 256 << 10));
+    OK(pthread_create(&thread, &small, run, argument));
+    OK(pthread_attr_destroy(&small));
     return thread;
 }
 
 static void open_default_queue(void)
 {
-    OK(shmq_create(NULL, NULL) || shmq_open(NULL, "many", &q));
-    OK(sem_init(&has_logged, 0, 0) || sem_init(&may_end, 0, 0));
+    OK(shmq_create(NULL, NULL));
+    OK(shmq_open(NULL, "many", &q));
+    OK(sem_init(&has_logged, 0, 0));
+    OK(sem_init(&may_end, 0, 0));
 }
 
 static void *log_own_tid_twice(void *unused)
 {
     const pid_t tid = gettid();
     OK(shmq_append(q, &tid, sizeof tid));
-    OK(sem_post(&has_logged) || sem_wait(&may_end));
+    OK(sem_post(&has_logged));
+    OK(sem_wait(&may_end));
     OK(shmq_append_wait(q, &tid, sizeof tid, -1));
     return unused;
 }
@@ -66,7 +71,8 @@ static void ten_thousand_threads_all_log_under_their_own_tids_and_leave_lanes_to
         OK(pthread_join(threads[at], NULL));
     SAME(shmq_flush(q, 0), -ETIMEDOUT);
     expect_own_tids(count);
-    OK(shmq_flush(q, 0) || shmq_dropped(q));
+    OK(shmq_flush(q, 0));
+    OK(shmq_dropped(q));
 }
 
 static atomic_int refusals;
@@ -125,9 +131,11 @@ static void threads_that_were_refused_a_lane_leave_nothing_behind(void)
         pthread_attr_t placed;
         for (int lane = 0; at == THREADS && lane < LANES; lane++)
             shmq_producer_close(all[lane]);
-        OK(pthread_attr_init(&placed) || pthread_attr_setstack(&placed, stacks + (size_t)at * STACK, STACK));
+        OK(pthread_attr_init(&placed));
+        OK(pthread_attr_setstack(&placed, stacks + (size_t)at * STACK, STACK));
         OK(pthread_create(&thread, &placed, append_and_expect, (void *)(intptr_t)(at < THREADS ? -EUSERS : 0)));
-        OK(pthread_join(thread, NULL) || pthread_attr_destroy(&placed));
+        OK(pthread_join(thread, NULL));
+        OK(pthread_attr_destroy(&placed));
     }
     free(stacks);
     SAME(shmq_dropped(q), THREADS);
@@ -178,7 +186,8 @@ static void *flood_until_refused(void *unused)
     static const char line[1000];
     while (shmq_append(q, line, sizeof line) == 0)
         continue;
-    OK(sem_post(&has_logged) || sem_wait(&may_end));
+    OK(sem_post(&has_logged));
+    OK(sem_wait(&may_end));
     return unused;
 }
 

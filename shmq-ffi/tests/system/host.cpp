@@ -24,13 +24,18 @@ void each_kind_of_append_compiles_and_arrives()
     const std::vector<iovec> twice(2, {text.data(), text.size()});
     void *room;
     OK(shmq_log_fields(q.get(), SHMQ_ERR, text.data(), text.size(), fields.data(), fields.size()));
-    OK(shmq_appendv(q.get(), twice.data(), twice.size()) || shmq_append_batch(q.get(), twice.data(), twice.size()));
+    OK(shmq_appendv(q.get(), twice.data(), twice.size()));
+    OK(shmq_append_batch(q.get(), twice.data(), twice.size()));
     OK(shmq_producer_reserve(p.get(), 100, &room));
     OK(shmq_producer_commit(p.get(), SHMQ_INFO, text.copy(static_cast<char *>(room), 3)));
     expect_field(EXPECT("text"), 0, "key", "text");
-    EXPECT("texttext"), EXPECT("text"), EXPECT("text"), EXPECT("tex");
+    EXPECT("texttext");
+    EXPECT("text");
+    EXPECT("text");
+    EXPECT("tex");
     EXPECT_END();
-    OK(shmq_flush(q.get(), 0) || shmq_dropped(q.get()));
+    OK(shmq_flush(q.get(), 0));
+    OK(shmq_dropped(q.get()));
 }
 
 void destructors_append_while_unwinding_and_at_thread_and_process_exit()
@@ -51,7 +56,10 @@ void destructors_append_while_unwinding_and_at_thread_and_process_exit()
         exit(0);
     }
     OK(await(child));
-    EXPECT("unwinding"), EXPECT("caught"), EXPECT("thread_local"), EXPECT("static");
+    EXPECT("unwinding");
+    EXPECT("caught");
+    EXPECT("thread_local");
+    EXPECT("static");
     shmq_close(q);
 }
 

@@ -13,13 +13,19 @@ static void append_every_way(shmq_t *q, shmq_producer_t *p, int *evaluated)
     const struct iovec piece = {"x", 1};
     const shmq_field_t field = shmq_text_field("key", "value");
     void *room;
-    OK(shmq_append(q, "x", 1) || shmq_append_wait(q, "x", 1, -1) || shmq_appendv(q, &piece, 1));
-    OK(shmq_append_batch(q, &piece, 1) || shmq_log(q, SHMQ_INFO, "x", 1));
+    OK(shmq_append(q, "x", 1));
+    OK(shmq_append_wait(q, "x", 1, -1));
+    OK(shmq_appendv(q, &piece, 1));
+    OK(shmq_append_batch(q, &piece, 1));
+    OK(shmq_log(q, SHMQ_INFO, "x", 1));
     OK(shmq_log_fields(q, SHMQ_INFO, "x", 1, &field, 1));
-    OK(shmq_logf(q, SHMQ_INFO, "%c", 'x') || shmq_logf(q, SHMQ_INFO, "%1$c", 'x'));
+    OK(shmq_logf(q, SHMQ_INFO, "%c", 'x'));
+    OK(shmq_logf(q, SHMQ_INFO, "%1$c", 'x'));
     OK(SHMQ_LOG(q, SHMQ_INFO, "%.*s", ++*evaluated, "x"));
-    OK(shmq_producer_append(p, "x", 1) || shmq_producer_append_batch(p, &piece, 1));
-    OK(shmq_producer_log(p, SHMQ_INFO, "x", 1, NULL, 0) || shmq_producer_reserve(p, 1, &room));
+    OK(shmq_producer_append(p, "x", 1));
+    OK(shmq_producer_append_batch(p, &piece, 1));
+    OK(shmq_producer_log(p, SHMQ_INFO, "x", 1, NULL, 0));
+    OK(shmq_producer_reserve(p, 1, &room));
     *(char *)room = 'x';
     OK(shmq_producer_commit(p, SHMQ_INFO, 1));
 }

@@ -10,7 +10,9 @@ enum { NOBODY = 65534 };
 
 static void drop_privileges(void)
 {
-    OK(setgid(NOBODY) || setuid(NOBODY) || prctl(PR_SET_PDEATHSIG, SIGKILL));
+    OK(setgid(NOBODY));
+    OK(setuid(NOBODY));
+    OK(prctl(PR_SET_PDEATHSIG, SIGKILL));
     CHECK(access("q", W_OK) != 0);
 }
 
@@ -69,8 +71,11 @@ static void append_from_a_child_between_the_parents(shmq_t *q)
     const pid_t child = spawn();
     if (child == 0)
         _exit(-shmq_append(q, "child", 5));
-    OK(await(child) || shmq_append(q, "after", 5));
-    expect_just_now("before"), expect_just_now("child"), expect_just_now("after");
+    OK(await(child));
+    OK(shmq_append(q, "after", 5));
+    expect_just_now("before");
+    expect_just_now("child");
+    expect_just_now("after");
 }
 
 static void a_child_forked_into_a_time_namespace_keeps_its_place_and_its_time(void)
@@ -117,9 +122,13 @@ static void so_does_such_a_parent_that_is_in_a_time_namespace_itself(void)
 /* The mount ends with this process. */
 static void move_to_overlayfs(void)
 {
-    OK(unshare(CLONE_NEWNS) || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
-    OK(mount("none", getenv("SHMQ_DIR"), "tmpfs", 0, NULL) || chdir(getenv("SHMQ_DIR")));
-    OK(mkdir("lower", 0700) || mkdir("upper", 0700) || mkdir("work", 0700));
+    OK(unshare(CLONE_NEWNS));
+    OK(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
+    OK(mount("none", getenv("SHMQ_DIR"), "tmpfs", 0, NULL));
+    OK(chdir(getenv("SHMQ_DIR")));
+    OK(mkdir("lower", 0700));
+    OK(mkdir("upper", 0700));
+    OK(mkdir("work", 0700));
     OK(mount("none", getenv("SHMQ_DIR"), "overlay", 0, "lowerdir=lower,upperdir=upper,workdir=work"));
 }
 
@@ -132,7 +141,8 @@ static pid_t start_container(void (*run)(void))
     OK(unshare(CLONE_NEWPID));
     const pid_t first = spawn();
     if (first == 0) {
-        OK(unshare(CLONE_NEWNS) || mount("none", "/proc", "proc", 0, NULL));
+        OK(unshare(CLONE_NEWNS));
+        OK(mount("none", "/proc", "proc", 0, NULL));
         run();
         _exit(0);
     }
