@@ -4,6 +4,7 @@
 
 // Each floor imports from those above it only.
 mod digest;
+mod mutex;
 mod values;
 
 mod sink;

@@ -78,6 +78,11 @@ impl SinkConfig {
     pub fn of(settings: impl Settings + 'static) -> Self {
         Self { filter: Filter::EVERYTHING, is_best_effort: false, spool: None, settings: Box::new(settings) }
     }
+
+    /// Whether it asks to go at its own pace, behind a relay.
+    pub fn wants_relay(&self) -> bool {
+        self.is_best_effort || self.spool.is_some()
+    }
 }
 
 /// A sink of the type `dump`.

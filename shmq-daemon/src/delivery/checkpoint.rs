@@ -13,7 +13,7 @@ use crate::sink::Position;
 const SINK_WORDS: usize = 7;
 const _: () = assert!((3 + MAX_SINKS * SINK_WORDS) * 8 <= Batch::MAX_CHECKPOINT);
 
-/// Tells a batch from the one that is left when another consumer has taken part of it.
+/// A batch's length and first time. They change if another consumer takes part of a pinned batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Fingerprint([u64; 2]);
 
@@ -28,7 +28,7 @@ impl Fingerprint {
     }
 }
 
-/// One sink's part.
+/// How far one sink has got with the batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Progress {
     /// The digest of the sink's name.
@@ -51,7 +51,10 @@ pub(super) fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progr
 
 /// `None` for anything that `encode` did not make.
 pub(super) fn decode(bytes: &[u8]) -> Option<(Fingerprint, Vec<Progress>)> {
-    let (body, _) = bytes.split_last_chunk().filter(|(body, sum)| digest(body).to_le_bytes() == **sum)?;
+    let (body, checksum) = bytes.split_last_chunk()?;
+    if digest(body).to_le_bytes() != *checksum {
+        return None;
+    }
     let words: Vec<_> = body.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
     let (fingerprint, sinks) = words.split_first_chunk()?;
     let sinks = sinks.as_chunks::<SINK_WORDS>().0.iter().map(|&[sink, settled, has_position, ref position @ ..]| {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use shmq_core::{Batch, Consumer, Error, Limit, Queue};
 use shmq_program::traffic::Counter;
 
-use super::checkpoint::{self, Fingerprint, Progress};
-use super::health::Fate;
+use super::checkpoint::{self, Fingerprint};
+use super::health::OnFailure;
 use super::history::HistoryFeed;
 use super::sink_feed::SinkFeed;
 use crate::sink::{Failure, Position};
@@ -25,7 +25,7 @@ pub fn progress() -> u64 {
     PROGRESS.load(Relaxed)
 }
 
-/// What became of one batch.
+/// What became of one batch. Where sinks differ, the one that comes last here counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
     /// There was none.
@@ -40,13 +40,33 @@ pub enum Step {
     Closed,
 }
 
+impl Step {
+    /// The outcome for two sinks together. If both are failing, the sooner retry counts.
+    fn combine(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Failing(one), Self::Failing(other)) => Self::Failing(one.min(other)),
+            _ => self.max(other),
+        }
+    }
+}
+
+/// What became of one call of one sink.
+enum Attempt {
+    /// It has settled entries, or has found where to write them.
+    Advanced,
+    Busy,
+    Failed,
+    /// It will never take anything again.
+    Closed,
+}
+
 pub struct FanOut {
     history: Option<HistoryFeed>,
     feeds: Vec<SinkFeed>,
     /// Of the batch that the feeds' progress is about.
     fingerprint: Fingerprint,
     /// Whether the feeds have got further than the queue's checkpoint says.
-    is_ahead: bool,
+    has_unsaved_progress: bool,
     counter: Counter,
 }
 
@@ -62,11 +82,11 @@ impl FanOut {
                 feed.sink.resume(position);
             }
         }
-        Self { history: None, feeds, fingerprint, is_ahead: false, counter: Counter::default() }
+        Self { history: None, feeds, fingerprint, has_unsaved_progress: false, counter: Counter::default() }
     }
 
     /// Has it keep the figures by tag and by level of `queue`, the one that it drains.
-    pub fn counting(self, queue: &Queue) -> Self {
+    pub fn with_counter(self, queue: &Queue) -> Self {
         Self { counter: Counter::of(queue), ..self }
     }
 
@@ -78,16 +98,15 @@ impl FanOut {
     /// Takes one batch and gets it as far as it will go.
     pub fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
         let mut batch = consumer.take(limit)?;
-        self.recognise(&batch);
+        self.drop_stale_progress(&batch);
         let mut step = if batch.is_empty() { Step::Idle } else { Step::Delivered };
         if !self.add_to_history(&mut batch)? {
             return Ok(Step::Failing(HISTORY_RETRY));
         }
         for index in 0..self.feeds.len() {
-            step = match (step, self.feed(index, &mut batch)?) {
-                (Step::Failing(one), Some(Step::Failing(other))) => Step::Failing(one.min(other)),
-                (step, setback) => step.max(setback.unwrap_or(step)),
-            };
+            if let Some(hold_up) = self.feed(index, &mut batch)? {
+                step = step.combine(hold_up);
+            }
         }
         self.acknowledge(batch)?;
         Ok(step)
@@ -100,19 +119,26 @@ impl FanOut {
     }
 
     pub fn close(&mut self) {
-        self.feeds.iter_mut().for_each(|feed| feed.sink.close());
+        for feed in &mut self.feeds {
+            feed.sink.close();
+        }
     }
 
     /// Cuts the back-off short, for one last try.
-    pub fn hurry(&mut self) {
-        self.feeds.iter_mut().for_each(|feed| feed.health.hurry());
+    pub fn skip_back_off(&mut self) {
+        for feed in &mut self.feeds {
+            feed.health.skip_back_off();
+        }
     }
 
     /// Drops whatever progress is not about `batch`.
-    fn recognise(&mut self, batch: &Batch<'_>) {
+    fn drop_stale_progress(&mut self, batch: &Batch<'_>) {
         let fingerprint = Fingerprint::of(batch, 0);
-        let is_same = std::mem::replace(&mut self.fingerprint, fingerprint) == fingerprint && batch.is_replay();
-        for feed in self.feeds.iter_mut().filter(|_| !is_same) {
+        if batch.is_replay() && fingerprint == self.fingerprint {
+            return;
+        }
+        self.fingerprint = fingerprint;
+        for feed in &mut self.feeds {
             feed.progress.settled = 0;
             if batch.is_replay() {
                 feed.sink.batch_changed();
@@ -124,31 +150,35 @@ impl FanOut {
 
     /// False if the batch must wait, because neither a history nor a sink would get it.
     fn add_to_history(&mut self, batch: &mut Batch<'_>) -> Result<bool, Error> {
-        if self.history.is_some() && !batch.is_empty() {
-            self.pin(batch)?;
-        }
-        let Some(history) = self.history.as_ref().filter(|_| !batch.is_empty()) else { return Ok(true) };
-        if history.add(batch) {
+        if self.history.is_none() || batch.is_empty() {
             return Ok(true);
         }
-        if !self.feeds.is_empty() {
+        self.pin(batch)?;
+        if let Some(history) = &self.history
+            && !history.add(batch)
+        {
+            if self.feeds.is_empty() {
+                return Ok(false);
+            }
             history.miss(batch);
         }
-        Ok(!self.feeds.is_empty())
+        Ok(true)
     }
 
     /// Sends one sink what it lacks of the batch. Returns what held it up, if anything did.
     fn feed(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
-        while self.feeds[index].wants(batch) {
-            let is_paused = self.feeds[index].health.pause().is_some_and(|pause| !pause.is_zero());
-            let setback = if is_paused { Some(Step::Failing(Duration::ZERO)) } else { self.attempt(index, batch)? };
+        while self.feeds[index].has_unsent(batch) {
+            let is_backing_off = self.feeds[index].health.time_to_retry().is_some_and(|time| !time.is_zero());
+            let attempt = if is_backing_off { Attempt::Failed } else { self.attempt(index, batch)? };
             let feed = &mut self.feeds[index];
-            match setback {
-                None => {}
-                Some(_) if feed.health.fate == Fate::Lost => feed.miss_rest(batch),
-                Some(_) if !feed.wants(batch) => {}
-                Some(Step::Failing(_)) => return Ok(feed.health.pause().map(Step::Failing)),
-                setback => return Ok(setback),
+            match attempt {
+                Attempt::Advanced => {}
+                _ if feed.health.on_failure == OnFailure::Miss => feed.miss_rest(batch),
+                // It settled its last entry before it failed, so the batch need not wait.
+                _ if !feed.has_unsent(batch) => {}
+                Attempt::Failed => return Ok(feed.health.time_to_retry().map(Step::Failing)),
+                Attempt::Busy => return Ok(Some(Step::Busy)),
+                Attempt::Closed => return Ok(Some(Step::Closed)),
             }
         }
         if self.feeds[index].progress.position.is_some() {
@@ -158,9 +188,9 @@ impl FanOut {
     }
 
     /// One call of one sink, between the commits that make it safe.
-    fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
+    fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Attempt, Error> {
         let position = self.feeds[index].sink.begin();
-        let is_placed = matches!(position, Ok(Some(_)));
+        let has_position = matches!(position, Ok(Some(_)));
         let (settled, outcome) = match position {
             Ok(position) => self.send_at(position, index, batch)?,
             Err(failure) => (0, Err(failure)),
@@ -171,21 +201,21 @@ impl FanOut {
         let failure = match outcome {
             Ok(()) if settled > 0 => {
                 health.works();
-                return Ok(None);
+                return Ok(Attempt::Advanced);
             }
-            // It has found where to go on, or that it needs a new file.
-            Ok(()) if is_placed && !is_busy => return Ok(None),
-            Ok(()) if health.fate != Fate::Lost => {
+            // The call found where an interrupted write ended, or that the file must be rotated first.
+            Ok(()) if has_position && !is_busy => return Ok(Attempt::Advanced),
+            Ok(()) if health.on_failure != OnFailure::Miss => {
                 health.blocked();
-                return Ok(Some(Step::Busy));
+                return Ok(Attempt::Busy);
             }
             Ok(()) => Failure::new("it is blocked"),
             Err(failure) => failure,
         };
-        // A sink that has a relay is one that the daemon can do without.
-        let is_closed = failure.is_final && health.fate != Fate::WaitInRelay;
+        // A final failure ends the daemon, unless the sink has a relay in which its records can wait.
+        let is_closed = failure.is_final && health.on_failure != OnFailure::WaitInRelay;
         health.failed(&failure, settled > 0);
-        Ok(Some(if is_closed { Step::Closed } else { Step::Failing(Duration::ZERO) }))
+        Ok(if is_closed { Attempt::Closed } else { Attempt::Failed })
     }
 
     /// Commits where the sink is going to write, has it send, and commits how far it got.
@@ -196,11 +226,11 @@ impl FanOut {
         batch: &mut Batch<'_>,
     ) -> Result<(usize, Result<(), Failure>), Error> {
         self.feeds[index].progress.position = position;
-        if position.is_some() || self.is_ahead {
+        if position.is_some() || self.has_unsaved_progress {
             self.pin(batch)?;
         }
         let (settled, outcome) = self.feeds[index].send(batch);
-        self.is_ahead |= settled > 0;
+        self.has_unsaved_progress |= settled > 0;
         if position.is_some() {
             self.pin(batch)?;
         }
@@ -209,7 +239,7 @@ impl FanOut {
     }
 
     fn checkpoint(&mut self) -> Vec<u8> {
-        self.is_ahead = false;
+        self.has_unsaved_progress = false;
         checkpoint::encode(self.fingerprint, self.feeds.iter().map(|feed| feed.progress))
     }
 
@@ -222,17 +252,18 @@ impl FanOut {
     /// Acknowledges the entries that every sink has, and leaves the others pinned.
     fn acknowledge(&mut self, mut batch: Batch<'_>) -> Result<(), Error> {
         let done = self.feeds.iter().map(|feed| feed.progress.settled).min().unwrap_or(batch.len());
-        if done < batch.len() {
+        let has_rest = done < batch.len();
+        if has_rest {
             self.pin(&mut batch)?;
             self.fingerprint = Fingerprint::of(&batch, done);
         } else if let Some(history) = &self.history {
             history.batch_is_done();
         }
-        for Progress { settled, .. } in self.feeds.iter_mut().map(|feed| &mut feed.progress) {
-            *settled -= done;
+        for feed in &mut self.feeds {
+            feed.progress.settled -= done;
         }
-        self.is_ahead = false;
-        if done < batch.len() {
+        self.has_unsaved_progress = false;
+        if has_rest {
             batch.set_checkpoint(&self.checkpoint())?;
         } else if !batch.checkpoint().is_empty() {
             batch.set_checkpoint(&[])?;

@@ -1,4 +1,4 @@
-//! A sink's troubles: backing off from them, and telling of each once.
+//! Whether a sink works: backing off while it fails, and logging each failure once.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,20 +10,21 @@ use super::loss_log::LossLog;
 use super::meter::Meter;
 use crate::sink::Failure;
 
-/// The first and the longest pause before a retry.
-const BACK_OFF: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
+/// The pause before a retry doubles from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 /// What becomes of the records of a sink that is failing.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Fate {
+pub enum OnFailure {
     WaitInQueue,
     WaitInRelay,
     /// For a best-effort sink that could not be given a relay.
-    Lost,
+    Miss,
 }
 
-struct Trouble {
+struct BackOff {
     pause: Duration,
     retry_at: Instant,
     /// Whether the destination itself asked for the pause.
@@ -33,9 +34,10 @@ struct Trouble {
 pub(super) struct Health {
     /// The queue and the sink, for messages.
     subject: String,
-    pub(super) fate: Fate,
+    pub(super) on_failure: OnFailure,
     pub(super) meter: Arc<Meter>,
-    trouble: Option<Trouble>,
+    /// `None` while the sink works.
+    back_off: Option<BackOff>,
     missed: LossLog,
     rejected: LossLog,
 }
@@ -49,9 +51,9 @@ impl Health {
     pub(super) fn new(queue: &str, sink: &str) -> Self {
         let subject = subject(queue, sink);
         Self {
-            fate: Fate::WaitInQueue,
+            on_failure: OnFailure::WaitInQueue,
             meter: Meter::new(sink),
-            trouble: None,
+            back_off: None,
             missed: LossLog::of_missed(&subject),
             rejected: LossLog::new(format!("{subject} has rejected")),
             subject,
@@ -59,47 +61,49 @@ impl Health {
     }
 
     /// How long the sink is still to be left alone, if it is failing.
-    pub(super) fn pause(&self) -> Option<Duration> {
-        self.trouble.as_ref().map(|trouble| trouble.retry_at.saturating_duration_since(Instant::now()))
+    pub(super) fn time_to_retry(&self) -> Option<Duration> {
+        self.back_off.as_ref().map(|back_off| back_off.retry_at.saturating_duration_since(Instant::now()))
     }
 
     /// Allows a retry now, unless the destination has asked for time.
-    pub(super) fn hurry(&mut self) {
-        if let Some(trouble) = self.trouble.as_mut().filter(|trouble| !trouble.is_asked_for) {
-            trouble.retry_at = Instant::now();
+    pub(super) fn skip_back_off(&mut self) {
+        if let Some(back_off) = self.back_off.as_mut().filter(|back_off| !back_off.is_asked_for) {
+            back_off.retry_at = Instant::now();
         }
     }
 
-    /// `has_moved` tells whether the attempt got anything through, which starts the back-off anew.
-    pub(super) fn failed(&mut self, failure: &Failure, has_moved: bool) {
-        if self.trouble.is_none() && (self.fate != Fate::WaitInQueue || !failure.is_final) {
-            let fate = match self.fate {
-                Fate::WaitInQueue => "wait in the queue",
-                Fate::WaitInRelay => "wait in its relay",
-                Fate::Lost => "are lost to it",
+    /// `has_progressed` tells whether the attempt got anything through, which starts the back-off anew.
+    pub(super) fn failed(&mut self, failure: &Failure, has_progressed: bool) {
+        // A final failure of a sink that the queue waits for ends the daemon, which then gives the reason.
+        let ends_daemon = failure.is_final && self.on_failure == OnFailure::WaitInQueue;
+        if self.back_off.is_none() && !ends_daemon {
+            let fate = match self.on_failure {
+                OnFailure::WaitInQueue => "wait in the queue",
+                OnFailure::WaitInRelay => "wait in its relay",
+                OnFailure::Miss => "are lost to it",
             };
             error!("{} is failing, and records {fate}: {}", self.subject, failure.cause);
         }
-        let last = self.trouble.as_ref().filter(|_| !has_moved);
-        let pause = last.map_or(BACK_OFF[0], |trouble| (trouble.pause * 2).min(BACK_OFF[1]));
+        let last = self.back_off.as_ref().filter(|_| !has_progressed);
+        let pause = last.map_or(FIRST_PAUSE, |back_off| (back_off.pause * 2).min(LONGEST_PAUSE));
         let asked = failure.retry_after.map(|asked| asked.min(LONGEST_RETRY_AFTER));
         // With jitter, so that the hosts that a collector turned away together do not come back together.
         let own_wait = pause.mul_f64(1.0 - fastrand::f64() / 2.0);
         let asked_wait = asked.unwrap_or_default().mul_f64(1.0 + fastrand::f64() / 4.0);
         let retry_at = Instant::now() + own_wait.max(asked_wait);
-        self.trouble = Some(Trouble { pause, retry_at, is_asked_for: asked.is_some() });
+        self.back_off = Some(BackOff { pause, retry_at, is_asked_for: asked.is_some() });
         self.meter.set_state(State::Failing, &failure.cause);
     }
 
     pub(super) fn blocked(&mut self) {
-        if self.trouble.is_none() {
+        if self.back_off.is_none() {
             self.meter.set_state(State::Blocked, "it is blocked");
         }
     }
 
     pub(super) fn works(&mut self) {
         self.meter.set_state(State::Ok, "");
-        if self.trouble.take().is_some() {
+        if self.back_off.take().is_some() {
             self.missed.report();
             info!("{} works again", self.subject);
         }

@@ -8,7 +8,7 @@ const REPORT_EVERY: Duration = Duration::from_secs(10);
 /// Dropping it reports what is left.
 pub struct LossLog {
     /// The words ahead of the count.
-    opening: String,
+    prefix: String,
     last_reason: Option<String>,
     total: u64,
     reported: u64,
@@ -16,8 +16,8 @@ pub struct LossLog {
 }
 
 impl LossLog {
-    pub fn new(opening: String) -> Self {
-        Self { opening, last_reason: None, total: 0, reported: 0, reported_at: None }
+    pub fn new(prefix: String) -> Self {
+        Self { prefix, last_reason: None, total: 0, reported: 0, reported_at: None }
     }
 
     pub fn of_missed(subject: &str) -> Self {
@@ -30,13 +30,13 @@ impl LossLog {
     }
 
     pub fn report(&mut self) {
-        let news = self.total - self.reported;
-        if news > 0 {
+        let unreported = self.total - self.reported;
+        if unreported > 0 {
             self.reported = self.total;
             self.reported_at = Some(Instant::now());
-            let records = if news == 1 { "record" } else { "records" };
+            let records = if unreported == 1 { "record" } else { "records" };
             let reason = self.last_reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
-            tracing::error!("{} {news} {records} ({} in all){reason}", self.opening, self.total);
+            tracing::error!("{} {unreported} {records} ({} in all){reason}", self.prefix, self.total);
         }
     }
 
@@ -46,10 +46,11 @@ impl LossLog {
             return None;
         }
         let wait = self.reported_at.map_or(Duration::ZERO, |at| REPORT_EVERY.saturating_sub(at.elapsed()));
-        if wait.is_zero() {
-            self.report();
+        if !wait.is_zero() {
+            return Some(wait);
         }
-        Some(wait).filter(|wait| !wait.is_zero())
+        self.report();
+        None
     }
 }
 

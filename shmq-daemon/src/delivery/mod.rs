@@ -7,10 +7,13 @@ mod history;
 mod loss_log;
 mod meter;
 mod sink_feed;
+mod status_board;
 
 pub use fan_out::{FanOut, Step, progress};
 pub use health::subject;
 pub use history::{HistoryFeed, Recorder};
 pub use loss_log::LossLog;
-pub use meter::{Board, Meter, RelayFault, lock, sink_id};
+pub use meter::{Meter, RelayFault, publish_meters, sink_id};
 pub use sink_feed::SinkFeed;
+
+use crate::mutex::lock;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shmq_core::{Batch, Entries};
 
 use super::checkpoint::Progress;
-use super::health::{Fate, Health};
+use super::health::{Health, OnFailure};
 use super::meter::{Meter, RelayFault, sink_id};
 use crate::config::SinkConfig;
 use crate::sink::{Failure, Filter, Receipt, Sieve, Sink, count_records};
@@ -18,7 +18,7 @@ pub struct SinkFeed {
 }
 
 impl SinkFeed {
-    /// Opens a sink for the queue named `queue`, which waits for it.
+    /// Opens a sink for the queue named `queue`. While the sink fails, the records wait in the queue.
     pub fn open(queue: &str, config: &SinkConfig) -> Result<Self, String> {
         let name = config.settings.name();
         let sink =
@@ -36,26 +36,22 @@ impl SinkFeed {
     /// The same sink, fed from a relay. All that is there has passed the filter that was in force.
     pub fn behind_relay(mut self, meter: &Arc<Meter>) -> Self {
         self.filter = Filter::EVERYTHING;
-        self.health.fate = Fate::WaitInRelay;
+        self.health.on_failure = OnFailure::WaitInRelay;
         self.health.meter = Arc::clone(meter);
         self
     }
 
     /// The same sink, but the queue goes on without it while it fails.
-    pub fn dispensable(mut self) -> Self {
-        self.health.fate = Fate::Lost;
+    pub fn missing_on_failure(mut self) -> Self {
+        self.health.on_failure = OnFailure::Miss;
         self
     }
 
     /// Goes on with the meter of the relay that the sink had.
-    pub fn take_over(&mut self, meter: Arc<Meter>) {
+    pub fn inherit_meter(&mut self, meter: Arc<Meter>) {
         meter.set_relay("".as_ref(), false);
         meter.set_relay_fault(RelayFault::Full, None);
         self.health.meter = meter;
-    }
-
-    pub fn meter(&self) -> &Arc<Meter> {
-        &self.health.meter
     }
 
     fn unsettled<'a>(&self, batch: &'a Batch<'_>) -> Entries<'a> {
@@ -78,7 +74,7 @@ impl SinkFeed {
     }
 
     /// Whether some of the batch is still to be sent.
-    pub(super) fn wants(&mut self, batch: &Batch<'_>) -> bool {
+    pub(super) fn has_unsent(&mut self, batch: &Batch<'_>) -> bool {
         if self.progress.settled < batch.len() {
             self.advance(batch, 0);
         }
@@ -87,13 +83,12 @@ impl SinkFeed {
 
     /// One call of the sink. Returns how many entries it settled.
     pub(super) fn send(&mut self, batch: &Batch<'_>) -> (usize, Result<(), Failure>) {
-        let (mut receipt, sieve) = (Receipt::default(), Sieve::new(&self.filter));
+        let mut receipt = Receipt::default();
+        let sieve = Sieve::new(&self.filter);
         let selection = sieve.select(self.unsettled(batch));
         let outcome = self.sink.send(selection.clone(), &mut receipt);
-        let records = match sieve.may_have_passed_loss() {
-            true => count_records(selection.take(receipt.settled)),
-            false => receipt.settled,
-        };
+        let records =
+            if sieve.may_have_passed_loss() { count_records(selection.take(receipt.settled)) } else { receipt.settled };
         self.health.meter.count_delivered(records.saturating_sub(receipt.rejected) as u64);
         self.advance(batch, receipt.settled);
         self.progress.position = receipt.unfinished;

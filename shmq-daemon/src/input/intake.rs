@@ -14,7 +14,7 @@ use tracing::{error, warn};
 use super::lanes::Lanes;
 use super::record::SyslogRecord;
 use super::socket::Socket;
-use crate::delivery::lock;
+use crate::mutex::lock;
 
 /// At the end, a socket whose senders cannot be turned away is read for this long at most.
 const LAST_READ: Duration = Duration::from_secs(1);

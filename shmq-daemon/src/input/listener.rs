@@ -13,7 +13,7 @@ use super::intake::{Intake, Shared};
 use super::lanes::Lanes;
 use super::socket::Socket;
 use crate::config::QueueConfig;
-use crate::delivery::lock;
+use crate::mutex::lock;
 
 /// The queue that an input is configured for.
 pub(super) struct Target {

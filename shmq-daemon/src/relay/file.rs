@@ -11,7 +11,7 @@ use shmq_core::internal::{RelayWriter, create_relay, relay_totals, trim_relay_ma
 use shmq_core::{Consumer, Error, Queue};
 use shmq_program::sink_table::Figure;
 
-use super::place::Wish;
+use super::paths::{RelaySpec, is_spool};
 use crate::delivery::{Meter, RelayFault};
 use crate::sink::file_lock::FileLock;
 
@@ -32,27 +32,27 @@ pub struct RelayFile {
 }
 
 /// A relay that nobody drains yet.
-pub struct Opened {
+pub struct OpenRelay {
     pub file: Arc<RelayFile>,
     pub consumer: Consumer,
 }
 
 impl RelayFile {
-    pub fn open(path: &Path, subject: &str, meter: &Arc<Meter>) -> Result<Opened, Error> {
-        Self::take(Queue::open(path)?, subject, meter)
+    pub fn open(path: &Path, subject: &str, meter: &Arc<Meter>) -> Result<OpenRelay, Error> {
+        Self::attach(Queue::open(path)?, subject, meter)
     }
 
-    pub fn create(wish: &Wish, subject: &str, meter: &Arc<Meter>) -> Result<Opened, Error> {
-        if let Some(folder) = wish.path.parent() {
+    pub fn create(spec: &RelaySpec, subject: &str, meter: &Arc<Meter>) -> Result<OpenRelay, Error> {
+        if let Some(folder) = spec.path.parent() {
             // If this fails, so does the next step, which says why.
             let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
         }
-        Self::take(create_relay(&wish.path, &wish.options)?, subject, meter)
+        Self::attach(create_relay(&spec.path, &spec.options)?, subject, meter)
     }
 
-    fn take(queue: Queue, subject: &str, meter: &Arc<Meter>) -> Result<Opened, Error> {
+    fn attach(queue: Queue, subject: &str, meter: &Arc<Meter>) -> Result<OpenRelay, Error> {
         let consumer = queue.consumer()?;
-        let born = |found: std::fs::Metadata| {
+        let identity_of = |found: std::fs::Metadata| {
             let created = found.created().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
             found.ino() ^ created.unwrap_or_default().as_nanos() as u64
         };
@@ -61,17 +61,17 @@ impl RelayFile {
             meter: Arc::clone(meter),
             subject: subject.into(),
             lock: Arc::default(),
-            identity: queue.path().metadata().map_or(0, born),
+            identity: queue.path().metadata().map_or(0, identity_of),
             damaged: relay_totals(&queue).unwrap_or_default().damaged.into(),
             is_broken: false.into(),
             trimmed_at: 0.into(),
             queue,
         };
-        Ok(Opened { file: Arc::new(file), consumer })
+        Ok(OpenRelay { file: Arc::new(file), consumer })
     }
 
     pub fn is_spool(&self) -> bool {
-        self.queue.path().extension().is_some_and(|extension| extension == "spool")
+        is_spool(self.queue.path())
     }
 
     /// `spool` or `relay`.
@@ -96,17 +96,17 @@ impl RelayFile {
         self.meter.set_relayed(|| self.pending());
     }
 
-    /// For either end, after it has moved.
-    pub(super) fn has_moved(&self) {
+    /// After entries were appended or taken: updates the meter, and limits how much of a spool stays mapped.
+    pub(super) fn note_movement(&self) {
         self.show_backlog();
         if self.is_spool() {
             trim_relay_mapping(&self.queue, &self.trimmed_at);
         }
     }
 
-    /// For the sink's end, after each batch.
+    /// After each batch that the sink has had: updates the meter, and reports entries lost to damage.
     pub fn show_progress(&self) {
-        self.has_moved();
+        self.note_movement();
         let Some(totals) = relay_totals(&self.queue) else { return };
         let damaged = totals.damaged.saturating_sub(self.damaged.swap(totals.damaged, Relaxed));
         if damaged > 0 {

@@ -10,13 +10,14 @@ use shmq_core::AppendError;
 use shmq_program::sink_table::{Figure, State};
 
 use super::file::RelayFile;
-use crate::delivery::{LossLog, RelayFault, lock};
+use crate::delivery::{LossLog, RelayFault};
 use crate::digest::digest;
+use crate::mutex::lock;
 use crate::sink::file_lock::Turn;
 use crate::sink::{Failure, Filter, Position, Receipt, Selection, Sink, count_records};
 
 /// No file sink's position begins with this.
-const MARK: u64 = u64::MAX;
+const POSITION_TAG: u64 = u64::MAX;
 const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 
 /// What an inlet does when its relay has no room.
@@ -34,8 +35,8 @@ pub enum WhenFull {
 pub struct Inlet {
     relay: Arc<RelayFile>,
     when_full: WhenFull,
-    /// A count of entries means nothing under another filter.
-    filter: u64,
+    /// Part of the position, since a count of entries means nothing under another filter.
+    filter_digest: u64,
     turn: Option<Turn>,
     /// What the relay had taken before a `send` that was interrupted.
     interrupted_at: Option<u64>,
@@ -50,7 +51,7 @@ impl Inlet {
         Self {
             relay: Arc::clone(relay),
             when_full,
-            filter: digest(filter.describe().as_bytes()),
+            filter_digest: digest(filter.describe().as_bytes()),
             turn: None,
             interrupted_at: None,
             is_stuck: false,
@@ -59,7 +60,7 @@ impl Inlet {
         }
     }
 
-    fn patience(&self) -> Duration {
+    fn timeout_for_room(&self) -> Duration {
         match self.when_full {
             _ if self.relay.meter.state() != State::Ok => Duration::ZERO,
             WhenFull::MissOnceStuck if !self.is_stuck => Duration::from_secs(1),
@@ -72,7 +73,8 @@ impl Inlet {
         let cause = format!("its {} is full", self.relay.noun());
         self.is_stuck = true;
         if self.when_full != WhenFull::Wait {
-            let (all, records) = (entries.clone().count(), count_records(entries));
+            let all = entries.clone().count();
+            let records = count_records(entries);
             self.relay.meter.set_relay_fault(RelayFault::Full, Some(&cause));
             self.relay.meter.count_lost(Figure::Missed, records as u64);
             self.missed.add(records, None);
@@ -88,9 +90,9 @@ impl Inlet {
 
     fn fill(&mut self, mut entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         loop {
-            let patience =
-                if receipt.settled == 0 || self.when_full != WhenFull::Wait { self.patience() } else { Duration::ZERO };
-            let outcome = lock(&self.relay.writer).append_within(&mut entries, patience);
+            let may_wait = receipt.settled == 0 || self.when_full != WhenFull::Wait;
+            let timeout = if may_wait { self.timeout_for_room() } else { Duration::ZERO };
+            let outcome = lock(&self.relay.writer).append_within(&mut entries, timeout);
             match outcome {
                 Ok(0) => {
                     self.is_stuck = false;
@@ -99,7 +101,8 @@ impl Inlet {
                 }
                 Ok(count) => receipt.accept(count),
                 Err(AppendError::Full) => return self.on_full(entries, receipt),
-                // Alone in its `send`, since a later daemon could not tell that it was passed over.
+                // It is skipped only as the first entry of a `send`. After a crash, the relay's count of
+                // entries would not show a gap in the middle.
                 Err(AppendError::TooLarge { .. }) if receipt.settled > 0 => return Ok(()),
                 Err(AppendError::TooLarge { limit }) => {
                     let reason = format!("its {} is too small for a record of over {limit} bytes", self.relay.noun());
@@ -125,18 +128,19 @@ impl Sink for Inlet {
         let turn = self.turn.take().or_else(|| self.relay.lock.enter(WAIT_FOR_TURN));
         self.turn = Some(turn.ok_or_else(|| Failure::new("the queue's old file is still filling its relay"))?);
         let appended = self.interrupted_at.unwrap_or_else(|| lock(&self.relay.writer).appended());
-        Ok(Some([MARK, self.relay.identity, self.filter, appended]))
+        Ok(Some([POSITION_TAG, self.relay.identity, self.filter_digest, appended]))
     }
 
     fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         if let Some(before) = self.interrupted_at.take() {
-            let there = lock(&self.relay.writer).appended().wrapping_sub(before);
+            let appended = lock(&self.relay.writer).appended().wrapping_sub(before);
+            let plausible = usize::try_from(appended).ok().filter(|&count| count <= entries.count());
             // When in doubt an entry is appended again, never left out.
-            receipt.accept(usize::try_from(there).ok().filter(|&there| there <= entries.count()).unwrap_or(0));
+            receipt.accept(plausible.unwrap_or(0));
             return Ok(());
         }
         let outcome = self.fill(entries, receipt);
-        self.relay.has_moved();
+        self.relay.note_movement();
         outcome
     }
 
@@ -149,7 +153,7 @@ impl Sink for Inlet {
     }
 
     fn resume(&mut self, [mark, relay, filter, appended]: Position) {
-        if [mark, relay, filter] == [MARK, self.relay.identity, self.filter] {
+        if [mark, relay, filter] == [POSITION_TAG, self.relay.identity, self.filter_digest] {
             self.interrupted_at = Some(appended);
             self.turn = Some(self.relay.lock.inherit());
         }

@@ -5,8 +5,8 @@
 
 mod file;
 mod inlet;
-mod place;
+mod paths;
 
-pub use file::{Opened, RelayFile};
+pub use file::{OpenRelay, RelayFile};
 pub use inlet::{Inlet, WhenFull};
-pub use place::{Places, spools_in};
+pub use paths::{RelayPaths, is_spool, spools_in};

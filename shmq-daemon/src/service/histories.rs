@@ -9,7 +9,8 @@ use shmq_core::Queue;
 use shmq_core::internal::{history_beside, is_history};
 
 use super::prepared_queue::PreparedQueue;
-use crate::delivery::{HistoryFeed, Meter, Recorder, lock};
+use crate::delivery::{HistoryFeed, Meter, Recorder};
+use crate::mutex::lock;
 
 /// How long a daemon that stops waits for its dumps to be written.
 const DUMP_PATIENCE: Duration = Duration::from_secs(10);
@@ -72,6 +73,8 @@ impl Histories {
             lock(recorder).close(failed_queue == Some(path));
         }
         let deadline = Instant::now() + DUMP_PATIENCE;
-        self.0.values().for_each(|recorder| lock(recorder).wait_for_dumps(deadline));
+        for recorder in self.0.values() {
+            lock(recorder).wait_for_dumps(deadline);
+        }
     }
 }

@@ -19,7 +19,7 @@ use super::notify::Notifier;
 use super::prepared_queue::PreparedQueue;
 use super::reconcile::Reconciler;
 use super::served_queue::Ending;
-use super::stranded::FileHandle;
+use super::stranded::PathHandle;
 use crate::config::Config;
 use crate::input::{Bound, Listeners};
 use crate::sink::file::finish_tidying;
@@ -28,9 +28,9 @@ use crate::{delivery, diagnostics};
 /// How often the queues' files are looked at. An idle daemon has no other timer but the core's sweep.
 const TICK: Duration = Duration::from_millis(1500);
 /// After a signal, a drain that gets nowhere for this long is given up.
-const STALL: Duration = Duration::from_secs(3);
+const STALL_LIMIT: Duration = Duration::from_secs(3);
 /// A signal this soon after the first is taken for the same: `timeout`, for one, sends two.
-const ECHO: Duration = Duration::from_secs(1);
+const REPEAT_WINDOW: Duration = Duration::from_secs(1);
 
 /// What the daemon was started for.
 pub enum Job {
@@ -61,28 +61,30 @@ struct MainLoop {
     is_draining: bool,
     /// When the first signal to stop came.
     signalled_at: Option<Instant>,
-    /// The sinks' progress, and when it last changed.
-    progress: (u64, Instant),
+    /// The last value of `delivery::progress`, and when that changed.
+    progress: u64,
+    progressed_at: Instant,
     /// When a reload began that has not been announced as done.
     reloading_since: Option<Instant>,
     status: u8,
 }
 
-fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
     let started = thread::Builder::new().name(name.into()).spawn(work);
     started.map(drop).map_err(|error| format!("cannot start thread {name:?}: {error}"))
 }
 
 /// Turns signals into events. Returns the place in which the handler notes the last one.
-fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUsize>, String> {
+fn catch_signals(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUsize>, String> {
     let all = [SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2];
     let caught = if has_command { not_ignored(&[&all[..], &[SIGQUIT]].concat()) } else { all.into() };
-    let (last, cannot) = (Arc::<AtomicUsize>::default(), |error| format!("cannot catch signals: {error}"));
+    let last = Arc::<AtomicUsize>::default();
+    let cannot = |error| format!("cannot catch signals: {error}");
     for &signal in &caught {
         signal_hook::flag::register_usize(signal, Arc::clone(&last), signal as usize).map_err(cannot)?;
     }
     let mut signals = Signals::new(caught).map_err(cannot)?;
-    in_background("signals", move || {
+    spawn_thread("signals", move || {
         for signal in signals.forever() {
             let _ = events.send(Event::Signal(signal));
         }
@@ -92,7 +94,7 @@ fn listen(events: mpsc::Sender<Event>, has_command: bool) -> Result<Arc<AtomicUs
 
 /// Removes a command's private queue, which its background processes may still have open.
 fn remove_private(queue: &Path) {
-    let file = FileHandle::at(queue);
+    let file = PathHandle::at(queue);
     match Queue::remove_by_force(queue) {
         Ok(()) => file.report_stranded(&queue.file_name().unwrap_or_default().to_string_lossy(), false),
         Err(cause) => warn!("{cause}"),
@@ -118,10 +120,12 @@ pub fn run(config: Config, job: Job, command: Option<CommandJob>) -> Result<u8, 
     shmq_core::survive_truncation();
     let (sender, events) = mpsc::channel();
     let has_command = command.is_some();
-    let last_signal = listen(sender.clone(), has_command)?;
-    let config_path = if let Job::Configured { path, .. } = &job { Some(path.clone()) } else { None };
-    let given = if let Job::Configured { metrics, .. } = &job { metrics.clone() } else { None };
-    let mut metrics = Metrics::new(given);
+    let last_signal = catch_signals(sender.clone(), has_command)?;
+    let (config_path, metrics_address) = match &job {
+        Job::Configured { path, metrics } => (Some(path.clone()), metrics.clone()),
+        Job::Queue | Job::PrivateQueue => (None, None),
+    };
+    let mut metrics = Metrics::new(metrics_address);
     if config_path.is_some() {
         // Each queue and each sink keeps a descriptor. Too low a limit shows when they are opened.
         let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
@@ -146,7 +150,8 @@ pub fn run(config: Config, job: Job, command: Option<CommandJob>) -> Result<u8, 
         is_command_running: has_command,
         is_draining: false,
         signalled_at: None,
-        progress: (0, Instant::now()),
+        progress: 0,
+        progressed_at: Instant::now(),
         reloading_since: None,
         status: 0,
     };
@@ -154,7 +159,7 @@ pub fn run(config: Config, job: Job, command: Option<CommandJob>) -> Result<u8, 
         // A signal that came while the queue was being made is meant for the command too.
         let early = last_signal.load(SeqCst);
         let wait = command.start(&queue);
-        in_background("command", move || _ = sender.send(Event::Exited(wait())))?;
+        spawn_thread("command", move || _ = sender.send(Event::Exited(wait())))?;
         if early != 0 {
             let _ = signal_hook::low_level::raise(early as i32);
         }
@@ -172,7 +177,8 @@ pub fn run(config: Config, job: Job, command: Option<CommandJob>) -> Result<u8, 
         remove_private(&queue);
     }
     // A command that succeeded must not hide that its records have not arrived.
-    Ok(main_loop.status.max((has_command && !is_delivered).into()))
+    let least_status = if has_command && !is_delivered { 1 } else { 0 };
+    Ok(main_loop.status.max(least_status))
 }
 
 impl MainLoop {
@@ -186,28 +192,26 @@ impl MainLoop {
                 Ok(Event::Signal(SIGHUP)) => self.reload(),
                 Ok(Event::Signal(SIGUSR1)) if !self.is_draining => self.reconciler.reopen_sinks(),
                 Ok(Event::Signal(SIGUSR1 | SIGUSR2)) => {}
-                Ok(Event::Signal(_)) if self.is_draining && self.signalled_at.is_some_and(|at| at.elapsed() > ECHO) => {
+                Ok(Event::Signal(_))
+                    if self.is_draining && self.signalled_at.is_some_and(|at| at.elapsed() > REPEAT_WINDOW) =>
+                {
                     return Err("a second signal came");
                 }
                 Ok(Event::Signal(_)) => {
-                    self.signalled_at = self.signalled_at.filter(|_| self.is_draining).or(Some(Instant::now()));
+                    if !self.is_draining || self.signalled_at.is_none() {
+                        self.signalled_at = Some(Instant::now());
+                    }
                     self.stop();
                 }
                 Ok(Event::Exited(status)) => {
-                    (self.status, self.is_command_running) = (self.status.max(status), false);
+                    self.status = self.status.max(status);
+                    self.is_command_running = false;
                     self.stop();
                 }
                 Ok(Event::Ended(id, ending)) => self.ended(id, &ending),
                 Err(_) => {}
             }
-            if self
-                .reloading_since
-                .take_if(|since| !self.reconciler.is_reconfiguring() || since.elapsed() > TICK)
-                .is_some()
-            {
-                self.notifier.ready(&self.reconciler.summary());
-                info!("reloaded the configuration; {}", self.reconciler.summary());
-            }
+            self.announce_reload_if_done();
             if ticked_at.elapsed() >= period {
                 ticked_at = Instant::now();
                 self.notifier.alive();
@@ -222,28 +226,46 @@ impl MainLoop {
         Ok(())
     }
 
+    /// A queue that is stuck in a sink delays the announcement by one tick at most.
+    fn announce_reload_if_done(&mut self) {
+        let Some(since) = self.reloading_since else { return };
+        if !self.reconciler.is_reconfiguring() || since.elapsed() > TICK {
+            self.reloading_since = None;
+            self.notifier.ready(&self.reconciler.summary());
+            info!("reloaded the configuration; {}", self.reconciler.summary());
+        }
+    }
+
     /// Begins the last drain, unless the command runs: that gets the signals, and decides.
     fn stop(&mut self) {
-        if !self.is_command_running && !std::mem::replace(&mut self.is_draining, true) {
-            (self.progress, self.reloading_since) = ((delivery::progress(), Instant::now()), None);
-            self.notifier.stopping();
-            self.inputs.stop();
-            self.reconciler.drain();
+        if self.is_command_running || self.is_draining {
+            return;
         }
+        self.is_draining = true;
+        self.reloading_since = None;
+        self.progress = delivery::progress();
+        self.progressed_at = Instant::now();
+        self.notifier.stopping();
+        self.inputs.stop();
+        self.reconciler.drain();
     }
 
     /// Without a signal there is no hurry: a pager may read a command's log at its leisure.
     fn has_stalled(&mut self) -> bool {
-        if self.progress.0 != delivery::progress() {
-            self.progress = (delivery::progress(), Instant::now());
+        let progress = delivery::progress();
+        if progress != self.progress {
+            self.progress = progress;
+            self.progressed_at = Instant::now();
         }
-        self.signalled_at.is_some() && self.progress.1.elapsed() >= STALL
+        self.signalled_at.is_some() && self.progressed_at.elapsed() >= STALL_LIMIT
     }
 
     fn ended(&mut self, id: u64, ending: &Ending) {
         self.reconciler.ended(id, ending);
         if matches!(ending, Ending::Closed | Ending::Panicked) {
-            self.status = self.status.max(matches!(ending, Ending::Panicked).into());
+            if matches!(ending, Ending::Panicked) {
+                self.status = self.status.max(1);
+            }
             self.signalled_at.get_or_insert_with(Instant::now);
             if self.is_command_running {
                 // The signal is forwarded to the command, which would otherwise log to nobody.
@@ -259,12 +281,15 @@ impl MainLoop {
         }
         let Some(path) = &self.config_path else { return self.reconciler.check_files(true) };
         self.notifier.reloading();
-        match Config::load(path)
-            .and_then(|config| Ok((config.log_level, prepare(config, &self.inputs, &mut self.metrics)?)))
-        {
-            Ok((log_level, (prepared, sockets))) => {
+        let outcome = Config::load(path).and_then(|config| {
+            let log_level = config.log_level;
+            let (prepared, sockets) = prepare(config, &self.inputs, &mut self.metrics)?;
+            Ok((log_level, prepared, sockets))
+        });
+        match outcome {
+            Ok((log_level, prepared, sockets)) => {
                 diagnostics::set_level(log_level);
-                // First, so that a queue which goes is drained of what its inputs held.
+                // Inputs come first: one that goes empties its socket into its queue, before that queue's last drain.
                 self.inputs.listen(sockets);
                 self.reconciler.reconfigure(prepared);
                 self.reloading_since = Some(Instant::now());

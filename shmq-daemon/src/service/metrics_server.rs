@@ -18,12 +18,12 @@ use shmq_core::{Error, Inspector};
 use shmq_program::escape::Escaped;
 use shmq_program::metrics::{self, Sample};
 
-use crate::delivery::lock;
+use crate::mutex::lock;
 
 /// The oldest connection is closed to let in one more.
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST: usize = 16 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The name and the path of each configured queue.
 type Queues = Arc<Mutex<Vec<(String, PathBuf)>>>;
@@ -46,7 +46,7 @@ impl Metrics {
         let address = self.given.clone().or(address);
         let old_address = self.server.as_ref().map(|server| server.address.clone());
         if address != old_address {
-            // First, since the new address may have the same port.
+            // The old server stops first, since the new address may have the same port.
             self.server = None;
             let start =
                 |address: Option<String>| address.map(|address| Server::start(address, &self.queues)).transpose();
@@ -77,7 +77,8 @@ impl Server {
             let listener = TcpListener::bind(&address)?;
             listener.set_nonblocking(true)?;
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-            let (queues, (keep_alive, stop)) = (Arc::clone(queues), UnixStream::pair()?);
+            let queues = Arc::clone(queues);
+            let (keep_alive, stop) = UnixStream::pair()?;
             let thread =
                 std::thread::Builder::new().name("metrics".into()).spawn(move || serve(&listener, &stop, &queues))?;
             Ok(Self { address: address.clone(), keep_alive: Some(keep_alive), thread: Some(thread) })
@@ -90,7 +91,9 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.keep_alive = None;
-        let _ = self.thread.take().map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
     }
 }
 
@@ -145,7 +148,7 @@ fn serve(listener: &TcpListener, stop: &UnixStream, queues: &Queues) {
                     stream,
                     request: Vec::new(),
                     answer: None,
-                    deadline: Instant::now() + PATIENCE,
+                    deadline: Instant::now() + CLIENT_TIMEOUT,
                 });
             }
             // Out of descriptors, the listener would poll as ready for ever.
@@ -170,9 +173,9 @@ fn answer_to(request: &[u8], queues: &Queues) -> Option<Vec<u8>> {
         Ok(_) if !matches!(parsed.method, Some("GET" | "HEAD")) => ("405 Method Not Allowed", "use GET\n".into()),
         Ok(_) => match parsed.path.and_then(|target| target.split('?').next()) {
             Some("/metrics") => ("200 OK", render_metrics(&read_all(queues, Sample::with_traffic))),
-            Some("/healthz") => match troubles(&read_all(queues, Sample::of)) {
+            Some("/healthz") => match health_problems(&read_all(queues, Sample::of)) {
                 none if none.is_empty() => ("200 OK", "ok\n".into()),
-                troubles => ("503 Service Unavailable", troubles),
+                problems => ("503 Service Unavailable", problems),
             },
             _ => ("404 Not Found", "there are /metrics and /healthz\n".into()),
         },
@@ -198,7 +201,7 @@ fn render_metrics(readings: &[Reading]) -> String {
 }
 
 /// A line for each queue that this daemon does not serve, and for each sink that is not well.
-fn troubles(readings: &[Reading]) -> String {
+fn health_problems(readings: &[Reading]) -> String {
     let mut lines = Vec::new();
     for (name, sample) in readings {
         match sample.as_ref().map(|sample| &sample.status) {

@@ -15,8 +15,8 @@ pub(super) struct PreparedQueue {
     pub(super) state_dir: Option<PathBuf>,
     /// `None` for a thread of the queue's own.
     pub(super) target: Option<Target>,
-    /// The sinks that were opened to try the configuration.
-    unused: Option<Vec<SinkFeed>>,
+    /// The sinks that were opened to try the configuration, until `feeds` takes them.
+    opened_feeds: Option<Vec<SinkFeed>>,
     /// What was last said of a queue that cannot be served.
     pub(super) complaint: Option<String>,
 }
@@ -42,16 +42,18 @@ impl PreparedQueue {
             };
             let path = shmq_core::locate(&config.queue).map_err(|error| error.to_string())?;
             let mut prepared =
-                Self { config, path, state_dir: state_dir.clone(), target, unused: None, complaint: None };
-            prepared.unused = Some(prepared.feeds()?);
+                Self { config, path, state_dir: state_dir.clone(), target, opened_feeds: None, complaint: None };
+            prepared.opened_feeds = Some(prepared.feeds()?);
             Ok(prepared)
         };
         config.queues.into_iter().map(prepare).collect()
     }
 
     pub(super) fn feeds(&mut self) -> Result<Vec<SinkFeed>, String> {
-        let open = || self.config.sinks.iter().map(|sink| SinkFeed::open(&self.config.name, sink)).collect();
-        self.unused.take().map_or_else(open, Ok)
+        if let Some(feeds) = self.opened_feeds.take() {
+            return Ok(feeds);
+        }
+        self.config.sinks.iter().map(|sink| SinkFeed::open(&self.config.name, sink)).collect()
     }
 
     /// Sets `queue`'s level if the configuration has one, or had one `before` a reload.
@@ -63,7 +65,7 @@ impl PreparedQueue {
     }
 
     /// Warns if `queue` is not as the configuration would create it.
-    pub(super) fn compare(&self, queue: &Queue) {
+    pub(super) fn warn_of_other_geometry(&self, queue: &Queue) {
         if self.config.expects_geometry && !queue.matches(&self.config.options) {
             tracing::warn!(
                 "queue {:?} exists with another geometry ({}, {} order, {} producers) and is kept as it is; \

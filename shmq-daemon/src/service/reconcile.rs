@@ -10,7 +10,7 @@ use super::histories::Histories;
 use super::prepared_queue::PreparedQueue;
 use super::relays::Relays;
 use super::served_queue::{Ending, HeldQueue, OpenQueue, Report, ServedQueue};
-use super::stranded::FileHandle;
+use super::stranded::PathHandle;
 use crate::delivery::FanOut;
 
 pub(super) struct Reconciler {
@@ -19,11 +19,11 @@ pub(super) struct Reconciler {
     relays: Relays,
     histories: Histories,
     report: Report,
-    /// Giving back the pages of a removed queue is slow.
+    /// Drops queues on another thread, since giving back the pages of a removed one is slow.
     unmapper: DaemonQueue<Queue>,
     is_draining: bool,
     /// Whether a drain has left records behind.
-    has_backlog: bool,
+    has_left_backlog: bool,
 }
 
 impl Reconciler {
@@ -37,13 +37,15 @@ impl Reconciler {
             report,
             unmapper: DaemonQueue::new(&release_worker().map_err(|error| error.to_string())?, drop),
             is_draining: false,
-            has_backlog: false,
+            has_left_backlog: false,
         };
         // No queue writes until all have claimed the lines that a crash left unfinished.
         let mut opened: Vec<_> = (0..this.prepared.len()).map(|index| this.open(index)).collect();
         if opened.iter().all(Result::is_err) {
             let last = opened.pop().and_then(Result::err).unwrap_or_default();
-            opened.into_iter().filter_map(Result::err).for_each(|cause| error!("{cause}"));
+            for cause in opened.into_iter().filter_map(Result::err) {
+                error!("{cause}");
+            }
             return Err(last);
         }
         for (index, open) in opened.into_iter().enumerate() {
@@ -57,9 +59,9 @@ impl Reconciler {
     fn open(&mut self, index: usize) -> Result<OpenQueue, String> {
         let config = &self.prepared[index].config;
         let queue = Queue::open_or_create(&config.queue, &config.options).map_err(|error| error.to_string())?;
-        let file = FileHandle::of(&queue);
+        let file = PathHandle::of(&queue);
         let consumer = queue.consumer().map_err(|error| error.to_string())?;
-        self.prepared[index].compare(&queue);
+        self.prepared[index].warn_of_other_geometry(&queue);
         self.prepared[index].set_min_level(&queue, None);
         Histories::report_unkept(&self.prepared[index]);
         self.connect(index, HeldQueue { queue, file, consumer })
@@ -72,7 +74,7 @@ impl Reconciler {
         let feeds = prepared.feeds()?;
         let (history, meters) = self.histories.connect(prepared, &held.queue);
         let (feeds, relay_claims) = self.relays.connect(prepared, &held.queue, feeds, meters, is_alone)?;
-        let fan_out = FanOut::new(feeds, &held.consumer).counting(&held.queue).with_history(history);
+        let fan_out = FanOut::new(feeds, &held.consumer).with_counter(&held.queue).with_history(history);
         Ok(OpenQueue { fan_out, held, relay_claims, relay: None })
     }
 
@@ -104,8 +106,12 @@ impl Reconciler {
         }
     }
 
+    fn is_configured(&self, served: &ServedQueue) -> bool {
+        self.prepared.iter().any(|prepared| prepared.path == served.path)
+    }
+
     fn tend_relays(&mut self) {
-        self.relays.set_readers_going(&self.prepared, self.is_draining);
+        self.relays.tend(&self.prepared, self.is_draining);
     }
 
     fn report_unused_spools(&mut self) {
@@ -121,10 +127,11 @@ impl Reconciler {
 
     /// `serving 3 queues`
     pub(super) fn summary(&self) -> String {
-        match (&self.prepared[..], self.prepared.iter().filter(|prepared| prepared.complaint.is_none()).count()) {
-            ([only], 1) => format!("serving queue {:?} at {}", only.config.name, only.path.display()),
-            (all, served) if served == all.len() => format!("serving {served} queues"),
-            (all, served) => format!("serving {served} of {} queues", all.len()),
+        let served = self.prepared.iter().filter(|prepared| prepared.complaint.is_none()).count();
+        match &self.prepared[..] {
+            [only] if served == 1 => format!("serving queue {:?} at {}", only.config.name, only.path.display()),
+            all if served == all.len() => format!("serving {served} queues"),
+            all => format!("serving {served} of {} queues", all.len()),
         }
     }
 
@@ -153,7 +160,7 @@ impl Reconciler {
     /// Has those queues connected anew that have a relay to be replaced.
     fn renew_relays(&mut self) {
         for served in self.served.iter().filter(|served| self.relays.wants_reconnection(&served.path)) {
-            if self.prepared.iter().any(|prepared| prepared.path == served.path) {
+            if self.is_configured(served) {
                 served.yield_consumer();
             }
         }
@@ -163,9 +170,9 @@ impl Reconciler {
     /// Puts another configuration in force. A queue that is no longer in it is drained once more.
     pub(super) fn reconfigure(&mut self, prepared: Vec<PreparedQueue>) {
         for served in &self.served {
-            let is_its = |prepared: &&PreparedQueue| prepared.path == served.path;
-            if let Some(now) = prepared.iter().find(is_its) {
-                now.set_min_level(&served.queue, self.prepared.iter().find(is_its));
+            let has_same_path = |prepared: &&PreparedQueue| prepared.path == served.path;
+            if let Some(now) = prepared.iter().find(has_same_path) {
+                now.set_min_level(&served.queue, self.prepared.iter().find(has_same_path));
             }
         }
         self.prepared = prepared;
@@ -176,11 +183,7 @@ impl Reconciler {
     /// Has every sink closed and opened again, after the batch in hand.
     pub(super) fn reopen_sinks(&mut self) {
         for served in &self.served {
-            if self.prepared.iter().any(|prepared| prepared.path == served.path) {
-                served.yield_consumer()
-            } else {
-                served.drain()
-            }
+            if self.is_configured(served) { served.yield_consumer() } else { served.drain() }
         }
         self.relays.reopen_sinks(&self.prepared);
         self.check_files(true);
@@ -195,7 +198,9 @@ impl Reconciler {
     pub(super) fn drain(&mut self) {
         self.check_files(false);
         self.is_draining = true;
-        self.served.iter().for_each(ServedQueue::drain);
+        for served in &self.served {
+            served.drain();
+        }
         self.tend_relays();
     }
 
@@ -218,18 +223,19 @@ impl Reconciler {
     fn queue_ended(&mut self, index: usize, ending: &Ending) {
         let served = self.served.remove(index);
         let prepared = self.prepared.iter().position(|prepared| prepared.path == served.path);
-        let (name, is_lingering) = (served.name.clone(), served.is_lingering());
+        let name = served.name.clone();
+        let is_lingering = served.is_lingering();
         match ending {
             Ending::Drained if is_lingering => info!("queue {name:?}: the old file is drained and closed"),
             Ending::Drained => {}
             Ending::Yielded if prepared.is_some() => {}
-            Ending::Yielded => self.leave(&served, "it is no longer configured"),
-            Ending::Failing => self.leave(&served, "a sink is failing"),
+            Ending::Yielded => self.leave_backlog(&served, "it is no longer configured"),
+            Ending::Failing => self.leave_backlog(&served, "a sink is failing"),
             Ending::Closed => info!("queue {name:?}: its output is closed; what was not written stays in the queue"),
-            Ending::Panicked => self.leave(&served, "the daemon has a bug"),
+            Ending::Panicked => self.leave_backlog(&served, "the daemon has a bug"),
             Ending::Broken(cause) => {
                 error!("{cause}");
-                self.has_backlog |= self.is_draining;
+                self.has_left_backlog |= self.is_draining;
             }
         }
         // The old sinks stay open until the new ones have claimed their unfinished lines.
@@ -237,10 +243,12 @@ impl Reconciler {
         match (ending, prepared) {
             (Ending::Yielded, Some(prepared)) => {
                 if !is_lingering {
-                    self.prepared[prepared].compare(&held.queue);
+                    self.prepared[prepared].warn_of_other_geometry(&held.queue);
                 }
                 let open = self.connect(prepared, held);
-                if let Some(served) = self.serve(prepared, open).filter(|_| is_lingering) {
+                if let Some(served) = self.serve(prepared, open)
+                    && is_lingering
+                {
                     served.linger();
                 }
             }
@@ -260,8 +268,8 @@ impl Reconciler {
         }
     }
 
-    fn leave(&mut self, served: &ServedQueue, why: &str) {
-        self.has_backlog |= self.is_draining;
+    fn leave_backlog(&mut self, served: &ServedQueue, why: &str) {
+        self.has_left_backlog |= self.is_draining;
         if served.queue.is_at_path() {
             let path = served.queue.path().display();
             warn!("queue {:?}: leaving the backlog in {path}, because {why}", served.name);
@@ -274,7 +282,7 @@ impl Reconciler {
     /// the records as a crash.
     pub(super) fn abandon(&mut self, why: &str) {
         for served in std::mem::take(&mut self.served) {
-            self.leave(&served, why);
+            self.leave_backlog(&served, why);
             if !served.queue.is_at_path() {
                 served.file.report_stranded(&served.name, false);
             }
@@ -286,6 +294,6 @@ impl Reconciler {
     /// Tells whether everything was delivered. `failed_queue` is that of a command that has failed.
     pub(super) fn finish(self, failed_queue: Option<&Path>) -> bool {
         self.histories.finish(failed_queue);
-        !self.has_backlog && !self.relays.has_backlog
+        !self.has_left_backlog && !self.relays.has_left_backlog()
     }
 }

@@ -9,12 +9,13 @@ use std::time::Duration;
 use shmq_core::dispatch::{Flow, Served, Target, ThreadOptions};
 use shmq_core::{Consumer, Error, Limit, Mark, Queue};
 
-use super::stranded::FileHandle;
-use crate::delivery::{FanOut, Step, lock};
+use super::stranded::PathHandle;
+use crate::delivery::{FanOut, Step};
+use crate::mutex::lock;
 use crate::relay::RelayFile;
 
 /// How often an idle queue that has lost its file looks whether its producers have gone.
-const LINGER: Duration = Duration::from_secs(2);
+const LINGER_CHECK: Duration = Duration::from_secs(2);
 
 /// Why a queue is no longer served.
 #[derive(Debug)]
@@ -37,7 +38,7 @@ pub(super) type Report = Arc<dyn Fn(u64, Ending) + Send + Sync>;
 
 /// What the main thread wants of the handler. Each is set once.
 #[derive(Default)]
-struct Orders {
+struct Requests {
     yields: AtomicBool,
     drains: AtomicBool,
     lingers: AtomicBool,
@@ -46,25 +47,25 @@ struct Orders {
 /// A queue file whose consumer this daemon is.
 pub(super) struct HeldQueue {
     pub(super) queue: Queue,
-    pub(super) file: FileHandle,
+    pub(super) file: PathHandle,
     pub(super) consumer: Consumer,
 }
 
-/// Keeps relays from being closed while a queue fills them.
-pub(super) type RelayClaims = Vec<Arc<()>>;
+/// Keeps a relay from being closed while a queue fills it.
+pub(super) type RelayClaim = Arc<()>;
 
 /// A queue with its sinks, which no thread serves yet.
 pub(super) struct OpenQueue {
     pub(super) held: HeldQueue,
     pub(super) fan_out: FanOut,
-    pub(super) relay_claims: RelayClaims,
+    pub(super) relay_claims: Vec<RelayClaim>,
     /// The queue itself, if it is a relay.
     pub(super) relay: Option<Arc<RelayFile>>,
 }
 
 impl OpenQueue {
     pub(super) fn of_relay(relay: &Arc<RelayFile>, consumer: Consumer, fan_out: FanOut) -> Self {
-        let held = HeldQueue { queue: relay.queue.clone(), file: FileHandle::default(), consumer };
+        let held = HeldQueue { queue: relay.queue.clone(), file: PathHandle::default(), consumer };
         Self { held, fan_out, relay_claims: Vec::new(), relay: Some(Arc::clone(relay)) }
     }
 }
@@ -75,11 +76,11 @@ pub(super) struct ServedQueue {
     /// Where the configuration has it.
     pub(super) path: PathBuf,
     pub(super) queue: Queue,
-    pub(super) file: FileHandle,
-    orders: Arc<Orders>,
+    pub(super) file: PathHandle,
+    requests: Arc<Requests>,
     fan_out: Arc<Mutex<FanOut>>,
     served: Served,
-    _relay_claims: RelayClaims,
+    _relay_claims: Vec<RelayClaim>,
 }
 
 impl ServedQueue {
@@ -94,13 +95,20 @@ impl ServedQueue {
         static STARTED: AtomicU64 = AtomicU64::new(0);
         let OpenQueue { held: HeldQueue { queue, file, consumer }, fan_out, relay_claims, relay } = open;
         let id = STARTED.fetch_add(1, SeqCst);
-        let (orders, fan_out) = (Arc::<Orders>::default(), Arc::new(Mutex::new(fan_out)));
-        let mut handler = Handler { orders: Arc::clone(&orders), mark: None, relay };
+        let requests = Arc::<Requests>::default();
+        let fan_out = Arc::new(Mutex::new(fan_out));
+        let mut handler = Handler { requests: Arc::clone(&requests), mark: None, relay };
         let shared = Arc::clone(&fan_out);
         let handle = move |consumer: &mut Consumer| {
             let mut fan_out = lock(&shared);
-            let turn = || handler.turn(&mut fan_out, consumer).inspect_err(|_| fan_out.close());
-            let outcome = catch_unwind(AssertUnwindSafe(turn)).unwrap_or(Err(Ending::Panicked));
+            let deliver = || {
+                let outcome = handler.deliver_batch(&mut fan_out, consumer);
+                if outcome.is_err() {
+                    fan_out.close();
+                }
+                outcome
+            };
+            let outcome = catch_unwind(AssertUnwindSafe(deliver)).unwrap_or(Err(Ending::Panicked));
             outcome.unwrap_or_else(|ending| {
                 report(id, ending);
                 Flow::Stop
@@ -111,37 +119,37 @@ impl ServedQueue {
             None => Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(name)), consumer, handle),
         }?;
         let (name, path) = (name.into(), path.into());
-        Ok(Self { id, name, path, queue, file, orders, fan_out, served, _relay_claims: relay_claims })
+        Ok(Self { id, name, path, queue, file, requests, fan_out, served, _relay_claims: relay_claims })
     }
 
-    fn order(&self, order: &AtomicBool) {
-        if !order.swap(true, SeqCst) {
+    fn request(&self, request: &AtomicBool) {
+        if !request.swap(true, SeqCst) {
             self.served.wake();
         }
     }
 
     /// Has it stop after the batch in hand.
     pub(super) fn yield_consumer(&self) {
-        self.order(&self.orders.yields);
+        self.request(&self.requests.yields);
     }
 
     /// Has it deliver what has been appended so far, and stop.
     pub(super) fn drain(&self) {
-        self.order(&self.orders.drains);
+        self.request(&self.requests.drains);
     }
 
     /// Has it stop once the queue is empty and has no producers.
     pub(super) fn linger(&self) {
-        self.order(&self.orders.lingers);
+        self.request(&self.requests.lingers);
     }
 
     pub(super) fn is_yielding(&self) -> bool {
-        self.orders.yields.load(SeqCst)
+        self.requests.yields.load(SeqCst)
     }
 
     /// Whether its file is known to have been removed or replaced.
     pub(super) fn is_lingering(&self) -> bool {
-        self.orders.lingers.load(SeqCst)
+        self.requests.lingers.load(SeqCst)
     }
 
     /// For a queue that has reported its ending. Its sinks stay open while the second value is held.
@@ -151,39 +159,41 @@ impl ServedQueue {
 }
 
 struct Handler {
-    orders: Arc<Orders>,
+    requests: Arc<Requests>,
     /// How far to drain.
     mark: Option<Mark>,
     relay: Option<Arc<RelayFile>>,
 }
 
 impl Handler {
-    /// Delivers one batch.
-    fn turn(&mut self, fan_out: &mut FanOut, consumer: &mut Consumer) -> Result<Flow, Ending> {
-        if self.orders.yields.load(SeqCst) {
+    /// Tells when to call again, or why the queue is no longer served.
+    fn deliver_batch(&mut self, fan_out: &mut FanOut, consumer: &mut Consumer) -> Result<Flow, Ending> {
+        if self.requests.yields.load(SeqCst) {
             return Err(Ending::Yielded);
         }
-        if self.mark.is_none() && self.orders.drains.load(SeqCst) {
+        if self.mark.is_none() && self.requests.drains.load(SeqCst) {
             self.mark = Some(consumer.mark().map_err(Ending::Broken)?);
-            fan_out.hurry();
+            fan_out.skip_back_off();
         }
         let limit = self.mark.map_or(Limit::default(), |mark| Limit::default().before(mark));
         let mut step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
         if let Some(relay) = &self.relay {
             relay.show_progress();
         }
-        let lingers = self.orders.lingers.load(SeqCst);
-        // The last producer may have appended between that take and its going, so look once more.
-        let is_deserted = step == Step::Idle && lingers && !consumer.has_producers();
-        if is_deserted {
+        let lingers = self.requests.lingers.load(SeqCst);
+
+        let has_no_producers_left = step == Step::Idle && lingers && !consumer.has_producers();
+        if has_no_producers_left {
+            // The last producer may have appended after that step, just before it went.
             step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
         }
-        let due = fan_out.tend().into_iter().chain(lingers.then_some(LINGER)).min();
+        let due = fan_out.tend().into_iter().chain(lingers.then_some(LINGER_CHECK)).min();
         match (step, self.mark) {
             (Step::Closed, _) => Err(Ending::Closed),
-            (Step::Idle, mark) if is_deserted || mark.is_some() => Err(Ending::Drained),
+            (Step::Idle, mark) if has_no_producers_left || mark.is_some() => Err(Ending::Drained),
             (Step::Failing(_), Some(_)) => Err(Ending::Failing),
             (Step::Failing(pause), None) => Ok(Flow::Pause(due.map_or(pause, |due| due.min(pause)))),
+            // A drain must not wait for an append to wake it.
             (_, Some(_)) => Ok(Flow::Pause(Duration::ZERO)),
             (_, None) => Ok(due.map_or(Flow::Continue, Flow::Within)),
         }

@@ -13,11 +13,11 @@ use tracing::error;
 /// Keeps each message well within what the journal takes for one line.
 const NAMES_IN_A_LINE: usize = 50;
 
-/// A way to a queue's file that outlasts the file's name.
+/// An `O_PATH` descriptor, through which a queue's file can be opened after it has lost its name.
 #[derive(Default)]
-pub(super) struct FileHandle(Option<File>);
+pub(super) struct PathHandle(Option<File>);
 
-impl FileHandle {
+impl PathHandle {
     pub(super) fn at(path: &Path) -> Self {
         Self(File::options().read(true).custom_flags(libc::O_PATH).open(path).ok())
     }

@@ -8,12 +8,13 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use filedescriptor::FileDescriptor;
 use nix::sys::socket::{UnixAddr, getpeername};
 
 use super::stream::Output;
+use crate::mutex::lock;
 
 /// As many links as the kernel follows.
 const MAX_LINKS: usize = 40;
@@ -47,7 +48,7 @@ pub fn peer_of(number: RawFd) -> Option<PathBuf> {
 /// The output for a descriptor. It is one for all sinks, so that their lines never mix.
 pub fn output(number: RawFd) -> io::Result<Arc<Mutex<Output>>> {
     static OUTPUTS: Mutex<BTreeMap<RawFd, Arc<Mutex<Output>>>> = Mutex::new(BTreeMap::new());
-    let mut outputs = OUTPUTS.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut outputs = lock(&OUTPUTS);
     if let Some(output) = outputs.get(&number) {
         return Ok(Arc::clone(output));
     }

@@ -9,6 +9,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
+use crate::mutex::lock;
+
 #[derive(Default)]
 struct State {
     holders: usize,
@@ -30,7 +32,7 @@ impl FileLock {
     /// The process's one lock for `path`.
     pub fn of(path: PathBuf) -> Arc<Self> {
         static LOCKS: Mutex<BTreeMap<PathBuf, Weak<FileLock>>> = Mutex::new(BTreeMap::new());
-        let mut locks = LOCKS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut locks = lock(&LOCKS);
         locks.retain(|_, lock| lock.strong_count() > 0);
         let lock = locks.get(&path).and_then(Weak::upgrade).unwrap_or_default();
         locks.insert(path, Arc::downgrade(&lock));
@@ -38,7 +40,7 @@ impl FileLock {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// Takes over the turn that an earlier sink had, without waiting.

@@ -7,7 +7,7 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -15,6 +15,7 @@ use shmq_program::format::Format;
 
 use super::lines::{Lines, Source};
 use super::{Failure, Receipt, Selection, Sink};
+use crate::mutex::lock;
 
 /// How long one `send` goes on.
 const SLICE: Duration = Duration::from_millis(500);
@@ -91,7 +92,7 @@ impl Stream {
     }
 
     fn pour(&mut self, lines: &mut Lines, mut entries: impl Source, receipt: &mut Receipt) -> io::Result<()> {
-        let mut output = self.output.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut output = lock(&self.output);
         let deadline = Instant::now() + SLICE;
         while output.finish_entry(deadline)? {
             lines.fill(&mut entries, output.piece);

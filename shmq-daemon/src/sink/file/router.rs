@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use shmq_core::{Entry, Level};
@@ -18,6 +18,7 @@ use super::settings::FileSettings;
 use super::tag_files::{MAX_FILES, RECOUNT, TagFiles, is_usable};
 use super::template::Template;
 use super::writer::{WAIT_FOR_TURN, Writer};
+use crate::mutex::lock;
 use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::Lines;
 use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink};
@@ -80,7 +81,7 @@ impl Router {
     /// anything of the batch is written, so that a restart comes to the same answer.
     fn admit(&mut self, path: &Path) -> Result<bool, Failure> {
         let shared = Arc::clone(&self.tag_files);
-        let mut tag_files = shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut tag_files = lock(&shared);
         let has_room = tag_files.has_room_for(path, &self.template);
         if !has_room.map_err(|error| in_file(self.template.base(), explain(error)))? {
             if !std::mem::replace(&mut self.has_warned_of_limit, true) {

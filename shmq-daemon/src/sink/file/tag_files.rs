@@ -6,12 +6,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use nix::unistd::{AccessFlags, access};
 
 use super::template::Template;
+use crate::mutex::lock;
 
 /// How many files one path with `{tag}` makes, besides the one for everything else.
 pub(super) const MAX_FILES: usize = 512;
@@ -28,7 +29,7 @@ impl TagFiles {
     /// The process's one list for `template`, which several queues may have.
     pub(super) fn of(template: &Template) -> Arc<Mutex<Self>> {
         static LISTS: Mutex<BTreeMap<PathBuf, Weak<Mutex<TagFiles>>>> = Mutex::new(BTreeMap::new());
-        let mut lists = LISTS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut lists = lock(&LISTS);
         lists.retain(|_, list| list.strong_count() > 0);
         let list = lists.get(&template.identity()).and_then(Weak::upgrade).unwrap_or_default();
         lists.insert(template.identity(), Arc::downgrade(&list));
