@@ -187,10 +187,12 @@ impl Figures {
 
     /// A producer's state in a word.
     pub fn state_of(&self, is_alive: bool) -> &'static str {
-        match is_alive {
-            true if self.lock_error.is_some() => "unknown",
-            true => "alive",
-            false => "gone",
+        if !is_alive {
+            "gone"
+        } else if self.lock_error.is_some() {
+            "unknown"
+        } else {
+            "alive"
         }
     }
 

@@ -13,11 +13,11 @@ mod display;
 mod figures;
 mod filter;
 
-mod diagnosis;
 mod survey;
-
-mod top;
 mod traffic;
+
+mod diagnosis;
+mod top;
 
 mod command;
 

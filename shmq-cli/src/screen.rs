@@ -51,23 +51,23 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(&String::from_utf8_lossy(&safe))
 }
 
-static HAS_PASSING_NOTE: AtomicBool = AtomicBool::new(false);
+static HAS_PROGRESS_NOTE: AtomicBool = AtomicBool::new(false);
 
 /// A line on stderr.
 pub fn note(message: impl Display) {
-    clear_passing_note();
+    clear_progress_note();
     let _ = io::stderr().write_all(format!("shmq: {}\n", Escaped(message.to_string().as_bytes())).as_bytes());
 }
 
 /// A line on stderr, a terminal, that the next note replaces. What does not fit is cut off.
-pub fn passing_note(message: impl Display) {
-    HAS_PASSING_NOTE.store(true, Relaxed);
+pub fn progress_note(message: impl Display) {
+    HAS_PROGRESS_NOTE.store(true, Relaxed);
     let line = format!("\r\x1b[K\x1b[?7lshmq: {}\x1b[?7h", Escaped(message.to_string().as_bytes()));
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-pub fn clear_passing_note() {
-    if HAS_PASSING_NOTE.swap(false, Relaxed) {
+pub fn clear_progress_note() {
+    if HAS_PROGRESS_NOTE.swap(false, Relaxed) {
         let _ = io::stderr().write_all(b"\r\x1b[K");
     }
 }

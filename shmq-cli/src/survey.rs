@@ -45,18 +45,21 @@ impl Reading {
 pub struct Survey {
     pub readings: Vec<Reading>,
     /// Why a search folder could not be listed.
-    closed_folders: Vec<String>,
+    listing_errors: Vec<String>,
     was_named: bool,
 }
 
 impl Survey {
     /// Reads the `named` queues, or with none all that the search folders hold.
     pub fn take(named: &[PathBuf], read: fn(&Inspector) -> Result<Figures, Error>) -> Self {
-        let (mut queues, mut closed_folders) = (named.to_vec(), Vec::new());
-        for folder in search_folders().iter().filter(|_| named.is_empty()) {
-            match queues_in(folder) {
-                Ok(paths) => queues.extend(paths),
-                Err(error) => closed_folders.push(format!("cannot list {}: {error}", shown(folder))),
+        let mut queues = named.to_vec();
+        let mut listing_errors = Vec::new();
+        if named.is_empty() {
+            for folder in search_folders() {
+                match queues_in(&folder) {
+                    Ok(paths) => queues.extend(paths),
+                    Err(error) => listing_errors.push(format!("cannot list {}: {error}", shown(&folder))),
+                }
             }
         }
         let read = |queue: &PathBuf| match Inspector::open(queue).and_then(|inspector| read(&inspector)) {
@@ -72,20 +75,25 @@ impl Survey {
         };
         let mut seen = HashSet::new();
         let readings = queues.iter().map(read).filter(|reading| seen.insert(reading.name().to_owned())).collect();
-        Self { readings, closed_folders, was_named: !named.is_empty() }
+        Self { readings, listing_errors, was_named: !named.is_empty() }
     }
 
     /// Whether every search folder could be listed.
     pub fn has_listed_all(&self) -> bool {
-        self.closed_folders.is_empty()
+        self.listing_errors.is_empty()
     }
 
     /// Says what could not be read. That is a failure only for a queue that was asked for by name.
     pub fn conclude(&self) -> Result<(), Error> {
         let mut errors: Vec<_> = self.readings.iter().filter_map(|reading| reading.figures().err()).collect();
-        let failure = errors.pop_if(|_| self.was_named);
-        self.closed_folders.iter().for_each(note);
-        errors.iter().for_each(note);
+        // The last error is returned, and so printed by the caller.
+        let failure = if self.was_named { errors.pop() } else { None };
+        for error in &self.listing_errors {
+            note(error);
+        }
+        for error in errors {
+            note(error);
+        }
         failure.cloned().map_or(Ok(()), Err)
     }
 }

@@ -26,7 +26,8 @@ pub fn render<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item 
     let mut out = String::new();
     for row in &rows {
         for (column, Cell(text, style)) in row.iter().enumerate() {
-            let (padding, text) = (" ".repeat(widths[column] - text.width()), paint(text, *style));
+            let padding = " ".repeat(widths[column] - text.width());
+            let text = paint(text, *style);
             out += &if headings[column].starts_with('>') { padding + &text } else { text + &padding };
             out += "  ";
         }

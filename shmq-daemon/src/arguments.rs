@@ -7,9 +7,10 @@ use std::time::SystemTime;
 
 use clap::{CommandFactory, Parser, ValueEnum, ValueHint};
 use clap_complete::Shell;
-use shmq_core::{Level, Options, Order};
+use shmq_core::{Level, Order};
 use shmq_program::capture::CaptureOptions;
 use shmq_program::format::Format;
+use shmq_program::options::GivenOptions;
 use shmq_program::value;
 
 use crate::config::{Config, InputAddress, QueueConfig, SinkConfig, Worker};
@@ -154,12 +155,16 @@ impl Arguments {
 
     /// The configuration that the options stand for. Exits if they make no queue.
     pub fn to_config(&self) -> io::Result<Config> {
-        let mut options = self.size.into_iter().fold(Options::new(), Options::size);
-        options = self.order.into_iter().fold(options, Options::order);
-        options = self.producers.into_iter().fold(options, Options::producers);
+        let given = GivenOptions {
+            size: self.size,
+            order: self.order,
+            producers: self.producers,
+            max_record: None,
+            mode: self.mode.or(self.is_private().then_some(0o600)),
+            group: self.group,
+        };
+        let options = given.to_options();
         let expects_geometry = self.size.is_some() || self.order.is_some() || self.producers.is_some();
-        options = self.mode.or(self.is_private().then_some(0o600)).into_iter().fold(options, Options::mode);
-        options = self.group.into_iter().fold(options, Options::group);
         if let Err(error) = options.check() {
             Self::command().error(clap::error::ErrorKind::ValueValidation, error).exit();
         }

@@ -17,7 +17,7 @@ use tracing_subscriber::registry::LookupSpan;
 use crate::sink::is_writable_by;
 
 /// A stderr that nobody reads holds the daemon up this long, and then the message is dropped.
-const PATIENCE: Duration = Duration::from_millis(250);
+const WRITE_TIMEOUT: Duration = Duration::from_millis(250);
 
 static LEAST_SEVERE: AtomicU8 = AtomicU8::new(Level::Info as u8);
 
@@ -68,7 +68,7 @@ struct Stderr;
 
 impl Write for Stderr {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if !is_writable_by(io::stderr().as_fd(), Instant::now() + PATIENCE) {
+        if !is_writable_by(io::stderr().as_fd(), Instant::now() + WRITE_TIMEOUT) {
             return Err(io::ErrorKind::TimedOut.into());
         }
         io::stderr().write(bytes)

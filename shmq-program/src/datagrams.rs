@@ -93,7 +93,8 @@ impl Batch {
             header.msg_control = (&raw mut envelope.control).cast();
             header.msg_controllen = size_of::<Control>() as _;
         }
-        let (headers, flags) = (self.headers.as_mut_ptr(), libc::MSG_DONTWAIT | libc::MSG_TRUNC);
+        let headers = self.headers.as_mut_ptr();
+        let flags = libc::MSG_DONTWAIT | libc::MSG_TRUNC;
         // SAFETY: each of the `BATCH` headers points to buffers of ours, with their sizes.
         let count =
             unsafe { libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, flags as _, std::ptr::null_mut()) };
@@ -117,7 +118,8 @@ impl Batch {
                 _ if header.msg_hdr.msg_namelen == 0 => Source::Unknown,
                 _ => peer(&envelope.peer),
             };
-            let (len, drops) = (header.msg_len as usize, (kind == Some(libc::SO_RXQ_OVFL)).then_some(data[0]));
+            let len = header.msg_len as usize;
+            let drops = (kind == Some(libc::SO_RXQ_OVFL)).then_some(data[0]);
             Datagram { bytes: &bytes[..len.min(MAX_DATAGRAM)], len, source, drops }
         })
     }

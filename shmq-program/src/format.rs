@@ -195,6 +195,7 @@ fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
     let is_new = |(at, (key, _)): (usize, (&[u8], _))| {
         at < FEW && key.is_ascii() && record.fields().take(at).all(|(earlier, _)| earlier != key)
     };
+    // Most records have a few distinct ASCII keys, and so need no set of the names that were used.
     let mut seen = (!record.fields().enumerate().all(is_new)).then(HashSet::new);
     let mut is_exact = true;
     out.extend_from_slice(b",\"fields\":");
@@ -211,7 +212,8 @@ fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
             escape::json(key, out);
         }
         out.push(b':');
-        match (field_type == FieldType::Json).then(|| json::checked(value)).flatten() {
+        let json = if field_type == FieldType::Json { json::checked(value) } else { None };
+        match json {
             Some(json) => json::write_compact(json, out),
             None => is_exact &= escape::json(value, out),
         }
@@ -220,8 +222,8 @@ fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
     if !is_exact {
         out.extend_from_slice(b",\"fields_base64\":");
         for (at, (key, value)) in record.fields().enumerate() {
-            let (before, key, value) =
-                (if at == 0 { '[' } else { ',' }, BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
+            let before = if at == 0 { '[' } else { ',' };
+            let (key, value) = (BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
             let _ = write!(out, "{before}[\"{key}\",\"{value}\"]");
         }
         out.push(b']');

@@ -14,5 +14,6 @@ pub mod syslog;
 pub mod text;
 pub mod time;
 pub mod traffic;
+pub mod utf8;
 pub mod value;
 pub mod wording;

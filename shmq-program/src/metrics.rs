@@ -50,7 +50,7 @@ const OF_QUEUES: [Metric<Status>; 10] = [
 ];
 
 /// These are left out while it is unknown who is alive.
-const OF_THE_LIVING: [Metric<Status>; 3] = [
+const OF_LIVE_PROCESSES: [Metric<Status>; 3] = [
     ("producers", "Producers that are alive.", |queue| queue.producers.iter().filter(|one| one.alive).count() as u64),
     ("consumer_up", "Whether the queue has a consumer.", |queue| queue.consumer.is_some().into()),
     ("consumer_errors", "Errors that the consumer reports now, such as failing sinks.", |queue| {
@@ -94,18 +94,18 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
     let mut out = String::new();
     let of_queue = |name: &str| label("queue", name.as_bytes());
     let up = queues.iter().map(|(name, sample)| (of_queue(name), u8::from(sample.is_some())));
-    family(&mut out, "up", "Whether the queue can be read.", up);
+    write_family(&mut out, "up", "Whether the queue can be read.", up);
 
     let samples: Vec<_> = queues.iter().filter_map(|&(name, sample)| Some((of_queue(name), sample?))).collect();
     let statuses: Vec<_> = samples.iter().map(|(labels, sample)| (labels.clone(), &sample.status)).collect();
     let known: Vec<_> = statuses.iter().filter(|(_, status)| status.lock_error.is_none()).cloned().collect();
-    families(&mut out, &OF_QUEUES, &statuses);
-    families(&mut out, &OF_THE_LIVING, &known);
+    write_families(&mut out, &OF_QUEUES, &statuses);
+    write_families(&mut out, &OF_LIVE_PROCESSES, &known);
     let ages = statuses.iter().filter_map(|(labels, status)| {
         let age = status.oldest.map(|time| time.elapsed().unwrap_or_default().as_secs_f64());
         Some((labels, age.or((status.pending == 0).then_some(0.0))?))
     });
-    family(&mut out, "oldest_record_age_seconds", "Age of the oldest record that waits.", ages);
+    write_family(&mut out, "oldest_record_age_seconds", "Age of the oldest record that waits.", ages);
 
     let mut sinks = Vec::new();
     for (labels, sample) in &samples {
@@ -116,7 +116,7 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
             sinks.push((format!("{labels},{}", label("sink", name.as_bytes())), sink));
         }
     }
-    families(&mut out, &OF_SINKS, &sinks);
+    write_families(&mut out, &OF_SINKS, &sinks);
 
     let (mut tags, mut levels) = (Vec::new(), Vec::new());
     for (labels, Sample { traffic, .. }) in &samples {
@@ -124,8 +124,8 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
         let of_level = |level: &LevelFigures| format!("{labels},level=\"{}\"", level.level.unwrap_or_default());
         levels.extend(traffic.by_level.iter().map(|level| (of_level(level), level)));
     }
-    families(&mut out, &OF_TAGS, &tags);
-    families(&mut out, &OF_LEVELS, &levels);
+    write_families(&mut out, &OF_TAGS, &tags);
+    write_families(&mut out, &OF_LEVELS, &levels);
 
     let mut producers = Vec::new();
     for (labels, status) in known.iter().filter(|_| with_producers) {
@@ -134,7 +134,7 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
             producers.push((format!("{labels},{tag},pid=\"{pid}\",lane=\"{lane}\""), producer));
         }
     }
-    families(&mut out, &OF_PRODUCERS, &producers);
+    write_families(&mut out, &OF_PRODUCERS, &producers);
     out
 }
 
@@ -148,13 +148,13 @@ fn tag_label(tag: &[u8]) -> String {
     label("tag", &pieces.join(&b"\\\\"[..]))
 }
 
-fn families<T>(out: &mut String, metrics: &[Metric<T>], subjects: &[(String, &T)]) {
+fn write_families<T>(out: &mut String, metrics: &[Metric<T>], subjects: &[(String, &T)]) {
     for (name, help, read) in metrics {
-        family(out, name, help, subjects.iter().map(|(labels, subject)| (labels, read(subject))));
+        write_family(out, name, help, subjects.iter().map(|(labels, subject)| (labels, read(subject))));
     }
 }
 
-fn family(out: &mut String, name: &str, help: &str, series: impl Iterator<Item = (impl Display, impl Display)>) {
+fn write_family(out: &mut String, name: &str, help: &str, series: impl Iterator<Item = (impl Display, impl Display)>) {
     let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
     for (at, (labels, value)) in series.enumerate() {
         if at == 0 {

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, PossibleValue, StringValueParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use shmq_core::{Level, Origin};
+use shmq_core::{Level, Options, Order, Origin};
 
-use crate::text::Patience;
+use crate::text::OnFull;
+use crate::utf8::start_of;
 use crate::value;
 
 /// A parser whose usual values show in help and completions. It may take other spellings too.
@@ -47,6 +48,44 @@ pub fn tag() -> impl TypedValueParser<Value = OsString> {
     })
 }
 
+/// What a user has asked of a new queue. Each field is for the method of [`Options`] that has its name.
+#[allow(missing_docs)]
+#[derive(Clone, Copy, Default)]
+pub struct GivenOptions {
+    pub size: Option<u64>,
+    pub order: Option<Order>,
+    pub producers: Option<u32>,
+    pub max_record: Option<u64>,
+    pub mode: Option<u32>,
+    pub group: Option<u32>,
+}
+
+impl GivenOptions {
+    /// What is not given keeps its default.
+    pub fn to_options(self) -> Options {
+        let mut options = Options::new();
+        if let Some(size) = self.size {
+            options = options.size(size);
+        }
+        if let Some(order) = self.order {
+            options = options.order(order);
+        }
+        if let Some(producers) = self.producers {
+            options = options.producers(producers);
+        }
+        if let Some(max_record) = self.max_record {
+            options = options.max_record(max_record);
+        }
+        if let Some(mode) = self.mode {
+            options = options.mode(mode);
+        }
+        if let Some(group) = self.group {
+            options = options.group(group);
+        }
+        options
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum WhenFull {
     Wait,
@@ -67,15 +106,13 @@ pub struct Appending {
 
 impl Appending {
     /// What a full queue does to a line.
-    pub fn patience(&self, timeout: Option<Duration>) -> Patience {
-        if self.when_full == WhenFull::Wait { Patience::Wait(timeout) } else { Patience::Drop }
+    pub fn on_full(&self, timeout: Option<Duration>) -> OnFull {
+        if self.when_full == WhenFull::Wait { OnFull::Wait(timeout) } else { OnFull::Drop }
     }
 
     /// The tag given, or as much of the file's name as fits.
     pub fn tag_for(&self, file: &Path) -> Vec<u8> {
         let name = file.file_name().unwrap_or_default().as_bytes();
-        let len = (0..=Origin::MAX_TAG).rfind(|&at| name.get(at).is_none_or(|byte| byte & 0xC0 != 0x80));
-        let fitting = &name[..len.unwrap_or(Origin::MAX_TAG).min(name.len())];
-        self.tag.clone().map_or_else(|| fitting.into(), OsString::into_vec)
+        self.tag.clone().map_or_else(|| start_of(name, Origin::MAX_TAG).into(), OsString::into_vec)
     }
 }

@@ -10,6 +10,7 @@ use shmq_core::internal::{Annex, read_annex};
 use shmq_core::{Inspector, Status};
 
 use crate::traffic::TABLE_SIZE;
+use crate::utf8::start_of;
 
 const ROW_WORDS: usize = 256;
 /// A table has no more rows than this.
@@ -131,8 +132,7 @@ impl<'a> Row<'a> {
     /// Writes as much of `value` as fits.
     pub fn set_text(self, text: Text, value: &str) {
         let words = &self.0[text.words()];
-        let len = (0..=value.len().min(8 * words.len())).rfind(|&len| value.is_char_boundary(len)).unwrap_or(0);
-        let mut bytes = value.as_bytes()[..len].to_vec();
+        let mut bytes = start_of(value.as_bytes(), 8 * words.len()).to_vec();
         bytes.resize(8 * words.len(), 0);
         for (word, chunk) in words.iter().zip(bytes.as_chunks().0) {
             word.store(u64::from_ne_bytes(*chunk), Relaxed);
@@ -141,7 +141,9 @@ impl<'a> Row<'a> {
 
     /// Makes the row free.
     pub fn clear(self) {
-        self.0.iter().for_each(|word| word.store(0, Relaxed));
+        for word in self.0 {
+            word.store(0, Relaxed);
+        }
     }
 }
 

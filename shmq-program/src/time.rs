@@ -48,7 +48,8 @@ impl Rfc3339 {
 
     #[cold]
     fn replace_z_with_offset(&self, out: &mut Vec<u8>) {
-        let (sign, minutes) = (if self.offset_minutes < 0 { '-' } else { '+' }, self.offset_minutes.abs());
+        let sign = if self.offset_minutes < 0 { '-' } else { '+' };
+        let minutes = self.offset_minutes.abs();
         out.pop();
         let _ = write!(out, "{sign}{:02}:{:02}", minutes / 60, minutes % 60);
     }

@@ -35,13 +35,14 @@ pub struct Check {
 impl Check {
     pub fn run(&self) -> Result<ExitCode> {
         let findings = Inspector::open(&self.queue).map_err(Into::into).and_then(|queue| diagnosis::examine(&queue));
-        let findings = findings.inspect_err(|error| {
-            if self.json {
-                let finding =
-                    Finding { check: "open", status: Verdict::Failure, message: format!("{error:#}"), remedy: None };
-                let _ = print_json(&json!({"healthy": false, "findings": [finding]}));
-            }
-        })?;
+        if self.json
+            && let Err(error) = &findings
+        {
+            let finding =
+                Finding { check: "open", status: Verdict::Failure, message: format!("{error:#}"), remedy: None };
+            let _ = print_json(&json!({"healthy": false, "findings": [finding]}));
+        }
+        let findings = findings?;
         let worst_allowed = if self.strict { Verdict::Ok } else { Verdict::Warning };
         let is_healthy = findings.iter().all(|finding| finding.status <= worst_allowed);
         let printed = if self.json {
@@ -66,7 +67,7 @@ fn render(findings: &[Finding]) -> String {
         };
         rows.push([status, cell(finding.check, PLAIN), cell(&finding.message, PLAIN)]);
         let is_repeated = findings.get(at + 1).is_some_and(|next| next.remedy == finding.remedy);
-        if let (Some(remedy), false) = (&finding.remedy, is_repeated) {
+        if !is_repeated && let Some(remedy) = &finding.remedy {
             rows.push([cell("", PLAIN), cell("", PLAIN), cell(format!("remedy: {remedy}"), PLAIN)]);
         }
     }

@@ -4,10 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use shmq_core::{Options, Order, Queue};
+use shmq_core::{Order, Queue};
+use shmq_program::options::{GivenOptions, Named};
 use shmq_program::value;
-
-use super::options::Named;
 
 /// Create a queue
 ///
@@ -46,10 +45,15 @@ pub struct Create {
 
 impl Create {
     pub fn run(&self) -> Result<()> {
-        let options = Options::new().size(self.size).order(self.order).max_record(self.max_record).mode(self.mode);
-        let options = self.producers.into_iter().fold(options, Options::producers);
-        let options = self.group.into_iter().fold(options, Options::group);
-        Queue::create(&self.queue, &options)?;
+        let given = GivenOptions {
+            size: Some(self.size),
+            order: Some(self.order),
+            producers: self.producers,
+            max_record: Some(self.max_record),
+            mode: Some(self.mode),
+            group: self.group,
+        };
+        Queue::create(&self.queue, &given.to_options())?;
         Ok(())
     }
 }

@@ -36,7 +36,8 @@ impl Drain {
     pub fn run(&self) -> Result<()> {
         let stop = Stop::on(&[SIGINT, SIGTERM])?;
         let queue = Queue::open(&self.queue)?;
-        let (mut consumer, mut printer) = (queue.consumer()?, Printer::new(self.format, stop.clone()));
+        let mut consumer = queue.consumer()?;
+        let mut printer = Printer::new(self.format, stop.clone());
         let mut counter = if self.follow { Counter::of(&queue) } else { Counter::if_begun(&queue) };
         let limit = if self.follow { Limit::default() } else { Limit::default().before(consumer.mark()?) };
         while !stop.is_set() {

@@ -66,7 +66,9 @@ fn page(man: &Man, command: &Command) -> io::Result<Vec<u8>> {
         Man::render_description_section,
         Man::render_options_section,
     ];
-    sections.iter().try_for_each(|render| render(man, &mut page))?;
+    for render in sections {
+        render(man, &mut page)?;
+    }
     if command.has_subcommands() {
         man.render_subcommands_section(&mut page)?;
     }
@@ -77,7 +79,9 @@ fn page(man: &Man, command: &Command) -> io::Result<Vec<u8>> {
         roff.control("PP", []).text([roman(paragraph)]);
     }
     roff.control("SH", ["EXAMPLES"]).control("nf", []);
-    examples.lines().skip(1).for_each(|line| _ = roff.text([roman(line.trim_start())]));
+    for line in examples.lines().skip(1) {
+        roff.text([roman(line.trim_start())]);
+    }
     roff.control("fi", []);
     if !command.has_subcommands() {
         roff.control("SH", ["SEE ALSO"]).control("BR", ["shmq", "(1)"]);

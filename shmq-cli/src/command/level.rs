@@ -8,8 +8,8 @@ use anyhow::Result;
 use clap::Args;
 use shmq_core::{Inspector, Level, Queue};
 use shmq_program::escape::Escaped;
+use shmq_program::options;
 
-use super::options;
 use crate::screen::print;
 
 const EXAMPLES: &str = "\

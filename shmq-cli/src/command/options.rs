@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use clap::Args;
-pub use shmq_program::options::{Appending, Named, level, tag};
 
 /// Some queues, or all.
 #[derive(Args)]

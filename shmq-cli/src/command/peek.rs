@@ -12,8 +12,9 @@ use crate::filter::FilterOptions;
 use crate::screen::shown;
 use crate::stop::Stop;
 
-/// The shortest and the longest pause between looks. Nothing wakes a reader that may not write.
-const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(20)];
+/// Nothing wakes a reader that may not write, so it polls. Its pause doubles from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// Show the pending records without taking them out of the queue
 ///
@@ -45,7 +46,7 @@ impl Peek {
         self.filters.explain_times(self.display.local);
         let mut peek = inspector.peek();
         let mut end = None;
-        let mut pause = PAUSES[0];
+        let mut pause = FIRST_PAUSE;
         while printer.is_wanted() {
             if end.is_none() && (!self.follow || matcher.range().is_over()) {
                 end = Some(peek.mark());
@@ -54,14 +55,14 @@ impl Peek {
             let mut entries = peek.next_entries(limit)?.peekable();
             if entries.peek().is_some() {
                 printer.print(entries.filter(|entry| matcher.wants(entry)))?;
-                pause = PAUSES[0];
+                pause = FIRST_PAUSE;
             } else if end.is_some() {
                 break;
             } else if !inspector.is_at_path() {
                 bail!("cannot follow queue {}: it was removed", shown(inspector.path()));
             } else {
                 std::thread::sleep(pause);
-                pause = PAUSES[1].min(2 * pause);
+                pause = LONGEST_PAUSE.min(2 * pause);
             }
         }
         Ok(())

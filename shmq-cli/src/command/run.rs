@@ -42,7 +42,7 @@ impl Run {
         let (report, late_signals) = mpsc::channel();
         let on_late_signal = move |signal| {
             let _ = report.send(signal);
-            // The main thread is sooner, unless it is stuck in a write.
+            // The main thread ends the process before this sleep does, unless it is stuck in a write.
             std::thread::sleep(LAST_LINES);
             die_of(signal)
         };

@@ -11,12 +11,12 @@ use clap::Args;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::unistd::{AccessFlags, eaccess};
 use shmq_core::Level;
+use shmq_program::options::{self, Appending};
 use shmq_program::reading::Reading;
 use shmq_program::text::{Decoder, Feed, Input, poll_timeout};
 use shmq_program::value::{self, show_size};
 
-use super::options::{self, Appending};
-use crate::screen::{Count, clear_passing_note, note, passing_note, shown};
+use crate::screen::{Count, clear_progress_note, note, progress_note, shown};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -69,25 +69,25 @@ fn cannot_read(path: &Path) -> String {
 
 impl Send {
     pub fn run(&self) -> Result<()> {
-        // Before anything is sent, so that the corrected command sends nothing twice.
+        // All files are checked before any is sent, so that the corrected command sends nothing twice.
         for path in self.files.iter().filter(|path| !is_stdin(path)) {
             let readable = if path.is_dir() { Err(nix::Error::EISDIR) } else { eaccess(path, AccessFlags::R_OK) };
             readable.map_err(io::Error::from).with_context(|| format!("nothing was sent: {}", cannot_read(path)))?;
         }
         let tag = |path: &Path| self.appending.tag_for(if is_stdin(path) { "shmq".as_ref() } else { path });
         let mut feed =
-            Feed::open(&self.queue, &tag(&self.files[0]), self.appending.patience(self.timeout), |text| note(text))?;
-        let mut has_named_encoding = false;
+            Feed::open(&self.queue, &tag(&self.files[0]), self.appending.on_full(self.timeout), |text| note(text))?;
+        let mut has_advised_encoding = false;
         let outcome = self.files.iter().try_for_each(|path| {
             feed.set_tag(&tag(path))?;
-            self.send(path, &mut feed, &mut has_named_encoding)
+            self.send(path, &mut feed, &mut has_advised_encoding)
         });
-        clear_passing_note();
+        clear_progress_note();
         feed.report();
         outcome
     }
 
-    fn send(&self, path: &Path, feed: &mut Feed, has_named_encoding: &mut bool) -> Result<()> {
+    fn send(&self, path: &Path, feed: &mut Feed, has_advised_encoding: &mut bool) -> Result<()> {
         let file =
             if is_stdin(path) { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) };
         let file = file.with_context(|| cannot_read(path))?;
@@ -118,9 +118,11 @@ impl Send {
                     return Err(error).context(format!("{} after {}", cannot_read(path), Count(feed.sent, "record")));
                 }
             }
-            if let Some(line) = input.first_not_utf8.filter(|_| !*has_named_encoding && self.reading.encoding.is_none())
+            if let Some(line) = input.first_not_utf8
+                && !*has_advised_encoding
+                && self.reading.encoding.is_none()
             {
-                *has_named_encoding = true;
+                *has_advised_encoding = true;
                 let advice =
                     "its bytes are kept as they are; to convert them, give --encoding NAME, such as latin1 or utf-16le";
                 note(format_args!("line {line} of {} is not UTF-8, and {advice}", name_of(path)));
@@ -169,9 +171,10 @@ impl Progress {
         if Instant::now() < self.due {
             return;
         }
-        let (percent, records) = (done * 100 / self.size.max(done), Count(records, "record"));
+        let percent = done * 100 / self.size.max(done);
+        let records = Count(records, "record");
         let line = format!("{percent}% of {}, {records} sent: {}", show_size(self.size), shown(path));
         self.due = Instant::now() + if self.is_terminal { Self::ON_TERMINAL } else { Self::ELSEWHERE };
-        if self.is_terminal { passing_note(line) } else { note(line) }
+        if self.is_terminal { progress_note(line) } else { note(line) }
     }
 }

@@ -7,7 +7,8 @@ const INDENT: &str = "      ";
 /// Appends `line`, broken at spaces where it can be. Its only control characters must be those of colours.
 pub fn write_wrapped(line: &str, columns: usize, out: &mut Vec<u8>) {
     let indent = &INDENT[..INDENT.len().min(columns / 4).max(1)];
-    let (mut rest, mut room) = (line, columns);
+    let mut rest = line;
+    let mut room = columns;
     while let Some((row, after)) = split_row(rest, room, columns.saturating_sub(indent.len())) {
         out.extend_from_slice(row.as_bytes());
         out.push(b'\n');
@@ -32,7 +33,8 @@ fn split_row(text: &str, room: usize, next_room: usize) -> Option<(&str, &str)> 
 
 /// How many bytes of `text` fit into `room` columns, if not all.
 fn fitting(text: &str, room: usize) -> Option<usize> {
-    let (mut used, mut is_in_colour) = (0, false);
+    let mut used = 0;
+    let mut is_in_colour = false;
     for (at, character) in text.char_indices() {
         if is_in_colour || character == '\x1b' {
             is_in_colour = character != 'm';

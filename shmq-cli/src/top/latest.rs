@@ -34,7 +34,7 @@ pub struct Latest {
     pub lines: VecDeque<LatestLine>,
     /// What the user should know of where they come from.
     pub remark: Option<String>,
-    /// It stands just after `lines`.
+    /// Its position is just after the last of `lines`.
     reader: Option<LogReader>,
 }
 
@@ -80,7 +80,8 @@ impl Latest {
 
     /// The lines that it had stay if it finds none.
     fn start_again(&mut self) -> Result<(), Error> {
-        let (mut reader, mut found) = (LogReader::open(&self.queue)?, 0);
+        let mut reader = LogReader::open(&self.queue)?;
+        let mut found = 0;
         reader.rewind(|page| {
             found += records_of(&self.tag, &page).count();
             found >= LINES_KEPT

@@ -1,8 +1,8 @@
 //! The live view: what it knows, how that is drawn, and the terminal that it is drawn on.
 
-mod board;
 mod latest;
 mod rows;
+mod state;
 mod tables;
 mod terminal;
 mod view;

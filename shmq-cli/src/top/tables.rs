@@ -4,15 +4,15 @@ use ratatui::style::Style;
 use ratatui::text::Line;
 use ratatui::widgets::{Row, Table};
 
-use super::board::Board;
 use super::rows::{self, Listing, Sort};
+use super::state::State;
 use super::widgets::{figure, span, styled, table};
 use crate::figures::{Figures, sink_style};
 use crate::screen::{BAD, FAINT, PLAIN};
 use crate::traffic::label;
 
-pub fn queues(board: &Board, room: u16) -> Table<'_> {
-    let rows = board.queues.iter().map(|watched| {
+pub fn queues(state: &State, room: u16) -> Table<'_> {
+    let rows = state.queues.iter().map(|watched| {
         let name = Line::from(span(watched.reading.name(), PLAIN));
         let Ok(queue) = watched.reading.figures() else { return Row::new([name]).style(styled(BAD)) };
         let (rates, (consumer, style)) = (watched.rates(), queue.consumer_state());
@@ -46,20 +46,20 @@ pub fn sinks(queue: &Figures, room: u16) -> Table<'static> {
 }
 
 /// The tags, the processes or the threads of `queue`.
-pub fn listing(board: &Board, queue: &Figures, room: u16) -> Table<'static> {
-    let heading = |key, marked: &'static str| if key == board.sort { marked } else { marked.trim_start_matches('▼') };
+pub fn listing(state: &State, queue: &Figures, room: u16) -> Table<'static> {
+    let heading = |key, marked: &'static str| if key == state.sort { marked } else { marked.trim_start_matches('▼') };
     let rates = [(heading(Sort::Rate, "▼IN/S"), 6), (heading(Sort::Drops, "▼DROP/S"), 7)];
     let totals = [("APPENDED", 8), ("DROPPED", 7), (heading(Sort::Backlog, "▼BACKLOG"), 8)];
-    let columns = match board.listing {
+    let columns = match state.listing {
         Listing::Tags => [&[("TAG", 0)][..], &rates, &[("BYTES/S", 7)], &totals, &[("PID", 12)]].concat(),
         Listing::Processes => {
             [&[("PID", 7), ("TAG", 0)][..], &rates, &totals, &[("THREADS", 7), ("STATE", 7)]].concat()
         }
         Listing::Threads => [&[("PID", 7), ("TID", 7), ("TAG", 0)][..], &rates, &totals, &[("STATE", 7)]].concat(),
     };
-    let rows = board.rows.iter().map(|row| {
-        let is_gone = board.listing != Listing::Tags && row.alive.is_empty();
-        let cells = columns.iter().map(|(heading, _)| cell(heading.trim_start_matches('▼'), row, board.listing, queue));
+    let rows = state.rows.iter().map(|row| {
+        let is_gone = state.listing != Listing::Tags && row.alive.is_empty();
+        let cells = columns.iter().map(|(heading, _)| cell(heading.trim_start_matches('▼'), row, state.listing, queue));
         Row::new(cells).style(styled(if is_gone { FAINT } else { PLAIN }))
     });
     table(&columns, room.saturating_sub(2), rows).highlight_symbol("> ").row_highlight_style(Style::new().bold())

@@ -13,8 +13,8 @@ use ratatui::crossterm::event::{self, KeyCode, KeyEvent, KeyModifiers};
 use ratatui::crossterm::{cursor, execute, terminal};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
-use super::board::Board;
 use super::rows::{Listing, Sort};
+use super::state::State;
 use super::view;
 use crate::display::RECHECK;
 use crate::figures::Figures;
@@ -44,27 +44,29 @@ impl Drop for Screen {
 pub fn watch(queues: &[PathBuf], interval: Duration, sort: Sort) -> Result<()> {
     let stop = Stop::on(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM])?;
     let mut screen = Screen::take_over().context("cannot set up the terminal")?;
-    // On a thread, because reading never returns once the terminal has hung up.
+    // Keys are read on a thread, because reading never returns once the terminal has hung up.
     let (sender, events) = mpsc::channel();
     std::thread::spawn(move || while event::read().is_ok_and(|event| sender.send(event).is_ok()) {});
 
-    let (mut board, mut read_at) = (Board::new(sort), Instant::now());
-    board.update(Survey::take(queues, Figures::with_traffic).readings, interval);
+    let mut state = State::new(sort);
+    let mut read_at = Instant::now();
+    state.update(Survey::take(queues, Figures::with_traffic).readings, interval);
     while !stop.is_set() {
         if read_at.elapsed() >= interval {
             let before = std::mem::replace(&mut read_at, Instant::now());
-            board.update(Survey::take(queues, Figures::with_traffic).readings, read_at - before);
+            state.update(Survey::take(queues, Figures::with_traffic).readings, read_at - before);
         }
-        board.read_latest();
-        screen.0.draw(|frame| view::draw(frame, &mut board, interval)).context("cannot write to the terminal")?;
+        state.read_latest();
+        screen.0.draw(|frame| view::draw(frame, &mut state, interval)).context("cannot write to the terminal")?;
         let first = match events.recv_timeout(interval.saturating_sub(read_at.elapsed()).min(RECHECK)) {
             Ok(event) => event,
             Err(RecvTimeoutError::Timeout) => continue,
             Err(RecvTimeoutError::Disconnected) => break,
         };
-        // All keys that wait, since finding a tag's lines may take longer than a key takes to repeat.
+        // All waiting keys are handled before the next drawing, since
+        // finding a tag's lines may take longer than a key takes to repeat.
         let mut keys = [first].into_iter().chain(events.try_iter()).filter_map(|event| event.as_key_event());
-        if !keys.all(|key| answer(key, &mut board)) {
+        if !keys.all(|key| handle_key(key, &mut state)) {
             break;
         }
     }
@@ -72,24 +74,24 @@ pub fn watch(queues: &[PathBuf], interval: Duration, sort: Sort) -> Result<()> {
 }
 
 /// False for a key that quits.
-fn answer(key: KeyEvent, board: &mut Board) -> bool {
+fn handle_key(key: KeyEvent, state: &mut State) -> bool {
     const PAGE: isize = 10;
-    board.is_queue_settled = true;
+    state.is_queue_settled = true;
     match key.code {
         KeyCode::Char('c' | 'd') if key.modifiers.contains(KeyModifiers::CONTROL) => return false,
         KeyCode::Char('q' | 'Q') | KeyCode::Esc => return false,
-        KeyCode::Char('r') => board.sort_by(Sort::Rate),
-        KeyCode::Char('d') => board.sort_by(Sort::Drops),
-        KeyCode::Char('b') => board.sort_by(Sort::Backlog),
-        KeyCode::Char('p') => board.toggle_listing(Listing::Processes),
-        KeyCode::Char('t') => board.toggle_listing(Listing::Threads),
-        KeyCode::Char('g') => board.toggle_gone(),
-        KeyCode::Tab | KeyCode::Right => board.move_queue(1),
-        KeyCode::BackTab | KeyCode::Left => board.move_queue(-1),
-        KeyCode::Down | KeyCode::Char('j') => board.move_row(1),
-        KeyCode::Up | KeyCode::Char('k') => board.move_row(-1),
-        KeyCode::PageDown => board.move_row(PAGE),
-        KeyCode::PageUp => board.move_row(-PAGE),
+        KeyCode::Char('r') => state.sort_by(Sort::Rate),
+        KeyCode::Char('d') => state.sort_by(Sort::Drops),
+        KeyCode::Char('b') => state.sort_by(Sort::Backlog),
+        KeyCode::Char('p') => state.toggle_listing(Listing::Processes),
+        KeyCode::Char('t') => state.toggle_listing(Listing::Threads),
+        KeyCode::Char('g') => state.toggle_gone(),
+        KeyCode::Tab | KeyCode::Right => state.move_queue(1),
+        KeyCode::BackTab | KeyCode::Left => state.move_queue(-1),
+        KeyCode::Down | KeyCode::Char('j') => state.move_row(1),
+        KeyCode::Up | KeyCode::Char('k') => state.move_row(-1),
+        KeyCode::PageDown => state.move_row(PAGE),
+        KeyCode::PageUp => state.move_row(-PAGE),
         _ => {}
     }
     true

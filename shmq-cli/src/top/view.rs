@@ -11,9 +11,9 @@ use ratatui::widgets::{Block, Borders, LineGauge, Paragraph, RenderDirection, Sp
 use shmq_core::Level;
 use shmq_program::value::show_size;
 
-use super::board::Board;
 use super::latest::{Latest, LatestLine};
 use super::rows::Listing;
+use super::state::State;
 use super::tables;
 use super::watched::Watched;
 use super::widgets::{brief, fitting, span, styled};
@@ -22,18 +22,18 @@ use crate::screen::{BAD, DOUBTFUL, FAINT, GOOD, PLAIN, age};
 use crate::survey::no_queues;
 use crate::traffic::label;
 
-pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
+pub fn draw(frame: &mut Frame, state: &mut State, interval: Duration) {
     let [body, key_row] = Layout::vertical([Fill(1), Length(1)]).areas(frame.area());
-    frame.render_widget(keys(board, key_row.width), key_row);
+    frame.render_widget(keys(state, key_row.width), key_row);
     let message = |text: String| Paragraph::new(span(text, PLAIN)).wrap(Wrap { trim: true });
-    let Some(watched) = board.queues.get(board.chosen_queue) else {
+    let Some(watched) = state.queues.get(state.chosen_queue) else {
         return frame.render_widget(message(no_queues()), body);
     };
 
-    let listed = (board.queues.len() + 1).min(usize::from(body.height / 4).max(2)) as u16;
+    let listed = (state.queues.len() + 1).min(usize::from(body.height / 4).max(2)) as u16;
     let [list, body] = Layout::vertical([Length(listed), Fill(1)]).areas(body);
-    let mut chosen = TableState::new().with_selected(board.chosen_queue);
-    frame.render_stateful_widget(tables::queues(board, list.width), list, &mut chosen);
+    let mut chosen = TableState::new().with_selected(state.chosen_queue);
+    frame.render_stateful_widget(tables::queues(state, list.width), list, &mut chosen);
     let frame_of_queue = Block::new().borders(Borders::TOP).title(span(format!("{} ", watched.reading.name()), PLAIN));
     frame.render_widget(&frame_of_queue, body);
     let (body, queue) = match (frame_of_queue.inner(body), watched.reading.figures()) {
@@ -50,19 +50,19 @@ pub fn draw(frame: &mut Frame, board: &mut Board, interval: Duration) {
     frame.render_widget(Paragraph::new(summary), totals);
     frame.render_widget(tables::sinks(queue, sink_rows.width), sink_rows);
 
-    let [graph, rows, lines] = share_out(rest, board.rows.len());
+    let [graph, rows, lines] = split_body(rest, state.rows.len());
     draw_graph(frame, graph, watched, interval);
-    if let Some(latest) = &board.latest {
+    if let Some(latest) = &state.latest {
         draw_latest(frame, lines, latest);
     }
-    let hidden_rows = board.rows.len().saturating_sub(rows.height.saturating_sub(1).into());
-    let mut chosen = TableState::new().with_offset(board.scrolled.min(hidden_rows)).with_selected(board.chosen_row());
-    frame.render_stateful_widget(tables::listing(board, queue, rows.width), rows, &mut chosen);
-    board.scrolled = chosen.offset();
+    let hidden_rows = state.rows.len().saturating_sub(rows.height.saturating_sub(1).into());
+    let mut chosen = TableState::new().with_offset(state.scrolled.min(hidden_rows)).with_selected(state.chosen_row());
+    frame.render_stateful_widget(tables::listing(state, queue, rows.width), rows, &mut chosen);
+    state.scrolled = chosen.offset();
 }
 
 /// The places of the graph, of a list of `rows` rows, and of the latest lines.
-fn share_out(area: Rect, rows: usize) -> [Rect; 3] {
+fn split_body(area: Rect, rows: usize) -> [Rect; 3] {
     let graph = if area.height < 14 { 0 } else { (area.height / 5).clamp(3, 7) };
     let left = area.height - graph;
     let most = if left < 7 { left } else { left.div_ceil(2) };
@@ -71,10 +71,10 @@ fn share_out(area: Rect, rows: usize) -> [Rect; 3] {
     Layout::vertical([Length(graph), Length(list), Fill(1)]).areas(area)
 }
 
-fn keys(board: &Board, room: u16) -> Line<'static> {
-    let processes = if board.listing == Listing::Processes { "p tags" } else { "p processes" };
-    let threads = if board.listing == Listing::Threads { "t tags" } else { "t threads" };
-    let gone = if board.with_gone && board.listing != Listing::Tags { "g hide gone" } else { "g show gone" };
+fn keys(state: &State, room: u16) -> Line<'static> {
+    let processes = if state.listing == Listing::Processes { "p tags" } else { "p processes" };
+    let threads = if state.listing == Listing::Threads { "t tags" } else { "t threads" };
+    let gone = if state.with_gone && state.listing != Listing::Tags { "g hide gone" } else { "g show gone" };
     let keys = ["q quit", "↑↓ choose", "Tab queue", "r/d/b sort", processes, threads, gone];
     fitting(keys.map(|key| span(key, FAINT)), room)
 }
@@ -137,7 +137,8 @@ fn draw_graph(frame: &mut Frame, area: Rect, watched: &Watched, interval: Durati
     let history = watched.rate_history.iter().take(area.width.into());
     // The graph multiplies by its height, and a damaged counter may be anything.
     let rates: Vec<u64> = history.map(|rates| rates.appended.min(1 << 40)).collect();
-    let (peak, reach) = (rates.iter().copied().max().unwrap_or(0), age(interval.as_secs_f64() * f64::from(area.width)));
+    let peak = rates.iter().copied().max().unwrap_or(0);
+    let reach = age(interval.as_secs_f64() * f64::from(area.width));
     let title = Block::new().borders(Borders::TOP).title(format!("in/s over {reach}, peak {} ", brief(peak)));
     frame.render_widget(
         Sparkline::default().block(title).data(rates).direction(RenderDirection::RightToLeft).style(styled(GOOD)),

@@ -100,7 +100,8 @@ impl Watched {
     }
 
     fn measure_tags(&mut self, before: &Figures, elapsed: Duration) {
-        let (Ok(now), of_queue) = (self.reading.figures(), self.rates()) else { return };
+        let Ok(now) = self.reading.figures() else { return };
+        let of_queue = self.rates();
         let known: HashMap<_, _> = before.traffic.by_tag.iter().map(|was| (&was.tag, was)).collect();
         for tag in &now.traffic.by_tag {
             let was = known.get(&tag.tag).map_or([0; 3], |was| [was.appended, was.dropped, was.bytes]);
@@ -114,12 +115,12 @@ impl Watched {
             self.tag_rates.insert(tag.tag.clone(), rates);
         }
         if self.tag_rates.get(&b""[..]).is_some_and(|rest| rest.appended != 0 || rest.dropped != 0) {
-            self.share_out_the_rest();
+            self.estimate_uncounted_tags();
         }
     }
 
     /// Beside a consumer that does not count, producers' own figures still tell a part of their tags' rates.
-    fn share_out_the_rest(&mut self) {
+    fn estimate_uncounted_tags(&mut self) {
         let Ok(now) = self.reading.figures() else { return };
         let mut of_producers = HashMap::<&[u8], Rates>::new();
         for producer in now.producers.iter().filter(|producer| !producer.origin.tag().is_empty()) {
@@ -131,8 +132,11 @@ impl Watched {
             rates.appended = rates.appended.max(least.appended);
             rates.dropped = rates.dropped.max(least.dropped);
         }
-        let (of_queue, mut named) = (self.rates(), Rates::default());
-        self.tag_rates.iter().filter(|(tag, _)| !tag.is_empty()).for_each(|(_, &rates)| named.add(rates));
+        let of_queue = self.rates();
+        let mut named = Rates::default();
+        for (_, &rates) in self.tag_rates.iter().filter(|(tag, _)| !tag.is_empty()) {
+            named.add(rates);
+        }
         let rest = self.tag_rates.entry(Vec::new()).or_default();
         rest.appended = rest.appended.min(of_queue.appended.saturating_sub(named.appended));
         rest.dropped = rest.dropped.min(of_queue.dropped.saturating_sub(named.dropped));

@@ -25,9 +25,11 @@ impl Fault {
         let start = before.rfind('\n').map_or(0, |newline| newline + 1);
         let key = before[start..].split_once('=').map(|(key, _)| format!("{}: ", key.trim())).unwrap_or_default();
         let line = before.matches('\n').count() + 1;
+        // Text pasted from a web page may have spaces and quotes that only look like the plain ones.
         let mut letters = text[start..].chars().take_while(|&letter| letter != '\n');
-        let odd = letters.find(|letter| !letter.is_ascii() && letter.is_whitespace() || "“”‘’".contains(*letter));
-        let hint = odd.map(|odd| format!("; the line holds U+{:04X}, which is no plain space or quote", odd as u32));
+        let lookalike = letters.find(|letter| !letter.is_ascii() && letter.is_whitespace() || "“”‘’".contains(*letter));
+        let hint = lookalike
+            .map(|lookalike| format!("; the line holds U+{:04X}, which is no plain space or quote", lookalike as u32));
         let hint = hint.unwrap_or_default();
         let message = format!("{}, line {line}: {key}{}{hint}", path.display(), self.cause.trim_end());
         Escaped(message.as_bytes()).to_string()
@@ -44,6 +46,7 @@ impl From<toml::de::Error> for Fault {
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        // An odd byte at the end becomes a lone surrogate, which is refused.
         let units: Vec<_> = rest.chunks(2).map(|pair| pair.try_into().map_or(0xD800, unit)).collect();
         String::from_utf16(&units).map_err(|_| "it is not valid UTF-16; save it as UTF-8".to_owned())
     };

@@ -25,8 +25,8 @@ impl FromStr for InputAddress {
         let expected = "expected a socket's path with a '/' in it, such as /dev/log, or udp://IP:PORT";
         match text.parse() {
             Ok(Address::Unix(path)) => {
-                let is_socket = values::check_path(&path).is_ok();
-                is_socket.then_some(Self::Unix(path)).ok_or_else(|| format!("{text:?} is no full path of a socket"))
+                values::check_path(&path).map_err(|_| format!("{text:?} is no full path of a socket"))?;
+                Ok(Self::Unix(path))
             }
             Ok(Address::Udp(server)) => {
                 let server = server.to_ascii_lowercase();

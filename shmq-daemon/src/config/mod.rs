@@ -2,9 +2,13 @@
 
 mod document;
 mod input;
-mod plan;
+mod queue;
+mod root;
 mod sink;
+mod worker;
 
 pub use input::InputAddress;
-pub use plan::{Config, MAX_SINKS, QueueConfig, Worker, WorkerConfig};
+pub use queue::{MAX_SINKS, QueueConfig};
+pub use root::Config;
 pub use sink::{DumpConfig, SinkConfig};
+pub use worker::{Worker, WorkerConfig};

@@ -23,7 +23,8 @@ pub(super) enum SinkTable {
     Dump(DumpConfig),
 }
 
-/// Every type of sink. Its settings derive `Deserialize` with `deny_unknown_fields`. A dump is fed from the history.
+/// Every type of sink. Its settings derive `Deserialize` with `deny_unknown_fields`.
+/// A dump has no reader here, since it is no `Sink`: it is fed from the history.
 #[rustfmt::skip]
 const TYPES: &[(&str, Option<Reader>)] = &[
     ("file", Some(read::<sink::file::FileSettings>)),

@@ -13,6 +13,7 @@ use crate::sink::Failure;
 /// The pause before a retry doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// A wrong Retry-After must not stop a sink for days.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 /// What becomes of the records of a sink that is failing.

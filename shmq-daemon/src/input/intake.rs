@@ -17,18 +17,18 @@ use super::socket::Socket;
 use crate::mutex::lock;
 
 /// At the end, a socket whose senders cannot be turned away is read for this long at most.
-const LAST_READ: Duration = Duration::from_secs(1);
+const LAST_READ_LIMIT: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// Where the records go. The main thread changes that when the queue's file changes.
 #[derive(Default)]
-pub(super) struct Outlet {
+pub(super) struct Destination {
     pub(super) lanes: Option<Lanes>,
     /// Records that were lost while there were no lanes to count them in.
     pub(super) uncounted: u64,
 }
 
-impl Outlet {
+impl Destination {
     pub(super) fn count_drops(&mut self, records: u64) {
         self.uncounted += records;
         if let Some(lanes) = &mut self.lanes {
@@ -40,7 +40,7 @@ impl Outlet {
 /// What the main thread shares with an input's.
 #[derive(Default)]
 pub(super) struct Shared {
-    pub(super) outlet: Mutex<Outlet>,
+    pub(super) destination: Mutex<Destination>,
     pub(super) is_stopping: AtomicBool,
 }
 
@@ -58,18 +58,21 @@ impl Intake {
         Self { socket, shared, drops_seen, scratch: RefCell::default() }
     }
 
-    /// Reads until it is told to stop, and then what is left. `alarm` is closed to wake it for that.
-    pub(super) fn run(mut self, alarm: &PipeReader) {
-        let (mut batch, mut has_failed) = (Batch::default(), false);
+    /// Reads until it is told to stop, and then what is left. `stop_pipe` is closed to wake it for that.
+    pub(super) fn run(mut self, stop_pipe: &PipeReader) {
+        let mut batch = Batch::default();
+        let mut has_failed = false;
         while !self.shared.is_stopping.load(Relaxed) {
-            match self.take(&mut batch) {
+            match self.receive(&mut batch) {
                 Ok(0) => {
-                    let mut both = [self.socket.as_fd(), alarm.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+                    let mut both =
+                        [self.socket.as_fd(), stop_pipe.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
                     let _ = poll(&mut both, PollTimeout::NONE);
                 }
                 Ok(_) => has_failed = false,
                 Err(cause) => {
-                    if !std::mem::replace(&mut has_failed, true) {
+                    if !has_failed {
+                        has_failed = true;
                         error!("cannot read the input {}: {cause}", self.socket.address);
                     }
                     std::thread::sleep(PAUSE_AFTER_ERROR);
@@ -78,25 +81,28 @@ impl Intake {
         }
         self.socket.turn_senders_away();
         let start = Instant::now();
-        while self.take(&mut batch).is_ok_and(|count| count != 0) {
-            if start.elapsed() > LAST_READ {
+        while self.receive(&mut batch).is_ok_and(|count| count != 0) {
+            if start.elapsed() > LAST_READ_LIMIT {
                 return warn!("the input {} is left while datagrams still come", self.socket.address);
             }
         }
     }
 
     /// Appends one batch, and returns its length.
-    fn take(&mut self, batch: &mut Batch) -> io::Result<usize> {
+    fn receive(&mut self, batch: &mut Batch) -> io::Result<usize> {
         let count = batch.receive(self.socket.as_fd())?;
         let mut records = batch.iter().map(|datagram| SyslogRecord::of(datagram, &self.scratch));
         let mut drops = None;
         if let Some(first) = records.next() {
+            // An array, so that a batch costs no allocation. Only its first `count` records are used.
             let mut all = [first; BATCH];
-            all[1..].iter_mut().zip(records).for_each(|(place, record)| *place = record);
-            let mut outlet = lock(&self.shared.outlet);
-            match &mut outlet.lanes {
+            for (slot, record) in all[1..].iter_mut().zip(records) {
+                *slot = record;
+            }
+            let mut destination = lock(&self.shared.destination);
+            match &mut destination.lanes {
                 Some(lanes) => lanes.append(&all[..count]),
-                None => outlet.count_drops(count as u64),
+                None => destination.count_drops(count as u64),
             }
             drops = all[count - 1].datagram.drops;
         } else if self.socket.is_udp() {
@@ -104,10 +110,10 @@ impl Intake {
             drops = datagrams::drops(self.socket.as_fd());
         }
         // The count wraps, and a datagram may carry an older one than has been seen.
-        let news = drops.map_or(0, |total| total.wrapping_sub(self.drops_seen).cast_signed());
-        if news > 0 {
-            self.drops_seen = self.drops_seen.wrapping_add_signed(news);
-            lock(&self.shared.outlet).count_drops(news as u64);
+        let new_drops = drops.map_or(0, |total| total.wrapping_sub(self.drops_seen).cast_signed());
+        if new_drops > 0 {
+            self.drops_seen = self.drops_seen.wrapping_add_signed(new_drops);
+            lock(&self.shared.destination).count_drops(new_drops as u64);
         }
         Ok(count)
     }

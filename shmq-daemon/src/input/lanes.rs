@@ -15,8 +15,8 @@ use super::record::SyslogRecord;
 
 /// The lanes' own tag, under which their drops are reported.
 const TAG: &str = "shmqd-input";
-/// Neither waits nor counts.
-const TRY: WhenFull = WhenFull::KeepAfter(Duration::ZERO);
+/// An append that finds no room fails at once, and is not counted as a drop.
+const NO_WAIT: WhenFull = WhenFull::KeepAfter(Duration::ZERO);
 /// A sender's allowance is the queue's size over this. The second lane holds about ten of them.
 const ALLOWANCES_IN_QUEUE: u64 = 512;
 /// Senders are hashed to this many accounts, so that any number of them takes bounded memory.
@@ -55,25 +55,30 @@ impl Lanes {
     pub(super) fn append(&mut self, records: &[SyslogRecord<'_>]) {
         let mut dropped = 0;
         for run in records.chunk_by(|one, next| one.sender == next.sender) {
-            if self.first.append_all(run[0].sender, run, TRY).is_err() {
-                dropped += run.iter().filter(|&&record| self.append_alone(record).is_err()).count();
+            if self.first.append_all(run[0].sender, run, NO_WAIT).is_err() {
+                for &record in run {
+                    if self.append_alone(record).is_err() {
+                        dropped += 1;
+                    }
+                }
             }
         }
-        self.count_drops(dropped as u64);
+        self.count_drops(dropped);
     }
 
     #[cold]
     fn append_alone(&mut self, mut record: SyslogRecord<'_>) -> Result<(), AppendError> {
-        let mut outcome = self.first.append_all(record.sender, [&record], TRY);
+        let mut outcome = self.first.append_all(record.sender, [&record], NO_WAIT);
         if let Err(AppendError::TooLarge { limit }) = outcome {
             record = record.cut_to(limit);
-            outcome = self.first.append_all(record.sender, [&record], TRY);
+            outcome = self.first.append_all(record.sender, [&record], NO_WAIT);
         }
         if outcome == Err(AppendError::Full) { self.append_within_allowance(&record) } else { outcome }
     }
 
     fn append_within_allowance(&mut self, record: &SyslogRecord<'_>) -> Result<(), AppendError> {
-        if self.period_ends_at.take_if(|&mut end| self.second.is_acknowledged(end)).is_some() {
+        if self.period_ends_at.is_some_and(|end| self.second.is_acknowledged(end)) {
+            self.period_ends_at = None;
             self.spent.fill(0);
         }
         // One process may change its tag, and one program may be many short-lived processes.
@@ -86,11 +91,12 @@ impl Lanes {
         if accounts.iter().any(|&account| self.spent[account] >= self.allowance) {
             return Err(AppendError::Full);
         }
-        self.second.append_all(record.sender, [record], TRY)?;
+        self.second.append_all(record.sender, [record], NO_WAIT)?;
         self.period_ends_at.get_or_insert(self.second.position());
         let cost = record.datagram.bytes.len() as u64 + OVERHEAD;
-        for (account, spent) in accounts.map(|account| (account, self.spent[account] + cost)) {
-            self.spent[account] = spent;
+        self.spent[accounts[0]] += cost;
+        if accounts[1] != accounts[0] {
+            self.spent[accounts[1]] += cost;
         }
         Ok(())
     }

@@ -48,9 +48,10 @@ impl Listener {
     pub(super) fn start(socket: Arc<Socket>, target: Target, drops_seen: u32) -> io::Result<Self> {
         let mut this = Self { socket, target, queue: None, complaint: None, shared: Arc::default(), thread: None };
         this.follow_queue();
-        let (alarm, ringer) = io::pipe()?;
+        let (stop_pipe, stop_writer) = io::pipe()?;
         let intake = Intake::new(Arc::clone(&this.socket), Arc::clone(&this.shared), drops_seen);
-        this.thread = Some((ringer, thread::Builder::new().name("input".into()).spawn(move || intake.run(&alarm))?));
+        let thread = thread::Builder::new().name("input".into()).spawn(move || intake.run(&stop_pipe))?;
+        this.thread = Some((stop_writer, thread));
         Ok(this)
     }
 
@@ -68,25 +69,27 @@ impl Listener {
             return;
         }
         let address = &self.socket.address;
-        let lanes;
-        (self.queue, lanes) = match self.target.open() {
+        let lanes = match self.target.open() {
             Ok((queue, lanes)) => {
                 if self.complaint.take().is_some() {
                     info!("the input {address} has its queue again");
                 }
-                (Some(queue), Some(lanes))
+                self.queue = Some(queue);
+                Some(lanes)
             }
             Err(cause) => {
                 let complaint = format!("the input {address} drops and counts what it gets: {cause}");
                 if self.complaint.as_ref() != Some(&complaint) {
                     error!("{}", self.complaint.insert(complaint));
                 }
-                (None, None)
+                self.queue = None;
+                None
             }
         };
-        let mut outlet = lock(&self.shared.outlet);
-        outlet.lanes = lanes;
-        outlet.count_drops(0);
+        let mut destination = lock(&self.shared.destination);
+        destination.lanes = lanes;
+        // This passes on the drops that were noted while there were no lanes.
+        destination.count_drops(0);
     }
 }
 
@@ -94,11 +97,11 @@ impl Drop for Listener {
     /// Returns once all that waits at the socket is in the queue.
     fn drop(&mut self) {
         self.shared.is_stopping.store(true, Relaxed);
-        if let Some((ringer, thread)) = self.thread.take() {
-            drop(ringer);
+        if let Some((stop_writer, thread)) = self.thread.take() {
+            drop(stop_writer);
             let _ = thread.join();
         }
-        let lost = lock(&self.shared.outlet).uncounted;
+        let lost = lock(&self.shared.destination).uncounted;
         if lost != 0 {
             error!("the input {} has dropped {lost} messages, for want of its queue", self.socket.address);
         }

@@ -12,7 +12,7 @@ use super::socket::Socket;
 use crate::config::Config;
 
 /// The sockets of a configuration that is not in force yet.
-pub struct Bound(Vec<(Arc<Socket>, Target)>);
+pub struct BoundInputs(Vec<(Arc<Socket>, Target)>);
 
 pub struct Listeners {
     passed: Vec<Arc<Socket>>,
@@ -26,7 +26,7 @@ impl Listeners {
     }
 
     /// Binds the inputs of `config` that have no socket yet. Dropping the result undoes that.
-    pub fn bind(&self, config: &Config) -> Result<Bound, String> {
+    pub fn bind(&self, config: &Config) -> Result<BoundInputs, String> {
         let passed: Vec<_> = self.passed.iter().map(|socket| socket.address.clone()).collect();
         let bind = |Route { address, queue }| {
             let mut known = self.passed.iter().chain(self.running.iter().map(|listener| &listener.socket));
@@ -36,11 +36,11 @@ impl Listeners {
             };
             Ok((socket, Target::of(queue)))
         };
-        routes(config, &passed)?.into_iter().map(bind).collect::<Result<_, String>>().map(Bound)
+        routes(config, &passed)?.into_iter().map(bind).collect::<Result<_, String>>().map(BoundInputs)
     }
 
     /// Puts `bound` in force. An input that stays is read without a break, and one that goes is emptied.
-    pub fn listen(&mut self, bound: Bound) {
+    pub fn listen(&mut self, bound: BoundInputs) {
         let mut old = std::mem::take(&mut self.running);
         for (socket, target) in bound.0 {
             if let Some(index) = old.iter().position(|listener| Arc::ptr_eq(&listener.socket, &socket)) {
@@ -49,7 +49,8 @@ impl Listeners {
                 self.running.push(listener);
                 continue;
             }
-            let (address, earlier_drops) = (socket.address.clone(), self.earlier_drops(&socket));
+            let address = socket.address.clone();
+            let earlier_drops = self.earlier_drops(&socket);
             match Listener::start(socket, target, earlier_drops) {
                 Ok(listener) => self.running.push(listener),
                 Err(cause) => error!("cannot start a thread for the input {address}: {cause}"),
@@ -69,7 +70,9 @@ impl Listeners {
 
     /// Notices queues whose files were removed or replaced.
     pub fn follow_queues(&mut self) {
-        self.running.iter_mut().for_each(Listener::follow_queue);
+        for listener in &mut self.running {
+            listener.follow_queue();
+        }
     }
 
     /// Appends what waits at the sockets, and stops reading them.

@@ -10,5 +10,5 @@ mod record;
 mod routes;
 mod socket;
 
-pub use listeners::{Bound, Listeners};
+pub use listeners::{BoundInputs, Listeners};
 pub use routes::check;

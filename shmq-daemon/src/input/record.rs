@@ -8,8 +8,7 @@ use shmq_core::internal::Sender;
 use shmq_core::{Draft, Level};
 use shmq_program::datagrams::{Datagram, Source};
 use shmq_program::syslog::{Message, StructuredData, without_terminator};
-
-use crate::sink::start_of;
+use shmq_program::utf8::start_of;
 
 /// For a message that names no program.
 const NO_TAG: &[u8] = b"syslog";
@@ -24,7 +23,7 @@ pub(super) struct SyslogRecord<'a> {
     pub(super) datagram: Datagram<'a>,
     message: Message<'a>,
     /// Anybody can state any tag, so every output shows who it really was.
-    source_field: Option<(&'static str, Shown)>,
+    source_field: Option<(&'static str, InlineText)>,
     is_cut: bool,
     /// Where structured data is unescaped.
     scratch: &'a RefCell<Vec<u8>>,
@@ -48,8 +47,8 @@ impl<'a> SyslogRecord<'a> {
             message.procid = &[];
         }
         let source_field = match datagram.source {
-            Source::Process { uid, .. } => Some(("uid", Shown::of(uid))),
-            Source::Peer(peer) => Some(("peer", Shown::of(peer.ip()))),
+            Source::Process { uid, .. } => Some(("uid", InlineText::of(uid))),
+            Source::Peer(peer) => Some(("peer", InlineText::of(peer.ip()))),
             Source::Unknown => None,
         };
         let sender = Sender { pid, uid, tag: if message.tag.is_empty() { NO_TAG } else { message.tag } };
@@ -74,12 +73,12 @@ impl<'a> SyslogRecord<'a> {
 
 /// A number or an IP address as text. A draft is asked for its fields several times, so this is made once.
 #[derive(Clone, Copy)]
-struct Shown {
+struct InlineText {
     bytes: [u8; 47],
     len: u8,
 }
 
-impl Shown {
+impl InlineText {
     fn of(value: impl Display) -> Self {
         let mut text = Cursor::new([0; 47]);
         let _ = write!(text, "{value}");
@@ -114,7 +113,7 @@ impl Draft for SyslogRecord<'_> {
             put(key.as_bytes(), value.text());
         }
         if self.is_cut {
-            put(b"truncated_from", Shown::of(self.datagram.len).text());
+            put(b"truncated_from", InlineText::of(self.datagram.len).text());
         }
         if !structured.is_empty() {
             structured.fields(&mut self.scratch.borrow_mut(), put);

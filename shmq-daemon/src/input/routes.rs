@@ -1,12 +1,12 @@
 //! Which socket feeds which queue, and the refusal of records that would go round for ever.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::config::{Config, InputAddress, QueueConfig};
-use crate::sink::link_chain;
-use crate::sink::syslog::{Address, Server};
+use crate::sink::real_path;
+use crate::sink::syslog::{Address, Server, connect_udp};
 
 /// As many of a host's addresses are looked at.
 const ADDRESSES_OF_HOST: usize = 4;
@@ -26,8 +26,13 @@ pub(super) fn routes<'a>(config: &'a Config, passed: &[InputAddress]) -> Result<
     let mut routes = Vec::<Route<'_>>::new();
     for queue in &config.queues {
         for address in &queue.inputs {
-            if let Some(Route { address: twin, queue }) = routes.iter().find(|route| is_same(&route.address, address)) {
-                return Err(format!("{address} is an input already, as {twin} of queue {:?}; remove one", queue.name));
+            if let Some(Route { address: earlier, queue }) =
+                routes.iter().find(|route| is_same(&route.address, address))
+            {
+                return Err(format!(
+                    "{address} is an input already, as {earlier} of queue {:?}; remove one",
+                    queue.name
+                ));
             }
             routes.push(Route { address: address.clone(), queue });
         }
@@ -44,11 +49,6 @@ pub(super) fn routes<'a>(config: &'a Config, passed: &[InputAddress]) -> Result<
     }
     refuse_loops(&routes)?;
     Ok(routes)
-}
-
-/// Where the links from `path` end, whether or not anything is there.
-pub(super) fn real_path(path: &Path) -> PathBuf {
-    link_chain(path).last().unwrap_or_else(|| path.into())
 }
 
 fn is_same_file(one: &Path, other: &Path) -> bool {
@@ -76,7 +76,8 @@ fn refuse_loops(routes: &[Route<'_>]) -> Result<(), String> {
     };
     let edges: Vec<_> = routes.iter().map(fed_by).collect();
     for (start, route) in routes.iter().enumerate() {
-        let (mut is_seen, mut pending) = (vec![false; routes.len()], vec![start]);
+        let mut is_seen = vec![false; routes.len()];
+        let mut pending = vec![start];
         while let Some(from) = pending.pop() {
             for (to, sink) in &edges[from] {
                 if *to == start {
@@ -86,7 +87,8 @@ fn refuse_loops(routes: &[Route<'_>]) -> Result<(), String> {
                         routes[from].queue.name, route.address, route.queue.name,
                     ));
                 }
-                if !std::mem::replace(&mut is_seen[*to], true) {
+                if !is_seen[*to] {
+                    is_seen[*to] = true;
                     pending.push(*to);
                 }
             }
@@ -104,7 +106,7 @@ fn reaches(destination: &Address, input: &InputAddress) -> bool {
         (Address::Udp(name), InputAddress::Udp(input)) if name.ends_with(&format!(":{}", input.port())) => {
             let mut server = Server::new(name.clone());
             let addresses = std::iter::from_fn(|| {
-                server.move_on();
+                server.try_next_address();
                 server.address().ok()
             });
             addresses.take(ADDRESSES_OF_HOST).any(|address| is_heard_at(address, input.ip().to_canonical()))
@@ -136,7 +138,6 @@ fn is_heard_at(destination: SocketAddr, bound: IpAddr) -> bool {
 /// The route to an address of this machine starts at that address. Connecting sends nothing, and
 /// unlike a list of the interfaces it needs no netlink socket, which the service may not open.
 fn is_own(address: SocketAddr) -> bool {
-    let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let source = UdpSocket::bind((any, 0)).and_then(|probe| probe.connect(address).and_then(|()| probe.local_addr()));
+    let source = connect_udp(address).and_then(|probe| probe.local_addr());
     source.is_ok_and(|source| source.ip() == address.ip())
 }

@@ -16,8 +16,8 @@ use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
 use shmq_program::datagrams;
 use tracing::warn;
 
-use super::routes::real_path;
 use crate::config::InputAddress;
+use crate::sink::real_path;
 
 /// The kernel gives no more than `net.core.rmem_max`, unless the daemon is privileged.
 const UDP_BUFFER: usize = 8 << 20;
@@ -47,7 +47,9 @@ impl Socket {
             };
             let socket = Self { descriptor, address: address.clone(), file };
             socket.set_options()?;
-            socket.file.as_ref().map_or(Ok(()), |(path, _)| open_to_all(path))?;
+            if let Some((path, _)) = &socket.file {
+                open_to_all(path)?;
+            }
             Ok(socket)
         };
         bind().map_err(|error: io::Error| {
@@ -125,7 +127,9 @@ impl AsFd for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let Some((path, _)) = self.file.as_ref().filter(|_| self.is_reachable()) {
+        if let Some((path, _)) = &self.file
+            && self.is_reachable()
+        {
             let _ = fs::remove_file(path);
         }
     }
@@ -142,7 +146,9 @@ fn grow_buffer(socket: &Socket) -> nix::Result<()> {
 }
 
 fn address_of(descriptor: &OwnedFd) -> Option<InputAddress> {
-    getsockopt(descriptor, sockopt::SockType).ok().filter(|&kind| kind == SockType::Datagram)?;
+    if getsockopt(descriptor, sockopt::SockType) != Ok(SockType::Datagram) {
+        return None;
+    }
     let name: SockaddrStorage = getsockname(descriptor.as_raw_fd()).ok()?;
     let v4 = name.as_sockaddr_in().map(|&address| SocketAddr::from(address));
     let udp = v4.or_else(|| name.as_sockaddr_in6().map(|&address| address.into()));

@@ -21,7 +21,7 @@ use super::reconcile::Reconciler;
 use super::served_queue::Ending;
 use super::stranded::PathHandle;
 use crate::config::Config;
-use crate::input::{Bound, Listeners};
+use crate::input::{BoundInputs, Listeners};
 use crate::sink::file::finish_tidying;
 use crate::{delivery, diagnostics};
 
@@ -106,7 +106,7 @@ fn prepare(
     mut config: Config,
     inputs: &Listeners,
     metrics: &mut Metrics,
-) -> Result<(Vec<PreparedQueue>, Bound), String> {
+) -> Result<(Vec<PreparedQueue>, BoundInputs), String> {
     let sockets = inputs.bind(&config)?;
     let address = config.metrics.take();
     let prepared = PreparedQueue::all(config)?;

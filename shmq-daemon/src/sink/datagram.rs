@@ -9,9 +9,9 @@ use super::event::Event;
 use super::{Failure, Receipt, Selection};
 
 /// How long a receiver may take nothing before that counts as a failure.
-pub const STALL: Duration = Duration::from_secs(1);
+pub const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long one call goes on sending, so that a slow receiver does not delay a stop.
-const TURN: Duration = Duration::from_millis(100);
+const SEND_TIME: Duration = Duration::from_millis(100);
 
 /// Makes `path` absolute as from `folder`, and checks that a socket can have it.
 pub fn resolve(path: &mut PathBuf, folder: &Path) -> Result<(), String> {
@@ -23,11 +23,12 @@ pub fn resolve(path: &mut PathBuf, folder: &Path) -> Result<(), String> {
 /// A socket that stays unconnected: each datagram goes to whoever has the path by then, so a
 /// receiver that has restarted is found at once.
 pub fn socket() -> Result<UnixDatagram, String> {
-    let socket = UnixDatagram::unbound().and_then(|socket| socket.set_write_timeout(Some(STALL)).map(|()| socket));
+    let socket =
+        UnixDatagram::unbound().and_then(|socket| socket.set_write_timeout(Some(WRITE_TIMEOUT)).map(|()| socket));
     socket.map_err(|error| format!("cannot make a socket: {error}"))
 }
 
-/// Passes entries to `send` for one turn, and settles those that it takes.
+/// Passes entries to `send` for `SEND_TIME` at most, and settles those that it takes.
 pub fn send_each(
     entries: Selection<'_>,
     receipt: &mut Receipt,
@@ -42,7 +43,7 @@ pub fn send_each(
             }
             Err(error) => return Err(explain(&error)),
         }
-        if start.elapsed() > TURN {
+        if start.elapsed() > SEND_TIME {
             break;
         }
     }

@@ -20,13 +20,18 @@ use crate::mutex::lock;
 const MAX_LINKS: usize = 40;
 
 /// `path`, and what each link on from it leads to. Their folders are resolved if they exist.
-pub fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
+fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
     let in_real_folder = |path: &Path| {
         let resolved = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
         resolved().unwrap_or_else(|| path.to_owned())
     };
     let follow = move |link: &PathBuf| Some(in_real_folder(&link.parent()?.join(link.read_link().ok()?)));
     std::iter::successors(Some(in_real_folder(path)), follow).take(MAX_LINKS + 1)
+}
+
+/// Where the links from `path` end, whether or not anything is there.
+pub fn real_path(path: &Path) -> PathBuf {
+    link_chain(path).last().unwrap_or_else(|| path.into())
 }
 
 /// The descriptor of this process that `path` names, itself or through links.

@@ -91,8 +91,8 @@ impl Lines {
     pub fn with<T>(format: Format, work: impl FnOnce(&mut Self) -> T) -> T {
         BUFFERS.with_borrow_mut(|buffers| {
             let index = buffers.iter().position(|lines| lines.format == format).unwrap_or_else(|| {
-                let (bytes, ends, losses) = Default::default();
-                buffers.push(Self { format, formatter: Formatter::new(format), bytes, ends, losses });
+                let formatter = Formatter::new(format);
+                buffers.push(Self { format, formatter, bytes: Vec::new(), ends: Vec::new(), losses: Vec::new() });
                 buffers.len() - 1
             });
             let lines = &mut buffers[index];
@@ -152,8 +152,12 @@ impl Lines {
         let size = self.size_of(entries);
         self.bytes.drain(..size);
         self.ends.drain(..entries);
-        self.ends.iter_mut().for_each(|end| *end -= size);
+        for end in &mut self.ends {
+            *end -= size;
+        }
         self.losses.retain(|(index, _)| *index >= entries);
-        self.losses.iter_mut().for_each(|(index, _)| *index -= entries);
+        for (index, _) in &mut self.losses {
+            *index -= entries;
+        }
     }
 }

@@ -18,7 +18,7 @@ mod tls;
 
 pub use contract::{Failure, Position, Receipt, Settings, Sink};
 pub use datagram::resolve as resolve_socket;
-pub use descriptor::link_chain;
-pub use event::start_of;
+pub use descriptor::real_path;
+
 pub use filter::{Filter, Selection, Sieve, count_records};
 pub use stream::is_writable_by;

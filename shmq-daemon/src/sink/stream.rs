@@ -18,7 +18,7 @@ use super::{Failure, Receipt, Selection, Sink};
 use crate::mutex::lock;
 
 /// How long one `send` goes on.
-const SLICE: Duration = Duration::from_millis(500);
+const SEND_TIME: Duration = Duration::from_millis(500);
 
 /// Waits until a write would not block, and returns true; or until `deadline`.
 pub fn is_writable_by(descriptor: BorrowedFd<'_>, deadline: Instant) -> bool {
@@ -36,7 +36,7 @@ pub fn is_writable_by(descriptor: BorrowedFd<'_>, deadline: Instant) -> bool {
 pub struct Output {
     file: File,
     /// The most that one write takes.
-    piece: usize,
+    max_write: usize,
     /// The rest of an entry that has been begun. It goes out before anything else.
     rest: Vec<u8>,
 }
@@ -44,14 +44,14 @@ pub struct Output {
 impl Output {
     pub fn new(file: File) -> Arc<Mutex<Self>> {
         let is_regular = file.metadata().is_ok_and(|found| found.is_file());
-        let piece = if is_regular { 256 << 10 } else { libc::PIPE_BUF };
-        Arc::new(Mutex::new(Self { file, piece, rest: Vec::new() }))
+        let max_write = if is_regular { 256 << 10 } else { libc::PIPE_BUF };
+        Arc::new(Mutex::new(Self { file, max_write, rest: Vec::new() }))
     }
 
     /// Writes one piece of `bytes`. Returns how much, or `None` if nothing could go by `deadline`.
     fn write(&self, bytes: &[u8], deadline: Instant) -> io::Result<Option<usize>> {
         while is_writable_by(self.file.as_fd(), deadline) {
-            match (&self.file).write(&bytes[..bytes.len().min(self.piece)]) {
+            match (&self.file).write(&bytes[..bytes.len().min(self.max_write)]) {
                 Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
                 Ok(0) if !bytes.is_empty() => return Err(ErrorKind::WriteZero.into()),
                 written => return written.map(Some),
@@ -91,11 +91,11 @@ impl Stream {
         self.has_begun
     }
 
-    fn pour(&mut self, lines: &mut Lines, mut entries: impl Source, receipt: &mut Receipt) -> io::Result<()> {
+    fn write_lines(&mut self, lines: &mut Lines, mut entries: impl Source, receipt: &mut Receipt) -> io::Result<()> {
         let mut output = lock(&self.output);
-        let deadline = Instant::now() + SLICE;
+        let deadline = Instant::now() + SEND_TIME;
         while output.finish_entry(deadline)? {
-            lines.fill(&mut entries, output.piece);
+            lines.fill(&mut entries, output.max_write);
             if std::mem::take(&mut self.has_begun) {
                 lines.settle(1, &self.queue, receipt);
                 continue;
@@ -103,7 +103,7 @@ impl Stream {
             if lines.len() == 0 || Instant::now() >= deadline {
                 break;
             }
-            let size = lines.size_of(lines.within(output.piece).max(1));
+            let size = lines.size_of(lines.within(output.max_write).max(1));
             let Some(written) = output.write(&lines.bytes()[..size], deadline)? else { break };
             let whole = lines.within(written);
             if written > lines.size_of(whole) {
@@ -117,9 +117,11 @@ impl Stream {
 
     /// [`Sink::send`], for lines from any source.
     pub fn send_lines(&mut self, entries: impl Source, receipt: &mut Receipt) -> Result<(), Failure> {
-        Lines::with(self.format, |lines| self.pour(lines, entries, receipt)).map_err(|error| match error.kind() {
-            ErrorKind::BrokenPipe => Failure { is_final: true, ..Failure::new("its reader has closed the pipe") },
-            _ => error.into(),
+        Lines::with(self.format, |lines| self.write_lines(lines, entries, receipt)).map_err(|error| {
+            match error.kind() {
+                ErrorKind::BrokenPipe => Failure { is_final: true, ..Failure::new("its reader has closed the pipe") },
+                _ => error.into(),
+            }
         })
     }
 }

@@ -62,7 +62,7 @@ impl Capture {
         mut on_late_signal: impl FnMut(i32) + Send + 'static,
     ) -> Result<Result<Self, SpawnError>> {
         let tag = options.appending.tag_for(command.get_program().as_ref());
-        let mut feed = Feed::open(queue, &tag, options.appending.patience(None), note)?;
+        let mut feed = Feed::open(queue, &tag, options.appending.on_full(None), note)?;
         let streams = connect(&mut command, options, &feed, note).context("cannot make the command's pipes")?;
         let (ended, ending) = io::pipe().context("cannot make a pipe")?;
         let mut child = match Child::spawn(&mut command) {
@@ -90,8 +90,11 @@ impl Capture {
     pub fn finish(self) -> u8 {
         let mut feed = Some(self.feed);
         collect(self.streams, &self.ended, &mut feed);
-        feed.iter_mut().for_each(Feed::report);
-        self.status.recv().unwrap_or(1).max(feed.is_none().into())
+        if let Some(feed) = &mut feed {
+            feed.report();
+        }
+        let least_status = if feed.is_none() { 1 } else { 0 };
+        self.status.recv().unwrap_or(1).max(least_status)
     }
 }
 

@@ -49,9 +49,11 @@ impl Stream {
     }
 
     /// Reads once, and passes on what is complete. Tells how much it read, or `None` at the end.
-    fn relay(&mut self, feed: &mut Option<Feed>) -> Option<usize> {
+    fn forward(&mut self, feed: &mut Option<Feed>) -> Option<usize> {
         // The queue has failed during the other output's append.
-        if let Some(input) = self.input.take_if(|_| feed.is_none()) {
+        if feed.is_none()
+            && let Some(input) = self.input.take()
+        {
             let _ = self.fallback.write_all(&input.into_waiting());
         }
         let read = if let Some(input) = &mut self.input {
@@ -79,7 +81,7 @@ impl Stream {
     }
 }
 
-/// Relays until both outputs are closed, or for a little longer than the command lives.
+/// Forwards until both outputs are closed, or for a little longer than the command lives.
 pub fn collect(mut streams: Vec<Stream>, ended: &PipeReader, feed: &mut Option<Feed>) {
     let mut deadline = None;
     while !streams.is_empty() {
@@ -94,14 +96,16 @@ pub fn collect(mut streams: Vec<Stream>, ended: &PipeReader, feed: &mut Option<F
         if watched.get(streams.len()).is_some_and(|ended| ended.any() == Some(true)) {
             deadline = Some(Instant::now() + GRACE);
         }
-        streams.retain_mut(|stream| stream.relay(feed).is_some());
+        streams.retain_mut(|stream| stream.forward(feed).is_some());
     }
     // A slow queue may have used up the grace. What the command wrote is one pipe's worth at most.
     streams.retain_mut(|stream| {
         let end = stream.decoder.consumed + fcntl(&stream.pipe, FcntlArg::F_GETPIPE_SZ).unwrap_or(0) as u64;
-        while let Some(len) = stream.relay(feed) {
+        while let Some(len) = stream.forward(feed) {
             if len == 0 || stream.decoder.consumed > end {
-                stream.input.iter_mut().for_each(Input::finish);
+                if let Some(input) = &mut stream.input {
+                    input.finish();
+                }
                 stream.append(feed);
                 return true;
             }

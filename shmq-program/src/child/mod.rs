@@ -60,7 +60,7 @@ fn caught() -> Vec<i32> {
 }
 
 /// Whether the signal is about this process: its children, its writes or its processor time.
-fn is_own_business(info: &siginfo_t) -> bool {
+fn concerns_this_process(info: &siginfo_t) -> bool {
     match info.si_signo {
         SIGCHLD => true,
         SIGPIPE | SIGXFSZ => sys::is_from_this_process(info),
@@ -133,7 +133,7 @@ impl Child {
         let mut is_suspended = false;
         loop {
             // Only this thread reaps, so until it has, the pid is still the command's.
-            for info in self.signals.wait().filter(|info| !is_own_business(info)) {
+            for info in self.signals.wait().filter(|info| !concerns_this_process(info)) {
                 self.forward(&info);
                 if matches!(info.si_signo, SIGTSTP | SIGCONT) {
                     is_told_to_suspend = info.si_signo == SIGTSTP;
@@ -163,7 +163,7 @@ impl Child {
     /// After [`wait`](Self::wait): goes on reaping until a signal comes that would end a process.
     pub fn wait_for_late_signal(&mut self) -> i32 {
         loop {
-            for info in self.signals.wait().filter(|info| !is_own_business(info)) {
+            for info in self.signals.wait().filter(|info| !concerns_this_process(info)) {
                 match info.si_signo {
                     SIGTSTP => sys::raise_uncaught(SIGTSTP),
                     SIGCONT | SIGPIPE | SIGURG | SIGWINCH | SIGXFSZ => {}

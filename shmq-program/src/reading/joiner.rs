@@ -25,8 +25,15 @@ pub struct Joiner {
 impl Joiner {
     /// Lines are joined up to `limit` bytes. A longer trace is given out in parts.
     pub fn new(limit: usize) -> Self {
-        let (record, undecided) = Default::default();
-        Self { limit, state: None, record, first_len: 0, undecided, undecided_lines: 0, parts: 0 }
+        Self {
+            limit,
+            state: None,
+            record: Vec::new(),
+            first_len: 0,
+            undecided: Vec::new(),
+            undecided_lines: 0,
+            parts: 0,
+        }
     }
 
     pub fn is_holding(&self) -> bool {

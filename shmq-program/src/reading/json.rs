@@ -65,6 +65,7 @@ impl<'a> Members<'a> {
         let original = &self.line[found.as_ptr().addr() - self.strict.as_ptr().addr()..][..found.len()];
         match original {
             [b'"', text @ .., b'"'] => Written::Quoted(text),
+            // The value had to be masked, so as it was written it is no JSON.
             _ if !std::ptr::eq(original, found) && original != found => Written::Text(original),
             [b'[' | b'{', ..] if is_too_deep(original) => Written::Text(original),
             _ => Written::Json(original),
@@ -93,7 +94,9 @@ fn is_too_deep(json: &[u8]) -> bool {
     if memchr::memchr2_iter(b'[', b'{', json).nth(MAX_DEPTH).is_none() {
         return false;
     }
-    let (mut depth, mut is_in_string, mut bytes) = (0, false, json.iter());
+    let mut depth = 0;
+    let mut is_in_string = false;
+    let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match byte {
             b'"' => is_in_string = !is_in_string,

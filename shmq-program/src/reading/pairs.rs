@@ -32,9 +32,9 @@ pub struct Pairs {
     strips_ansi: bool,
 }
 
-/// What a line says of itself.
+/// The message, level and pid that a line gives. They become parts of the record, and no fields.
 #[derive(Default)]
-pub struct Places {
+pub struct KnownKeys {
     message: Range<usize>,
     pub level: Option<Level>,
     pub pid: Option<u32>,
@@ -103,40 +103,40 @@ impl Pairs {
     }
 
     /// Takes the first message, level and pid that are understood. Loggers write their own keys ahead of the caller's.
-    pub fn take_places(&mut self) -> Places {
-        let mut places = Places::default();
+    pub fn take_known_keys(&mut self) -> KnownKeys {
+        let mut known = KnownKeys::default();
         let (mut message, mut second_message) = (None, None);
         for (index, pair) in self.pairs.iter_mut().enumerate() {
             let value = &self.text[pair.value.clone()];
             match meaning(&self.text[pair.key.clone()]) {
                 Some(Meaning::Message) if !pair.is_json => message = message.or(Some(index)),
                 Some(Meaning::SecondMessage) if !pair.is_json => second_message = second_message.or(Some(index)),
-                Some(Meaning::Level) if places.level.is_none() => {
+                Some(Meaning::Level) if known.level.is_none() => {
                     let exact = levels::numbered(value).or_else(|| levels::named(value));
                     pair.is_taken = exact.is_some();
-                    places.level = exact.or_else(|| levels::with_offset(value));
+                    known.level = exact.or_else(|| levels::with_offset(value));
                 }
-                Some(Meaning::Pid) if places.pid.is_none() => {
-                    places.pid = plain::pid(value);
-                    pair.is_taken = places.pid.is_some();
+                Some(Meaning::Pid) if known.pid.is_none() => {
+                    known.pid = plain::pid(value);
+                    pair.is_taken = known.pid.is_some();
                 }
                 _ => {}
             }
         }
         if let Some(index) = message.or(second_message) {
             self.pairs[index].is_taken = true;
-            places.message = self.pairs[index].value.clone();
+            known.message = self.pairs[index].value.clone();
         }
-        places
+        known
     }
 
     /// Keeps a message that has no key.
-    pub fn with_message(&mut self, message: &[u8]) -> Places {
-        Places { message: self.store(Written::Text(message)), ..Places::default() }
+    pub fn with_message(&mut self, message: &[u8]) -> KnownKeys {
+        KnownKeys { message: self.store(Written::Text(message)), ..KnownKeys::default() }
     }
 
-    pub fn message(&self, places: &Places) -> &[u8] {
-        &self.text[places.message.clone()]
+    pub fn message(&self, known: &KnownKeys) -> &[u8] {
+        &self.text[known.message.clone()]
     }
 
     /// Each key that was not taken, its value, and whether that is JSON.

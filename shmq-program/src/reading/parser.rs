@@ -3,7 +3,7 @@
 use shmq_core::{FieldType, Level};
 
 use super::options::{Reading, Syntax};
-use super::pairs::{Pairs, Places};
+use super::pairs::{KnownKeys, Pairs};
 use super::records::{Label, Part, Records};
 use super::{json, logfmt, plain, syslog_line};
 
@@ -36,13 +36,13 @@ impl Parser {
     pub fn push(&mut self, text: &[u8], part: Option<Part>) {
         if self.syntax.is_some() && part.is_none_or(|part| part.number == 1) {
             let (first, rest) = text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len()));
-            let places = self.parse(first);
-            self.previous = match &places {
-                Some(places) => Label { level: places.level.unwrap_or(self.level), pid: places.pid },
+            let known = self.parse(first);
+            self.previous = match &known {
+                Some(known) => Label { level: known.level.unwrap_or(self.level), pid: known.pid },
                 None => self.plain_label(first, rest),
             };
-            if let Some(places) = places.filter(|_| part.is_none()) {
-                self.records.push(self.previous, [self.pairs.message(&places), rest]);
+            if let Some(known) = known.filter(|_| part.is_none()) {
+                self.records.push(self.previous, [self.pairs.message(&known), rest]);
                 for (key, value, is_json) in self.pairs.fields() {
                     self.records.push_field(key, value, if is_json { FieldType::Json } else { FieldType::Text });
                 }
@@ -58,17 +58,17 @@ impl Parser {
         }
     }
 
-    fn parse(&mut self, line: &[u8]) -> Option<Places> {
+    fn parse(&mut self, line: &[u8]) -> Option<KnownKeys> {
         let Self { pairs, scratch, .. } = self;
         match self.syntax? {
-            Syntax::Json => json::parse(line, scratch, pairs).then(|| pairs.take_places()),
-            Syntax::Logfmt => logfmt::parse(line, 1, pairs).then(|| pairs.take_places()),
+            Syntax::Json => json::parse(line, scratch, pairs).then(|| pairs.take_known_keys()),
+            Syntax::Logfmt => logfmt::parse(line, 1, pairs).then(|| pairs.take_known_keys()),
             Syntax::Syslog => {
                 syslog_line::parse(line, scratch, pairs).or_else(|| syslog_line::parse_stored(line, scratch, pairs))
             }
             // A lone `x=1` is as likely a line of code or of `env`.
             Syntax::Auto if json::parse(line, scratch, pairs) || logfmt::parse(line, 2, pairs) => {
-                Some(pairs.take_places())
+                Some(pairs.take_known_keys())
             }
             Syntax::Auto => syslog_line::parse(line, scratch, pairs),
         }

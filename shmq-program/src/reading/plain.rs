@@ -6,11 +6,11 @@
 use shmq_core::Level;
 
 use super::{levels, trace_lines};
+use crate::syslog::MONTHS;
 
 /// The most words before the level.
 const MAX_WORDS: usize = 10;
-const MONTHS: [&[u8]; 12] =
-    [b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov", b"Dec"];
+
 const DAYS: [&[u8]; 7] = [b"Mon", b"Tue", b"Wed", b"Thu", b"Fri", b"Sat", b"Sun"];
 /// PostgreSQL's words for the lines that add to a message.
 const SUPPLEMENTS: [&[u8]; 7] = [b"DETAIL", b"HINT", b"QUERY", b"CONTEXT", b"LOCATION", b"STATEMENT", b"BACKTRACE"];
@@ -47,7 +47,8 @@ pub fn heading(line: &[u8]) -> Option<Heading> {
         return Some(Heading { level: Some(level), ..Heading::default() });
     }
     // nginx writes this until it has opened its log.
-    let (mut rest, mut bracketed_pid) = (line.strip_prefix(b"nginx: ").unwrap_or(line), None);
+    let mut rest = line.strip_prefix(b"nginx: ").unwrap_or(line);
+    let mut bracketed_pid = None;
     // After a time, a logger's name may stand between dashes or bars: Python's `TIME - name - LEVEL - message`.
     let (mut has_time, mut has_brackets, mut follows_separator) = (false, false, false);
     for index in 0..MAX_WORDS {

@@ -152,8 +152,10 @@ impl Draft for Record<'_> {
     }
 
     #[inline]
-    fn field_types(&self, put: impl FnMut(FieldType)) {
-        self.own_fields().iter().map(|field| field.field_type).for_each(put);
+    fn field_types(&self, mut put: impl FnMut(FieldType)) {
+        for field in self.own_fields() {
+            put(field.field_type);
+        }
     }
 
     #[inline]

@@ -1,11 +1,11 @@
 //! A line with a priority before it, as systemd reads one, or with a whole syslog header.
 
-use super::pairs::{Pairs, Places, Written};
+use super::pairs::{KnownKeys, Pairs, Written};
 use super::plain;
 use crate::syslog::Message;
 
 /// Fills `pairs` from a line that begins with a priority. `scratch` is any buffer.
-pub fn parse(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Option<Places> {
+pub fn parse(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Option<KnownKeys> {
     let mut message = Message::parse(line).filter(|_| line.starts_with(b"<"))?;
     let is_header = !message.time.is_empty() || !message.procid.is_empty() || !message.host.is_empty();
     let after_priority = &line[memchr::memchr(b'>', line)? + 1..];
@@ -18,13 +18,13 @@ pub fn parse(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Option<Pl
     if message.facility == "kern" && !is_header {
         message.facility = "";
     }
-    let mut places = fill(&message, scratch, pairs);
-    places.level = Some(message.level);
-    Some(places)
+    let mut known = fill(&message, scratch, pairs);
+    known.level = Some(message.level);
+    Some(known)
 }
 
 /// Fills `pairs` from a line of a syslog daemon's file, which has the header and no priority.
-pub fn parse_stored(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Option<Places> {
+pub fn parse_stored(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Option<KnownKeys> {
     scratch.clear();
     scratch.extend_from_slice(b"<0>");
     scratch.extend_from_slice(line);
@@ -32,21 +32,21 @@ pub fn parse_stored(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Op
     Some(fill(&Message { facility: "", ..message }, &mut Vec::new(), pairs))
 }
 
-fn fill(message: &Message, scratch: &mut Vec<u8>, pairs: &mut Pairs) -> Places {
+fn fill(message: &Message, scratch: &mut Vec<u8>, pairs: &mut Pairs) -> KnownKeys {
     pairs.clear();
-    let mut places = pairs.with_message(message.text);
-    places.pid = plain::pid(message.procid);
+    let mut known = pairs.with_message(message.text);
+    known.pid = plain::pid(message.procid);
     let header = [
         ("facility", message.facility.as_bytes()),
         ("sent", message.time),
         ("hostname", message.host),
         ("tag", message.tag),
-        ("procid", if places.pid.is_some() { &[] } else { message.procid }),
+        ("procid", if known.pid.is_some() { &[] } else { message.procid }),
         ("msgid", message.msgid),
     ];
     for (key, value) in header.into_iter().filter(|(_, value)| !value.is_empty()) {
         pairs.push(Written::Text(key.as_bytes()), Written::Text(value));
     }
     message.structured.fields(scratch, |key, value| pairs.push(Written::Text(key), Written::Text(value)));
-    places
+    known
 }

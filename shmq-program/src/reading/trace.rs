@@ -26,7 +26,7 @@ pub enum State {
     PythonEnd,
     PythonChain,
     /// Node's `file:line`, before the source line and its carets.
-    NodePlace,
+    NodeLocation,
     /// After those carets, before the exception.
     NodeCarets,
     /// `panic: message`, before the first goroutine.
@@ -57,7 +57,7 @@ impl State {
             _ if is_go_panic(line) => Self::GoPanic,
             _ if is_goroutine(line) => Self::GoFrames,
             _ if is_rust_panic(line) => Self::RustPanic,
-            _ if is_node_place(line) => Self::NodePlace,
+            _ if is_node_location(line) => Self::NodeLocation,
             _ if exception_name(line).is_some() || is_qualified_class(line) => Self::Message,
             _ if plain::is_java_logging_preamble(line) => Self::JavaPreamble,
             _ => match plain::heading(line) {
@@ -112,13 +112,13 @@ impl State {
             Self::PythonChain if is_python_exception(line) => Joins(Self::PythonEnd),
             Self::PythonChain => only_if(is_next && line.is_empty()),
 
-            Self::NodePlace if undecided == 1 && is_carets(line) => Joins(Self::NodeCarets),
-            Self::NodePlace => only_if(is_next),
+            Self::NodeLocation if undecided == 1 && is_carets(line) => Joins(Self::NodeCarets),
+            Self::NodeLocation => only_if(is_next),
             Self::NodeCarets if line.is_empty() => only_if(undecided < 2),
             Self::NodeCarets => Joins(Self::Message),
 
             Self::GoPanic if line.starts_with(b"\tpanic: ") || line.starts_with(b"[signal ") => Joins(self),
-            Self::GoPanic | Self::GoFrames if is_goroutine(line) || is_go_place(line) => Joins(Self::GoFrames),
+            Self::GoPanic | Self::GoFrames if is_goroutine(line) || is_go_location(line) => Joins(Self::GoFrames),
             Self::GoFrames if is_next && line.starts_with(b"exit status ") => Joins(Self::Complete),
             Self::GoFrames => only_if(line.is_empty() || is_go_function(line)),
 
@@ -139,7 +139,7 @@ fn judge_after_line(first: &[u8], level: Option<Level>, undecided: usize, line: 
     match line {
         _ if first.is_empty() => Verdict::Breaks,
         _ if is_frame(line) => Verdict::Joins(State::Frames),
-        _ if undecided == 1 && is_go_place(line) => Verdict::Joins(State::GoFrames),
+        _ if undecided == 1 && is_go_location(line) => Verdict::Joins(State::GoFrames),
         _ if is_next && is_complaint && is_python_start(line) => Verdict::Joins(State::PythonFrames),
         _ if is_next && is_goroutine(line) && (is_complaint || memmem::find(first, b"panic").is_some()) => {
             Verdict::Joins(State::GoFrames)

@@ -15,18 +15,23 @@ pub fn is_indented(line: &[u8]) -> bool {
     matches!(line, [b' ' | b'\t', ..])
 }
 
+/// Splits off what may be the name of a class, with its package.
+#[inline]
+fn split_class_name(line: &[u8]) -> (&[u8], &[u8]) {
+    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"._$".contains(byte);
+    line.split_at(line.iter().position(|byte| !is_in_name(byte)).unwrap_or(line.len()))
+}
+
 /// The class in `TypeError: boom`, `Error [ERR_X]: boom` or `java.io.IOException`.
 pub fn exception_name(line: &[u8]) -> Option<&[u8]> {
-    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"._$".contains(byte);
-    let (name, rest) = line.split_at(line.iter().position(|byte| !is_in_name(byte)).unwrap_or(line.len()));
+    let (name, rest) = split_class_name(line);
     let is_class = [&b"Error"[..], b"Exception", b"Throwable"].iter().any(|ending| name.ends_with(ending));
     (is_class && matches!(rest, [] | [b':', ..] | [b' ', b'[', ..])).then_some(name)
 }
 
 /// `com.example.Refused: boom`: an exception's class, if frames follow.
 pub fn is_qualified_class(line: &[u8]) -> bool {
-    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"._$".contains(byte);
-    let (name, rest) = line.split_at(line.iter().position(|byte| !is_in_name(byte)).unwrap_or(line.len()));
+    let (name, rest) = split_class_name(line);
     let class = memchr::memrchr2(b'.', b'$', name).and_then(|dot| name.get(dot + 1));
     class.is_some_and(u8::is_ascii_uppercase) && matches!(rest, [] | [b':', ..])
 }
@@ -65,7 +70,7 @@ pub fn is_python_chain(line: &[u8]) -> bool {
 }
 
 /// The `file:line` above the source line that Node shows.
-pub fn is_node_place(line: &[u8]) -> bool {
+pub fn is_node_location(line: &[u8]) -> bool {
     let is_file = [&b"/"[..], b"file://", b"node:", b"[eval]", b"[stdin]", b"<anonymous"]
         .iter()
         .any(|start| line.starts_with(start));
@@ -96,7 +101,7 @@ pub fn is_go_function(line: &[u8]) -> bool {
 }
 
 /// The line below a Go function's name: a tab, then `file:line`.
-pub fn is_go_place(line: &[u8]) -> bool {
+pub fn is_go_location(line: &[u8]) -> bool {
     line.starts_with(b"\t") && [&b".go:"[..], b".s:"].iter().any(|ending| memmem::find(line, ending).is_some())
 }
 

@@ -10,6 +10,7 @@ mod time;
 use shmq_core::Level;
 
 pub use structured::StructuredData;
+pub(crate) use time::MONTHS;
 
 /// By their number, which is a priority's bits 3 and up.
 const FACILITIES: [&str; 24] = [

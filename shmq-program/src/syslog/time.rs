@@ -2,7 +2,7 @@
 
 use super::split_while;
 
-const MONTHS: [&[u8]; 12] =
+pub(crate) const MONTHS: [&[u8]; 12] =
     [b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov", b"Dec"];
 
 /// What follows `shape`, in which `0` stands for any digit.

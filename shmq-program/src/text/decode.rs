@@ -47,8 +47,16 @@ pub struct Decoder<R> {
 impl<R: Read> Decoder<R> {
     /// Reads from `source`, which is in the `stated` encoding unless it has a mark.
     pub fn new(source: R, stated: Option<reading::Encoding>) -> Self {
-        let (undecoded, decoded) = Default::default();
-        Self { source, encoding: None, stated, undecoded, decoded, has_ended: false, consumed: 0, replaced: 0 }
+        Self {
+            source,
+            encoding: None,
+            stated,
+            undecoded: Vec::new(),
+            decoded: io::Cursor::default(),
+            has_ended: false,
+            consumed: 0,
+            replaced: 0,
+        }
     }
 
     fn read_source(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -79,7 +87,7 @@ impl<R: Read> Decoder<R> {
     }
 
     /// Decodes every whole character, and at the end of the source all that is left.
-    fn widen(&mut self, width: usize, is_big_endian: bool) -> Vec<u8> {
+    fn decode_wide(&mut self, width: usize, is_big_endian: bool) -> Vec<u8> {
         let value = |unit: &[u8]| {
             let push = |value: u32, byte: &u8| value << 8 | u32::from(*byte);
             if is_big_endian { unit.iter().fold(0, push) } else { unit.iter().rfold(0, push) }
@@ -103,7 +111,8 @@ impl<R: Read> Decoder<R> {
 
 /// Decodes all of `bytes`. `decoder` keeps a character that is cut short, unless this is the end.
 fn convert(decoder: &mut encoding_rs::Decoder, mut bytes: &[u8], is_end: bool, replaced: &mut u64) -> Vec<u8> {
-    let (mut text, mut piece) = (Vec::with_capacity(bytes.len()), [0; 4096]);
+    let mut text = Vec::with_capacity(bytes.len());
+    let mut piece = [0; 4096];
     loop {
         let (outcome, read, written) = decoder.decode_to_utf8_without_replacement(bytes, &mut piece, is_end);
         bytes = &bytes[read..];
@@ -141,7 +150,7 @@ impl<R: Read> Read for Decoder<R> {
                 }
                 None => Vec::new(),
                 Some(Encoding::Bytes) => std::mem::take(&mut self.undecoded),
-                Some(Encoding::Wide { width, is_big_endian }) => self.widen(width, is_big_endian),
+                Some(Encoding::Wide { width, is_big_endian }) => self.decode_wide(width, is_big_endian),
             });
         }
     }

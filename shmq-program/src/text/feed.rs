@@ -19,13 +19,13 @@ const BATCH: usize = 16 << 10;
 /// More than a record takes beyond its message.
 const OVERHEAD: usize = 24;
 /// A waiter looks this often at why it waits.
-const SLICE: Duration = Duration::from_millis(250);
-/// All the waits after the word to stop take this long at most. A consumer that works needs less.
+const RECHECK: Duration = Duration::from_millis(250);
+/// Once the command has been told to stop, all further waits take this long at most.
 const LAST_WAITS: Duration = Duration::from_secs(2);
 
 /// What becomes of a line for which the queue has no room.
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum OnFull {
     /// Drops and counts it.
     Drop,
     /// Waits this long for room before failing, or for ever.
@@ -39,7 +39,7 @@ pub struct Feed {
     tag: Vec<u8>,
     uid: u32,
     limit: usize,
-    patience: Patience,
+    on_full: OnFull,
     /// Tells the user something, in the program's own way.
     note: fn(fmt::Arguments),
     is_stopping: Arc<AtomicBool>,
@@ -47,7 +47,7 @@ pub struct Feed {
     queue: Queue,
     inspector: Inspector,
     /// The last reason given for waiting.
-    complaint: String,
+    wait_reason: String,
     /// Records appended.
     pub sent: u64,
     /// Lines that were longer than the record limit.
@@ -56,21 +56,22 @@ pub struct Feed {
 
 impl Feed {
     /// Opens `queue`. Whatever the user should hear of goes to `note`.
-    pub fn open(queue: &Path, tag: &[u8], patience: Patience, note: fn(fmt::Arguments)) -> Result<Self> {
+    pub fn open(queue: &Path, tag: &[u8], on_full: OnFull, note: fn(fmt::Arguments)) -> Result<Self> {
         let queue = Queue::open(queue)?;
-        let (producer, inspector) = (queue.producer(tag)?, Inspector::open(queue.path())?);
+        let producer = queue.producer(tag)?;
+        let inspector = Inspector::open(queue.path())?;
         Ok(Self {
             limit: producer.max_record(),
             proxy: Proxy::new(producer),
             tag: tag.into(),
             uid: nix::unistd::geteuid().as_raw(),
-            patience,
+            on_full,
             note,
             is_stopping: Arc::default(),
             waited_while_stopping: Duration::ZERO,
             queue,
             inspector,
-            complaint: String::new(),
+            wait_reason: String::new(),
             sent: 0,
             split: 0,
         })
@@ -101,7 +102,9 @@ impl Feed {
 
     /// Appends every record of `input` that is complete.
     pub fn append(&mut self, input: &mut Input) -> Result<()> {
-        let (mut batch, mut size, most) = (Vec::<Record>::new(), 0, BATCH.min(self.limit));
+        let most = BATCH.min(self.limit);
+        let mut batch = Vec::<Record>::new();
+        let mut size = 0;
         for record in input.records().iter() {
             let needed = record.size() + OVERHEAD;
             if batch.first().is_some_and(|first| first.pid() != record.pid() || size + needed > most) {
@@ -118,11 +121,11 @@ impl Feed {
     }
 
     fn append_batch(&mut self, batch: &[Record]) -> Result<()> {
-        let wait = match self.patience {
-            Patience::Drop => Duration::ZERO,
-            Patience::Wait(timeout) => timeout.unwrap_or(SLICE).min(SLICE),
+        let wait = match self.on_full {
+            OnFull::Drop => Duration::ZERO,
+            OnFull::Wait(timeout) => timeout.unwrap_or(RECHECK).min(RECHECK),
         };
-        if self.offer(batch, WhenFull::KeepAfter(wait)).is_ok() {
+        if self.try_append(batch, WhenFull::KeepAfter(wait)).is_ok() {
             self.sent += batch.len() as u64;
             return Ok(());
         }
@@ -133,15 +136,16 @@ impl Feed {
     fn append_one(&mut self, record: Record) -> Result<()> {
         let since = Instant::now();
         loop {
-            let when_full = match self.patience {
-                Patience::Drop => WhenFull::Drop,
-                Patience::Wait(timeout) => WhenFull::KeepAfter(timeout.unwrap_or(SLICE).min(SLICE)),
+            let when_full = match self.on_full {
+                OnFull::Drop => WhenFull::Drop,
+                OnFull::Wait(timeout) => WhenFull::KeepAfter(timeout.unwrap_or(RECHECK).min(RECHECK)),
             };
-            let patience = self.patience;
-            match (self.offer(&[record], when_full), patience) {
+            // Read before the append, which may change it: a record that was waited for has not been counted as a drop.
+            let on_full = self.on_full;
+            match (self.try_append(&[record], when_full), on_full) {
                 (Ok(()), _) => self.sent += 1,
-                (Err(AppendError::Full), Patience::Drop) => {}
-                (Err(AppendError::Full), Patience::Wait(timeout)) => {
+                (Err(AppendError::Full), OnFull::Drop) => {}
+                (Err(AppendError::Full), OnFull::Wait(timeout)) => {
                     self.check_file()?;
                     if timeout.is_some_and(|timeout| since.elapsed() >= timeout) {
                         bail!("{}", self.failure("it stayed full for longer than --timeout; see `shmq check`"));
@@ -156,8 +160,8 @@ impl Feed {
     }
 
     /// Appends all of `records` or none, and gives up waiting for good when `LAST_WAITS` is spent.
-    fn offer(&mut self, records: &[Record], when_full: WhenFull) -> Result<(), AppendError> {
-        if matches!(self.patience, Patience::Drop) || !self.is_stopping.load(Relaxed) {
+    fn try_append(&mut self, records: &[Record], when_full: WhenFull) -> Result<(), AppendError> {
+        if matches!(self.on_full, OnFull::Drop) || !self.is_stopping.load(Relaxed) {
             return self.append_all(records, when_full);
         }
         if self.append_all(records, WhenFull::KeepAfter(Duration::ZERO)).is_ok() {
@@ -167,7 +171,7 @@ impl Feed {
         let outcome = self.append_all(records, when_full);
         self.waited_while_stopping += since.elapsed();
         if self.waited_while_stopping >= LAST_WAITS {
-            self.patience = Patience::Drop;
+            self.on_full = OnFull::Drop;
         }
         outcome
     }
@@ -182,14 +186,14 @@ impl Feed {
 
     fn explain_wait(&mut self) -> Result<()> {
         let status = self.inspector.status()?;
-        let complaint = match (status.consumer, status.consumer_status.lines().next()) {
+        let wait_reason = match (status.consumer, status.consumer_status.lines().next()) {
             (None, _) => "has no consumer; waiting until shmqd or `shmq drain` makes room".into(),
             (Some(pid), Some(error)) => format!("its consumer, process {pid}, cannot deliver ({error}); waiting"),
             (Some(_), None) => return Ok(()),
         };
-        if complaint != self.complaint {
-            (self.note)(format_args!("queue {} is full and {complaint}", shown(self.queue.path())));
-            self.complaint = complaint;
+        if wait_reason != self.wait_reason {
+            (self.note)(format_args!("queue {} is full and {wait_reason}", shown(self.queue.path())));
+            self.wait_reason = wait_reason;
         }
         Ok(())
     }

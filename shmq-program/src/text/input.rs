@@ -21,7 +21,7 @@ pub struct Input {
     /// When the oldest and the newest of the lines that are held back came.
     held: Option<(Instant, Instant)>,
     /// The last read found nothing.
-    is_dry: bool,
+    last_read_was_empty: bool,
     line_count: u64,
     /// The number of the first line that is not UTF-8.
     pub first_not_utf8: Option<u64>,
@@ -31,13 +31,20 @@ impl Input {
     /// `limit` is the queue's record limit, and `level` is for lines that name none.
     pub fn new(reading: &Reading, limit: usize, level: Level) -> Self {
         let reader = Reader::new(reading, limit, level);
-        Self { lines: Lines::new(limit), reader, held: None, is_dry: false, line_count: 0, first_not_utf8: None }
+        Self {
+            lines: Lines::new(limit),
+            reader,
+            held: None,
+            last_read_was_empty: false,
+            line_count: 0,
+            first_not_utf8: None,
+        }
     }
 
     /// Reads once, and tells how much. With 0 the text has ended.
     pub fn fill(&mut self, source: &mut impl Read) -> io::Result<usize> {
         let read = self.lines.fill(source);
-        self.is_dry = read.is_err();
+        self.last_read_was_empty = read.is_err();
         read
     }
 
@@ -54,7 +61,7 @@ impl Input {
 
     /// For a source that blocks, and so is not read while it has nothing.
     pub fn found_nothing(&mut self) {
-        self.is_dry = true;
+        self.last_read_was_empty = true;
     }
 
     /// The text of the last append and all after it, for a caller whose queue has failed.
@@ -71,13 +78,13 @@ impl Input {
     /// The records that have become complete since the last call.
     pub(super) fn records(&mut self) -> &Records {
         self.reader.clear();
-        let mut has_news = false;
+        let mut has_new_lines = false;
         for piece in self.lines.pieces() {
             let (text, part) = match piece {
                 Piece::Line(text) => (text, None),
                 Piece::Part { text, number, is_last } => (text, Some(Part { number, is_last })),
             };
-            has_news = true;
+            has_new_lines = true;
             self.line_count += u64::from(part.is_none_or(|part| part.number == 1));
             if self.first_not_utf8.is_none() && !is_utf8(text) {
                 self.first_not_utf8 = Some(self.line_count);
@@ -85,14 +92,14 @@ impl Input {
             self.reader.push(text, part);
         }
         let now = Instant::now();
-        let is_due = self.is_dry && !has_news && self.due().is_some_and(|due| due <= now);
+        let is_due = self.last_read_was_empty && !has_new_lines && self.due().is_some_and(|due| due <= now);
         if is_due || self.lines.has_ended() {
             self.reader.flush();
         }
         let is_same_record = self.reader.records().iter().len() == 0;
         self.held = match self.held {
             _ if !self.reader.is_holding() => None,
-            Some((oldest, newest)) if is_same_record => Some((oldest, if has_news { now } else { newest })),
+            Some((oldest, newest)) if is_same_record => Some((oldest, if has_new_lines { now } else { newest })),
             _ => Some((now, now)),
         };
         self.reader.records()

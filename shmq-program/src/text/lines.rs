@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use crate::reading::MARK_ROOM;
+use crate::utf8::start_of;
 
 /// The least that one read asks for.
 const CHUNK: usize = 128 << 10;
@@ -44,11 +45,14 @@ impl Lines {
     pub fn fill(&mut self, source: &mut impl Read) -> io::Result<usize> {
         if self.start != 0 {
             self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.searched, self.end) = (0, self.searched - self.start, self.end - self.start);
+            self.searched -= self.start;
+            self.end -= self.start;
+            self.start = 0;
         }
         self.buffer.resize(self.buffer.len().max(self.end + CHUNK), 0);
         let len = source.read(&mut self.buffer[self.end..])?;
-        (self.end, self.has_ended) = (self.end + len, len == 0);
+        self.end += len;
+        self.has_ended = len == 0;
         Ok(len)
     }
 
@@ -78,31 +82,31 @@ impl Lines {
         let text = &buffer[..*end];
         std::iter::from_fn(move || {
             if *start < text.len() && std::mem::take(follows_cr) && text[*start] == b'\n' {
-                (*start, *searched) = (*start + 1, *start + 1);
+                *start += 1;
+                *searched = *start;
             }
             *searched = memchr::memchr2(b'\n', b'\r', &text[*searched..]).map_or(text.len(), |at| *searched + at);
             let (line, ending) = (&text[*start..*searched], text.get(*searched));
-            if line.len() > *limit - if *parts == 0 { 0 } else { MARK_ROOM } {
-                let text = &line[..character_start(line, *limit - MARK_ROOM)];
-                (*start, *parts) = (*start + text.len(), *parts + 1);
+            // Once a line has been split, its last part too needs room for the fields that mark it.
+            let room = if *parts == 0 { *limit } else { *limit - MARK_ROOM };
+            if line.len() > room {
+                let text = start_of(line, *limit - MARK_ROOM);
+                *start += text.len();
+                *parts += 1;
                 return Some(Piece::Part { text, number: *parts, is_last: false });
             }
             if ending.is_none() && (line.is_empty() || !*has_ended) {
                 return None;
             }
             *searched += usize::from(ending.is_some());
-            (*start, *follows_cr) = (*searched, ending == Some(&b'\r'));
+            *start = *searched;
+            *follows_cr = ending == Some(&b'\r');
             Some(match std::mem::take(parts) {
                 0 => Piece::Line(line),
                 before => Piece::Part { text: line, number: before + 1, is_last: true },
             })
         })
     }
-}
-
-/// Where the UTF-8 character at `at` begins; in other text, `at`.
-fn character_start(text: &[u8], at: usize) -> usize {
-    (at - 3..=at).rfind(|&at| text[at] & 0xC0 != 0x80).unwrap_or(at)
 }
 
 #[cfg(test)]

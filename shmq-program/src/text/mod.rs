@@ -6,5 +6,5 @@ mod input;
 mod lines;
 
 pub use decode::Decoder;
-pub use feed::{Feed, Patience};
+pub use feed::{Feed, OnFull};
 pub use input::{Input, poll_timeout};

@@ -40,7 +40,7 @@ struct Tally {
     table: Table,
     row_of: HashMap<Vec<u8>, usize>,
     changes: [Change; MAX_TAGS],
-    /// The rows that have one.
+    /// The indices of the rows whose change is not `None`.
     changed: Vec<usize>,
     weights: [u64; MAX_TAGS],
     weight_sum: u64,
@@ -75,10 +75,10 @@ impl Counting {
         let mut table = Table::read(|at| annex.words()[at].load(Relaxed));
         let with_level = table.levels.iter().fold(0, |sum: u64, level| sum.saturating_add(level.records));
         if table.total().records.max(with_level) > consumed.records || table.total().dropped > consumed.dropped {
-            // Something has overwritten it.
+            // The table counts more than the queue has ever delivered, so it is damaged and starts anew.
             table = Table::read(|_| 0);
         }
-        // What other consumers have taken.
+        // What consumers that do not count have taken goes to "other".
         let counted = table.total();
         table.other.records += consumed.records - counted.records;
         table.other.dropped += consumed.dropped - counted.dropped;
@@ -99,10 +99,13 @@ impl Counting {
     }
 
     fn count(&mut self, batch: &Batch<'_>, entries: usize) {
-        let (tally, minute) = (&mut self.tally, minute_now());
+        let tally = &mut self.tally;
+        let minute = minute_now();
         if minute != tally.table.minute {
             tally.table.age_to(minute);
-            (0..MAX_TAGS).for_each(|index| tally.note(index, Change::Usage));
+            for index in 0..MAX_TAGS {
+                tally.mark_changed(index, Change::Usage);
+            }
         }
         // Tags that have a row come first, so that none loses it for want of this batch's weight.
         let mut newcomers = Vec::new();
@@ -114,7 +117,7 @@ impl Counting {
             }
         }
         if !newcomers.is_empty() {
-            let replaceable = tally.smaller_half();
+            let replaceable = tally.replaceable_rows();
             for (tag, usage) in newcomers {
                 let index = tally.row_of.get(tag).copied().unwrap_or_else(|| tally.admit(tag, &replaceable));
                 tally.add(index, usage);
@@ -124,6 +127,7 @@ impl Counting {
 
     fn enter(&mut self, phase: Phase) {
         self.version = match phase {
+            // The next multiple of 4, but never 0, which stands for a queue without a table.
             Phase::AtRest => (self.version | 3).checked_add(1).unwrap_or(4),
             _ => self.version & !3 | phase as u64,
         };
@@ -135,7 +139,8 @@ impl Counting {
 
     fn publish(&mut self) {
         self.enter(Phase::Writing);
-        let (Tally { table, changes, changed, .. }, words) = (&mut self.tally, self.annex.words());
+        let Tally { table, changes, changed, .. } = &mut self.tally;
+        let words = self.annex.words();
         for index in changed.drain(..) {
             match std::mem::replace(&mut changes[index], Change::None) {
                 Change::None => {}
@@ -149,7 +154,7 @@ impl Counting {
 }
 
 impl Tally {
-    fn note(&mut self, index: usize, change: Change) {
+    fn mark_changed(&mut self, index: usize, change: Change) {
         if self.changes[index] == Change::None {
             self.changed.push(index);
         }
@@ -158,18 +163,20 @@ impl Tally {
 
     fn add(&mut self, index: usize, usage: &Usage) {
         self.table.rows[index].usage.add(usage);
-        self.note(index, Change::Usage);
+        self.mark_changed(index, Change::Usage);
         let weight = usage.attempts().min(WEIGHT_LIMIT / 2);
         self.weights[index] += weight;
         self.weight_sum += weight;
         if self.weight_sum > WEIGHT_LIMIT {
-            self.weights.iter_mut().for_each(|weight| *weight /= 2);
+            for weight in &mut self.weights {
+                *weight /= 2;
+            }
             self.weight_sum = self.weights.iter().sum();
         }
     }
 
     /// The rows that may be given to other tags: the smallest total first, and all that are free.
-    fn smaller_half(&self) -> Vec<usize> {
+    fn replaceable_rows(&self) -> Vec<usize> {
         let mut indices: Vec<_> = (0..MAX_TAGS).collect();
         indices.sort_by_key(|&index| self.table.rows[index].usage.attempts());
         indices.truncate((MAX_TAGS - self.row_of.len()).max(MAX_TAGS / 2));
@@ -183,7 +190,7 @@ impl Tally {
         self.table.other.add(&old.usage);
         self.row_of.remove(&old.tag);
         self.row_of.insert(tag.into(), lightest);
-        self.note(lightest, Change::Tag);
+        self.mark_changed(lightest, Change::Tag);
         lightest
     }
 }

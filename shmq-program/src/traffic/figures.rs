@@ -92,8 +92,8 @@ pub struct LevelFigures {
 
 impl LevelFigures {
     fn new(level: Option<Level>, counted: Volume, waiting: Volume) -> Self {
-        let (appended, bytes) =
-            (counted.records.saturating_add(waiting.records), counted.bytes.saturating_add(waiting.bytes));
+        let appended = counted.records.saturating_add(waiting.records);
+        let bytes = counted.bytes.saturating_add(waiting.bytes);
         Self { level: level.map(Level::name), appended, bytes, pending: waiting.records, counted }
     }
 }
@@ -177,7 +177,8 @@ impl<'a> Snapshot<'a> {
             if Phase::AtRest.is_of(version) || !has_consumer {
                 // The fences pair with `Counting::enter`.
                 fence(Acquire);
-                let (peek, bytes) = (inspector.peek(), read_annex_start(inspector, TABLE_SIZE));
+                let peek = inspector.peek();
+                let bytes = read_annex_start(inspector, TABLE_SIZE);
                 fence(Acquire);
                 if version_of(inspector) == version {
                     let table = Table::read(|at| word_of(&bytes, at));
@@ -221,7 +222,8 @@ struct Backlog {
 
 impl Backlog {
     fn read(mut peek: Peek<'_>, table: &Table, minute: u64) -> Result<Self, Error> {
-        let (mut backlog, mut census) = (Self::default(), Census::with_unreadable());
+        let mut backlog = Self::default();
+        let mut census = Census::with_unreadable();
         let limit = Limit::default().before(peek.mark());
         loop {
             let entries = peek.next_entries(limit)?;
@@ -233,7 +235,9 @@ impl Backlog {
                 match backlog.tags.get_mut(origin.tag()) {
                     Some(known) => known.add(usage),
                     None if origin.tag().is_empty() => backlog.other.add(usage),
-                    None => drop(backlog.tags.insert(origin.tag().into(), *usage)),
+                    None => {
+                        backlog.tags.insert(origin.tag().into(), *usage);
+                    }
                 }
             }
             if backlog.tags.len() > 2 * MAX_PENDING_TAGS {
@@ -247,7 +251,9 @@ impl Backlog {
         let with_rows: Vec<_> = table.rows.iter().filter_map(|row| self.tags.remove_entry(&row.tag)).collect();
         let mut rest: Vec<_> = self.tags.drain().collect();
         rest.sort_unstable_by(|one, other| (other.1.attempts(), &one.0).cmp(&(one.1.attempts(), &other.0)));
-        rest.iter().skip(most).for_each(|(_, usage)| self.other.add(usage));
+        for (_, usage) in rest.iter().skip(most) {
+            self.other.add(usage);
+        }
         self.tags.extend(rest.into_iter().take(most).chain(with_rows));
     }
 }

@@ -99,7 +99,9 @@ impl Table {
 
     pub(super) fn total(&self) -> Usage {
         let mut total = self.other;
-        self.rows.iter().for_each(|row| total.add(&row.usage));
+        for row in &self.rows {
+            total.add(&row.usage);
+        }
         total
     }
 
@@ -136,5 +138,7 @@ impl Table {
 
 fn store_usage(usage: &Usage, row: &[AtomicU64]) {
     let values = [usage.records, usage.bytes, usage.dropped, usage.last_drop_at, usage.recent[0], usage.recent[1]];
-    row[USAGE..].iter().zip(values).for_each(|(word, value)| word.store(value, Relaxed));
+    for (word, value) in row[USAGE..].iter().zip(values) {
+        word.store(value, Relaxed);
+    }
 }

@@ -5,7 +5,7 @@ use std::io;
 use crate::sink::Failure;
 
 /// Whether time may cure it: a lack of room, or a FIFO without a reader.
-pub(super) fn is_passing(error: &io::Error) -> bool {
+pub(super) fn is_transient(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT | libc::ENXIO))
 }
 

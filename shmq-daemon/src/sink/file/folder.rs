@@ -25,7 +25,7 @@ pub fn make_folders(folder: &Path, file_mode: Option<u32>, group: Option<u32>) -
         // Through a descriptor, so that a link put in the folder's place changes nothing else.
         let made = File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)?;
         if let Err(error) = set_group(&made, group) {
-            // The next try would take the folder for finished.
+            // If it stayed, the next try would find the folder there and never give it its group.
             let _ = fs::remove_dir(path);
             return Err(error);
         }

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use super::access::set_group;
 use crate::digest::digest;
 use crate::sink::Position;
-use crate::sink::descriptor::link_chain;
+use crate::sink::descriptor::real_path;
 
 /// How many bytes before a place are hashed to know it again.
-pub(super) const ANCHOR: u64 = 128;
+pub(super) const ANCHOR_LEN: u64 = 128;
 
 /// A place in a log file, which can be found again after the file was renamed, copied or compressed.
 /// It has no device number, because that may change with a reboot.
@@ -50,13 +50,8 @@ pub(super) fn modified(file: &Metadata) -> u64 {
     (file.mtime() as u64).wrapping_mul(1_000_000_000).wrapping_add(file.mtime_nsec() as u64)
 }
 
-/// `path` without links, as far as it exists.
-pub(super) fn resolve(path: &Path) -> PathBuf {
-    link_chain(path).last().unwrap_or_else(|| path.to_owned())
-}
-
 /// The files beside `path` whose names begin with its name, each with the rest of its name.
-pub(super) fn namesakes(path: &Path) -> io::Result<Vec<(PathBuf, String)>> {
+pub(super) fn files_with_prefix(path: &Path) -> io::Result<Vec<(PathBuf, String)>> {
     let name = path.file_name().unwrap_or_default().as_encoded_bytes();
     let suffixed = |file: fs::DirEntry| {
         let suffix = str::from_utf8(file.file_name().as_encoded_bytes().strip_prefix(name)?).ok()?.to_owned();
@@ -66,7 +61,7 @@ pub(super) fn namesakes(path: &Path) -> io::Result<Vec<(PathBuf, String)>> {
 }
 
 /// Options with which opening a FIFO or a terminal neither blocks nor takes it over.
-pub(super) fn gently() -> fs::OpenOptions {
+pub(super) fn nonblocking_options() -> fs::OpenOptions {
     let mut options = File::options();
     options.custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
     options
@@ -81,15 +76,16 @@ impl Log {
     /// Opens a file for appending, or creates it in `group` and with `mode`, or else with 0640 less the umask.
     pub(super) fn open(path: &Path, mode: Option<u32>, group: Option<u32>) -> io::Result<Self> {
         let is_new = !path.exists();
-        let open = |read| gently().read(read).append(true).create(true).mode(mode.unwrap_or(0o640)).open(path);
+        let open =
+            |read| nonblocking_options().read(read).append(true).create(true).mode(mode.unwrap_or(0o640)).open(path);
         let file = open(true)
             .or_else(|error| if error.kind() == ErrorKind::PermissionDenied { open(false) } else { Err(error) })?;
         if let Err(error) = set_group(&file, group.filter(|_| is_new)) {
-            // The next try would take the file for finished.
-            let _ = fs::remove_file(resolve(path));
+            // If it stayed, the next try would find the file there and never give it its group.
+            let _ = fs::remove_file(real_path(path));
             return Err(error);
         }
-        if let Some(mode) = mode.filter(|_| is_new) {
+        if is_new && let Some(mode) = mode {
             file.set_permissions(Permissions::from_mode(mode))?;
         }
         let found = file.metadata()?;
@@ -105,8 +101,8 @@ impl Log {
 
     /// The place at `offset`, and whether a line begins there.
     fn place(&self, offset: u64, file: &Metadata) -> (Place, bool) {
-        let mut buffer = [0; ANCHOR as usize];
-        let before = &mut buffer[..offset.min(ANCHOR) as usize];
+        let mut buffer = [0; ANCHOR_LEN as usize];
+        let before = &mut buffer[..offset.min(ANCHOR_LEN) as usize];
         let is_read = self.file.read_exact_at(before, offset - before.len() as u64).is_ok();
         let place = Place { inode: self.identity.1, offset, anchor: digest(before), modified: modified(file) };
         (place, !is_read || before.last().is_none_or(|&last| last == b'\n'))
@@ -128,7 +124,7 @@ impl Log {
     }
 
     /// The place `bytes` bytes before the end of the last write.
-    pub(super) fn back(&self, bytes: usize) -> io::Result<Place> {
+    pub(super) fn place_before_end(&self, bytes: usize) -> io::Result<Place> {
         let offset = (&self.file).stream_position()?.saturating_sub(bytes as u64);
         Ok(self.place(offset, &self.file.metadata()?).0)
     }

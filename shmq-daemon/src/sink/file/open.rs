@@ -4,7 +4,7 @@ use std::path::Path;
 
 use nix::unistd::{AccessFlags, access};
 
-use super::failure::{explain, is_passing};
+use super::failure::{explain, is_transient};
 use super::router::Router;
 use super::settings::FileSettings;
 use super::template::Template;
@@ -64,7 +64,7 @@ impl FileSettings {
         let mut writer = Writer::new(queue, self);
         match writer.open() {
             Ok(()) => {}
-            Err(error) if self.is_strict && !is_passing(&error) => return Err(explain(error).cause),
+            Err(error) if self.is_strict && !is_transient(&error) => return Err(explain(error).cause),
             Err(error) => tracing::warn!("queue {queue:?}: cannot open {} yet: {}", self.name(), explain(error).cause),
         }
         Ok(Box::new(writer))

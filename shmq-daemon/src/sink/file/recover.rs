@@ -11,12 +11,12 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::log::{ANCHOR, Place, gently, modified, namesakes};
+use super::log::{ANCHOR_LEN, Place, files_with_prefix, modified, nonblocking_options};
 use super::rotate::{is_own_suffix, is_rotation_suffix};
 use crate::sink::lines::Lines;
 
 /// The write came right after the place was noted, so it is not sought further off than this.
-const REACH: u64 = 64 << 20;
+const SEARCH_LIMIT: u64 = 64 << 20;
 
 /// What one file holds of the lines.
 #[derive(Default)]
@@ -37,7 +37,7 @@ pub(super) fn recover(path: &Path, place: Place, lines: &Lines) -> io::Result<us
         let finding = match examine(&candidate, place, lines) {
             Ok(finding) => finding,
             // It has just been rotated away, is not ours to read, or is half compressed.
-            Err(error) if is_not_for_us(&error) => continue,
+            Err(error) if is_unusable_candidate(&error) => continue,
             Err(error) => return Err(error),
         };
         if (finding.entries, finding.begun) > (best.entries, best.begun) {
@@ -46,14 +46,14 @@ pub(super) fn recover(path: &Path, place: Place, lines: &Lines) -> io::Result<us
     }
     let Some(original) = best.original.filter(|_| best.begun > 0) else { return Ok(best.entries) };
     let rest = &lines.bytes()[lines.range_of(best.entries)][best.begun..];
-    match gently().append(true).open(original) {
+    match nonblocking_options().append(true).open(original) {
         Ok(mut file) => file.write_all(rest).map(|()| best.entries + 1),
-        Err(error) if is_not_for_us(&error) => Ok(best.entries),
+        Err(error) if is_unusable_candidate(&error) => Ok(best.entries),
         Err(error) => Err(error),
     }
 }
 
-fn is_not_for_us(error: &io::Error) -> bool {
+fn is_unusable_candidate(error: &io::Error) -> bool {
     error.raw_os_error().is_none() || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
 }
 
@@ -67,7 +67,7 @@ fn candidates(path: &Path, place: Place) -> Vec<PathBuf> {
     let is_untouched = found.iter().any(|file| file.metadata().is_ok_and(is_as_noted));
 
     let mut of_same_time = Vec::new();
-    for (copy, suffix) in namesakes(path).unwrap_or_default() {
+    for (copy, suffix) in files_with_prefix(path).unwrap_or_default() {
         if !is_rotation_suffix(suffix.as_bytes()) {
             continue;
         }
@@ -101,9 +101,9 @@ fn recency(suffix: &str) -> (Reverse<Option<u16>>, String) {
 }
 
 fn examine(path: &Path, place: Place, lines: &Lines) -> io::Result<Finding> {
-    let mut file = gently().read(true).open(path)?;
+    let mut file = nonblocking_options().read(true).open(path)?;
     let is_original = file.metadata()?.ino() == place.inode;
-    let start = place.offset.saturating_sub(ANCHOR);
+    let start = place.offset.saturating_sub(ANCHOR_LEN);
     let is_anchored = |reader: &mut dyn Read| {
         let mut before = Vec::new();
         reader.take(place.offset - start).read_to_end(&mut before).map(|_| place.follows(&before))
@@ -131,12 +131,20 @@ fn split(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 fn compare(tail: impl Read, lines: &Lines) -> io::Result<Finding> {
     let mut seen: HashMap<&[u8], usize> = split(lines.bytes()).map(|line| (line, 0)).collect();
     let longest = seen.keys().map(|line| line.len() as u64).max().unwrap_or(1);
-    let mut tail = BufReader::new(tail.take(REACH + lines.bytes().len() as u64));
-    let (mut line, mut open_line, mut ends_in_ours) = (Vec::new(), Vec::new(), false);
+    let mut tail = BufReader::new(tail.take(SEARCH_LIMIT + lines.bytes().len() as u64));
+    let mut line = Vec::new();
+    // The last line of the file, if it has no newline.
+    let mut open_line = Vec::new();
+    // Whether the last whole line of the file is one of `lines`.
+    let mut ends_in_ours = false;
     while (&mut tail).take(longest).read_until(b'\n', &mut line)? > 0 {
-        let count = seen.get_mut(&line[..]).map(|count| *count += 1);
+        let mut is_ours = false;
+        if let Some(count) = seen.get_mut(&line[..]) {
+            *count += 1;
+            is_ours = true;
+        }
         if line.ends_with(b"\n") {
-            ends_in_ours = count.is_some();
+            ends_in_ours = is_ours;
         } else if tail.skip_until(b'\n')? == 0 {
             open_line = std::mem::take(&mut line);
         } else {
@@ -148,11 +156,16 @@ fn compare(tail: impl Read, lines: &Lines) -> io::Result<Finding> {
     let mut finding = Finding::default();
     for entry in 0..lines.len() {
         let bytes = &lines.bytes()[lines.range_of(entry)];
-        let mut is_there =
-            |line: &&[u8]| seen.get_mut(*line).filter(|count| **count > 0).map(|count| *count -= 1).is_some();
-        let there: usize = split(bytes).take_while(&mut is_there).map(<[u8]>::len).sum();
+        // How many of the entry's bytes the file has, in whole lines. Each line of the file counts once.
+        let mut there = 0;
+        for line in split(bytes) {
+            let Some(count @ 1..) = seen.get_mut(line) else { break };
+            *count -= 1;
+            there += line.len();
+        }
         if there == bytes.len() {
-            (finding.entries, finding.begun) = (entry + 1, 0);
+            finding.entries = entry + 1;
+            finding.begun = 0;
             continue;
         }
         if finding.entries == entry && (there == 0 || ends_in_ours) && bytes[there..].starts_with(&open_line) {

@@ -15,8 +15,9 @@ use flate2::write::GzEncoder;
 use shmq_core::dispatch::{DaemonQueue, release_worker};
 
 use super::access::copy_access;
-use super::log::{namesakes, resolve};
+use super::log::files_with_prefix;
 use super::settings::FileSettings;
+use crate::sink::real_path;
 
 /// Ends the hidden name of the file that is about to take a rotated one's place.
 const SUCCESSOR: &str = ".next";
@@ -44,7 +45,7 @@ fn time_of(suffix: &str) -> Option<SystemTime> {
 
 /// The times of the files that `path` has been rotated to, oldest first.
 fn rotations(path: &Path) -> io::Result<Vec<SystemTime>> {
-    let files = namesakes(path)?;
+    let files = files_with_prefix(path)?;
     let mut times: Vec<_> = files.iter().filter_map(|(_, suffix)| time_of(suffix.trim_end_matches(".gz"))).collect();
     times.sort_unstable();
     times.dedup();
@@ -73,7 +74,7 @@ fn hidden(path: &Path, suffix: &str) -> PathBuf {
 /// Its successor is made first, under a hidden name, so that no kill loses the owner, group and mode
 /// of `old`. Tells whether the group could be kept.
 pub(super) fn rename(settings: &FileSettings, old: &Metadata) -> io::Result<bool> {
-    let path = resolve(&settings.path);
+    let path = real_path(&settings.path);
     let after_last = rotations(&path)?.last().copied().unwrap_or(SystemTime::UNIX_EPOCH) + Duration::from_micros(1);
     let successor = hidden(&path, SUCCESSOR);
     remove(&successor)?;
@@ -90,7 +91,7 @@ pub(super) fn rename(settings: &FileSettings, old: &Metadata) -> io::Result<bool
 
 /// Gives the successor that [`rename`] has made, if there is one, the name `path`.
 pub(super) fn install_successor(path: &Path) -> io::Result<()> {
-    let path = resolve(path);
+    let path = real_path(path);
     let successor = hidden(&path, SUCCESSOR);
     if !successor.is_file() {
         return Ok(());
@@ -108,7 +109,8 @@ fn create_private(path: &Path) -> io::Result<File> {
 
 /// Has the old files deleted and compressed as `settings` ask, off the drain path.
 pub(super) fn tidy_later(settings: &FileSettings) {
-    let (path, keep, compress) = (resolve(&settings.path), settings.keep, settings.compress);
+    let path = real_path(&settings.path);
+    let FileSettings { keep, compress, .. } = *settings;
     if keep.is_none() && !compress {
         return;
     }
@@ -145,7 +147,10 @@ fn tidy(path: &Path, keep: Option<usize>, compress: bool) -> io::Result<()> {
     let scratch = hidden(path, ".compressing");
     remove(&scratch)?;
     for file in kept.iter().filter(|file| compress && file.is_file()) {
-        gzip(file, &scratch).inspect_err(|_| drop(remove(&scratch)))?;
+        if let Err(error) = gzip(file, &scratch) {
+            let _ = remove(&scratch);
+            return Err(error);
+        }
     }
     Ok(())
 }
@@ -156,7 +161,8 @@ fn gzip(path: &Path, scratch: &Path) -> io::Result<()> {
     let target = create_private(scratch)?;
     let mut encoder = GzEncoder::new(target, Compression::default());
     io::copy(&mut original, &mut encoder)?;
-    let (target, found) = (encoder.finish()?, original.metadata()?);
+    let target = encoder.finish()?;
+    let found = original.metadata()?;
     target.set_modified(found.modified()?)?;
     copy_access(&found, &target, None, None)?;
     target.sync_all()?;

@@ -57,7 +57,7 @@ pub(super) struct Groups<'a> {
     files: Vec<(PathBuf, Vec<Entry<'a>>)>,
     indices: HashMap<PathBuf, usize>,
     /// The group of each entry in the order of the batch, and the time of the first in each group.
-    trace: Vec<u8>,
+    digest_input: Vec<u8>,
 }
 
 impl<'a> Groups<'a> {
@@ -70,10 +70,12 @@ impl<'a> Groups<'a> {
     }
 
     pub(super) fn add(&mut self, group: usize, entry: Entry<'a>) {
-        if let (Entry::Record(record), true) = (&entry, self.files[group].1.is_empty()) {
-            self.trace.extend(record.unix_nanos().to_le_bytes());
+        if self.files[group].1.is_empty()
+            && let Entry::Record(record) = &entry
+        {
+            self.digest_input.extend(record.unix_nanos().to_le_bytes());
         }
-        self.trace.extend((group as u16).to_le_bytes());
+        self.digest_input.extend((group as u16).to_le_bytes());
         self.files[group].1.push(entry);
     }
 
@@ -82,11 +84,11 @@ impl<'a> Groups<'a> {
         let mut files = Vec::new();
         let mut end = 0;
         for (path, entries) in self.files {
-            self.trace.extend(path.as_os_str().as_encoded_bytes());
+            self.digest_input.extend(path.as_os_str().as_encoded_bytes());
             end += entries.len();
             files.push((path, end));
         }
-        Round { order: (digest(&self.trace) >> 32) as u32, files, lines, written: 0 }
+        Round { order: (digest(&self.digest_input) >> 32) as u32, files, lines, written: 0 }
     }
 }
 

@@ -15,7 +15,7 @@ use shmq_program::format::Format;
 use super::failure::explain;
 use super::round::{Bookmark, Groups, MAX_ENTRIES, Round};
 use super::settings::FileSettings;
-use super::tag_files::{MAX_FILES, RECOUNT, TagFiles, is_usable};
+use super::tag_files::{MAX_FILES, RECOUNT_EVERY, TagFiles, is_usable};
 use super::template::Template;
 use super::writer::{WAIT_FOR_TURN, Writer};
 use crate::mutex::lock;
@@ -33,13 +33,13 @@ pub(super) struct Router {
     /// The file that `begin` was last called on, until `end`.
     active: Option<PathBuf>,
     /// Whether the write in hand goes to a regular file.
-    is_placed: bool,
+    has_position: bool,
     /// Holds back the other queues of this path while it is not known which file `resumed` is about.
     gate: Arc<FileLock>,
     /// How far an earlier sink got with the coming batch.
     resumed: Option<(Position, Turn)>,
     /// When the writers of deleted files were last dropped.
-    swept_at: Instant,
+    pruned_at: Instant,
     has_warned_of_limit: bool,
     has_warned_of_name: bool,
 }
@@ -60,9 +60,9 @@ impl Router {
             writers: HashMap::new(),
             round: None,
             active: None,
-            is_placed: false,
+            has_position: false,
             resumed: None,
-            swept_at: Instant::now(),
+            pruned_at: Instant::now(),
             has_warned_of_limit: false,
             has_warned_of_name: false,
         }
@@ -84,7 +84,8 @@ impl Router {
         let mut tag_files = lock(&shared);
         let has_room = tag_files.has_room_for(path, &self.template);
         if !has_room.map_err(|error| in_file(self.template.base(), explain(error)))? {
-            if !std::mem::replace(&mut self.has_warned_of_limit, true) {
+            if !self.has_warned_of_limit {
+                self.has_warned_of_limit = true;
                 self.warn_of_other(&format!("it has {MAX_FILES} files, so further tags"));
             }
             return Ok(false);
@@ -100,7 +101,8 @@ impl Router {
             Some(Err(error)) => return Err(in_file(path, explain(error))),
             None => {}
         }
-        if !std::mem::replace(&mut self.has_warned_of_name, true) {
+        if !self.has_warned_of_name {
+            self.has_warned_of_name = true;
             self.warn_of_other(&format!("{} cannot be a plain log file, so such tags", path.display()));
         }
         Ok(false)
@@ -125,7 +127,7 @@ impl Router {
         let mut previous = None;
         for entry in entries.take(MAX_ENTRIES) {
             let Entry::Record(record) = entry else {
-                // Not by its tag, which changes in a replay if its lane has changed hands.
+                // A loss is not routed by its tag, since that changes in a replay if its lane has changed hands.
                 if self.settings.format != Format::Raw {
                     let group = groups.index_of(self.template.other());
                     groups.add(group, entry);
@@ -180,7 +182,7 @@ impl Router {
         let writer = self.writers.get_mut(path).expect("`begin` has opened it");
         let mut part = Receipt::default();
         let mut outcome = writer.send_lines(lines, &mut part);
-        if outcome.is_ok() && part.settled == 0 && !self.is_placed {
+        if outcome.is_ok() && part.settled == 0 && !self.has_position {
             outcome = Err(Failure::new("it is blocked"));
         }
         let outcome = outcome.map_err(|failure| in_file(path, failure));
@@ -205,10 +207,10 @@ impl Router {
     }
 
     /// Closes the files that were deleted, so that their room and their descriptors come back.
-    fn sweep(&mut self) {
-        if self.round.is_none() && self.swept_at.elapsed() >= RECOUNT {
+    fn close_deleted_files(&mut self) {
+        if self.round.is_none() && self.pruned_at.elapsed() >= RECOUNT_EVERY {
             self.writers.retain(|_, writer| !writer.is_deleted());
-            self.swept_at = Instant::now();
+            self.pruned_at = Instant::now();
         }
     }
 }
@@ -219,8 +221,10 @@ impl Sink for Router {
             if let Some((position, _)) = &self.resumed {
                 return Ok(Some(*position));
             }
-            let passage = self.gate.enter(WAIT_FOR_TURN);
-            drop(passage.ok_or_else(|| Failure::new("another queue cannot finish its write to these files"))?);
+            // The lock is not kept: it is enough to know that no other queue has an interrupted batch.
+            if self.gate.enter(WAIT_FOR_TURN).is_none() {
+                return Err(Failure::new("another queue cannot finish its write to these files"));
+            }
             return Ok(Some(Bookmark::default().into()));
         };
         let mut place = None;
@@ -228,7 +232,7 @@ impl Sink for Router {
             place = self.writer(&path)?.begin().map_err(|failure| in_file(&path, failure))?;
             self.active = Some(path);
         }
-        self.is_placed = place.is_some();
+        self.has_position = place.is_some();
         Ok(self.round.as_ref().map(|round| round.position(place)))
     }
 
@@ -267,11 +271,13 @@ impl Sink for Router {
     }
 
     fn tend(&mut self) -> Option<Duration> {
-        self.sweep();
+        self.close_deleted_files();
         self.writers.values_mut().filter_map(Writer::tend).min()
     }
 
     fn close(&mut self) {
-        self.writers.values_mut().for_each(Writer::close);
+        for writer in self.writers.values_mut() {
+            writer.close();
+        }
     }
 }

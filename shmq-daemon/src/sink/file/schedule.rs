@@ -9,7 +9,7 @@ use super::settings::FileSettings;
 
 const RETRY: Duration = Duration::from_secs(60);
 /// Timers know nothing of a suspend or of a step of the wall clock, so it is read this often.
-const WATCH_CLOCK: Duration = Duration::from_secs(60);
+const CLOCK_CHECK_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) struct Schedule {
     size: Option<u64>,
@@ -18,7 +18,7 @@ pub(super) struct Schedule {
     /// When the file got its first line.
     begun: Option<SystemTime>,
     /// From a time at which the file was written to the end of that hour, day or week.
-    term: Option<Range<SystemTime>>,
+    current_period: Option<Range<SystemTime>>,
     /// When the file was last looked at, which is just before each write.
     observed_at: SystemTime,
     /// Whether the next line would take the file beyond its size.
@@ -34,7 +34,7 @@ impl Schedule {
             age: settings.rotate_age,
             period: settings.rotate_at,
             begun: None,
-            term: None,
+            current_period: None,
             observed_at: SystemTime::now(),
             is_full: false,
             retry_at: None,
@@ -43,7 +43,7 @@ impl Schedule {
 
     pub(super) fn forget_file(&mut self) {
         self.begun = None;
-        self.term = None;
+        self.current_period = None;
         self.is_full = false;
     }
 
@@ -58,20 +58,20 @@ impl Schedule {
         self.observed_at = now;
         if file.len() == 0 {
             self.forget_file();
-        } else if self.term.as_ref().is_none_or(|term| now < term.start) {
+        } else if self.current_period.as_ref().is_none_or(|period| now < period.start) {
             // All lines of a file are of one period, so the last write tells which.
-            self.start_term(file.modified().map_or(now, |written| written.min(now)));
+            self.start_period(file.modified().map_or(now, |written| written.min(now)));
         }
     }
 
-    fn start_term(&mut self, start: SystemTime) {
-        self.term = self.period.map(|period| start..period.end_after(start));
+    fn start_period(&mut self, start: SystemTime) {
+        self.current_period = self.period.map(|period| start..period.end_after(start));
     }
 
     pub(super) fn wrote(&mut self) {
         self.begun.get_or_insert_with(SystemTime::now);
-        if self.term.is_none() {
-            self.start_term(self.observed_at);
+        if self.current_period.is_none() {
+            self.start_period(self.observed_at);
         }
     }
 
@@ -94,7 +94,7 @@ impl Schedule {
         let by_age =
             self.age.zip(self.begun).map(|(age, begun)| age.saturating_sub(begun.elapsed().unwrap_or_default()));
         let until = |end: SystemTime| end.duration_since(SystemTime::now()).unwrap_or_default();
-        let by_calendar = self.term.as_ref().map(|term| until(term.end).min(WATCH_CLOCK));
+        let by_calendar = self.current_period.as_ref().map(|period| until(period.end).min(CLOCK_CHECK_EVERY));
         let left = by_age.into_iter().chain(by_calendar).min()?;
         Some(left.max(self.pause()))
     }

@@ -17,7 +17,7 @@ use crate::mutex::lock;
 /// How many files one path with `{tag}` makes, besides the one for everything else.
 pub(super) const MAX_FILES: usize = 512;
 /// How soon it is noticed that files were deleted.
-pub(super) const RECOUNT: Duration = Duration::from_secs(5);
+pub(super) const RECOUNT_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct TagFiles {
@@ -39,7 +39,7 @@ impl TagFiles {
     /// Whether `path` is one of the files, or there is room for one more.
     pub(super) fn has_room_for(&mut self, path: &Path, template: &Template) -> io::Result<bool> {
         let is_excess = |paths: &HashSet<PathBuf>| paths.len() >= MAX_FILES && !paths.contains(path);
-        if self.counted_at.is_none_or(|at| is_excess(&self.paths) && at.elapsed() >= RECOUNT) {
+        if self.counted_at.is_none_or(|at| is_excess(&self.paths) && at.elapsed() >= RECOUNT_EVERY) {
             self.paths = template.existing()?.into_iter().collect();
             self.paths.remove(&template.other());
             self.counted_at = Some(Instant::now());

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::failure::explain;
 use super::folder::make_folders;
-use super::log::{Log, Place, gently, resolve};
+use super::log::{Log, Place, nonblocking_options};
 use super::recover::recover;
 use super::rotate;
 use super::schedule::Schedule;
@@ -16,10 +16,10 @@ use super::settings::{FileSettings, Fsync};
 use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::{Lines, Source};
 use crate::sink::stream::{Output, Stream};
-use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, descriptor};
+use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, descriptor, real_path};
 
 /// One write takes the entries that begin within this many bytes.
-const WRITE: usize = 512 << 10;
+const WRITE_SIZE: usize = 512 << 10;
 pub(super) const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 /// logrotate renames the file and then creates the new one, and objects if that is there already.
 const WAIT_FOR_SUCCESSOR: Duration = Duration::from_millis(200);
@@ -68,7 +68,7 @@ impl Writer {
     pub(super) fn open(&mut self) -> io::Result<()> {
         let outcome = self.follow_path();
         // Only now does the folder exist, so that the path can be resolved.
-        self.lock = FileLock::of(resolve(&self.settings.path));
+        self.lock = FileLock::of(real_path(&self.settings.path));
         outcome.map(drop)
     }
 
@@ -81,7 +81,8 @@ impl Writer {
     fn follow_path(&mut self) -> io::Result<Option<Metadata>> {
         let mut found = fs::metadata(&self.settings.path);
         if let (Err(_), Some(log)) = (&found, &self.log) {
-            let (deadline, is_renamed) = (Instant::now() + WAIT_FOR_SUCCESSOR, log.file.metadata()?.nlink() > 0);
+            let deadline = Instant::now() + WAIT_FOR_SUCCESSOR;
+            let is_renamed = log.file.metadata()?.nlink() > 0;
             while is_renamed && found.is_err() && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(2));
                 found = fs::metadata(&self.settings.path);
@@ -98,7 +99,7 @@ impl Writer {
             if self.stream.is_none() {
                 let output = match inherited {
                     Some(number) => descriptor::output(number)?,
-                    None => Output::new(gently().append(true).open(path)?),
+                    None => Output::new(nonblocking_options().append(true).open(path)?),
                 };
                 self.is_inherited = inherited.is_some();
                 self.stream = Some(Stream::new(&self.queue, self.settings.format, output));
@@ -119,12 +120,16 @@ impl Writer {
         }
         let file = log.file.metadata()?;
         self.schedule.opened(&file);
-        (self.log, self.stream) = (Some(log), None);
+        self.log = Some(log);
+        self.stream = None;
         Ok(Some(file))
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.sync_due.take().and(self.log.as_ref()).map_or(Ok(()), |log| log.file.sync_data())
+        match (self.sync_due.take(), &self.log) {
+            (Some(_), Some(log)) => log.file.sync_data(),
+            _ => Ok(()),
+        }
     }
 
     fn sync_or_warn(&mut self) {
@@ -145,7 +150,7 @@ impl Writer {
         if *self.sync_due.get_or_insert(now + delay) <= now { self.sync() } else { Ok(()) }
     }
 
-    /// With the turn: follows the path, and rotates the file if that is due.
+    /// Follows the path, and rotates the file if that is due. The caller must have the turn.
     fn prepare(&mut self) -> io::Result<Option<Metadata>> {
         let Some(file) = self.follow_path()? else { return Ok(None) };
         self.schedule.observe(&file);
@@ -188,7 +193,7 @@ impl Writer {
         let limit = self.schedule.size_limit();
         let room =
             limit.and_then(|limit| usize::try_from(limit.saturating_sub(place.offset)).ok()).unwrap_or(usize::MAX);
-        lines.fill(entries, room.min(WRITE));
+        lines.fill(entries, room.min(WRITE_SIZE));
         // A record larger than the limit gets a file to itself.
         let fitting = lines.within(room).max(usize::from(place.offset == 0));
         self.schedule.is_full = fitting < lines.len();
@@ -198,7 +203,7 @@ impl Writer {
         let torn = written - lines.size_of(whole);
         if torn > 0 {
             self.is_interrupted = true;
-            self.place = Some(log.back(torn)?);
+            self.place = Some(log.place_before_end(torn)?);
         }
         self.schedule.is_full &= outcome.is_ok();
         lines.settle(whole, &self.queue, receipt);
@@ -213,8 +218,8 @@ impl Writer {
         entries: &mut impl Source,
         receipt: &mut Receipt,
     ) -> io::Result<()> {
-        lines.fill(entries, WRITE);
-        let found = recover(&resolve(&self.settings.path), place, lines)?;
+        lines.fill(entries, WRITE_SIZE);
+        let found = recover(&real_path(&self.settings.path), place, lines)?;
         self.is_interrupted = false;
         lines.settle(found, &self.queue, receipt);
         if found > 0 { self.wrote() } else { Ok(()) }
@@ -227,11 +232,12 @@ impl Writer {
             if self.is_inherited {
                 return outcome;
             }
-            // A FIFO may get another reader.
-            return outcome.map_err(|failure| {
+            if let Err(failure) = outcome {
+                // A FIFO may get another reader, so it is opened anew and no failure is final.
                 self.stream = None;
-                Failure::new(failure.cause)
-            });
+                return Err(Failure::new(failure.cause));
+            }
+            return Ok(());
         };
         let write = if self.is_interrupted { Self::resume_write } else { Self::write };
         let outcome = Lines::with(self.settings.format, |lines| write(self, place, lines, &mut entries, receipt));
@@ -246,7 +252,10 @@ impl Sink for Writer {
             let turn = self.turn.take().or_else(|| self.lock.enter(WAIT_FOR_TURN));
             let turn = turn.ok_or_else(|| Failure::new("another queue cannot finish its write to this file"))?;
             let file = self.prepare().map_err(explain)?;
-            self.place = self.log.as_ref().zip(file).map(|(log, file)| log.end(&file)).transpose().map_err(explain)?;
+            self.place = match (&self.log, file) {
+                (Some(log), Some(file)) => Some(log.end(&file).map_err(explain)?),
+                _ => None,
+            };
             self.turn = Some(turn);
         }
         Ok(self.place.map(Position::from))
@@ -258,12 +267,15 @@ impl Sink for Writer {
 
     fn end(&mut self) {
         if !self.is_interrupted && !self.stream.as_ref().is_some_and(Stream::has_begun) {
-            (self.place, self.turn) = (None, None);
+            self.place = None;
+            self.turn = None;
         }
     }
 
     fn resume(&mut self, position: Position) {
-        (self.place, self.is_interrupted, self.turn) = (Some(position.into()), true, Some(self.lock.inherit()));
+        self.place = Some(position.into());
+        self.is_interrupted = true;
+        self.turn = Some(self.lock.inherit());
     }
 
     fn close(&mut self) {
@@ -274,12 +286,15 @@ impl Sink for Writer {
 
     fn give_up(&mut self) {
         self.is_interrupted = false;
-        self.stream.iter_mut().for_each(Stream::give_up);
+        if let Some(stream) = &mut self.stream {
+            stream.give_up();
+        }
         self.end();
     }
 
     fn tend(&mut self) -> Option<Duration> {
-        if self.log.is_some() && !std::mem::replace(&mut self.has_tidied, true) {
+        if self.log.is_some() && !self.has_tidied {
+            self.has_tidied = true;
             rotate::tidy_later(&self.settings);
         }
         if self.sync_due.is_some_and(|due| due <= Instant::now()) {

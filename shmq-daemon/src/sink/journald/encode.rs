@@ -4,8 +4,9 @@ use std::io::Write;
 
 use shmq_program::escape;
 use shmq_program::time::Rfc3339;
+use shmq_program::utf8::start_of;
 
-use crate::sink::event::{CUT, Event, start_of};
+use crate::sink::event::{CUT, Event};
 
 /// journald drops, without a word, an entry of more than 1,024 fields, or of more than 32 MiB from
 /// an ordinary user. These leave room for the sink's own fields and for the names.

@@ -7,15 +7,13 @@ use flate2::read::GzDecoder;
 use prost::Message;
 use serde_json::Value as Json;
 use shmq_program::escape::Escaped;
+use shmq_program::utf8::start_of;
 use ureq::Body;
 use ureq::http::{self, StatusCode, header};
 
 use super::schema::{PartialSuccess, Response, Status};
-use crate::sink::event::start_of;
 
 const MAX_BODY: usize = 4 << 20;
-/// A wrong Retry-After must not stop the sink for days.
-const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
 const CHECK_ENDPOINT: &str = "; check `endpoint`";
 const CHECK_HEADERS: &str = "; check `headers`";
@@ -56,7 +54,7 @@ pub struct Answer {
 impl Answer {
     pub fn read(mut response: http::Response<Body>) -> Self {
         let text_of = |name| response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        let retry_after = pause(text_of(header::RETRY_AFTER));
+        let retry_after = parse_retry_after(text_of(header::RETRY_AFTER));
         let is_protobuf = text_of(header::CONTENT_TYPE).to_ascii_lowercase().contains("protobuf");
         let is_gzip = text_of(header::CONTENT_ENCODING).eq_ignore_ascii_case("gzip");
         let has_length = response.body().content_length().is_some();
@@ -148,9 +146,9 @@ pub fn quote(text: &[u8]) -> String {
 }
 
 /// Retry-After is seconds or a date.
-fn pause(text: &str) -> Option<Duration> {
+fn parse_retry_after(text: &str) -> Option<Duration> {
     let text = text.trim();
     let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
     let pause = text.parse().ok().map(Duration::from_secs).or_else(until_date)?;
-    (!pause.is_zero()).then_some(pause.min(MAX_PAUSE))
+    (!pause.is_zero()).then_some(pause)
 }

@@ -52,21 +52,28 @@ pub struct Otlp {
     /// The queue and the sink, for messages.
     subject: String,
     /// How many events a request may hold. It halves when one is too large, and grows back slowly.
-    most: usize,
+    events_per_request: usize,
     set_up_pause: Duration,
     warned_at: Option<Instant>,
 }
 
 impl Otlp {
     pub fn new(collector: Collector, encoder: Encoder, subject: String) -> Self {
-        Self { collector, encoder, subject, most: MAX_EVENTS, set_up_pause: FIRST_SET_UP_PAUSE, warned_at: None }
+        Self {
+            collector,
+            encoder,
+            subject,
+            events_per_request: MAX_EVENTS,
+            set_up_pause: FIRST_SET_UP_PAUSE,
+            warned_at: None,
+        }
     }
 
     fn post(&mut self, events: &[Event<'_>]) -> Result<Answer, Failure> {
         let outcome = self.collector.post(self.encoder.encode(events).encode_to_vec());
         // A server that finds a request too large may hang up before its answer can be read.
         if matches!(&outcome, Err(ureq::Error::Io(error)) if is_hang_up(error)) {
-            self.most = events.len().div_ceil(2);
+            self.events_per_request = events.len().div_ceil(2);
         }
         outcome.map_err(explain)
     }
@@ -82,20 +89,20 @@ impl Otlp {
             tracing::warn!("{}: the collector took the records, and warns{reason}", self.subject);
             self.warned_at = Some(Instant::now());
         }
-        self.most = MAX_EVENTS.min(self.most + self.most / 8 + 1);
+        self.events_per_request = MAX_EVENTS.min(self.events_per_request + self.events_per_request / 8 + 1);
         self.set_up_pause = FIRST_SET_UP_PAUSE;
     }
 }
 
 impl Sink for Otlp {
     fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        let mut events: Vec<_> = entries.take(self.most).map(Event::of).collect();
+        let mut events: Vec<_> = entries.take(self.events_per_request).map(Event::of).collect();
         loop {
             let answer = self.post(&events)?;
             match answer.verdict() {
                 Verdict::TooLarge if events.len() > 1 => {
-                    self.most = events.len() / 2;
-                    events.truncate(self.most);
+                    self.events_per_request = events.len() / 2;
+                    events.truncate(self.events_per_request);
                     continue;
                 }
                 Verdict::TooLarge => receipt.reject(1, answer.describe()),

@@ -89,10 +89,13 @@ enum Dotted {
 }
 
 fn resource<'de, D: Deserializer<'de>>(input: D) -> Result<BTreeMap<String, String>, D::Error> {
-    let (mut attributes, mut left) = (BTreeMap::new(), Vec::from_iter(BTreeMap::<String, _>::deserialize(input)?));
+    let mut attributes = BTreeMap::new();
+    let mut left = Vec::from_iter(BTreeMap::<String, _>::deserialize(input)?);
     while let Some((key, value)) = left.pop() {
         match value {
-            Dotted::Text(text) => drop(attributes.insert(key, text)),
+            Dotted::Text(text) => {
+                attributes.insert(key, text);
+            }
             Dotted::Table(table) => left.extend(table.into_iter().map(|(end, value)| (format!("{key}.{end}"), value))),
         }
     }

@@ -75,7 +75,7 @@ impl Server {
     }
 
     /// Has the next connection try another of its addresses.
-    pub fn move_on(&mut self) {
+    pub fn try_next_address(&mut self) {
         self.failures += 1;
     }
 
@@ -95,7 +95,8 @@ impl Server {
     }
 
     fn start_lookup(&self) -> io::Result<Receiver<io::Result<Vec<SocketAddr>>>> {
-        let ((sender, receiver), name) = (mpsc::channel(), self.name.clone());
+        let (sender, receiver) = mpsc::channel();
+        let name = self.name.clone();
         let look_up = move || drop(sender.send(name.to_socket_addrs().map(Iterator::collect)));
         thread::Builder::new().name("shmq-lookup".into()).spawn(look_up).map(|_| receiver)
     }

@@ -5,8 +5,9 @@ use std::io::Write;
 use chrono::{DateTime, Local};
 use shmq_program::escape;
 use shmq_program::time::Rfc3339;
+use shmq_program::utf8::start_of;
 
-use crate::sink::event::{CUT, Event, start_of};
+use crate::sink::event::{CUT, Event};
 
 const USER: u8 = 1;
 /// Opens the fields. 32473 is the enterprise number that RFC 5612 sets aside for examples.
@@ -99,7 +100,9 @@ impl Encoder {
         self.message.clear();
         escape::text(start_of(&event.message, self.max_size), &mut self.message);
         self.fields.clear();
-        event.fields().for_each(|(key, value)| self.style.put_field(key, value, &mut self.fields));
+        for (key, value) in event.fields() {
+            self.style.put_field(key, value, &mut self.fields);
+        }
 
         let header = self.line.len();
         self.put_body();
@@ -145,7 +148,9 @@ impl Encoder {
             Style::Rfc5424 if self.fields.is_empty() => &[b"- ", &self.message],
             Style::Rfc5424 => &[ELEMENT, &self.fields, b"] ", &self.message],
         };
-        parts.iter().for_each(|part| self.line.extend_from_slice(part));
+        for part in parts {
+            self.line.extend_from_slice(part);
+        }
     }
 
     /// Fits the message and the fields into `room`, of which each may claim half. Tells how many
@@ -153,9 +158,13 @@ impl Encoder {
     fn shorten(&mut self, event: &Event<'_>, room: usize) -> usize {
         let for_fields = room - self.message.len().min(room / 2);
         self.fields.clear();
-        let fits =
-            |(key, value): &(&[u8], &[u8])| self.style.put_field_within(for_fields, key, value, &mut self.fields);
-        let kept = event.fields().take_while(fits).count();
+        let mut kept = 0;
+        for (key, value) in event.fields() {
+            if !self.style.put_field_within(for_fields, key, value, &mut self.fields) {
+                break;
+            }
+            kept += 1;
+        }
         let end = start_of(&self.message, room - self.fields.len()).len();
         if end < self.message.len() {
             self.message.truncate(end);

@@ -18,6 +18,7 @@ use crate::values;
 pub use address::{Address, Server};
 use encode::{Encoder, Style};
 use tcp::{Framing, Tcp};
+pub use udp::connect_udp;
 
 /// What RFC 5424 has every receiver take. Any header leaves room in it.
 const LEAST_SIZE: u64 = 480;

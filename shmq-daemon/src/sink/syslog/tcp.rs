@@ -53,12 +53,16 @@ impl Tcp {
             return Ok(connection);
         }
         let address = self.server.address()?;
-        self.connect(address).inspect_err(|_| self.server.move_on())
+        let outcome = self.connect(address);
+        if outcome.is_err() {
+            self.server.try_next_address();
+        }
+        outcome
     }
 
     fn connect(&self, address: SocketAddr) -> io::Result<Connection> {
         let mut stream = TcpStream::connect_timeout(&address, CONNECT_TIME)?;
-        stream.set_write_timeout(Some(datagram::STALL))?;
+        stream.set_write_timeout(Some(datagram::WRITE_TIMEOUT))?;
         stream.set_nodelay(true)?;
         setsockopt(&stream, sockopt::KeepAlive, &true)?;
         setsockopt(&stream, sockopt::TcpKeepIdle, &30)?;
@@ -110,7 +114,7 @@ impl Connection {
         }
         if let Some((frame, written)) = &mut self.begun {
             *written += self.stream.write(&frame[*written..])?;
-            // A best-effort sink has gone on to other entries.
+            // The finished frame counts only if it is still the first: a best-effort sink may have gone on.
             let finished = self.begun.take_if(|(frame, written)| *written == frame.len());
             return Ok(usize::from(finished.is_some_and(|(frame, _)| frames.starts_with(&frame))));
         }
@@ -134,7 +138,8 @@ impl Sink for Tcp {
         };
         let is_sound = outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::WouldBlock);
         self.connection = is_sound.then_some(connection);
-        outcome.map(|whole| receipt.accept(whole)).map_err(explain)
+        receipt.accept(outcome.map_err(explain)?);
+        Ok(())
     }
 
     fn close(&mut self) {

@@ -1,7 +1,7 @@
 //! Syslog over UDP: RFC 5426.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags, poll};
@@ -13,6 +13,14 @@ use crate::sink::{Failure, Receipt, Selection, Sink};
 
 /// How many milliseconds a refusal may take to come back.
 const REFUSAL_TIME: u16 = 200;
+
+/// A socket on any free port, connected to `address`.
+pub fn connect_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(address)?;
+    Ok(socket)
+}
 
 pub struct Udp {
     server: Server,
@@ -26,11 +34,9 @@ impl Udp {
     }
 
     fn connect(&mut self) -> io::Result<UdpSocket> {
-        let address = self.server.address()?;
-        let any: IpAddr = if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket = UdpSocket::bind((any, 0))?;
-        socket.set_write_timeout(Some(datagram::STALL))?;
-        socket.connect(address).map(|()| socket)
+        let socket = connect_udp(self.server.address()?)?;
+        socket.set_write_timeout(Some(datagram::WRITE_TIMEOUT))?;
+        Ok(socket)
     }
 
     /// A host with no receiver answers with a refusal. The first datagram of a socket waits for
@@ -42,7 +48,9 @@ impl Udp {
         if is_first {
             uninterrupted(|| Ok(poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], REFUSAL_TIME)?))?;
         }
-        socket.take_error()?.map_or(Ok(()), Err)?;
+        if let Some(error) = socket.take_error()? {
+            return Err(error);
+        }
         self.socket = Some(socket);
         Ok(())
     }
@@ -53,7 +61,11 @@ impl Sink for Udp {
         let mut message = Vec::new();
         datagram::send_each(entries, receipt, |event| {
             self.encoder.encode(event).clone_into(&mut message);
-            self.send_one(&message).inspect_err(|_| self.server.move_on())
+            let outcome = self.send_one(&message);
+            if outcome.is_err() {
+                self.server.try_next_address();
+            }
+            outcome
         })
     }
 }

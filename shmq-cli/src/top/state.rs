@@ -9,11 +9,11 @@ use super::rows::{self, Listing, Row, Sort, Subject};
 use super::watched::Watched;
 use crate::survey::Reading;
 
-pub struct Board {
+pub struct State {
     pub queues: Vec<Watched>,
     /// The queue that is shown in depth.
     pub chosen_queue: usize,
-    /// Until the first rates are known or a key is pressed, that is the one in most trouble.
+    /// False until the first rates are known or a key is pressed. Till then the queue in most trouble is chosen.
     pub is_queue_settled: bool,
     pub listing: Listing,
     pub sort: Sort,
@@ -21,7 +21,7 @@ pub struct Board {
     /// Of the chosen queue.
     pub rows: Vec<Row>,
     /// The row that the user has moved to. Without one, whichever is first is chosen.
-    held: Option<Subject>,
+    selected: Option<Subject>,
     /// The rows above the first that is shown.
     pub scrolled: usize,
     /// Of the chosen row's tag.
@@ -29,7 +29,7 @@ pub struct Board {
     is_latest_stale: bool,
 }
 
-impl Board {
+impl State {
     pub fn new(sort: Sort) -> Self {
         Self {
             queues: Vec::new(),
@@ -39,7 +39,7 @@ impl Board {
             sort,
             with_gone: false,
             rows: Vec::new(),
-            held: None,
+            selected: None,
             scrolled: 0,
             latest: None,
             is_latest_stale: false,
@@ -68,7 +68,7 @@ impl Board {
     }
 
     pub fn chosen_row(&self) -> usize {
-        self.rows.iter().position(|row| Some(&row.subject) == self.held.as_ref()).unwrap_or(0)
+        self.rows.iter().position(|row| Some(&row.subject) == self.selected.as_ref()).unwrap_or(0)
     }
 
     /// Brings the latest lines up to date with the readings and with the choice.
@@ -89,7 +89,7 @@ impl Board {
     pub fn move_row(&mut self, step: isize) {
         let last = self.rows.len().saturating_sub(1);
         let row = self.rows.get(self.chosen_row().saturating_add_signed(step).min(last));
-        self.held = row.map(|row| row.subject.clone());
+        self.selected = row.map(|row| row.subject.clone());
     }
 
     pub fn move_queue(&mut self, step: isize) {
@@ -118,7 +118,7 @@ impl Board {
     }
 
     fn list_from_top(&mut self) {
-        self.held = None;
+        self.selected = None;
         self.list();
     }
 }

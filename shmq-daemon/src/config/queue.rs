@@ -1,0 +1,127 @@
+//! A `[queue.NAME]` table.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use shmq_core::{Level, Options};
+use shmq_program::options::GivenOptions;
+use shmq_program::value;
+
+use super::document::{Fault, Table};
+use super::input::InputAddress;
+use super::sink::{DumpConfig, SinkConfig, SinkTable};
+use super::worker::Worker;
+use crate::values;
+
+/// As many sinks as one queue's checkpoint has room for.
+pub const MAX_SINKS: usize = 16;
+const _: () = assert!(MAX_SINKS <= shmq_core::internal::BOOKMARKS);
+
+#[derive(Debug)]
+pub struct QueueConfig {
+    pub name: String,
+    /// A name or a path, as the core takes it.
+    pub queue: PathBuf,
+    pub options: Options,
+    /// Whether a queue that exists with another geometry is worth a warning.
+    pub expects_geometry: bool,
+    /// Without it, the queue keeps the level that it has.
+    pub min_level: Option<Level>,
+    pub worker: Worker,
+    pub inputs: Vec<InputAddress>,
+    pub sinks: Vec<SinkConfig>,
+    /// The size of its history.
+    pub history: Option<u64>,
+    pub dumps: Vec<DumpConfig>,
+}
+
+fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
+    let limit_span = table.span_of("max_record");
+    let given = GivenOptions {
+        size: table.take("size", values::size)?,
+        order: table.take("order", |input| values::with(input, "\"clock\" or \"ticket\"", value::order))?,
+        producers: table.take("producers", |input| values::number(input, 1..=65_535u32))?,
+        max_record: table.take("max_record", values::size)?,
+        mode: table.take("mode", values::mode)?,
+        group: table.take("group", values::group)?,
+    };
+    // The limit is checked by itself first, so that an error points to its line and not to that of `size`.
+    let limit_alone = GivenOptions { max_record: given.max_record, ..GivenOptions::default() };
+    limit_alone.to_options().check().map_err(|error| Fault::new(limit_span, error.to_string()))?;
+    Ok(given.to_options())
+}
+
+pub(super) fn read_queue(
+    name: String,
+    mut table: Table<'_>,
+    workers: &BTreeMap<String, Worker>,
+    folder: &Path,
+) -> Result<QueueConfig, Fault> {
+    let span = table.span.clone();
+    let size_span = table.span_of("size");
+    let path_span = table.span_of("path");
+    let path = table.take("path", PathBuf::deserialize)?;
+    if let Some(path) = &path {
+        values::check_path(path).map_err(|cause| Fault::new(path_span, cause))?;
+    }
+    let options = read_options(&mut table)?;
+    let min_level = table.take("min_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
+    let history =
+        table.take("history", |input| values::with(input, "a size such as \"64MiB\"", values::history_size))?;
+    let choose = |text: &str| {
+        workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {
+            let names: Vec<_> = workers.keys().map(String::as_str).collect();
+            format!("there is no [worker.{text}]; expected one of {}", names.join(", "))
+        })
+    };
+    let worker = table.take("worker", |input| values::with(input, "a worker's name", choose))?;
+    let is_bare = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
+    let header = if is_bare { format!("[[queue.{name}.sink]]") } else { format!("[[queue.{name:?}.sink]]") };
+    let tables = table.take_array("sink", &header)?;
+    let inputs = table.take_array("input", &header.replace(".sink]]", ".input]]"))?.into_iter();
+    let inputs = inputs.map(|table| InputAddress::read(table, folder)).collect::<Result<_, _>>()?;
+    table.finish()?;
+    options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;
+
+    let (sinks, dumps) = read_sinks(tables, folder, history.is_some())?;
+    if sinks.is_empty() && history.is_none() {
+        return Err(Fault::new(span, format!("queue {name:?} has no sink; expected a table {header}, or a `history`")));
+    }
+    let queue = match path {
+        Some(path) => folder.join(path),
+        None if name.contains('/') => folder.join(&name),
+        None => name.clone().into(),
+    };
+    let worker = worker.unwrap_or_else(|| workers["pool"].clone());
+    Ok(QueueConfig { name, queue, options, expects_geometry: true, min_level, worker, inputs, sinks, history, dumps })
+}
+
+fn read_sinks(
+    tables: Vec<Table<'_>>,
+    folder: &Path,
+    has_history: bool,
+) -> Result<(Vec<SinkConfig>, Vec<DumpConfig>), Fault> {
+    let (mut sinks, mut dumps, mut names) = (Vec::new(), Vec::new(), Vec::new());
+    for table in tables {
+        let span = table.span.clone();
+        if names.len() == MAX_SINKS {
+            return Err(Fault::new(span, format!("a queue can have {MAX_SINKS} sinks at most")));
+        }
+        let sink = SinkTable::read(table, folder)?;
+        let name = sink.name();
+        if names.contains(&name) {
+            return Err(Fault::new(span, format!("the queue has the sink \"{name}\" already; remove one of them")));
+        }
+        names.push(name);
+        match sink {
+            SinkTable::Sink(sink) => sinks.push(sink),
+            SinkTable::Dump(dump) if has_history => dumps.push(dump),
+            SinkTable::Dump(_) => {
+                let cause = "a dump is taken from the queue's history; give the queue one, as in history = \"64MiB\"";
+                return Err(Fault::new(span, cause));
+            }
+        }
+    }
+    Ok((sinks, dumps))
+}

@@ -1,0 +1,91 @@
+//! The configuration file as a whole, and the keys at its top.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use shmq_core::Level;
+use shmq_program::value;
+
+use super::document::{Fault, Table, decode};
+use super::queue::{QueueConfig, read_queue};
+use super::worker::read_workers;
+use crate::values;
+
+const MAX_FILE: u64 = 16 << 20;
+
+#[derive(Debug)]
+pub struct Config {
+    /// The least severe of the daemon's own messages that are shown.
+    pub log_level: Level,
+    /// Where `/metrics` is served.
+    pub metrics: Option<String>,
+    pub state_dir: Option<PathBuf>,
+    pub queues: Vec<QueueConfig>,
+}
+
+impl Config {
+    /// Reads and checks a file. It touches neither queues nor sinks.
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let cannot = |cause: String| format!("cannot read the configuration {}: {cause}", path.display());
+        let mut bytes = Vec::new();
+        let read = File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes));
+        if read.map_err(|error| cannot(error.to_string()))? as u64 == MAX_FILE {
+            return Err(cannot(format!("it has {} MiB or more; is it the right file?", MAX_FILE >> 20)));
+        }
+        let text = decode(&bytes).map_err(cannot)?;
+        let absolute = std::path::absolute(path).map_err(|error| cannot(error.to_string()))?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+        Self::read(&text, folder).map_err(|fault| fault.explain(path, &text))
+    }
+
+    fn read(text: &str, folder: &Path) -> Result<Self, Fault> {
+        let mut root = Table::parse(text)?;
+        let log_level =
+            root.take("log_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
+        let metrics =
+            root.take("metrics", |input| values::with(input, "an address in quotes", value::listen_address))?;
+        let state_dir = read_state_dir(&mut root, folder)?;
+        let worker_tables = root.take_named("worker")?;
+        let queue_tables = root.take_named("queue")?;
+        root.finish()?;
+
+        let workers = read_workers(worker_tables)?;
+
+        let mut queues = Vec::new();
+        let mut names_by_path = BTreeMap::new();
+        for (name, table) in queue_tables {
+            let span = table.span.clone();
+            let queue = read_queue(name, table, &workers, folder)?;
+            if state_dir.is_none() && queue.sinks.iter().any(|sink| sink.spool.is_some()) {
+                let cause = "a spool needs a folder; set `state_dir` at the top of the file, or $STATE_DIRECTORY";
+                return Err(Fault::new(span, cause));
+            }
+            let path = shmq_core::locate(&queue.queue).map_err(|error| Fault::new(span.clone(), error.to_string()))?;
+            if let Some(other) = names_by_path.insert(path, queue.name.clone()) {
+                return Err(Fault::new(span, format!("this is the same queue as {other:?}; give its sinks there")));
+            }
+            queues.push(queue);
+        }
+        if queues.is_empty() {
+            return Err(Fault::new(0..0, "there is no queue; expected a table such as [queue.app]"));
+        }
+        Ok(Self { log_level: log_level.unwrap_or(Level::Info), metrics, state_dir, queues })
+    }
+}
+
+fn read_state_dir(root: &mut Table<'_>, folder: &Path) -> Result<Option<PathBuf>, Fault> {
+    let span = root.span_of("state_dir");
+    let Some(path) = root.take("state_dir", PathBuf::deserialize)? else {
+        // systemd puts a colon between several.
+        let given = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();
+        return Ok(std::env::split_paths(&given).next().filter(|path| path.is_absolute()));
+    };
+    let text = path.to_string_lossy();
+    if text.is_empty() || text.starts_with(['~', '$']) || text.contains('\0') {
+        return Err(Fault::new(span, format!("{text:?} is not a folder; give its path in full")));
+    }
+    Ok(Some(folder.join(path).components().collect()))
+}
