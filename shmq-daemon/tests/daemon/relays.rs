@@ -370,3 +370,29 @@ fn usr1_reopens_the_files_and_usr2_does_nothing() {
     daemon.stop();
     assert_eq!((site.read("old"), site.read("log")), (numbers(0..10), numbers(10..20)));
 }
+
+#[test]
+fn a_relay_whose_sink_could_not_be_reopened_gets_it_back() {
+    let site = Site::default();
+    let install_certificate = || fs::write(site.path("ca.pem"), include_str!("authority.pem")).unwrap();
+    install_certificate();
+    let collector = TcpListener::bind("127.0.0.1:0").unwrap();
+    collector.set_nonblocking(true).unwrap();
+    let keys = format!("endpoint='https://{}'\nca_file='ca.pem'\ntimeout='10m'", collector.local_addr().unwrap());
+    let mut producer = site.producer("app");
+    let daemon = site.start(&mut site.configure(format!("[[queue.app.sink]]\ntype='otlp'\nbest_effort=true\n{keys}")));
+    deliver(&mut producer, 0..1);
+    let mut connection = None;
+    eventually("the sink connects", || {
+        connection = collector.accept().ok();
+        connection.is_some()
+    });
+
+    // The relay's reader waits for the handshake, and so reopens its sink only once the connection is closed.
+    daemon.reload();
+    fs::remove_file(site.path("ca.pem")).unwrap();
+    drop(connection);
+    daemon.wait_for("cannot open otlp");
+    install_certificate();
+    eventually("the sink connects again", || collector.accept().is_ok());
+}

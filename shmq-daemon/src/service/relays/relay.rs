@@ -19,6 +19,8 @@ use crate::service::served_queue::{OpenQueue, RelayClaim, ServedQueue};
 const SPOOL_RETRY: Duration = Duration::from_secs(10);
 
 pub(super) enum Reader {
+    /// Its sink could not be opened anew, as when a certificate is missing. That is tried again.
+    WithoutSink(Box<Consumer>),
     /// It starts once every sink has claimed the lines that a crash left unfinished.
     Ready(Box<OpenQueue>),
     Running(ServedQueue),
@@ -75,6 +77,20 @@ impl Relay {
     pub(super) fn sink_in<'a>(&self, prepared: &'a [PreparedQueue]) -> Option<&'a SinkConfig> {
         let queue = prepared.iter().find(|queue| queue.path == self.source)?;
         queue.config.sinks.iter().find(|sink| sink.settings.name() == self.sink_name)
+    }
+
+    /// Gives a reader that is without its sink another try, for as long as a queue fills the relay.
+    pub(super) fn retry_sink(&mut self, prepared: &[PreparedQueue]) {
+        self.reader = match std::mem::replace(&mut self.reader, Reader::Ended) {
+            Reader::WithoutSink(consumer) => {
+                match self.sink_in(prepared).map(|sink| SinkFeed::open(&self.queue_name, sink)) {
+                    Some(Ok(feed)) => Reader::ready(&self.file, *consumer, feed),
+                    _ if self.is_claimed() => Reader::WithoutSink(consumer),
+                    _ => Reader::Ended,
+                }
+            }
+            reader => reader,
+        };
     }
 
     pub(super) fn is_stand_in_for(&self, sink: &SinkConfig) -> bool {

@@ -53,6 +53,7 @@ impl Relays {
     /// forgets the relays that are finished.
     pub fn tend(&mut self, prepared: &[PreparedQueue], is_stopping: bool) {
         for relay in &mut self.all {
+            relay.retry_sink(prepared);
             relay.reader = match std::mem::replace(&mut relay.reader, Reader::Ended) {
                 Reader::Ready(open) => {
                     if self.threads.is_none() {
@@ -112,7 +113,10 @@ impl Relays {
         if needs_reader && let Some(sink) = sink {
             match SinkFeed::open(&relay.queue_name, sink) {
                 Ok(feed) => relay.reader = Reader::ready(&relay.file, held.consumer, feed),
-                Err(cause) => error!("{cause}"),
+                Err(cause) => {
+                    error!("{cause}");
+                    relay.reader = Reader::WithoutSink(Box::new(held.consumer));
+                }
             }
             return;
         }
