@@ -34,8 +34,8 @@ fn the_json_keys_are_stable() {
     let _roles = (queue.producer("web").unwrap(), queue.consumer().unwrap());
     let stat = rig.stat();
     let wanted = "appended by_level by_tag capacity_bytes consumer consumer_errors damaged delivered dropped format \
-        lanes_in_use max_producers max_record_bytes min_level name oldest_age_seconds order path pending pending_bytes producers \
-        sinks size_bytes tag_levels used_bytes";
+        history lanes_in_use max_producers max_record_bytes min_level name oldest_age_seconds order path pending \
+        pending_bytes producers sinks size_bytes tag_levels used_bytes";
     assert_eq!(keys(&stat), wanted);
     assert_eq!(keys(&stat["producers"][0]), "alive appended dropped lane pending pending_bytes pid tag tid uid");
     assert_eq!(keys(&stat["by_tag"][0]), "appended bytes dropped pending recent tag");

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use crate::rig::{Ended, Process, Rig, SHMQ, assert_has, wait_until};
 
-const COMMANDS: [&str; 12] =
-    ["create", "send", "run", "drain", "peek", "ls", "stat", "top", "metrics", "check", "level", "rm"];
+const COMMANDS: [&str; 13] =
+    ["create", "send", "run", "drain", "logs", "peek", "ls", "stat", "top", "metrics", "check", "level", "rm"];
 
 #[test]
 fn a_queue_is_created_as_asked_and_never_replaced() {
