@@ -1,14 +1,48 @@
-# Lints the Python: ruff on all of it, and mypy on what is not a test. It fetches both.
+# The Python package: `make wheel`, its tests, and the linters of all Python. These fetch their tools.
+# PYTHON_TESTS='-k gunicorn' runs a part.
 
 PYTHON_TOOLS := $(TARGET_DIR)/python-tools
-PYTHON_SOURCES := examples/python shmq-core/tests/fixtures/read_queue.py
+PYTHON_SOURCES := examples/python shmq-core/tests/fixtures/read_queue.py bench/python
+PYTHON_PACKAGE := shmq-python/python/shmq shmq-python/backend
+PYTHON_MANIFEST := --manifest-path shmq-python/Cargo.toml
+WHEEL_FOLDER := $(TARGET_DIR)/wheel
+PIP_QUIET := --quiet --disable-pip-version-check
 
 $(PYTHON_TOOLS)/ready: .ci/python-tools.txt
 	python3 -m venv --clear '$(@D)'
-	'$(@D)/bin/pip' install --quiet --disable-pip-version-check -r $<
+	'$(@D)/bin/pip' install $(PIP_QUIET) -r $<
 	@touch $@
 
 .PHONY: lint-python
 lint-python: $(PYTHON_TOOLS)/ready
 	'$(PYTHON_TOOLS)/bin/ruff' check --no-cache .
-	'$(PYTHON_TOOLS)/bin/mypy' --strict --cache-dir '$(PYTHON_TOOLS)/cache' $(PYTHON_SOURCES)
+	'$(PYTHON_TOOLS)/bin/mypy' --strict --cache-dir '$(PYTHON_TOOLS)/cache' --python-version 3.10 $(PYTHON_PACKAGE)
+	MYPYPATH=shmq-python/python '$(PYTHON_TOOLS)/bin/mypy' --strict --cache-dir '$(PYTHON_TOOLS)/cache' $(PYTHON_SOURCES)
+	$(CARGO) fmt $(PYTHON_MANIFEST) --check
+	$(CARGO) clippy $(PYTHON_MANIFEST) --target-dir '$(TARGET_DIR)' --locked -- -D warnings
+
+$(TARGET_DIR)/python-pip/ready:
+	python3 -m venv --clear '$(@D)'
+	@touch $@
+
+# The programs in it are those of `make`, from the same target folder.
+.PHONY: wheel
+wheel: $(TARGET_DIR)/python-pip/ready
+	rm -rf '$(WHEEL_FOLDER)'
+	CARGO_TARGET_DIR='$(TARGET_DIR)' '$(<D)/bin/pip' wheel --disable-pip-version-check --wheel-dir '$(WHEEL_FOLDER)' .
+	@ls '$(WHEEL_FOLDER)'/*.whl
+
+# $(call wheel_environment,FOLDER,REQUIREMENTS) makes a fresh environment with the wheel in it.
+wheel_environment = python3 -m venv --clear '$1' && '$1/bin/pip' install $(PIP_QUIET) -r $2 '$(WHEEL_FOLDER)'/*.whl
+
+SYSTEM_TESTS += test-system-python
+.PHONY: test-system-python
+test-system-python: wheel
+	$(call wheel_environment,$(TARGET_DIR)/python-tests,shmq-python/tests/requirements.txt)
+	CARGO_TARGET_DIR='$(TARGET_DIR)' '$(TARGET_DIR)/python-tests/bin/python' -B -m pytest -p no:cacheprovider \
+		shmq-python/tests $(PYTHON_TESTS)
+
+# The benchmark's section `python` asks for this.
+.PHONY: bench-python-environment
+bench-python-environment: wheel
+	$(call wheel_environment,$(TARGET_DIR)/python-bench,bench/python/requirements.txt)

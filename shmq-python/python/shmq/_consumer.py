@@ -1,0 +1,157 @@
+"""Consuming batches, with acknowledgement."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast, overload
+
+from . import _native
+from ._arguments import timeout_seconds
+from ._producer import Level
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """A record as it was appended. A field's text that is not UTF-8 comes as bytes."""
+
+    message: bytes
+    level: Level
+    fields: dict[str, Any]
+    time_ns: int
+    tag: str
+    pid: int
+    tid: int
+    uid: int
+
+
+@dataclass(frozen=True, slots=True)
+class Loss:
+    """Records that are missing, because a full queue has "dropped" them or their lane was "damaged"."""
+
+    cause: str
+    count: int
+    tag: str
+    pid: int
+
+
+def _value(stored: bytes, is_json: bool) -> object:
+    try:
+        text = stored.decode()
+    except UnicodeDecodeError:
+        return stored
+    try:
+        return json.loads(text) if is_json else text
+    except (ValueError, RecursionError):
+        # No append checks JSON text.
+        return text
+
+
+def _fields(stored: list[tuple[bytes, bytes, bool]]) -> dict[str, Any]:
+    """A key that comes again gets its position added, as in the JSON format."""
+    fields: dict[str, Any] = {}
+    for position, (key, value, is_json) in enumerate(stored, 1):
+        name = key.decode(errors="surrogateescape")
+        while name in fields:
+            name = f"{name}#{position}"
+        fields[name] = _value(value, is_json)
+    return fields
+
+
+class Batch(Sequence[Record]):
+    """A queue's oldest records. They come again unless the batch is acknowledged.
+
+    As a context manager it is acknowledged when the block ends without an exception.
+    """
+
+    def __init__(self, consumer: Consumer, records: list[Record], losses: list[Loss]) -> None:
+        self._consumer = consumer
+        self._number = consumer._takes
+        self._records = records
+        self._needs_ack = bool(records or losses)
+        self.losses = losses
+        """The reports of missing records. A batch may have these and no records."""
+
+    def ack(self) -> None:
+        """Takes the records and the reports out of the queue."""
+        if self._needs_ack:
+            if self._number != self._consumer._takes:
+                raise ValueError("the batch went back into the queue; acknowledge it before taking the next")
+            self._consumer._open().ack()
+            self._needs_ack = False
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self._records)
+
+    @overload
+    def __getitem__(self, index: int) -> Record: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Record]: ...
+    def __getitem__(self, index: int | slice) -> Record | list[Record]:
+        return self._records[index]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind is None:
+            self.ack()
+
+    def __repr__(self) -> str:
+        return f"<shmq.Batch of {len(self)} records and {len(self.losses)} losses>"
+
+
+class Consumer:
+    """A queue's one consumer, for one thread at a time. `Queue.consumer` makes one."""
+
+    def __init__(self, native: _native.Consumer) -> None:
+        self._native: _native.Consumer | None = native
+        self._takes = 0
+        self._pid = os.getpid()
+
+    def _open(self) -> _native.Consumer:
+        # No caller keeps the result in a variable: a traceback would hold the role beyond `close`.
+        if self._pid != os.getpid():
+            raise ValueError(f"the consumer belongs to process {self._pid}; a forked child cannot use it")
+        native = self._native
+        if native is None:
+            raise ValueError("the consumer is closed")
+        return native
+
+    def take(self, max_records: int | None = None, *, timeout: float | None = None) -> Batch:
+        """The oldest records, up to 256 KiB. It waits for some, and gives an empty batch after `timeout`."""
+        if max_records is not None and max_records < 1:
+            raise ValueError(f"max_records is {max_records}; give 1 or more")
+        deadline = time.monotonic() + timeout_seconds(timeout)
+        self._takes += 1
+        while True:
+            records, losses = self._open().take(max_records, deadline - time.monotonic())
+            if records or losses or time.monotonic() >= deadline:
+                break
+        return Batch(
+            self,
+            [
+                Record(message, cast(Level, level), _fields(fields), time_ns, os.fsdecode(tag), pid, tid, uid)
+                for message, level, fields, time_ns, tag, pid, tid, uid in records
+            ],
+            [Loss(cause, count, os.fsdecode(tag), pid) for cause, count, tag, pid in losses],
+        )
+
+    def close(self) -> None:
+        """Gives up the role, and ends another thread's `take`. What is not acknowledged stays in the queue."""
+        self._native = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,183 @@
+"""The handler for `logging`."""
+
+from __future__ import annotations
+
+import logging
+import os
+
+from . import _default_queue, _native, _stderr
+from ._arguments import StrPath, encode_tag, wait_seconds
+from ._values import plain, plain_fields, text_of
+
+# A record's own attributes, then those that a formatter adds. All others are fields.
+_STANDARD = (*vars(logging.LogRecord("", 0, "", 0, "", None, None)), "message", "asctime")
+_USUAL_LEVELS = frozenset((logging.DEBUG, logging.INFO, logging.WARNING, logging.ERROR, logging.CRITICAL))
+# What `basicConfig` gives a handler when it is given no format, in each style.
+_STOCK_FORMATS = (logging.BASIC_FORMAT, "{levelname}:{name}:{message}", "${levelname}:${name}:${message}")
+_BARE_FORMATTER = logging.Formatter()
+
+
+class Handler(logging.Handler):
+    """Appends each record to a queue, with its level, its logger's name and `extra=` as typed fields.
+
+    `queue` is a name, a path or a `Queue`. Without one it is that of the `collect` block that the process
+    is in, or else $SHMQ_QUEUE. While there is no such queue, records go to stderr. `tag` is by default the
+    program's name. `wait` is how many seconds a call waits for room in a full queue, or True for no
+    limit; the queue counts and reports a record that finds none.
+
+    It takes no lock, so a subclass's `emit` and `format` may run in several threads at once.
+    """
+
+    def __init__(
+        self,
+        queue: StrPath | None = None,
+        tag: str | None = None,
+        *,
+        level: int | str = logging.NOTSET,
+        wait: bool | float = False,
+    ) -> None:
+        name = None if queue is None else os.fsdecode(queue)
+        self._queue = os.path.abspath(name) if name and "/" in name else name
+        self._tag = None if tag is None else encode_tag(tag)
+        self._seconds = wait_seconds(wait)
+        self._appender: _native.Appender | None = None
+        # Why there is no queue, and the last such cause that stderr was told.
+        self._cause = ""
+        self._told_cause = ""
+        # While `formatter` is this, the message is the record's own. A subclass's `format` always counts.
+        self._idle_formatter: object = None if type(self).format is logging.Handler.format else NotImplemented
+        super().__init__(level)
+        # At once, since the process may go on to drop its privileges.
+        self._attach()
+
+    def createLock(self) -> None:
+        self.lock = None
+
+    def _at_fork_reinit(self) -> None:
+        pass
+
+    def setFormatter(self, fmt: logging.Formatter | None) -> None:
+        super().setFormatter(fmt)
+        if self._idle_formatter is not NotImplemented:
+            # The stock format only repeats the level and the logger, which the record has already.
+            is_stock = type(fmt) is logging.Formatter and fmt._fmt in _STOCK_FORMATS
+            self._idle_formatter = fmt if is_stock else None
+
+    def handle(self, record: logging.LogRecord) -> bool:
+        if self.filters:
+            verdict: object = self.filter(record)
+            if not verdict:
+                return False
+            if isinstance(verdict, logging.LogRecord):
+                record = verdict
+        self.emit(record)
+        return True
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            appender, level = self._appender, record.levelno
+            if appender is None or level not in _USUAL_LEVELS:
+                self._emit_unusual(record)
+            elif appender.wants(level):
+                has_traceback = bool(record.exc_info or record.exc_text or record.stack_info)
+                try:
+                    is_bare = self.formatter is self._idle_formatter and not has_traceback
+                    message = record.getMessage() if is_bare else self._message(record)
+                except Exception as error:  # noqa: BLE001 (the record must not be lost)
+                    self._deliver(level, record, *_salvage(record, error))
+                    return
+                if type(message) is not str or appender.log(
+                    level, message, record.name, record.__dict__, has_traceback, self._seconds
+                ):
+                    self._deliver(level, record, message, {})
+        except Exception:  # noqa: BLE001 (a handler must never raise)
+            self.handleError(record)
+
+    def _emit_unusual(self, record: logging.LogRecord) -> None:
+        """For a level of the program's own, and while there is no queue."""
+        # `makeLogRecord` leaves the level out.
+        level = max(0, min(record.levelno, 100)) if isinstance(record.levelno, int) else logging.INFO
+        appender = self._appender or self._attach()
+        if appender is not None and not appender.wants(level):
+            return
+        try:
+            message, fields = self._message(record), dict[str, object]()
+        except Exception as error:  # noqa: BLE001 (the record must not be lost)
+            message, fields = _salvage(record, error)
+        if level not in _USUAL_LEVELS:
+            fields["level_name"] = record.levelname
+        self._deliver(level, record, message, fields)
+
+    def _message(self, record: logging.LogRecord) -> str:
+        if self.formatter is self._idle_formatter:
+            return _with_traceback(record.getMessage(), record)
+        return self.format(record)
+
+    def _deliver(self, level: int, record: logging.LogRecord, message: object, more: dict[str, object]) -> None:
+        """The slow way: makes the fields plain, and looks for the queue again if it has to."""
+        extra = {key: value for key, value in record.__dict__.copy().items() if key not in _STANDARD}
+        fields, text, logger = plain_fields(more | extra), text_of(message), plain(record.name)
+        has_traceback = bool(record.exc_info or record.exc_text or record.stack_info)
+        appender = self._appender
+        # The second turn is for a queue that has ended during the first.
+        for _ in range(2):
+            if appender is None or appender.is_stale():
+                appender = self._attach()
+            if appender is None:
+                break
+            if appender.log(level, text, logger, fields, has_traceback, self._seconds) == _native.DONE:
+                return
+        if self._told_cause != self._cause:
+            self._told_cause = self._cause
+            _stderr.write_line(f"shmq: logging to stderr for now: {self._cause}")
+        pairs = "".join(f" {key}={value!r}" for key, value in fields.items())
+        _stderr.write_line(f"{record.levelname}:{logger}:{text}{pairs}")
+
+    def _attach(self) -> _native.Appender | None:
+        """Opens the queue, or notes why not. Threads may race here, since any one's result will do."""
+        queue = _default_queue.get() if self._queue is None else self._queue
+        found = self._open(queue)
+        if self._queue is None and queue != _default_queue.get():
+            # Another thread has just entered or left a block.
+            return self._attach()
+        if isinstance(found, str):
+            self._cause = found
+            self._appender = None
+            return None
+        self._told_cause = ""
+        self._appender = found
+        return found
+
+    def _open(self, queue: str | None) -> _native.Appender | str:
+        if queue is None:
+            return "there is no queue; name one, set SHMQ_QUEUE, or log within shmq.collect()"
+        tag = encode_tag(None) if self._tag is None else self._tag
+        ended = f"the queue {queue} has ended with its collect() block"
+        try:
+            appender = _native.Queue.open(queue).appender(tag, self._queue is None, _STANDARD)
+        except OSError as error:
+            is_private = os.path.basename(queue).startswith(_default_queue.PRIVATE_PREFIX)
+            return ended if is_private and isinstance(error, FileNotFoundError) else str(error.strerror)
+        except ValueError as error:
+            return str(error)
+        return ended if appender.is_stale() else appender
+
+
+def _with_traceback(message: str, record: logging.LogRecord) -> str:
+    """As `logging.Formatter` does it, which also keeps the text for the next handler."""
+    if record.exc_info and not record.exc_text:
+        record.exc_text = _BARE_FORMATTER.formatException(record.exc_info)
+    additions = [part for part in (record.exc_text, record.stack_info) if part and not part.isspace()]
+    return "\n".join([message.removesuffix("\n"), *additions]) if additions else message
+
+
+def _salvage(record: logging.LogRecord, error: Exception) -> tuple[str, dict[str, object]]:
+    """The message and further fields of a record that cannot be formatted."""
+    fields: dict[str, object] = {"format_error": f"{type(error).__name__}: {text_of(error)}"}
+    if record.args:
+        fields["format_args"] = record.args
+    message = text_of(record.msg)
+    try:
+        return _with_traceback(message, record), fields
+    except Exception:  # noqa: BLE001 (such as an `exc_info` that is no exception's)
+        return message, fields

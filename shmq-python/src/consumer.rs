@@ -1,0 +1,96 @@
+//! Taking batches, and acknowledging them in a later call.
+
+use std::ptr::NonNull;
+use std::time::Duration;
+
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyList};
+use shmq_core::{Batch, Entry, FieldType, Limit};
+
+use crate::convert::exception;
+use crate::wait::SLICE;
+
+/// A consumer together with the batch that borrows it.
+#[pyclass(module = "shmq._native")]
+pub struct Consumer {
+    batch: Option<Batch<'static>>,
+    /// From a `Box`. It is used only while there is no batch.
+    consumer: NonNull<shmq_core::Consumer>,
+}
+
+// SAFETY: it owns the consumer, which is `Send` as checked below, and the batch only borrows that.
+unsafe impl Send for Consumer {}
+// SAFETY: no method takes `&self`.
+unsafe impl Sync for Consumer {}
+
+const _: () = {
+    const fn is_send<T: Send>() {}
+    is_send::<Batch<'static>>();
+};
+
+impl Consumer {
+    pub fn new(consumer: shmq_core::Consumer) -> Self {
+        Self { batch: None, consumer: Box::leak(Box::new(consumer)).into() }
+    }
+
+    /// Puts the last batch back, and takes one if there are entries within `timeout`.
+    fn take_batch(&mut self, limit: Limit, timeout: Duration) -> Result<(), shmq_core::Error> {
+        self.batch = None;
+        // SAFETY: the batch was the only borrow, and the next one is dropped before any other use.
+        let consumer: &'static mut _ = unsafe { self.consumer.as_mut() };
+        if consumer.wait(Some(timeout))? {
+            self.batch = Some(consumer.take(limit)?);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Consumer {
+    fn drop(&mut self) {
+        self.batch = None;
+        // SAFETY: the pointer is from a `Box`, and its only borrow has ended.
+        drop(unsafe { Box::from_raw(self.consumer.as_ptr()) });
+    }
+}
+
+#[pymethods]
+impl Consumer {
+    /// The next batch's records and losses, as tuples. It waits for one slice at most, so that
+    /// the caller sees signals, and a `close` by another thread.
+    fn take<'py>(
+        &mut self,
+        py: Python<'py>,
+        max_entries: Option<usize>,
+        seconds: f64,
+    ) -> PyResult<(Bound<'py, PyList>, Bound<'py, PyList>)> {
+        let limit = Limit::default().and_entries(max_entries.unwrap_or(usize::MAX));
+        let timeout = Duration::try_from_secs_f64(seconds.max(0.0)).map_or(SLICE, |timeout| timeout.min(SLICE));
+        py.detach(|| self.take_batch(limit, timeout)).map_err(exception)?;
+        let (records, losses) = (PyList::empty(py), PyList::empty(py));
+        let bytes = |bytes: &[u8]| PyBytes::new(py, bytes);
+        for entry in self.batch.iter().flatten() {
+            match entry {
+                Entry::Record(record) => {
+                    let (origin, level) = (record.origin(), record.level().name());
+                    let fields: Vec<_> = record
+                        .typed_fields()
+                        .map(|(key, value, field_type)| (bytes(key), bytes(value), field_type == FieldType::Json))
+                        .collect();
+                    let (message, time, tag) = (bytes(record.message()), record.unix_nanos(), bytes(origin.tag()));
+                    records.append((message, level, fields, time, tag, origin.pid(), origin.tid(), origin.uid()))?;
+                }
+                Entry::Loss(loss) => {
+                    let origin = loss.origin();
+                    losses.append((loss.cause().name(), loss.count(), bytes(origin.tag()), origin.pid()))?;
+                }
+            }
+        }
+        Ok((records, losses))
+    }
+
+    fn ack(&mut self) {
+        if let Some(batch) = self.batch.take() {
+            batch.ack();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The handler's work for each record.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use pyo3::prelude::*;
+use pyo3::types::{PyDict, PyString};
+use shmq_core::{SharedProducer, WhenFull};
+
+use crate::convert::level_of;
+use crate::ending::{has_ended, has_ended_by_now};
+use crate::record::Record;
+use crate::values::{NotPlain, push_field, utf8};
+use crate::wait::{self, Waited};
+
+/// How often `collect` has changed this process's default queue.
+static DEFAULT_CHANGES: AtomicU64 = AtomicU64::new(0);
+
+/// Makes every appender for the default queue stale.
+#[pyfunction]
+pub fn default_queue_changed() {
+    DEFAULT_CHANGES.fetch_add(1, Relaxed);
+}
+
+pub enum Outcome {
+    /// The record is appended, or counted as dropped.
+    Done,
+    /// Its fields have to be made plain first.
+    NotPlain,
+    /// The handler has to look for its queue again.
+    Stale,
+}
+
+/// A producer for `logging`'s records.
+#[pyclass(frozen, module = "shmq._native")]
+pub struct Appender {
+    producer: SharedProducer,
+    max_record: usize,
+    /// `DEFAULT_CHANGES` when it was made, if it is for the default queue.
+    default_changes: Option<u64>,
+    /// The attributes that are no fields, in the order in which a `LogRecord` gets them.
+    standard: Vec<(Py<PyString>, Vec<u8>)>,
+}
+
+impl Appender {
+    pub fn new(
+        producer: SharedProducer,
+        max_record: usize,
+        is_default: bool,
+        standard: &[Bound<'_, PyString>],
+    ) -> PyResult<Self> {
+        let standard = standard.iter().map(|name| Ok((name.clone().unbind(), utf8(name)?.into_owned())));
+        let default_changes = is_default.then(|| DEFAULT_CHANGES.load(Relaxed));
+        Ok(Self { producer, max_record, default_changes, standard: standard.collect::<PyResult<_>>()? })
+    }
+
+    /// Adds the logger's name, and whatever `attributes` has beside the standard ones.
+    fn push_fields(
+        &self,
+        record: &mut Record<'_>,
+        logger: &Bound<'_, PyAny>,
+        attributes: &Bound<'_, PyDict>,
+    ) -> Result<(), NotPlain> {
+        push_field(record, b"logger", logger)?;
+        // The names are interned, so their addresses tell the usual ones.
+        let is_usual = |index: usize, key| self.standard.get(index).is_some_and(|(name, _)| name.as_ptr() == key);
+        let others = attributes.iter().enumerate().filter(|(index, (key, _))| !is_usual(*index, key.as_ptr()));
+        // Collected first: an allocation below may run finalizers, and with them other threads.
+        for (_, (key, value)) in others.collect::<Vec<_>>() {
+            let key = utf8(key.cast::<PyString>().map_err(|_| NotPlain)?)?;
+            let repeats_logger = *key == *b"logger" && value.is(logger);
+            if !repeats_logger && !self.standard.iter().any(|(_, name)| **name == *key) {
+                push_field(record, &key, &value)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[pymethods]
+impl Appender {
+    fn is_stale(&self) -> bool {
+        self.default_changes.is_some_and(|changes| changes != DEFAULT_CHANGES.load(Relaxed))
+            || has_ended(&self.producer)
+    }
+
+    /// Whether the queue's level lets the record pass. A stale appender cannot tell, and says yes.
+    fn wants(&self, level: i64) -> bool {
+        self.producer.enabled(level_of(level)) || self.is_stale()
+    }
+
+    /// Appends a record, cut if need be, after waiting up to `seconds` for room. Returns an `Outcome`.
+    fn log(
+        &self,
+        level: i64,
+        message: &Bound<'_, PyString>,
+        logger: &Bound<'_, PyAny>,
+        attributes: &Bound<'_, PyDict>,
+        has_traceback: bool,
+        seconds: f64,
+    ) -> PyResult<u8> {
+        if self.is_stale() {
+            return Ok(Outcome::Stale as u8);
+        }
+        let mut record = Record::new(level_of(level), utf8(message)?, self.max_record);
+        if self.push_fields(&mut record, logger, attributes).is_err() {
+            return Ok(Outcome::NotPlain as u8);
+        }
+        if record.size() > self.max_record {
+            record = record.cut(has_traceback);
+        }
+        // A logging call has nobody to report a refusal to, but the queue counts it.
+        if let Waited::Interrupted(raised) = wait::append(message.py(), &self.producer, &record, seconds) {
+            let _ = self.producer.append_all([&record], WhenFull::Drop);
+            return Err(raised);
+        }
+        Ok(if has_ended_by_now(&self.producer) { Outcome::Stale } else { Outcome::Done } as u8)
+    }
+}

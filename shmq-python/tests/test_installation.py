@@ -1,0 +1,41 @@
+"""What the wheel holds, and the other ways to install."""
+
+import importlib.metadata
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import rig
+import shmq
+
+HELLO = "with shmq.collect('app.log', format='json'): logging.info(shmq.__file__)"
+
+
+def test_the_wheel_has_the_programs_and_the_types_and_needs_nothing():
+    assert importlib.metadata.requires("shmq") is None
+    assert "-abi3-" in importlib.metadata.distribution("shmq").read_text("WHEEL")
+    assert {"py.typed", "_native.pyi", "shmq", "shmqd"} <= {file.name for file in importlib.metadata.files("shmq")}
+    for program in ("shmq", "shmqd"):
+        assert rig.run(rig.BIN / program, "--version").stdout == f"{program} {shmq.__version__}\n"
+        assert (rig.BIN / program).read_bytes().startswith(b"\x7fELF")
+
+
+def test_the_source_archive_is_the_whole_tree():
+    rig.run(rig.BIN / "maturin", "sdist", "--out", Path.cwd(), cwd=rig.CHECKOUT)
+    (path,) = Path().glob("*.tar.gz")
+    with tarfile.open(path) as archive:
+        files = {member.name.partition("/")[2]: archive.extractfile(member).read() for member in archive}
+    for name in rig.run("git", "ls-files", cwd=rig.CHECKOUT).stdout.splitlines():
+        assert files[name] == (rig.CHECKOUT / name).read_bytes(), name
+
+
+def test_the_last_commit_installs_from_git(folder):
+    # Without optimisation, and in the target folder that make names, to save minutes.
+    rig.run("git", "clone", "--quiet", rig.CHECKOUT, "clone")
+    options = ["--quiet", "--no-cache-dir", "--target", "site", "--config-settings", "build-args=--profile dev"]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, f"git+file://{folder}/clone"], check=True)
+    _, *arguments = rig.script(HELLO)
+    rig.run(Path(sys.executable).resolve(), *arguments, env=os.environ | {"PYTHONPATH": "site"})
+    assert rig.messages() == [str(folder / "site/shmq/__init__.py")]
