@@ -32,9 +32,12 @@ struct Arguments {
 
 fn measure(arguments: Arguments) -> Result<bool> {
     let start = Instant::now();
-    let mut run = Run::new(arguments.settings, arguments.only)?;
-    println!("{}\n\n{}\n", machine::describe(), report::LEGEND);
     let chosen = |section: &&Section| arguments.sections.is_empty() || arguments.sections.contains(section);
+    let needs_python = chosen(&&Section::Python) && section::python::is_among(&arguments.only);
+    let python = needs_python.then(|| section::python::prepare(&arguments.settings.build()));
+    let mut run = Run::new(arguments.settings, arguments.only)?;
+    run.python = python;
+    println!("{}\n\n{}\n", machine::describe(), report::LEGEND);
     for &section in Section::value_variants().iter().filter(chosen) {
         eprintln!("shmq-bench: measuring {}", name(section));
         let ((), steal) = Steal::during(|| section.measure(&mut run));

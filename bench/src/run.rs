@@ -60,6 +60,12 @@ pub struct Settings {
     chart: Option<PathBuf>,
 }
 
+impl Settings {
+    pub fn build(&self) -> PathBuf {
+        self.build.clone().unwrap_or_else(|| Path::new(REPOSITORY).join("target/release"))
+    }
+}
+
 /// A value's name on the command line and in the tables.
 pub fn name(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
@@ -93,6 +99,8 @@ pub struct Run {
     pub site: Site,
     pub targets: Targets,
     pub chart: Chart,
+    /// The interpreter that has the wheel and its peers, if its section was chosen.
+    pub python: Option<Result<PathBuf>>,
     only: Vec<String>,
     time_for_repeats: Duration,
     /// The present section's trials that were repeated, and those that count although disturbed.
@@ -105,7 +113,7 @@ pub struct Run {
 impl Run {
     pub fn new(settings: Settings, only: Vec<String>) -> Result<Self> {
         let corpus = settings.logs.as_deref().map_or_else(|| Ok(Corpus::generate()), Corpus::read)?;
-        let build = settings.build.clone().unwrap_or_else(|| Path::new(REPOSITORY).join("target/release"));
+        let build = settings.build();
         let files = settings.files.clone().unwrap_or(std::env::current_exe()?.with_file_name(""));
         let site = Site { namespaces: Namespaces::enter()?, corpus, build, files: std::path::absolute(files)? };
         ensure!(site.files.is_dir(), "{} is no folder; give another with --files", site.files.display());
@@ -116,6 +124,7 @@ impl Run {
             site,
             targets,
             chart,
+            python: None,
             only,
             time_for_repeats: TIME_FOR_REPEATS,
             repeated: 0,

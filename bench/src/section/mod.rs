@@ -11,6 +11,7 @@ mod logs;
 mod one_way;
 mod parsing;
 mod ping_pong;
+pub mod python;
 mod quiet_daemon;
 mod rust_loggers;
 mod scale;
@@ -35,6 +36,8 @@ pub enum Section {
     Formatted,
     /// The cost of a formatted log call from Rust, beside other loggers
     RustLoggers,
+    /// Logging from Python, beside `FileHandler`, `QueueHandler`, loguru and concurrent-log-handler
+    Python,
     /// Percentiles of the time that one append takes
     AppendLatency,
     /// From a producer to a consumer that busy-polls
@@ -68,6 +71,7 @@ impl Section {
             Self::Calls => calls::measure(run),
             Self::Formatted => formatted::measure(run),
             Self::RustLoggers => rust_loggers::measure(run),
+            Self::Python => python::measure(run),
             Self::AppendLatency => append_latency::measure(run),
             Self::OneWay => one_way::measure(run),
             Self::PingPong => ping_pong::measure(run),
@@ -97,6 +101,7 @@ pub fn contender_names() -> PossibleValuesParser {
         names::<ping_pong::Pair>(),
         names::<Route>(),
         names::<rust_loggers::Logger>(),
+        names::<python::Logger>(),
         names::<parsing::Parser>(),
         names::<socket_input::Receiver>(),
         names::<independence::Setting>(),
