@@ -21,7 +21,8 @@ mod queue;
 
 use pyo3::prelude::*;
 
-#[pymodule]
+// The handler reads dicts under the GIL alone.
+#[pymodule(gil_used = true)]
 mod _native {
     #[pymodule_export]
     use crate::consumer::Consumer;

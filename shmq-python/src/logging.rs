@@ -1,7 +1,9 @@
 //! The handler's work for each record.
 
+use std::ptr::null_mut;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString};
 use shmq_core::{SharedProducer, WhenFull};
@@ -53,6 +55,24 @@ impl Appender {
         Ok(Self { producer, max_record, default_changes, standard: standard.collect::<PyResult<_>>()? })
     }
 
+    /// The items that are not a standard attribute in its usual place. The names are interned, so their
+    /// addresses tell. PyO3's iterator would count references to every item, at a tenth of a call's time.
+    fn unusual_items<'py>(&self, attributes: &Bound<'py, PyDict>) -> Vec<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
+        let mut usual = self.standard.iter().map(|(name, _)| name.as_ptr());
+        let (mut position, mut key, mut value) = (0, null_mut(), null_mut());
+        let mut items = Vec::new();
+        // SAFETY: this thread has the GIL and runs no Python code here, so the dict and its items stay as they are.
+        unsafe {
+            while ffi::PyDict_Next(attributes.as_ptr(), &mut position, &mut key, &mut value) != 0 {
+                if usual.next() != Some(key) {
+                    let own = |item| Bound::from_borrowed_ptr(attributes.py(), item);
+                    items.push((own(key), own(value)));
+                }
+            }
+        }
+        items
+    }
+
     /// Adds the logger's name, and whatever `attributes` has beside the standard ones.
     fn push_fields(
         &self,
@@ -61,11 +81,7 @@ impl Appender {
         attributes: &Bound<'_, PyDict>,
     ) -> Result<(), NotPlain> {
         push_field(record, b"logger", logger)?;
-        // The names are interned, so their addresses tell the usual ones.
-        let is_usual = |index: usize, key| self.standard.get(index).is_some_and(|(name, _)| name.as_ptr() == key);
-        let others = attributes.iter().enumerate().filter(|(index, (key, _))| !is_usual(*index, key.as_ptr()));
-        // Collected first: an allocation below may run finalizers, and with them other threads.
-        for (_, (key, value)) in others.collect::<Vec<_>>() {
+        for (key, value) in self.unusual_items(attributes) {
             let key = utf8(key.cast::<PyString>().map_err(|_| NotPlain)?)?;
             let repeats_logger = *key == *b"logger" && value.is(logger);
             if !repeats_logger && !self.standard.iter().any(|(_, name)| **name == *key) {
