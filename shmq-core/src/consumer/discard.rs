@@ -1,6 +1,6 @@
 //! What the consumer of a history does in the place of taking batches.
 
-use super::batch::free_blocks;
+use super::acknowledge::free_blocks;
 use super::state::Consumer;
 use crate::layout::lane::Cursor;
 use crate::layout::origin::Origin;
@@ -10,9 +10,7 @@ use crate::sys::atomic::Relaxed;
 impl Consumer {
     /// Commits `checkpoint` by itself.
     pub(crate) fn commit_checkpoint(&mut self, checkpoint: &[u8]) {
-        self.ledger.checkpoint.clear();
-        self.ledger.checkpoint.extend_from_slice(checkpoint);
-        self.ledger.note_changed = true;
+        self.ledger.set_checkpoint(checkpoint);
         self.ledger.commit(self.attachment.region());
     }
 

@@ -15,13 +15,13 @@ pub(super) struct Pin {
     pub(super) wall_offset: u64,
 }
 
-/// The private copy of what is committed. Whoever changes the note sets `note_changed`.
+/// The private copy of the commit word and the note, with what the next commit will change.
 pub(super) struct Ledger {
     commit: Commit,
     pub(super) unplaced_reported: u64,
     pub(super) pin: Option<Pin>,
     pub(super) checkpoint: Vec<u8>,
-    pub(super) note_changed: bool,
+    note_changed: bool,
 }
 
 impl Ledger {
@@ -29,7 +29,9 @@ impl Ledger {
     pub(super) fn resume(region: &Region) -> Self {
         let commit = region.commit();
         if !fault::skipped("skip-unstage") {
-            region.lanes().iter().for_each(|lane| lane.unstage(commit.epoch()));
+            for lane in region.lanes() {
+                lane.unstage(commit.epoch());
+            }
         }
         let note = &region.header().notes[commit.note()];
         let mut checkpoint = vec![0; note.checkpoint_len.load(Relaxed).min(MAX_CHECKPOINT as u64) as usize];
@@ -54,6 +56,22 @@ impl Ledger {
         self.commit.epoch()
     }
 
+    pub(super) fn set_unplaced_reported(&mut self, total: u64) {
+        self.unplaced_reported = total;
+        self.note_changed = true;
+    }
+
+    pub(super) fn set_checkpoint(&mut self, checkpoint: &[u8]) {
+        checkpoint.clone_into(&mut self.checkpoint);
+        self.note_changed = true;
+    }
+
+    pub(super) fn set_pin(&mut self, pin: Pin) {
+        self.pin = Some(pin);
+        self.note_changed = true;
+    }
+
+    #[inline]
     pub(super) fn unpin(&mut self) {
         self.note_changed |= self.pin.take().is_some();
     }

@@ -54,7 +54,9 @@ impl Roster {
     /// The tracks' order decides between equal stamps and among losses, and a replay must agree.
     #[inline]
     pub(super) fn sort(&mut self) {
-        self.tracks.sort_unstable_by_key(|track| track.lane);
+        if !self.tracks.is_sorted_by_key(|track| track.lane) {
+            self.tracks.sort_unstable_by_key(|track| track.lane);
+        }
     }
 
     /// Keeps the tracks that `keep` wants.
@@ -109,7 +111,8 @@ impl Roster {
         for track in &mut self.tracks {
             track.refresh(region, with_drops);
             if track.has_news() {
-                (track.busy_at, any) = (now, true);
+                track.busy_at = now;
+                any = true;
             }
         }
         any
@@ -129,9 +132,17 @@ impl Roster {
         self.retain(|track| !park(region, track));
     }
 
-    /// Whether any word has changed since `refresh`. It is cheap enough to spin on.
+    /// Whether a tracked lane has published records beyond its cursor, which are then fetched ahead of the
+    /// round that reads them. It is cheap enough to spin on.
     #[inline]
-    pub(super) fn has_stirred(&self, region: &Region) -> bool {
-        self.tracks.iter().any(|track| region.lane(track.lane).published() != track.word) || !region.ready().is_empty()
+    pub(super) fn has_new_records(&self, region: &Region) -> bool {
+        for track in &self.tracks {
+            let end = region.lane(track.lane).published().position();
+            if end != track.cursor.position {
+                track.prefetch(region, end);
+                return true;
+            }
+        }
+        false
     }
 }

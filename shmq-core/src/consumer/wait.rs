@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::state::{Consumer, Look, SWEEP};
+use super::round::Look;
+use super::state::Consumer;
+use super::sweep::SWEEP;
 use crate::error::Error;
 use crate::layout::bell::Bell;
 use crate::ownership::Attachment;
@@ -139,7 +141,10 @@ impl Consumer {
                 region.header().room.ring_for(1);
             }
             for _ in 0..POLLS {
-                if self.roster.has_stirred(region) {
+                if self.roster.has_new_records(region) {
+                    return Ok(true);
+                }
+                if !region.ready().is_empty() {
                     break;
                 }
                 std::hint::spin_loop();

@@ -30,6 +30,10 @@ use crate::sys::{fault, sigbus};
 
 pub(crate) struct Region {
     pub(crate) geometry: Geometry,
+    /// The geometry's offsets, which every access needs.
+    lane_table: u64,
+    block_table: u64,
+    first_block: u64,
     // Declared before the mapping, so dropped before it.
     watch: sigbus::Watch,
     map: MmapRaw,
@@ -44,7 +48,14 @@ impl Region {
         let map = if writable { options.map_raw(file)? } else { options.map_raw_read_only(file)? };
         // A host's core dump has no use for other programs' records.
         let _ = map.advise(Advice::DontDump);
-        Ok(Self { geometry, watch: sigbus::Watch::new(&map), map })
+        Ok(Self {
+            geometry,
+            lane_table: geometry.lane_table(),
+            block_table: geometry.block_table(),
+            first_block: geometry.first_block(),
+            watch: sigbus::Watch::new(&map),
+            map,
+        })
     }
 
     /// Maps the pages that a queue mostly uses ahead of need, where the kernel can.
@@ -58,7 +69,7 @@ impl Region {
 
     /// The same for the blocks that a queue uses while its consumer keeps up.
     pub(crate) fn prefault_start(&self) {
-        let start = self.geometry.first_block() as usize;
+        let start = self.first_block as usize;
         let _ = self.map.advise_range(Advice::PopulateRead, start, (self.map.len() - start).min(1 << 20));
     }
 
@@ -81,7 +92,7 @@ impl Region {
 
     /// Takes the blocks' pages out of this process's resident set. The file keeps their contents.
     pub(crate) fn unmap_block_pages(&self) {
-        let start = self.geometry.first_block() as usize;
+        let start = self.first_block as usize;
         // SAFETY: the mapping is shared, so no byte changes.
         let _ = unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, self.map.len() - start) };
     }
@@ -114,7 +125,7 @@ impl Region {
     #[inline]
     pub(crate) fn lanes(&self) -> &[Lane] {
         // SAFETY: a lane is made of atomics, and the geometry places the table.
-        unsafe { self.table(self.geometry.lane_table(), self.geometry.lanes) }
+        unsafe { self.table(self.lane_table, self.geometry.lanes) }
     }
 
     #[inline]
@@ -125,7 +136,7 @@ impl Region {
     #[inline]
     pub(crate) fn pool(&self) -> Pool<'_> {
         // SAFETY: an entry is made of atomics, and the geometry places the table.
-        let entries = unsafe { self.table(self.geometry.block_table(), self.geometry.blocks) };
+        let entries = unsafe { self.table(self.block_table, self.geometry.blocks) };
         Pool { counters: &self.header().pool, entries }
     }
 
@@ -143,7 +154,7 @@ impl Region {
             return None;
         }
         let within = position & (geometry.block_size() - 1);
-        let offset = geometry.first_block() + (u64::from(block) << geometry.block_shift) + within;
+        let offset = self.first_block + (u64::from(block) << geometry.block_shift) + within;
         let address = NonNull::new(self.map.as_mut_ptr().wrapping_add(offset as usize))?;
         Some((address, (geometry.block_size() - within) as usize))
     }
@@ -163,11 +174,19 @@ impl Region {
         Some(len)
     }
 
+    /// A copy of the `N` bytes at `position` in `block`, if the block has so many there.
+    #[inline]
+    pub(crate) fn read_array<const N: usize>(&self, block: u32, position: u64) -> Option<[u8; N]> {
+        let (from, room) = self.span(block, position)?;
+        // SAFETY: the source lies in one block, and any bytes make an array of them.
+        (N <= room).then(|| unsafe { from.cast::<[u8; N]>().read() })
+    }
+
     /// The header and the lane table: all that the ready list may lead to.
     #[inline]
     fn arena(&self) -> Arena<'_> {
         // SAFETY: the range is mapped while `self` lives, and is only reached through atomics.
-        unsafe { Arena::from_raw(self.map.as_mut_ptr(), self.geometry.block_table() as usize) }
+        unsafe { Arena::from_raw(self.map.as_mut_ptr(), self.block_table as usize) }
     }
 
     #[inline]
@@ -176,7 +195,7 @@ impl Region {
     }
 
     fn first_node(&self) -> u64 {
-        self.geometry.lane_table() + offset_of!(Lane, node) as u64
+        self.lane_table + offset_of!(Lane, node) as u64
     }
 
     /// The lane whose node is at `offset`.

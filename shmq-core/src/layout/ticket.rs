@@ -16,14 +16,14 @@ pub(crate) struct Counter(AtomicU64);
 
 /// What a producer remembers of its last ticket.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Stub {
+pub(crate) struct LastTicket {
     /// The counter as this producer left it.
     left: u64,
     /// Whether it found the counter as it had left it. Among rivals a load would only add a miss.
     is_alone: bool,
 }
 
-impl Stub {
+impl LastTicket {
     /// Has the next stamp be a new ticket.
     pub(crate) fn expire(&mut self) {
         self.is_alone = false;
@@ -32,12 +32,12 @@ impl Stub {
 
 impl Counter {
     #[inline(always)]
-    pub(crate) fn stamp(&self, stub: &mut Stub) -> u64 {
-        if !(stub.is_alone && self.0.load(SeqCst) == stub.left) {
+    pub(crate) fn stamp(&self, last_ticket: &mut LastTicket) -> u64 {
+        if !(last_ticket.is_alone && self.0.load(SeqCst) == last_ticket.left) {
             let ticket = self.0.fetch_add(1, SeqCst);
-            *stub = Stub { left: ticket.wrapping_add(1), is_alone: ticket == stub.left };
+            *last_ticket = LastTicket { left: ticket.wrapping_add(1), is_alone: ticket == last_ticket.left };
         }
-        stub.left.wrapping_sub(1)
+        last_ticket.left.wrapping_sub(1)
     }
 
     /// The consumer's mark: every stamp below it belongs to an append that has begun.

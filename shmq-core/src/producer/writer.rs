@@ -13,7 +13,7 @@ use crate::layout::lane::{GROWING, Lane, NO_BLOCK, Tenant, Word};
 use crate::layout::origin::Origin;
 use crate::layout::pool::Name;
 use crate::layout::region::Region;
-use crate::layout::ticket::{Counter, Stub};
+use crate::layout::ticket::{Counter, LastTicket};
 use crate::ownership::{Attachment, Effort, Incarnation, Purpose, RelatedBacklog, ThreadIds, lanes};
 use crate::sys::atomic::{AtomicU64, Relaxed, Release};
 use crate::sys::clock::Clock;
@@ -37,7 +37,7 @@ pub(super) struct Writer {
     pub(super) appended: u64,
     lane: NonNull<Lane>,
     ticket: Option<NonNull<Counter>>,
-    stub: Stub,
+    last_ticket: LastTicket,
     pub(super) incarnation: Incarnation,
     clock: Clock,
     /// The header's generation of levels, the one at which `min_level` was looked up, and that level.
@@ -103,7 +103,7 @@ impl Writer {
             appended,
             lane: lane.into(),
             ticket: (region.geometry.order == Order::Ticket).then(|| (&region.header().ticket).into()),
-            stub: Stub::default(),
+            last_ticket: LastTicket::default(),
             incarnation: Incarnation::current(),
             clock,
             generation: (&region.header().queue_level.generation).into(),
@@ -171,7 +171,7 @@ impl Writer {
     fn stamp(&mut self) -> u64 {
         match self.ticket {
             // SAFETY: `attachment` keeps the header mapped.
-            Some(ticket) => unsafe { ticket.as_ref() }.stamp(&mut self.stub),
+            Some(ticket) => unsafe { ticket.as_ref() }.stamp(&mut self.last_ticket),
             None => self.clock.now(),
         }
     }
@@ -339,7 +339,7 @@ impl Writer {
         self.settle();
         self.room = 0;
         // An inspector cannot take a ticket, so a new one for each block is what ends its drain up to a mark.
-        self.stub.expire();
+        self.last_ticket.expire();
         let (region, position) = (self.attachment.region(), self.word.position());
         let (lane, pool) = (region.lane(self.index), region.pool());
         let here = region.name(self.index, position);

@@ -20,7 +20,7 @@ pub(crate) struct Run {
     /// The origin in force in the lane.
     pub(super) origin: u32,
     /// The position after the run, and a block at or before that position's.
-    pub(super) end: u64,
+    pub(crate) end: u64,
     pub(crate) block: u32,
     pub(super) body: Body,
 }
@@ -46,11 +46,11 @@ impl Run {
         matches!(self.body, Body::Loss { cause: Cause::Damaged | Cause::Missed, .. })
     }
 
-    /// The position after the run, and the total of drops that it reports, if any.
-    pub(crate) fn reach(&self) -> (u64, Option<u64>) {
+    /// For a report of loss: the lane's total of drops that is reported once this is.
+    pub(crate) fn drops_reported(&self) -> Option<u64> {
         match self.body {
-            Body::Records { .. } => (self.end, None),
-            Body::Loss { total, .. } => (self.end, Some(total)),
+            Body::Records { .. } => None,
+            Body::Loss { total, .. } => Some(total),
         }
     }
 }
@@ -67,12 +67,16 @@ pub(crate) struct Contents {
 }
 
 impl Contents {
+    #[inline]
     pub(crate) fn clear(&mut self) {
         self.bytes.clear();
         self.origins.clear();
         self.runs.clear();
-        self.rendered.take();
-        (self.entries, self.serial) = (0, self.serial + 1);
+        if self.rendered.get_mut().is_some() {
+            self.rendered = OnceLock::new();
+        }
+        self.entries = 0;
+        self.serial += 1;
     }
 
     pub(super) fn add_origin(&mut self, origin: Origin) -> u32 {
@@ -125,7 +129,9 @@ impl Contents {
                 cursor.delivered = cursor.delivered.wrapping_add(entries as u64);
                 if entries < count {
                     let mut rest = &self.bytes[start..start + len];
-                    (0..entries).for_each(|_| _ = split_frame(&mut rest));
+                    for _ in 0..entries {
+                        split_frame(&mut rest);
+                    }
                     cursor.position -= rest.len() as u64;
                 }
             }
@@ -145,7 +151,13 @@ impl Contents {
 
     #[inline]
     pub(crate) fn iter(&self) -> Entries<'_> {
-        Entries { contents: self, runs: self.runs.iter(), frames: &[], dating: None, origin: &Origin::UNKNOWN }
+        Entries {
+            contents: self,
+            runs: self.runs.iter(),
+            frames: &[],
+            dating: Dating::default(),
+            origin: &Origin::UNKNOWN,
+        }
     }
 }
 
@@ -163,7 +175,7 @@ pub struct Entries<'a> {
     pub(super) contents: &'a Contents,
     runs: std::slice::Iter<'a, Run>,
     frames: &'a [u8],
-    dating: Option<Dating>,
+    dating: Dating,
     origin: &'a Origin,
 }
 
@@ -184,10 +196,12 @@ impl<'a> Iterator for Entries<'a> {
     #[inline]
     fn next(&mut self) -> Option<Entry<'a>> {
         if self.frames.is_empty() {
-            let (run, contents) = (self.runs.next()?, self.contents);
+            let run = self.runs.next()?;
+            let contents = self.contents;
             match run.body {
                 Body::Records { start, len, dating, .. } => {
-                    (self.frames, self.dating) = (&contents.bytes[start..start + len], Some(dating));
+                    self.frames = &contents.bytes[start..start + len];
+                    self.dating = dating;
                     self.origin = &contents.origins[run.origin as usize];
                 }
                 Body::Loss { cause, count, time, whose, .. } => {
@@ -196,7 +210,7 @@ impl<'a> Iterator for Entries<'a> {
             }
         }
         let (head, payload) = split_frame(&mut self.frames)?;
-        let time = self.dating.map_or(0, |dating| dating.time(head.stamp));
+        let time = self.dating.time(head.stamp);
         let record = Record { head, payload, time, origin: self.origin, contents: self.contents };
         if head.has_flag(frame::REPORT) {
             return Some(Loss::relayed(record).map_or(Entry::Record(record), Entry::Loss));

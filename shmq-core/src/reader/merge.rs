@@ -10,10 +10,10 @@ use std::collections::BinaryHeap;
 
 use super::contents::{Body, Contents, Run};
 use super::entry::Cause;
+pub(crate) use super::lane_reader::Stop;
+use super::lane_reader::{Key, LaneReader};
 use super::limit::Limit;
 use super::resume::find_next_origin;
-use super::step::Steps;
-pub(crate) use super::step::Stop;
 use super::times::Times;
 use super::track::Track;
 use crate::layout::lane::Cursor;
@@ -23,12 +23,13 @@ use crate::layout::region::Region;
 pub(crate) struct Merger {
     pub(crate) contents: Contents,
     /// The key of each track's next entry, and the track.
-    heap: BinaryHeap<Reverse<(u64, u32)>>,
+    heap: BinaryHeap<Reverse<(Key, u32)>>,
 }
 
 impl Merger {
     /// Adds to the contents from `tracks`: each from its cursor to its `end`, or if `is_resumed`,
     /// from where `Stop::Midway` left them.
+    #[inline]
     pub(crate) fn merge(
         &mut self,
         region: &Region,
@@ -37,32 +38,44 @@ impl Merger {
         tracks: &mut [Track],
         is_resumed: bool,
     ) -> Stop {
-        let (mut steps, heap) = (Steps { region, times, limit, contents: &mut self.contents }, &mut self.heap);
-        let mut merge = || {
-            if !is_resumed {
-                heap.clear();
-                for (index, track) in (0..).zip(tracks.iter_mut()).filter(|(_, track)| track.has_news()) {
-                    heap.extend(steps.begin(index, track)?.map(|key| Reverse((key, index))));
-                }
-            }
-            while let Some(&Reverse((key, index))) = heap.peek() {
-                let track = &mut tracks[index as usize];
-                if !steps.has_room_for(track) {
-                    return Err(Stop::Midway);
-                }
-                heap.pop();
-                let rival = heap.peek().map(|&Reverse(rival)| rival);
-                if let Some(key) = steps.take(index, track, key, rival)? {
-                    heap.push(Reverse((key, index)));
-                }
-            }
-            Ok(())
-        };
-        match merge() {
+        match self.merge_until_stop(region, times, limit, tracks, is_resumed) {
+            // The report of the damage would be one entry too many, so the next batch finds it again.
             Err(Stop::Broken(_)) if self.contents.entries >= limit.entries => Stop::Limit,
             Err(stop) => stop,
             Ok(()) => Stop::CaughtUp,
         }
+    }
+
+    #[inline(always)]
+    fn merge_until_stop(
+        &mut self,
+        region: &Region,
+        times: &Times,
+        limit: Limit,
+        tracks: &mut [Track],
+        is_resumed: bool,
+    ) -> Result<(), Stop> {
+        let Self { contents, heap } = self;
+        if !is_resumed {
+            heap.clear();
+            for (index, track) in (0..).zip(tracks.iter_mut()).filter(|(_, track)| track.has_news()) {
+                if let Some(key) = (LaneReader { region, times, limit, contents, track, index }).begin()? {
+                    heap.push(Reverse((key, index)));
+                }
+            }
+        }
+        while let Some(&Reverse((key, index))) = heap.peek() {
+            let mut reader = LaneReader { region, times, limit, contents, track: &mut tracks[index as usize], index };
+            if !reader.has_room() {
+                return Err(Stop::Midway);
+            }
+            heap.pop();
+            let rival = heap.peek().map(|&Reverse(rival)| rival);
+            if let Some(key) = reader.take(key, rival)? {
+                heap.push(Reverse((key, index)));
+            }
+        }
+        Ok(())
     }
 
     /// Where the contents leave one track.
@@ -84,7 +97,8 @@ impl Merger {
 
     /// After `Stop::Broken`: reports the rest of the lane's backlog as damaged, or in a relay as much as it takes.
     pub(crate) fn skip_backlog(&mut self, region: &Region, (index, track): (u32, &Track), time: u64) {
-        let (lane, here) = (region.lane(track.lane), self.reached(index, track));
+        let lane = region.lane(track.lane);
+        let here = self.reached(index, track);
         if region.geometry.is_relay
             && let Some((position, entries_before)) = find_next_origin(region, track, here.position)
         {

@@ -2,11 +2,13 @@
 
 pub(crate) mod census;
 pub(crate) mod contents;
+mod drops;
 pub(crate) mod entry;
+mod lane_reader;
 pub(crate) mod limit;
 pub(crate) mod merge;
 mod rendered;
 mod resume;
-mod step;
+mod run;
 pub(crate) mod times;
 pub(crate) mod track;

@@ -11,7 +11,8 @@ use crate::layout::region::Region;
 pub(super) fn find_next_origin(region: &Region, track: &Track, damaged_at: u64) -> Option<(u64, u64)> {
     let block_size = region.geometry.block_size();
     let end = track.end.min(damaged_at.saturating_add(region.geometry.capacity()));
-    let (mut track, mut bytes) = (track.clone(), Vec::new());
+    let mut track = track.clone();
+    let mut bytes = Vec::new();
     let mut position = damaged_at + 8;
     while position < end {
         let block_end = (position + 1).next_multiple_of(block_size).min(end);

@@ -6,7 +6,7 @@
 //! Equal boot ids prove one boot, but others do not prove two: a container may hide the kernel's id,
 //! and a producer of release 0.1.0 then states the container's.
 
-use crate::layout::geometry::Order;
+use crate::layout::geometry::{Geometry, Order};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
 use crate::sys::clock::Clock;
@@ -28,7 +28,7 @@ pub(crate) enum Age {
 }
 
 /// A time of day is `(stamp & mask) + base`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Dating {
     mask: u64,
     base: u64,
@@ -63,7 +63,7 @@ impl Times {
     pub(crate) fn new(region: &Region, clock: Clock, is_consumer: bool) -> Self {
         // The last reader's offset, so that readings which only jitter give the same times.
         let wall_offset = region.header().wall_offset(clock.boot).unwrap_or(0);
-        let (order, is_relay) = (region.geometry.order, region.geometry.is_relay);
+        let Geometry { order, is_relay, .. } = region.geometry;
         let mut times =
             Self { clock, order, is_relay, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0, began: None };
         times.begin_round(region);
@@ -89,6 +89,14 @@ impl Times {
         }
     }
 
+    /// Begins a round for lanes that have been read already, and of which all is known to be in order.
+    #[inline]
+    pub(crate) fn begin_round_after_lanes(&mut self) {
+        self.tick();
+        let has_clock_stamps = self.order == Order::Clock && !self.is_relay;
+        self.mark = if has_clock_stamps { self.now } else { THIS_BOOT - 1 };
+    }
+
     /// Reads the clock again within a round.
     #[inline]
     pub(crate) fn tick(&mut self) {
@@ -99,11 +107,17 @@ impl Times {
     fn set_now(&mut self, now: u64) {
         self.now = now;
         if self.now >= self.wall_offset_due {
-            self.wall_offset_due = self.now + 1_000_000;
-            let offset = self.clock.wall_offset();
-            if (offset.wrapping_sub(self.wall_offset) as i64).unsigned_abs() > 100_000 {
-                self.wall_offset = offset;
-            }
+            self.follow_wall_clock();
+        }
+    }
+
+    /// Once a millisecond: takes over a step of the wall clock, but not the jitter of reading it.
+    #[cold]
+    fn follow_wall_clock(&mut self) {
+        self.wall_offset_due = self.now + 1_000_000;
+        let offset = self.clock.wall_offset();
+        if (offset.wrapping_sub(self.wall_offset) as i64).unsigned_abs() > 100_000 {
+            self.wall_offset = offset;
         }
     }
 
@@ -126,7 +140,8 @@ impl Times {
     #[inline]
     pub(super) fn earlier_boot(&self, region: &Region, origin: &Origin, stamp: u64) -> Option<u64> {
         let (began_at, booted_at) = self.began?;
-        let (boot, own_boot) = (origin.boot(), self.clock.boot);
+        let boot = origin.boot();
+        let own_boot = self.clock.boot;
         if boot == own_boot && boot != 0 {
             return None;
         }

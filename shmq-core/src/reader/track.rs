@@ -6,6 +6,7 @@ use crate::layout::lane::{Cursor, NO_BLOCK, Word};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
 use crate::sys::atomic::{Acquire, Relaxed};
+use crate::sys::cpu::prefetch_for_read;
 
 #[derive(Clone)]
 pub(crate) struct Track {
@@ -28,18 +29,19 @@ pub(crate) struct Track {
     pub(crate) busy_at: u64,
     pub(crate) is_moving: bool,
 
-    // The working state of one round.
+    // How far the round in progress has read: its position with a block at or before that, the total of
+    // drops that it has reported, and the origin in force.
     pub(crate) position: u64,
     pub(crate) block: u32,
     pub(crate) reported: u64,
     pub(crate) origin: Origin,
     /// The serial number of the contents that have a copy of `origin`, and its index there.
     pub(crate) origin_copy: (u64, u32),
-    /// The frame that the track has in the heap.
+    /// The head of its next entry, and which boot that is of.
     pub(crate) head: Head,
     pub(crate) age: Age,
     /// How many bytes to copy on the chance that they belong to the next run.
-    pub(crate) stride: usize,
+    pub(crate) read_ahead: usize,
 }
 
 impl Track {
@@ -62,7 +64,7 @@ impl Track {
             origin_copy: (0, 0),
             head: Head { stamp: 0, meta: 0 },
             age: Age::Unknown,
-            stride: 0,
+            read_ahead: 0,
         }
     }
 
@@ -85,26 +87,82 @@ impl Track {
         self.end != self.cursor.position || self.dropped > self.cursor.reported
     }
 
+    /// Has a round begin at the cursor.
+    #[inline]
+    pub(super) fn return_to_cursor(&mut self) {
+        self.position = self.cursor.position;
+        self.block = self.cursor_block;
+        self.reported = self.cursor.reported;
+        self.set_origin(self.cursor.origin);
+    }
+
     #[inline]
     pub(super) fn set_origin(&mut self, origin: Origin) {
-        (self.origin, self.origin_copy) = (origin, (0, 0));
+        self.origin = origin;
+        self.origin_copy = (0, 0);
+    }
+
+    /// Asks for the first bytes after the cursor, which a round is about to read.
+    #[inline]
+    pub(crate) fn prefetch(&self, region: &Region, end: u64) {
+        if let Some((address, room)) = region.span(self.cursor_block, self.cursor.position) {
+            let len = (end.wrapping_sub(self.cursor.position) as usize).min(room).min(256);
+            for offset in (0..len).step_by(64).chain([len.saturating_sub(1)]) {
+                prefetch_for_read(address.as_ptr().wrapping_add(offset));
+            }
+        }
+    }
+
+    /// The block with `position`, which is usually `hint` itself.
+    #[inline(always)]
+    pub(crate) fn locate(&self, region: &Region, hint: u32, position: u64) -> Option<u32> {
+        if region.pool().holds(hint, region.name(self.lane, position)) {
+            return Some(hint);
+        }
+        self.search(region, hint, position)
     }
 
     /// The block with `position`: by the links from `hint` or the lane's hints, or from the table.
-    #[inline]
-    pub(crate) fn locate(&self, region: &Region, hint: u32, position: u64) -> Option<u32> {
-        let (pool, name) = (region.pool(), region.name(self.lane, position));
-        pool.follow(hint, name).or_else(|| {
-            let lane = region.lane(self.lane);
-            let hinted = [&lane.head, &lane.first].into_iter().find_map(|hint| pool.follow(hint.load(Relaxed), name));
-            // An inspector that has fallen behind would search in vain.
-            hinted.or_else(|| (position >= region.cursor(self.lane).position).then(|| pool.search(name))?)
-        })
+    #[inline(never)]
+    fn search(&self, region: &Region, hint: u32, position: u64) -> Option<u32> {
+        let pool = region.pool();
+        let name = region.name(self.lane, position);
+        let lane = region.lane(self.lane);
+        let by_links = pool
+            .follow(hint, name)
+            .or_else(|| [&lane.head, &lane.first].into_iter().find_map(|hint| pool.follow(hint.load(Relaxed), name)));
+        // The table has no block behind the cursor, where an inspector that has fallen behind would look.
+        by_links.or_else(|| (position >= region.cursor(self.lane).position).then(|| pool.search(name))?)
+    }
+
+    /// The `N` bytes at `position`, which is at or after the round's own.
+    #[inline(always)]
+    pub(super) fn read<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u8; N]> {
+        let block = self.locate(region, self.block, position)?;
+        let Some(bytes) = region.read_array(block, position) else { return self.read_across_blocks(region, position) };
+        self.accept_copy(region, block, position).then_some(bytes)
+    }
+
+    #[cold]
+    fn read_across_blocks<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u8; N]> {
+        let mut bytes = Vec::with_capacity(N);
+        self.copy(region, position, N, N, &mut bytes)?;
+        bytes.first_chunk().copied()
+    }
+
+    /// After a copy from `position` in `block`: tells whether the bytes were the lane's, and remembers the block.
+    #[inline(always)]
+    fn accept_copy(&mut self, region: &Region, block: u32, position: u64) -> bool {
+        let name = region.name(self.lane, position);
+        if name == region.name(self.lane, self.position) {
+            self.block = block;
+        }
+        region.pool().still_named(block, name)
     }
 
     /// Appends to `out` at least `least` bytes from `position`, and up to `most` as far as the last
-    /// block touched has them. `position` is at or after the working position.
-    #[inline]
+    /// block touched has them. `position` is at or after the round's own.
+    #[inline(always)]
     pub(super) fn copy(
         &mut self,
         region: &Region,
@@ -113,16 +171,16 @@ impl Track {
         most: usize,
         out: &mut Vec<u8>,
     ) -> Option<()> {
-        let (mut block, mut copied) = (self.block, 0);
+        let mut block = self.block;
+        let mut copied = 0;
         while copied < least {
             block = self.locate(region, block, position)?;
-            let name = region.name(self.lane, position);
-            if name == region.name(self.lane, self.position) {
-                self.block = block;
-            }
             let len = region.copy_out(block, position, most - copied, out)?;
-            region.pool().still_named(block, name).then_some(())?;
-            (copied, position) = (copied + len, position + len as u64);
+            if !self.accept_copy(region, block, position) {
+                return None;
+            }
+            copied += len;
+            position += len as u64;
         }
         Some(())
     }

@@ -7,15 +7,21 @@ pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, 
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
 /// Stores `bytes` in `words`, padding the last word with zeros. What does not fit is left out.
+#[inline]
 pub(crate) fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
-    for (word, chunk) in words.iter().zip(bytes.chunks(8)) {
+    let (whole, rest) = bytes.as_chunks();
+    for (word, chunk) in words.iter().zip(whole) {
+        word.store(u64::from_ne_bytes(*chunk), Relaxed);
+    }
+    if let Some(word) = words.get(whole.len()).filter(|_| !rest.is_empty()) {
         let mut padded = [0; 8];
-        padded[..chunk.len()].copy_from_slice(chunk);
+        padded[..rest.len()].copy_from_slice(rest);
         word.store(u64::from_ne_bytes(padded), Relaxed);
     }
 }
 
 /// Fills `bytes` from `words`, as far as they reach.
+#[inline]
 pub(crate) fn load_bytes(words: &[AtomicU64], bytes: &mut [u8]) {
     for (word, chunk) in words.iter().zip(bytes.chunks_mut(8)) {
         chunk.copy_from_slice(&word.load(Relaxed).to_ne_bytes()[..chunk.len()]);

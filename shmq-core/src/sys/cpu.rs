@@ -51,6 +51,22 @@ pub(crate) fn prefetch_for_write(address: *const u8) {
     let _ = address;
 }
 
+/// The same, in order to read it.
+#[inline(always)]
+pub(crate) fn prefetch_for_read(address: *const u8) {
+    // SAFETY: a prefetch has no effect that a program can see, and never faults.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!("prefetcht0 [{}]", in(reg) address.addr(), options(nostack, nomem, preserves_flags));
+    }
+    // SAFETY: as above.
+    #[cfg(target_arch = "aarch64")]
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address.addr(), options(nostack, nomem, preserves_flags));
+    }
+    let _ = address;
+}
+
 /// An aligned number that no other running thread of this process has.
 #[inline(always)]
 pub(crate) fn this_thread() -> usize {
