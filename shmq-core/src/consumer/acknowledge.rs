@@ -29,7 +29,7 @@ impl Consumer {
         for &(index, old_position) in &self.moved {
             let track = &mut self.roster.tracks[index as usize];
             track.is_moving = false;
-            free_blocks(region, track, old_position);
+            self.has_made_room |= free_blocks(region, track, old_position);
             fault::point("freed");
             region.lane(track.lane).show(&track.cursor);
         }
@@ -71,7 +71,10 @@ impl Consumer {
         let has_had_its_time = since >= region.geometry.capacity() / 32;
         if is_caught_up || since >= LONGEST_WITHOUT_WAKE || has_had_its_time && region.pool().is_half_free() {
             self.woke_producer_at = self.times.now;
-            region.header().room.ring_for(1);
+            // A producer that begins to wait just now has seen all the room that there is, unless more was made.
+            if std::mem::take(&mut self.has_made_room) || region.header().room.is_armed() {
+                region.header().room.ring_for(1);
+            }
         }
     }
 
@@ -88,13 +91,16 @@ impl Consumer {
 }
 
 /// Frees the blocks that a track's cursor has left since it stood at `old_position`, and notes the one that it is in.
+/// Tells whether there were any.
 #[inline]
-pub(super) fn free_blocks(region: &Region, track: &mut Track, old_position: u64) {
+pub(super) fn free_blocks(region: &Region, track: &mut Track, old_position: u64) -> bool {
     let numbers = region.name(track.lane, old_position).number..region.name(track.lane, track.cursor.position).number;
     let knows_block = || region.pool().holds(track.cursor_block, Name { lane: track.lane, number: numbers.end });
-    if old_position != track.cursor.position && !(numbers.is_empty() && knows_block()) {
+    let has_left_block = !numbers.is_empty();
+    if has_left_block || old_position != track.cursor.position && !knows_block() {
         free_numbered(region, track, old_position, numbers);
     }
+    has_left_block
 }
 
 #[inline(never)]

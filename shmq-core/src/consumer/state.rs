@@ -45,6 +45,8 @@ pub struct Consumer {
     pub(super) moved: Vec<(u32, u64)>,
     /// When a producer that waits for room was last woken.
     pub(super) woke_producer_at: u64,
+    /// Whether an acknowledgement has freed blocks since.
+    pub(super) has_made_room: bool,
     /// When an acknowledgement last emptied the queue, and whether a nap is due after it.
     pub(super) caught_up_at: u64,
     pub(super) owes_nap: bool,
@@ -82,6 +84,7 @@ impl Consumer {
             round: Round::default(),
             moved: Vec::new(),
             woke_producer_at: 0,
+            has_made_room: false,
             caught_up_at: 0,
             owes_nap: false,
             is_woken: Arc::default(),

@@ -174,12 +174,12 @@ impl Region {
         Some(len)
     }
 
-    /// A copy of the `N` bytes at `position` in `block`, if the block has so many there.
+    /// A copy of the `N` words at `position` in `block`, if the block has so many there.
     #[inline]
-    pub(crate) fn read_array<const N: usize>(&self, block: u32, position: u64) -> Option<[u8; N]> {
+    pub(crate) fn read_words<const N: usize>(&self, block: u32, position: u64) -> Option<[u64; N]> {
         let (from, room) = self.span(block, position)?;
-        // SAFETY: the source lies in one block, and any bytes make an array of them.
-        (N <= room).then(|| unsafe { from.cast::<[u8; N]>().read() })
+        // SAFETY: the source lies in one block, and any bytes make words.
+        (8 * N <= room).then(|| unsafe { from.cast::<[u64; N]>().read_unaligned() })
     }
 
     /// The header and the lane table: all that the ready list may lead to.

@@ -21,7 +21,7 @@ impl LaneReader<'_> {
     /// Takes the report that is the track's next entry.
     #[cold]
     pub(super) fn take_loss(&mut self) -> Result<(), Stop> {
-        let total = u64::from_ne_bytes(self.read(HEAD)?);
+        let [total] = self.read(HEAD)?;
         self.track.position += frame::size(8) as u64;
         let time = self.times.dating(self.track.age).time(self.track.head.stamp);
         self.report_drops(total, time, Dropper::InForce);

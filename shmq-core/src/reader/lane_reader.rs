@@ -84,9 +84,9 @@ impl LaneReader<'_> {
         !self.has_all_entries() && (bytes == 0 || bytes + frame::size(self.track.head.len()) <= self.limit.bytes)
     }
 
-    /// Copies `N` bytes from `offset` bytes into the frame at the track's position.
+    /// Copies `N` words from `offset` bytes into the frame at the track's position.
     #[inline]
-    pub(super) fn read<const N: usize>(&mut self, offset: usize) -> Result<[u8; N], Stop> {
+    pub(super) fn read<const N: usize>(&mut self, offset: usize) -> Result<[u64; N], Stop> {
         self.track.read(self.region, self.track.position + offset as u64).ok_or(Stop::Broken(self.index))
     }
 
@@ -116,7 +116,7 @@ impl LaneReader<'_> {
         let head = match copied_head {
             Some(head) => head,
             None if published < HEAD as u64 => return Err(self.broken()),
-            None => Head::from_bytes(&self.read(0)?),
+            None => self.read(0).map(|[stamp, meta]| Head { stamp, meta })?,
         };
         let fits =
             head.len() <= self.region.geometry.max_record as usize && frame::size(head.len()) as u64 <= published;
@@ -128,10 +128,12 @@ impl LaneReader<'_> {
     #[inline(never)]
     fn is_entry_or_pass_over(&mut self, head: Head) -> Result<bool, Stop> {
         match (head.kind(), head.len()) {
-            (frame::LOSS, 8) if u64::from_ne_bytes(self.read(HEAD)?) > self.track.reported => return Ok(true),
+            (frame::LOSS, 8) if self.read::<1>(HEAD)?[0] > self.track.reported => return Ok(true),
             (frame::LOSS, 8) => {}
             (frame::ORIGIN, Origin::SIZE) => {
-                let origin = Origin(self.read(HEAD)?);
+                let words: [u64; Origin::SIZE / 8] = self.read(HEAD)?;
+                let mut origin = Origin::UNKNOWN;
+                origin.0.copy_from_slice(words.map(u64::to_ne_bytes).as_flattened());
                 self.track.set_origin(origin);
             }
             _ => return Err(self.broken()),

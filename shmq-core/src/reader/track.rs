@@ -135,19 +135,19 @@ impl Track {
         by_links.or_else(|| (position >= region.cursor(self.lane).position).then(|| pool.search(name))?)
     }
 
-    /// The `N` bytes at `position`, which is at or after the round's own.
+    /// The `N` words at `position`, which is at or after the round's own.
     #[inline(always)]
-    pub(super) fn read<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u8; N]> {
+    pub(super) fn read<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u64; N]> {
         let block = self.locate(region, self.block, position)?;
-        let Some(bytes) = region.read_array(block, position) else { return self.read_across_blocks(region, position) };
-        self.accept_copy(region, block, position).then_some(bytes)
+        let Some(words) = region.read_words(block, position) else { return self.read_across_blocks(region, position) };
+        self.accept_copy(region, block, position).then_some(words)
     }
 
     #[cold]
-    fn read_across_blocks<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u8; N]> {
-        let mut bytes = Vec::with_capacity(N);
-        self.copy(region, position, N, N, &mut bytes)?;
-        bytes.first_chunk().copied()
+    fn read_across_blocks<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u64; N]> {
+        let mut bytes = Vec::with_capacity(8 * N);
+        self.copy(region, position, 8 * N, 8 * N, &mut bytes)?;
+        Some(bytes.as_chunks().0.first_chunk()?.map(u64::from_ne_bytes))
     }
 
     /// After a copy from `position` in `block`: tells whether the bytes were the lane's, and remembers the block.
