@@ -36,7 +36,7 @@ extern "C" {
 
 /* The release that this header belongs to. shmq_version() gives the library's. */
 #define SHMQ_VERSION_MAJOR 0
-#define SHMQ_VERSION_MINOR 1
+#define SHMQ_VERSION_MINOR 2
 #define SHMQ_VERSION_PATCH 0
 
 /* Levels, equal to LOG_EMERG to LOG_DEBUG. A plain append has SHMQ_INFO. */
@@ -351,7 +351,7 @@ const char *shmq_strerror(int result);
  */
 const char *shmq_last_error(void);
 
-/* The library's release, such as "0.1.0". */
+/* The library's release, such as "0.2.0". */
 const char *shmq_version(void);
 
 #ifdef __cplusplus
