@@ -144,9 +144,10 @@ impl Contents {
         }
     }
 
+    /// The text of the deferred record that has `payload`.
     #[inline(never)]
-    pub(super) fn rendered_message(&self, record: &Record<'_>) -> &[u8] {
-        self.rendered.get_or_init(|| Rendered::of(self.iter().records())).message_of(record)
+    pub(super) fn rendered_message(&self, payload: &[u8]) -> &[u8] {
+        self.rendered.get_or_init(|| Rendered::of(self.iter().records())).message_of(payload)
     }
 
     #[inline]
@@ -180,6 +181,18 @@ pub struct Entries<'a> {
 }
 
 impl<'a> Entries<'a> {
+    /// The entry for a frame of the current run.
+    #[inline(always)]
+    fn entry_of(&self, head: Head, payload: &'a [u8]) -> Entry<'a> {
+        let time = self.dating.time(head.stamp);
+        if head.has_flag(frame::REPORT)
+            && let Some((count, cause)) = Loss::parse_relayed(payload)
+        {
+            return Entry::Loss(Loss { cause, count, time, origin: self.origin });
+        }
+        Entry::Record(Record { head, payload, time, origin: self.origin, contents: self.contents })
+    }
+
     /// Only the records, without the reports of loss.
     #[inline]
     pub fn records(self) -> impl Iterator<Item = Record<'a>> + Clone {
@@ -210,12 +223,21 @@ impl<'a> Iterator for Entries<'a> {
             }
         }
         let (head, payload) = split_frame(&mut self.frames)?;
-        let time = self.dating.time(head.stamp);
-        let record = Record { head, payload, time, origin: self.origin, contents: self.contents };
-        if head.has_flag(frame::REPORT) {
-            return Some(Loss::relayed(record).map_or(Entry::Record(record), Entry::Loss));
+        Some(self.entry_of(head, payload))
+    }
+
+    /// A loop of its own for each run keeps the run's state in registers.
+    #[inline]
+    fn fold<T, F: FnMut(T, Entry<'a>) -> T>(mut self, mut folded: T, mut fold: F) -> T {
+        while let Some(mut entry) = self.next() {
+            let mut frames = std::mem::take(&mut self.frames);
+            loop {
+                folded = fold(folded, entry);
+                let Some((head, payload)) = split_frame(&mut frames) else { break };
+                entry = self.entry_of(head, payload);
+            }
         }
-        Some(Entry::Record(record))
+        folded
     }
 }
 

@@ -50,8 +50,10 @@ impl<'a> Record<'a> {
     /// The message and the encoded fields.
     #[inline]
     fn parts(&self) -> (&'a [u8], &'a [u8]) {
-        let split = (self.head.kind() == frame::FIELDS).then(|| frame::split_item(self.payload));
-        split.flatten().unwrap_or((self.payload, &[]))
+        if self.head.kind() == frame::PLAIN {
+            return (self.payload, &[]);
+        }
+        frame::split_item(self.payload).unwrap_or((self.payload, &[]))
     }
 
     /// A record like this one with nothing but `message`, which is not deferred.
@@ -66,7 +68,11 @@ impl<'a> Record<'a> {
     /// The message: any bytes. One whose formatting was deferred comes rendered.
     #[inline]
     pub fn message(&self) -> &'a [u8] {
-        if deferred::is_deferred(self.head) { self.contents.rendered_message(self) } else { self.stored_message() }
+        if deferred::is_deferred(self.head) {
+            self.contents.rendered_message(self.payload)
+        } else {
+            self.stored_message()
+        }
     }
 
     #[inline]
@@ -180,12 +186,12 @@ impl<'a> Loss<'a> {
         Self { count, ..self }
     }
 
-    /// The report that a relay holds as `record`, if it is one.
+    /// The count and the cause of a report that a relay holds as `text`, such as `12 dropped`.
     #[cold]
-    pub(super) fn relayed(record: Record<'a>) -> Option<Self> {
-        let (count, cause) = str::from_utf8(record.payload).ok()?.split_once(' ')?;
+    pub(super) fn parse_relayed(text: &[u8]) -> Option<(u64, Cause)> {
+        let (count, cause) = str::from_utf8(text).ok()?.split_once(' ')?;
         let cause = [Cause::Dropped, Cause::Damaged, Cause::Missed].into_iter().find(|known| known.name() == cause)?;
-        Some(Self { cause, count: count.parse().ok()?, time: record.time, origin: record.origin })
+        Some((count.parse().ok()?, cause))
     }
 
     /// Why they are missing.

@@ -23,8 +23,8 @@ impl Rendered {
         this
     }
 
-    pub(super) fn message_of(&self, record: &Record<'_>) -> &[u8] {
-        let found = self.places.binary_search_by_key(&record.payload.as_ptr().addr(), |(address, _)| *address);
+    pub(super) fn message_of(&self, payload: &[u8]) -> &[u8] {
+        let found = self.places.binary_search_by_key(&payload.as_ptr().addr(), |(address, _)| *address);
         found.map_or(&[], |index| &self.text[self.places[index].1.clone()])
     }
 }

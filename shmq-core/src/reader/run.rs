@@ -6,6 +6,7 @@
 use super::contents::{Body, Run};
 use super::lane_reader::{LaneReader, Stop};
 use crate::layout::frame::{self, HEAD, Head};
+use crate::sys::cpu::prefetch_for_read;
 
 /// The records that have been checked, from the start of a run's copy.
 struct Checked {
@@ -32,10 +33,14 @@ enum Outcome {
 }
 
 impl Checked {
-    /// Goes on through the records of `copy`.
+    /// Goes on through the records of `copy`. Meanwhile it fetches as many bytes from `upcoming`, where the next
+    /// copy will come from, so that checking and waiting for another core's cache overlap.
     #[inline(always)]
-    fn extend(&mut self, copy: &[u8], bounds: &Bounds) -> Outcome {
+    fn extend(&mut self, copy: &[u8], bounds: &Bounds, upcoming: *const u8) -> Outcome {
+        let upcoming = upcoming.wrapping_sub(self.len);
         loop {
+            prefetch_for_read(upcoming.wrapping_add(self.len));
+            prefetch_for_read(upcoming.wrapping_add(self.len + 64));
             let Some(head) = copy[self.len..].first_chunk().map(Head::from_bytes) else {
                 return Outcome::Needs(self.len + HEAD);
             };
@@ -87,12 +92,16 @@ impl LaneReader<'_> {
                 break;
             }
             let copy = &mut bytes[start..];
+            // Bytes near the lane's end are left to the producer that is writing beside them.
+            let has_long_way = published.saturating_sub(copy.len()) > 2 * self.region.geometry.block_size() as usize;
+            let upcoming = has_long_way.then(|| track.address_ahead(self.region, bounds.position + copy.len() as u64));
+            let upcoming = upcoming.flatten().unwrap_or(copy.as_ptr());
             if checked.count == 0 {
                 // The first head has been checked already, and stands whatever the lane says now.
                 copy[..HEAD].copy_from_slice(&track.head.to_bytes());
                 checked = Checked { len: first_size, count: 1 };
             }
-            match checked.extend(copy, &bounds) {
+            match checked.extend(copy, &bounds, upcoming) {
                 Outcome::Needs(len) => needed = len,
                 Outcome::EndsAt(head) => {
                     next_head = Some(head);

@@ -135,6 +135,13 @@ impl Track {
         by_links.or_else(|| (position >= region.cursor(self.lane).position).then(|| pool.search(name))?)
     }
 
+    /// Where `position` is mapped, if the links lead there from the round's block. For prefetching only.
+    #[inline]
+    pub(super) fn address_ahead(&self, region: &Region, position: u64) -> Option<*const u8> {
+        let block = region.pool().follow(self.block, region.name(self.lane, position))?;
+        Some(region.span(block, position)?.0.as_ptr())
+    }
+
     /// The `N` words at `position`, which is at or after the round's own.
     #[inline(always)]
     pub(super) fn read<const N: usize>(&mut self, region: &Region, position: u64) -> Option<[u64; N]> {
