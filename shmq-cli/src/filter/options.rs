@@ -43,7 +43,7 @@ pub struct FilterOptions {
     pub(super) level: Level,
 
     /// Only this process's records; may be repeated
-    #[arg(short, long, value_delimiter = ',')]
+    #[arg(short, long, value_delimiter = ',', value_parser = pid)]
     pub(super) pid: Vec<u32>,
 
     /// Only records with exactly this tag; may be repeated
@@ -112,4 +112,12 @@ fn in_utc(unix_nanos: u64) -> String {
     let mut text = Vec::new();
     Rfc3339::default().write(unix_nanos, &mut text);
     String::from_utf8_lossy(&text).replace(".000000", "")
+}
+
+/// journalctl's `-p` takes a level, so the error for one points to ours.
+fn pid(text: &str) -> Result<u32, String> {
+    text.parse().map_err(|error| match shmq_program::value::level(text) {
+        Ok(level) => format!("expected a process id; for a level, write --level {level}"),
+        Err(_) => format!("{error}"),
+    })
 }

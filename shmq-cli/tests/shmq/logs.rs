@@ -149,9 +149,10 @@ fn ls_hides_a_history_and_rm_takes_it_along_but_neither_does_so_with_a_queue_of_
 }
 
 #[test]
-fn tail_and_follow_point_to_it() {
+fn the_words_of_other_tools_point_to_ours() {
     let rig = Rig::new();
     assert_has(&rig.fails("tail app", 2), "shmq logs QUEUE -n 10");
+    assert_has(&rig.fails("logs app -p err", 2), "--level error");
     assert_has(&rig.fails("follow app", 2), "shmq logs QUEUE --follow");
 }
 

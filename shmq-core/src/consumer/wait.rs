@@ -106,14 +106,8 @@ impl Consumer {
     pub fn wait_promptly(&mut self, timeout: Option<Duration>) -> Result<bool, Error> {
         let deadline = Deadline::after(timeout);
         loop {
-            if self.take_wake_call() {
-                return Ok(false);
-            }
-            if self.look(Look::Glance)? {
-                return Ok(true);
-            }
-            if deadline.has_passed() {
-                return Ok(false);
+            if let Some(has_entries) = self.end_of_wait(deadline)? {
+                return Ok(has_entries);
             }
             self.roster.park_all(self.attachment.region());
             // A lane that could not be parked has had news since the look.
@@ -123,18 +117,24 @@ impl Consumer {
         }
     }
 
+    /// What a wait returns, if it is over.
+    #[inline]
+    fn end_of_wait(&mut self, deadline: Deadline) -> Result<Option<bool>, Error> {
+        if self.take_wake_call() {
+            return Ok(Some(false));
+        }
+        if self.look(Look::Glance)? {
+            return Ok(Some(true));
+        }
+        Ok(deadline.has_passed().then_some(false))
+    }
+
     /// Like [`wait`](Self::wait), but busy-polls: the lowest latency, for a whole core.
     pub fn spin(&mut self, timeout: Option<Duration>) -> Result<bool, Error> {
         let deadline = Deadline::after(timeout);
         loop {
-            if self.take_wake_call() {
-                return Ok(false);
-            }
-            if self.look(Look::Glance)? {
-                return Ok(true);
-            }
-            if deadline.has_passed() {
-                return Ok(false);
+            if let Some(has_entries) = self.end_of_wait(deadline)? {
+                return Ok(has_entries);
             }
             let region = self.attachment.region();
             if region.header().room.is_armed() {

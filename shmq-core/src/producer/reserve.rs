@@ -40,7 +40,7 @@ impl Producer {
             self.map_staging();
         }
         let Some(bytes) = in_place.or_else(|| NonNull::new(self.staging.as_mut()?.as_mut_ptr())) else {
-            self.writer.settle();
+            self.writer.release_unused_blocks();
             self.writer.count_drops(1);
             return Err(AppendError::Full);
         };
@@ -84,7 +84,7 @@ impl Reservation<'_> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.producer.writer.settle();
+        self.producer.writer.release_unused_blocks();
     }
 }
 

@@ -11,7 +11,7 @@ use shmq_core::{Inspector, Level, Limit, Options, Order, Queue};
 use shmq_program::metrics::Sample;
 use shmq_program::sink_table::{SinkFigures, State};
 
-use crate::site::{Load, Site, append, assert_same, deliver, eventually, file_sink, numbers};
+use crate::site::{Daemon, Load, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 
 /// The figures of the sink of queue `app` whose name ends in `name`.
 fn sink(site: &Site, name: &str) -> SinkFigures {
@@ -371,11 +371,13 @@ fn usr1_reopens_the_files_and_usr2_does_nothing() {
     assert_eq!((site.read("old"), site.read("log")), (numbers(0..10), numbers(10..20)));
 }
 
-#[test]
-fn a_relay_whose_sink_could_not_be_reopened_gets_it_back() {
-    let site = Site::default();
-    let install_certificate = || fs::write(site.path("ca.pem"), include_str!("authority.pem")).unwrap();
-    install_certificate();
+fn install_certificate(site: &Site) {
+    fs::write(site.path("ca.pem"), include_str!("authority.pem")).unwrap();
+}
+
+/// A daemon with one record in a relay, whose sink has lost its certificate in a reload.
+fn relay_without_its_sink(site: &Site) -> (Daemon, TcpListener) {
+    install_certificate(site);
     let collector = TcpListener::bind("127.0.0.1:0").unwrap();
     collector.set_nonblocking(true).unwrap();
     let keys = format!("endpoint='https://{}'\nca_file='ca.pem'\ntimeout='10m'", collector.local_addr().unwrap());
@@ -393,6 +395,20 @@ fn a_relay_whose_sink_could_not_be_reopened_gets_it_back() {
     fs::remove_file(site.path("ca.pem")).unwrap();
     drop(connection);
     daemon.wait_for("cannot open otlp");
-    install_certificate();
+    (daemon, collector)
+}
+
+#[test]
+fn a_relay_whose_sink_could_not_be_reopened_gets_it_back() {
+    let site = Site::default();
+    let (_daemon, collector) = relay_without_its_sink(&site);
+    install_certificate(&site);
     eventually("the sink connects again", || collector.accept().is_ok());
+}
+
+#[test]
+fn a_daemon_that_stops_without_that_sink_says_where_the_backlog_is() {
+    let site = Site::default();
+    let (daemon, _collector) = relay_without_its_sink(&site);
+    assert!(daemon.stop().contains("leaving a backlog of 1"));
 }

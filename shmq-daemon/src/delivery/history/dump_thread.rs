@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use shmq_core::Error;
 use shmq_program::sink_table::{Figure, State};
@@ -98,6 +98,18 @@ impl DumpThread {
                 Err(error) => error!("{}: cannot start its thread: {error}", self.subject),
             }
         }
+    }
+
+    /// Triggers up to this time were answered while they were pending.
+    pub(super) fn answered_until(&self) -> u64 {
+        let mut shared = self.shared();
+        // After a step back of the wall clock, new triggers would pass for those.
+        let is_ahead =
+            |time| SystemTime::UNIX_EPOCH + Duration::from_nanos(time) > SystemTime::now() + Duration::from_secs(1);
+        if shared.answered_until != 0 && is_ahead(shared.answered_until) {
+            shared.answered_until = 0;
+        }
+        shared.answered_until
     }
 
     /// Counts a trigger that gets no dump.

@@ -73,7 +73,7 @@ impl Watch {
     /// The first and the last trigger among `entries`, whose numbers begin with `first`.
     fn triggers<'a>(&self, first: u64, entries: impl Iterator<Item = Entry<'a>>) -> Option<(Trigger, Trigger)> {
         let sieve = Sieve::new(&self.config.filter);
-        let answered_until = self.thread.shared().answered_until;
+        let answered_until = self.thread.answered_until();
         let mut triggers = (0..).zip(entries).filter_map(|(index, entry)| match entry {
             Entry::Record(record) if sieve.admits(&entry) && record.unix_nanos() > answered_until => {
                 Some(Trigger { number: first.wrapping_add(index), time: record.unix_nanos() })

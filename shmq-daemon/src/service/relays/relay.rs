@@ -80,7 +80,9 @@ impl Relay {
     }
 
     /// Gives a reader that is without its sink another try, for as long as a queue fills the relay.
-    pub(super) fn retry_sink(&mut self, prepared: &[PreparedQueue]) {
+    /// Tells whether it has given up just now.
+    pub(super) fn retry_sink(&mut self, prepared: &[PreparedQueue]) -> bool {
+        let was_without_sink = matches!(self.reader, Reader::WithoutSink(_));
         self.reader = match std::mem::replace(&mut self.reader, Reader::Ended) {
             Reader::WithoutSink(consumer) => {
                 match self.sink_in(prepared).map(|sink| SinkFeed::open(&self.queue_name, sink)) {
@@ -91,6 +93,7 @@ impl Relay {
             }
             reader => reader,
         };
+        was_without_sink && matches!(self.reader, Reader::Ended)
     }
 
     pub(super) fn is_stand_in_for(&self, sink: &SinkConfig) -> bool {

@@ -52,8 +52,11 @@ impl Relays {
     /// Starts the readers that are ready, has those drain whose relays nothing will fill again, and
     /// forgets the relays that are finished.
     pub fn tend(&mut self, prepared: &[PreparedQueue], is_stopping: bool) {
+        let mut given_up = Vec::new();
         for relay in &mut self.all {
-            relay.retry_sink(prepared);
+            if relay.retry_sink(prepared) {
+                given_up.push((Arc::clone(&relay.file), relay.sink_in(prepared).is_some()));
+            }
             relay.reader = match std::mem::replace(&mut relay.reader, Reader::Ended) {
                 Reader::Ready(open) => {
                     if self.threads.is_none() {
@@ -75,6 +78,11 @@ impl Relays {
                 && (is_stopping || relay.sink_in(prepared).is_none())
             {
                 reader.drain();
+            }
+        }
+        for (file, is_configured) in given_up {
+            if let Some(pending) = file.pending().filter(|&pending| pending > 0) {
+                self.leave_backlog(&file, pending, is_configured, "its sink cannot be opened");
             }
         }
         self.all.retain(|relay| !relay.is_finished());
