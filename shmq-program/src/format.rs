@@ -84,7 +84,8 @@ impl Formatter {
     #[inline]
     fn time_and_label(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
         self.time.write(record.unix_nanos(), out);
-        let (origin, level) = (record.origin(), record.level());
+        let origin = record.origin();
+        let level = record.level();
         let label = &mut self.labels[(origin.tid() as usize + 37 * level as usize) % LABELS];
         if !label.key.as_ref().is_some_and(|key| key.0 == *origin && key.1 == level) {
             label.rewrite(self.format, origin, level);
@@ -162,7 +163,8 @@ pub fn write_fields(record: &Record<'_>, out: &mut Vec<u8>) {
 
 /// A loss in words, safe for a terminal: `web[41]: 3 records dropped: the queue was full`.
 pub fn describe_loss(loss: &Loss<'_>) -> String {
-    let (origin, count) = (loss.origin(), loss.count());
+    let origin = loss.origin();
+    let count = loss.count();
     let records = if count == 1 { "record" } else { "records" };
     let what = match loss.cause() {
         Cause::Dropped if origin.pid() == 0 => format!("{count} {records} dropped: every lane was taken"),
@@ -223,7 +225,8 @@ fn write_json_fields(record: &Record<'_>, out: &mut Vec<u8>) {
         out.extend_from_slice(b",\"fields_base64\":");
         for (at, (key, value)) in record.fields().enumerate() {
             let before = if at == 0 { '[' } else { ',' };
-            let (key, value) = (BASE64_STANDARD.encode(key), BASE64_STANDARD.encode(value));
+            let key = BASE64_STANDARD.encode(key);
+            let value = BASE64_STANDARD.encode(value);
             let _ = write!(out, "{before}[\"{key}\",\"{value}\"]");
         }
         out.push(b']');

@@ -69,7 +69,8 @@ pub fn checked(bytes: &[u8]) -> Option<&str> {
 
 /// Appends [`checked`] JSON on one line, with nothing that acts on a terminal. Numbers keep every digit.
 pub(crate) fn write_compact(json: &str, out: &mut Vec<u8>) {
-    let (mut is_in_string, mut is_escaped) = (false, false);
+    let mut is_in_string = false;
+    let mut is_escaped = false;
     for character in json.chars() {
         is_in_string ^= character == '"' && !is_escaped;
         is_escaped = character == '\\' && !is_escaped;

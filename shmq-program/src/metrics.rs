@@ -118,7 +118,8 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
     }
     write_families(&mut out, &OF_SINKS, &sinks);
 
-    let (mut tags, mut levels) = (Vec::new(), Vec::new());
+    let mut tags = Vec::new();
+    let mut levels = Vec::new();
     for (labels, Sample { traffic, .. }) in &samples {
         tags.extend(traffic.by_tag.iter().map(|tag| (format!("{labels},{}", tag_label(&tag.tag)), tag)));
         let of_level = |level: &LevelFigures| format!("{labels},level=\"{}\"", level.level.unwrap_or_default());
@@ -130,7 +131,9 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
     let mut producers = Vec::new();
     for (labels, status) in known.iter().filter(|_| with_producers) {
         for producer in status.producers.iter().filter(|producer| producer.alive) {
-            let (tag, pid, lane) = (label("tag", producer.origin.tag()), producer.origin.pid(), producer.lane);
+            let tag = label("tag", producer.origin.tag());
+            let pid = producer.origin.pid();
+            let lane = producer.lane;
             producers.push((format!("{labels},{tag},pid=\"{pid}\",lane=\"{lane}\""), producer));
         }
     }

@@ -66,17 +66,21 @@ impl Consumer {
         let limit = Limit::default().and_entries(max_entries.unwrap_or(usize::MAX));
         let timeout = Duration::try_from_secs_f64(seconds.max(0.0)).map_or(SLICE, |timeout| timeout.min(SLICE));
         py.detach(|| self.take_batch(limit, timeout)).map_err(exception)?;
-        let (records, losses) = (PyList::empty(py), PyList::empty(py));
+        let records = PyList::empty(py);
+        let losses = PyList::empty(py);
         let bytes = |bytes: &[u8]| PyBytes::new(py, bytes);
         for entry in self.batch.iter().flatten() {
             match entry {
                 Entry::Record(record) => {
-                    let (origin, level) = (record.origin(), record.level().name());
+                    let origin = record.origin();
+                    let level = record.level().name();
                     let fields: Vec<_> = record
                         .typed_fields()
                         .map(|(key, value, field_type)| (bytes(key), bytes(value), field_type == FieldType::Json))
                         .collect();
-                    let (message, time, tag) = (bytes(record.message()), record.unix_nanos(), bytes(origin.tag()));
+                    let message = bytes(record.message());
+                    let time = record.unix_nanos();
+                    let tag = bytes(origin.tag());
                     records.append((message, level, fields, time, tag, origin.pid(), origin.tid(), origin.uid()))?;
                 }
                 Entry::Loss(loss) => {

@@ -59,7 +59,9 @@ impl Appender {
     /// addresses tell. PyO3's iterator would count references to every item, at a tenth of a call's time.
     fn unusual_items<'py>(&self, attributes: &Bound<'py, PyDict>) -> Vec<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
         let mut usual = self.standard.iter().map(|(name, _)| name.as_ptr());
-        let (mut position, mut key, mut value) = (0, null_mut(), null_mut());
+        let mut position = 0;
+        let mut key = null_mut();
+        let mut value = null_mut();
         let mut items = Vec::new();
         // SAFETY: this thread has the GIL and runs no Python code here, so the dict and its items stay as they are.
         unsafe {

@@ -74,7 +74,8 @@ impl<'a> Record<'a> {
     /// what the message leaves. With `keeps_end` the message loses its middle, so that a traceback stays.
     #[cold]
     pub fn cut(&self, keeps_end: bool) -> Record<'static> {
-        let (note, whole_size) = (b"truncated_from", self.size().to_string());
+        let note = b"truncated_from";
+        let whole_size = self.size().to_string();
         let room = self.limit.saturating_sub(RECORD_OVERHEAD + FIELD_OVERHEAD + note.len() + whole_size.len());
         let room_for_fields = room - self.message.len().min(room / 2);
         let mut cut = Record::new(self.level, Cow::Borrowed(&[]), self.limit);

@@ -37,7 +37,9 @@ impl<'a> Audit<'a> {
     /// Follows the file until it holds what was `sent`. Counts the lines that end within `span`.
     pub fn follow(mut self, daemon: &mut Program, path: &Path, sent: &[u64], span: Range<u64>) -> Result<u64> {
         let mut file = BufReader::with_capacity(1 << 20, File::open(path)?);
-        let (mut line, mut offset, mut within) = (Vec::new(), 0, 0);
+        let mut line = Vec::new();
+        let mut offset = 0;
+        let mut within = 0;
         let outcome = daemon.wait_for("its file to hold every line", |_| {
             loop {
                 file.read_until(b'\n', &mut line)?;
@@ -56,7 +58,8 @@ impl<'a> Audit<'a> {
 
     fn check(&mut self, line: &str) -> Result<()> {
         let (producer, message) = self.parse(line).with_context(|| format!("this line was never sent: {line}"))?;
-        let (log, count) = (&self.corpus.logs[producer], &mut self.received[producer]);
+        let log = &self.corpus.logs[producer];
+        let count = &mut self.received[producer];
         let expected = &log[*count as usize % log.len()];
         ensure!(
             message == *expected || (!self.json && is_escaped(&message, expected)),
@@ -97,7 +100,8 @@ mod tests {
             serde_json::json!({"tag": format!("{TAG}{producer}"), "message": message}).to_string()
         };
         for (is_json, line) in [(false, &text as &dyn Fn(usize, &str) -> String), (true, &json)] {
-            let (mut audit, log) = (Audit::new(&corpus, is_json), &corpus.logs[1]);
+            let mut audit = Audit::new(&corpus, is_json);
+            let log = &corpus.logs[1];
             audit.check(&line(1, &log[0])).unwrap();
             for wrong in [line(1, &log[0]), line(1, &log[2]), line(1, &log[1][1..]), line(6, &log[1])] {
                 assert!(audit.check(&wrong).is_err(), "{wrong}");

@@ -48,7 +48,8 @@ impl Corpus {
 
     pub fn describe(&self) -> String {
         let lines = self.logs.iter().flatten();
-        let (count, bytes) = (lines.clone().count(), lines.map(String::len).sum::<usize>());
+        let count = lines.clone().count();
+        let bytes = lines.map(String::len).sum::<usize>();
         let source = if self.real { "real lines" } else { "**generated** lines (give `LOGS=DIR` for real ones)" };
         format!("{} producers repeat {count} {source}, of {} bytes on average", self.logs.len(), bytes / count)
     }

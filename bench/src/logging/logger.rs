@@ -112,7 +112,8 @@ pub fn start_configured_shmqd(
     sinks: &[String],
     cores: Cores,
 ) -> Result<Program> {
-    let (queue, configuration) = (scratch.join("queue"), scratch.join("shmqd.toml"));
+    let queue = scratch.join("queue");
+    let configuration = scratch.join("shmqd.toml");
     let tables: String = sinks.iter().map(|keys| format!("[[queue.bench.sink]]\n{keys}\n")).collect();
     fs::write(
         &configuration,
@@ -147,7 +148,8 @@ pub fn start_rsyslog(scratch: &Scratch, output: &Path, tuning: Tuning, cores: Co
 
 /// The same with another definition of the ruleset `lines`.
 pub fn start_rsyslog_with(scratch: &Scratch, ruleset: &str, cores: Cores) -> Result<(Program, Inlet)> {
-    let (socket, configuration) = (scratch.join("socket"), scratch.join("rsyslog.conf"));
+    let socket = scratch.join("socket");
+    let configuration = scratch.join("rsyslog.conf");
     let text = format!(
         r#"global(maxMessageSize="64k" net.enableDNS="off")
         module(load="imuxsock" SysSock.Use="off")

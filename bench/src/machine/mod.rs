@@ -46,7 +46,8 @@ pub fn processor() -> String {
     let info = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let name = proc_field(&info, "model name").unwrap_or(std::env::consts::ARCH);
     let numbers = ["cpu family", "model", "CPU implementer", "CPU part"].into_iter().filter_map(|key| {
-        let (label, number) = (key.rsplit(' ').next()?, proc_field(&info, key)?);
+        let label = key.rsplit(' ').next()?;
+        let number = proc_field(&info, key)?;
         Some(format!("{label} {number}, "))
     });
     let cores = std::thread::available_parallelism().map_or(1, usize::from);

@@ -49,7 +49,8 @@ impl Namespaces {
 }
 
 fn unshare_and_mount() -> Result<()> {
-    let (user, group) = (geteuid(), getegid());
+    let user = geteuid();
+    let group = getegid();
     let mut flags = CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWNET;
     flags.set(CloneFlags::CLONE_NEWUSER, !user.is_root());
     unshare(flags).context("cannot make private namespaces")?;

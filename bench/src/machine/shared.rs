@@ -110,7 +110,8 @@ pub fn prefault() -> Result<()> {
         let Some((start, end)) = line.split_once(" rw-s ").and_then(|(range, _)| range.split_once('-')) else {
             continue;
         };
-        let (start, end) = (usize::from_str_radix(start, 16)?, usize::from_str_radix(end, 16)?);
+        let start = usize::from_str_radix(start, 16)?;
+        let end = usize::from_str_radix(end, 16)?;
         // SAFETY: populating changes no contents. On tmpfs it maps the pages writable as well.
         let status = unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_POPULATE_READ) };
         nix::errno::Errno::result(status).context("cannot pre-fault a mapping; the benchmark needs Linux 5.14")?;

@@ -23,7 +23,8 @@ impl Steal {
     pub fn during<T>(work: impl FnOnce() -> T) -> (T, Self) {
         let cores = sched_getaffinity(Pid::from_raw(0)).unwrap_or_else(|_| CpuSet::new());
         let read = || stolen_ticks(&fs::read_to_string("/proc/stat").unwrap_or_default(), &cores);
-        let (start, before) = (Instant::now(), read());
+        let start = Instant::now();
+        let before = read();
         let outcome = work();
         let ticks = read().into_iter().zip(before).map(|(after, before)| after.saturating_sub(before)).max();
         (outcome, Self { stolen: TICK * ticks.unwrap_or(0) as u32, elapsed: start.elapsed() })

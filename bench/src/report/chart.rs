@@ -65,7 +65,8 @@ impl Panel {
             let length = (median.value / longest * LONGEST_BAR).max(1.0);
             let colour = if *is_ours { BLUE } else { GREY };
             let value = if median.value < 0.001 { "&lt; 0.001".into() } else { figure(median.value) };
-            let (end, mark) = (LABEL_WIDTH as f64 + length + 6.0, if median.is_reliable() { "" } else { "*" });
+            let end = LABEL_WIDTH as f64 + length + 6.0;
+            let mark = if median.is_reliable() { "" } else { "*" };
             writeln!(f, r#"<text y="{baseline}" fill="{colour}">{}</text>"#, escaped(label))?;
             writeln!(f, r#"<rect x="{LABEL_WIDTH}" y="{top}" width="{length:.1}" height="15" fill="{colour}"/>"#)?;
             writeln!(f, r#"<text x="{end:.1}" y="{baseline}" fill="{colour}">{value}{mark}</text>"#)?;

@@ -52,7 +52,8 @@ impl Series {
         let count = self.sorted.len();
         let value = self.sorted.get(count / 2)?.midpoint(self.sorted[(count - 1) / 2]);
         let trimmed = usize::from(count >= ENOUGH_TO_TRIM);
-        let (low, high) = (self.sorted[trimmed], self.sorted[count - 1 - trimmed]);
+        let low = self.sorted[trimmed];
+        let high = self.sorted[count - 1 - trimmed];
         let is_scattered = (high - low) / 2.0 > WIDEST_SPREAD * value;
         Some(Estimate { value, low, high, is_scattered, is_disturbed: 2 * self.disturbed >= count })
     }
@@ -93,7 +94,8 @@ pub fn figure(value: f64) -> String {
 
 /// The ratio of two figures, if both were measured.
 pub fn ratio(numerator: Option<Estimate>, denominator: Option<Estimate>) -> Option<Estimate> {
-    let (above, below) = (numerator?, denominator?);
+    let above = numerator?;
+    let below = denominator?;
     Some(Estimate {
         value: above.value / below.value,
         low: above.low / below.high,

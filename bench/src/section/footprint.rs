@@ -17,11 +17,13 @@ const SAME: Goal = Goal::AtMost(1.1);
 
 /// The most MiB that shmqd holds, apart from the region, while it works off a backlog.
 fn peak_memory(site: &Site, backlog: usize) -> Result<f64> {
-    let (scratch, folder) = (Scratch::new()?, site.folder()?);
+    let scratch = Scratch::new()?;
+    let folder = site.folder()?;
     let inlet = Inlet::create_queue(&scratch, &Options::new().size(2 * backlog as u64))?;
     let logs = &site.corpus.logs;
     let mut clients = (0..logs.len()).map(|producer| inlet.connect(producer)).collect::<Result<Vec<_>>>()?;
-    let (mut turns, mut bytes) = (0, 0);
+    let mut turns = 0;
+    let mut bytes = 0;
     while bytes < backlog {
         for (client, log) in clients.iter_mut().zip(logs) {
             let line = &log[turns % log.len()];

@@ -59,7 +59,8 @@ fn compile_with_libshmq(site: &Site, program: PathBuf, source: &str, option: &st
 fn audit(file: &Path, lines: usize, period: usize) -> Result<()> {
     let mut count = 0;
     for line in BufReader::new(File::open(file)?).lines() {
-        let (line, number) = (line?, count % period);
+        let line = line?;
+        let number = count % period;
         let wanted = format!(" request {number} took {}.{:03} ms for alice", number / 1000, number % 1000);
         ensure!(line.ends_with(&wanted), "line {count} is {line:?}");
         count += 1;
@@ -84,15 +85,18 @@ impl Call {
             _ => "-DCALL_MACRO",
         };
         let caller = compile_with_libshmq(site, programs.join(name(self)), "bench/c/caller.c", option)?;
-        let (scratch, folder) = (Scratch::new()?, site.folder()?);
-        let (path, output) = (scratch.join("queue"), folder.path().join("log"));
+        let scratch = Scratch::new()?;
+        let folder = site.folder()?;
+        let path = scratch.join("queue");
+        let output = folder.path().join("log");
         let order = if self == Self::MacroTicket { Order::Ticket } else { Order::Clock };
         let queue = Queue::create(&path, &Options::new().order(order))?;
         if self == Self::BelowLevel {
             queue.set_min_level(Level::Warning);
         }
         let mut daemon = start_shmqd(&site.built("shmqd")?, &scratch, &output, "text", Cores::new(Placement::Pinned)?)?;
-        let (inspector, mut due) = (Inspector::open(&path)?, 0);
+        let inspector = Inspector::open(&path)?;
+        let mut due = 0;
         let command = || {
             let mut command = Command::new(&caller);
             command.env("SHMQ_QUEUE", &path);
@@ -109,7 +113,9 @@ impl Call {
 impl Logger {
     /// Millions of lines a second.
     fn rate(self, site: &Site, programs: &Path) -> Result<f64> {
-        let (scratch, folder, cores) = (Scratch::new()?, site.folder()?, Cores::new(Placement::Pinned)?);
+        let scratch = Scratch::new()?;
+        let folder = site.folder()?;
+        let cores = Cores::new(Placement::Pinned)?;
         let output = folder.path().join("log");
         let (mut command, _daemon) = if self == Self::ShmqdText {
             Queue::create(scratch.join("queue"), &Options::new())?;

@@ -49,7 +49,8 @@ struct History {
 impl History {
     fn fill<'a>(site: &Site, mebibytes: usize, lines: impl Iterator<Item = &'a str>) -> Result<Self> {
         let scratch = Scratch::new()?;
-        let (queue, configuration) = (scratch.join("queue"), scratch.join("shmqd.toml"));
+        let queue = scratch.join("queue");
+        let configuration = scratch.join("shmqd.toml");
         let mut client = Inlet::create_queue(&scratch, &Options::new())?.connect(0)?;
         fs::write(&configuration, format!("[queue.bench]\npath = {queue:?}\nhistory = '{mebibytes}MiB'\n"))?;
         let mut command = Command::new(site.built("shmqd")?);

@@ -46,7 +46,8 @@ fn check_spool(daemon: &mut Program, scratch: &Scratch, folder: &Path, sent: u64
 
 fn lines_a_second(site: &Site, setting: Setting, window: Duration) -> Result<f64> {
     let cores = Cores::new(Placement::Pinned)?;
-    let (scratch, folder) = (Scratch::new()?, site.folder()?);
+    let scratch = Scratch::new()?;
+    let folder = site.folder()?;
     match setting {
         Setting::FileAlone => {
             Stream::start(site, Route::ShmqdText, Tuning::Rate, cores)?.flood(&site.corpus, cores, window)
@@ -89,10 +90,14 @@ fn lines_a_second(site: &Site, setting: Setting, window: Duration) -> Result<f64
 /// The most MiB that shmqd has while it fills three quarters of a spool: its own, and those with its
 /// code and the spool's mapped pages.
 fn peak_memory(site: &Site, mebibytes: u64) -> Result<[f64; 2]> {
-    let (scratch, folder) = (Scratch::new()?, site.folder()?);
+    let scratch = Scratch::new()?;
+    let folder = site.folder()?;
     let mut client = Inlet::create_queue(&scratch, &Options::new())?.connect(0)?;
     let mut daemon = start_spooling(site, &scratch, folder.path(), mebibytes, Cores::new(Placement::Unpinned)?)?;
-    let (mut sent, mut bytes, mut own, mut resident) = (0, 0, 0, 0);
+    let mut sent = 0;
+    let mut bytes = 0;
+    let mut own = 0;
+    let mut resident = 0;
     for line in site.corpus.logs.iter().flatten().cycle() {
         if bytes > (mebibytes << 20) / 4 * 3 {
             break;

@@ -39,7 +39,8 @@ fn plain_write(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
     let folder = site.folder()?;
     let mut file = File::create_new(folder.path().join("log"))?;
     let mut writes_a_second = |length: Duration| {
-        let (start, mut writes) = (Instant::now(), 0.0);
+        let start = Instant::now();
+        let mut writes = 0.0;
         while start.elapsed() < length {
             file.write_all(&sample)?;
             writes += 1.0;

@@ -50,7 +50,8 @@ fn lines(corpus: &Corpus) -> impl Iterator<Item = Line<'_>> {
 fn write_lines(corpus: &Corpus, path: &Path) -> Result<()> {
     let mut file = BufWriter::new(File::create_new(path)?);
     for (number, Line { level: (level, _), pid, message }) in lines(corpus).enumerate() {
-        let (time, ms) = (1_767_323_045_000 + number, number % 977);
+        let time = 1_767_323_045_000 + number;
+        let ms = number % 977;
         write!(file, r#"{{"level":{level},"time":{time},"pid":{pid},"hostname":"web-1","reqId":"req-{number}","#)?;
         write!(file, r#""responseTime":{ms}.5,"msg":""#)?;
         for character in message.chars() {
@@ -66,7 +67,9 @@ fn write_lines(corpus: &Corpus, path: &Path) -> Result<()> {
 }
 
 fn check_records(queue: &Queue, corpus: &Corpus, is_parsed: bool) -> Result<()> {
-    let (mut consumer, mut wanted, mut count) = (queue.consumer()?, lines(corpus), 0);
+    let mut consumer = queue.consumer()?;
+    let mut wanted = lines(corpus);
+    let mut count = 0;
     loop {
         let batch = consumer.take(Limit::default())?;
         if batch.is_empty() {

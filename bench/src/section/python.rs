@@ -68,7 +68,8 @@ fn check_lines(log: &str, workers: usize, lines: usize) -> Result<()> {
 
 /// With no workers, the program itself logs.
 fn seconds(site: &Site, python: &Path, logger: Logger, workers: usize, lines: usize) -> Result<f64> {
-    let (queues, folder) = (Scratch::new()?, site.folder()?);
+    let queues = Scratch::new()?;
+    let folder = site.folder()?;
     let log = folder.path().join("app.log");
     let mut command = Command::new(python);
     command.arg("-B").arg(Path::new(REPOSITORY).join("bench/python/loggers.py")).env("SHMQ_DIR", queues.path());

@@ -57,9 +57,11 @@ fn observe(site: &Site, route: Route, window: Duration) -> Result<[f64; 4]> {
     })?;
 
     sleep(SETTLING);
-    let (start, before) = (Instant::now(), stream.daemon.usage()?);
+    let start = Instant::now();
+    let before = stream.daemon.usage()?;
     sleep(window);
-    let (after, seconds) = (stream.daemon.usage()?, start.elapsed().as_secs_f64());
+    let after = stream.daemon.usage()?;
+    let seconds = start.elapsed().as_secs_f64();
     Audit::new(&site.corpus, false).follow(&mut stream.daemon, &stream.output, &sent, 0..0)?;
     let per_cent = (after.cpu - before.cpu).as_secs_f64() / seconds * 100.0;
     Ok([per_cent, after.wake_ups.saturating_sub(before.wake_ups) as f64 / seconds, delays[0], delays[1]])

@@ -69,7 +69,8 @@ fn read_clock(_: u32) {
 
 /// Runs `work` in a process of its own, since a logger is installed once and starts threads.
 fn in_worker(cores: Cores, work: impl FnOnce() -> Result<f64>) -> Result<f64> {
-    let (answer, mut crew) = (Counters::new(1)?, Crew::default());
+    let answer = Counters::new(1)?;
+    let mut crew = Crew::default();
     crew.fork(&cores.producers, || {
         let cost = work()?;
         ensure!(cost > 0.0, "the calls took no time");
@@ -82,7 +83,8 @@ fn in_worker(cores: Cores, work: impl FnOnce() -> Result<f64>) -> Result<f64> {
 
 impl Logger {
     fn time(self, site: &Site) -> Result<f64> {
-        let (cores, folder) = (Cores::new(Placement::Pinned)?, site.folder()?);
+        let cores = Cores::new(Placement::Pinned)?;
+        let folder = site.folder()?;
         let output = &folder.path().join("log");
         match self {
             Self::ClockGettime => in_worker(cores, || requests::time(read_clock, |_| Ok(()))),

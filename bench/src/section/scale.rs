@@ -31,8 +31,10 @@ fn attach_and_drain(producers: usize) -> Result<[f64; 2]> {
     let scratch = Scratch::new()?;
     let path = scratch.join("queue");
     Queue::create(&path, &Options::new().size((producers * BYTES_A_PRODUCER) as u64).producers(producers as u32))?;
-    let (attach_times, received) = (Counters::new(producers)?, Counters::new(producers)?);
-    let (all_attached, filled) = (Gauge::new()?, Gauge::new()?);
+    let attach_times = Counters::new(producers)?;
+    let received = Counters::new(producers)?;
+    let all_attached = Gauge::new()?;
+    let filled = Gauge::new()?;
 
     let mut crew = Crew::default();
     for (number, attach_time) in attach_times.iter().enumerate() {
@@ -63,7 +65,8 @@ fn attach_and_drain(producers: usize) -> Result<[f64; 2]> {
     while consumer.drain(|record| checker.check(record))? != 0 {}
     let took = start.elapsed();
     checker.verdict()?;
-    let (sent, arrived) = ((producers * RECORDS_A_PRODUCER) as u64, received.sum());
+    let sent = (producers * RECORDS_A_PRODUCER) as u64;
+    let arrived = received.sum();
     ensure!(arrived == sent, "{sent} records were sent, but {arrived} arrived");
     let attach: Series = attach_times.iter().map(|time| time.load(Relaxed) as f64 / 1e3).collect();
     Ok([attach.median().map_or(0.0, |median| median.value), took.as_nanos() as f64 / sent as f64])

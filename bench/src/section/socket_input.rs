@@ -33,8 +33,10 @@ pub enum Receiver {
 }
 
 fn shmqd(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
-    let (scratch, folder) = (Scratch::new()?, site.folder()?);
-    let (socket, output) = (scratch.join("socket"), folder.path().join("log"));
+    let scratch = Scratch::new()?;
+    let folder = site.folder()?;
+    let socket = scratch.join("socket");
+    let output = folder.path().join("log");
     let mut command = Command::new(site.built("shmqd")?);
     command.arg("--queue").arg(scratch.join("queue")).arg("--output").arg(&output).arg("--listen").arg(&socket);
     let mut daemon = Program::start(command.env_remove("NOTIFY_SOCKET"), cores.consumer)?;
@@ -45,12 +47,14 @@ fn shmqd(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
 }
 
 fn bare_recvmmsg(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
-    let (scratch, received) = (Scratch::new()?, Counters::new(1)?);
+    let scratch = Scratch::new()?;
+    let received = Counters::new(1)?;
     let path = scratch.join("socket");
     let socket = UnixDatagram::bind(&path)?;
     let mut crew = Crew::default();
     crew.fork(&cores.consumer, || {
-        let (mut buffers, mut headers) = ([[0; BUFFER]; BATCH], MultiHeaders::<()>::preallocate(BATCH, None));
+        let mut buffers = [[0; BUFFER]; BATCH];
+        let mut headers = MultiHeaders::<()>::preallocate(BATCH, None);
         loop {
             let mut slices = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
             let batch = recvmmsg(socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_WAITFORONE, None)?;

@@ -116,7 +116,8 @@ impl DatagramReceiver {
 
 impl Receiver for DatagramReceiver {
     fn drain(&mut self, mut each: impl FnMut(&[u8])) -> Result<usize> {
-        let (socket, headers) = (self.socket.as_raw_fd(), self.headers.as_mut_ptr());
+        let socket = self.socket.as_raw_fd();
+        let headers = self.headers.as_mut_ptr();
         // SAFETY: there are that many headers, and they point into vectors that are never resized.
         let count =
             unsafe { libc::recvmmsg(socket, headers, DATAGRAMS_A_CALL as u32, libc::MSG_WAITFORONE, ptr::null_mut()) };

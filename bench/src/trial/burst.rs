@@ -78,7 +78,8 @@ pub fn time(
         if company != Company::Consumer {
             collect(calls * spans.len())?;
         }
-        let (one, other) = (spans[0], spans[spans.len() - 1]);
+        let one = spans[0];
+        let other = spans[spans.len() - 1];
         let lengths = [one.1 - one.0, other.1 - other.0];
         let parallel = one.1.min(other.1) - one.0.max(other.0) >= OVERLAP * lengths[0].min(lengths[1]);
         Ok(parallel.then_some(lengths[0].midpoint(lengths[1]) / calls as f64))
@@ -103,7 +104,9 @@ pub fn time_first(command: Command, calls: usize) -> Result<f64> {
 
 /// Receives exactly `due` records, each of which must end with the message.
 pub fn collect(receiver: &mut impl Receiver, due: usize) -> Result<()> {
-    let (start, mut received, mut intact) = (Instant::now(), 0, true);
+    let start = Instant::now();
+    let mut received = 0;
+    let mut intact = true;
     while received < due {
         let count = receiver.drain(|record| intact &= record.ends_with(MESSAGE.as_bytes()))?;
         received += count;

@@ -148,11 +148,13 @@ fn wind_down(board: &Board) -> Result<bool> {
             .all(|(sent, received)| sent.load(Acquire) == received.load(Acquire))
     };
     let start = Instant::now();
-    let (mut looked, mut count) = (start, board.received.sum());
+    let mut looked = start;
+    let mut count = board.received.sum();
     while !(all_finished() && all_received()) {
         if looked.elapsed() > STALL {
             let moved = board.received.sum() - count;
-            let (overdue, finished) = (start.elapsed() > LONGEST_WIND_DOWN, all_finished());
+            let overdue = start.elapsed() > LONGEST_WIND_DOWN;
+            let finished = all_finished();
             let lost = overdue && finished && moved == 0;
             ensure!(!lost, "{} records were sent, but {count} arrived", board.sent.sum());
             if overdue || (moved < STALL_RECORDS && !finished) {

@@ -45,7 +45,8 @@ impl<const N: usize> Trial<N> for Rally {
         let cores = Cores::new(Placement::Pinned)?;
         let scratch = [Scratch::new()?, Scratch::new()?];
         let towards = [T::create(&scratch[0], 1)?, T::create(&scratch[1], 1)?];
-        let (court, ready) = (Court::new()?, Gauge::new()?);
+        let court = Court::new()?;
+        let ready = Gauge::new()?;
         let mut crew = Crew::default();
         for (side, cores) in [cores.producers, cores.consumer].iter().enumerate() {
             crew.fork(cores, || {

@@ -33,7 +33,8 @@ impl Lines {
 
     /// Waits for the next lines, which must be those of `requests`, in order.
     pub fn expect(&mut self, requests: Range<u32>) -> Result<()> {
-        let (start, mut line) = (Instant::now(), String::new());
+        let start = Instant::now();
+        let mut line = String::new();
         for request in requests {
             line.clear();
             while self.0.read_line(&mut line).map(|_| !line.ends_with('\n'))? {
@@ -52,7 +53,8 @@ impl Lines {
 pub fn time(mut call: impl FnMut(u32), mut settle: impl FnMut(Range<u32>) -> Result<()>) -> Result<f64> {
     let mut costs = Vec::new();
     for burst in 0..WARM_UP + TIMED {
-        let (requests, start) = (burst * BURST..(burst + 1) * BURST, Instant::now());
+        let requests = burst * BURST..(burst + 1) * BURST;
+        let start = Instant::now();
         requests.clone().for_each(&mut call);
         costs.push(start.elapsed().as_nanos() as f64 / f64::from(BURST));
         settle(requests)?;

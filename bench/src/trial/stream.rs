@@ -33,8 +33,10 @@ pub struct Stream {
 impl Stream {
     /// Starts rsyslog, or else shmqd on a queue with the default options.
     pub fn start(site: &Site, route: Route, tuning: Tuning, cores: Cores) -> Result<Self> {
-        let (scratch, folder) = (Scratch::new()?, site.folder()?);
-        let (output, json) = (folder.path().join("log"), route == Route::ShmqdJson);
+        let scratch = Scratch::new()?;
+        let folder = site.folder()?;
+        let output = folder.path().join("log");
+        let json = route == Route::ShmqdJson;
         let (daemon, inlet) = if route == Route::Rsyslog {
             start_rsyslog(&scratch, &output, tuning, cores)?
         } else {
@@ -46,8 +48,10 @@ impl Stream {
 
     /// Starts shmqd with a text file and another sink, which is given by its keys.
     pub fn start_beside(site: &Site, other_sink: &str, cores: Cores) -> Result<Self> {
-        let (scratch, folder) = (Scratch::new()?, site.folder()?);
-        let (output, inlet) = (folder.path().join("log"), Inlet::create_queue(&scratch, &Options::new())?);
+        let scratch = Scratch::new()?;
+        let folder = site.folder()?;
+        let output = folder.path().join("log");
+        let inlet = Inlet::create_queue(&scratch, &Options::new())?;
         let sinks = [other_sink.into(), format!("type = 'file'\npath = {output:?}")];
         let daemon = start_configured_shmqd(&site.built("shmqd")?, &scratch, folder.path(), &sinks, cores)?;
         Ok(Self { daemon, inlet, output, json: false, _folders: (scratch, folder) })
@@ -55,8 +59,10 @@ impl Stream {
 
     /// Starts shmqd with a text file and further options.
     pub fn start_with_options(site: &Site, options: &[&str], cores: Cores) -> Result<Self> {
-        let (scratch, folder) = (Scratch::new()?, site.folder()?);
-        let (output, inlet) = (folder.path().join("log"), Inlet::create_queue(&scratch, &Options::new())?);
+        let scratch = Scratch::new()?;
+        let folder = site.folder()?;
+        let output = folder.path().join("log");
+        let inlet = Inlet::create_queue(&scratch, &Options::new())?;
         let daemon = start_shmqd_with(&site.built("shmqd")?, &scratch, &output, options, cores)?;
         Ok(Self { daemon, inlet, output, json: false, _folders: (scratch, folder) })
     }
@@ -92,7 +98,9 @@ pub fn flood(
     count: impl Fn(u64) -> Result<u64>,
 ) -> Result<(Window, Vec<u64>)> {
     let producers = corpus.logs.len();
-    let (stage, steps, sent) = (Gauge::new()?, Gauge::new()?, Counters::new(producers)?);
+    let stage = Gauge::new()?;
+    let steps = Gauge::new()?;
+    let sent = Counters::new(producers)?;
     let mut crew = Crew::default();
     for (producer, log) in corpus.logs.iter().enumerate() {
         crew.fork(&cores.producers, || {

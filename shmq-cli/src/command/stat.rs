@@ -45,7 +45,8 @@ fn summary(queue: &Figures) -> String {
             .map(show_size);
     let oldest = queue.oldest_age_seconds.map(|seconds| format!(", the oldest {} old", age(seconds)));
     let loss = |total| (number(total), if total == 0 { PLAIN } else { BAD });
-    let (alive, most) = (queue.alive_in_words(), number(queue.max_producers.into()));
+    let alive = queue.alive_in_words();
+    let most = number(queue.max_producers.into());
     let mut lines = vec![
         ("queue", (queue.path.clone(), PLAIN)),
         ("settings", (format!("{size}, {} order, records up to {limit}", queue.order), PLAIN)),

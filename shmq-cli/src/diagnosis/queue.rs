@@ -79,7 +79,8 @@ pub(super) fn consumer(inspector: &Inspector, first: &Figures) -> Result<Outcome
 /// A sink that has failed for long enough is the `consumer` check's failure.
 pub(super) fn sink(sink: &SinkFigures) -> Outcome {
     let [backlog, delivered, rejected, missed] = [sink.backlog, sink.delivered, sink.rejected, sink.missed].map(number);
-    let (name, state) = (&sink.name, sink.state.name());
+    let name = &sink.name;
+    let state = sink.state.name();
     let message =
         format!("{name}: {state}; {backlog} waiting, {delivered} delivered, {rejected} rejected, {missed} missed");
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
@@ -136,7 +137,8 @@ pub(super) fn losses(queue: &Figures) -> Outcome {
 }
 
 pub(super) fn lanes(queue: &Figures) -> Outcome {
-    let (alive, most) = (number(queue.alive()), number(queue.max_producers.into()));
+    let alive = number(queue.alive());
+    let most = number(queue.max_producers.into());
     if queue.lock_error.is_some() {
         return warning(format!("{alive} of {most} held; whether by live producers is unknown"), "see `consumer`");
     }

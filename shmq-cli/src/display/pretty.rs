@@ -100,7 +100,8 @@ impl Pretty {
     }
 
     fn begin_entry(&mut self, unix_nanos: u64, label: &str, style: Style) {
-        let (faint, style) = (self.if_coloured(FAINT), self.if_coloured(style));
+        let faint = self.if_coloured(FAINT);
+        let style = self.if_coloured(style);
         let _ = write!(self.line, "{faint}");
         self.time.write(unix_nanos, &mut self.line);
         let _ = write!(self.line, "{faint:#} {style}{label}{style:#} ");

@@ -74,7 +74,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let characters = (0..random.usize(..200)).map(|_| random.choice([' ', 'a', 'm', '2', 'é', '語']).unwrap());
-            let (line, columns) = (characters.collect::<String>(), random.usize(1..40));
+            let line = characters.collect::<String>();
+            let columns = random.usize(1..40);
             let text = wrapped(&line, columns);
             assert!(text.lines().all(|row| row.width() <= columns.max(3)), "{columns}: {text}");
             assert!(text.lines().skip(1).all(|row| row.starts_with(' ')), "{text}");

@@ -18,7 +18,8 @@ impl WantedField {
     pub fn parse(text: OsString) -> Result<Self, &'static str> {
         let bytes = text.as_bytes();
         let equals = bytes.iter().position(|&byte| byte == b'=').ok_or("expected KEY=VALUE, such as status=500")?;
-        let (key, value) = (&bytes[..equals], &bytes[equals + 1..]);
+        let key = &bytes[..equals];
+        let value = &bytes[equals + 1..];
         Ok(Self { key: key.into(), value: value.into(), json: serde_json::from_slice(value).ok() })
     }
 

@@ -80,7 +80,8 @@ impl FilterOptions {
         if let (Some(since), Some(until)) = (range.since, range.until)
             && until < since
         {
-            let (since, until) = (in_utc(since), in_utc(until));
+            let since = in_utc(since);
+            let until = in_utc(until);
             bail!(WrongUsage(format!(
                 "--since ({since}) is after --until ({until}); give the earlier time to --since"
             )));

@@ -17,7 +17,8 @@ impl Pattern {
             return Err(format!("it has {} bytes; give {MAX_LENGTH} at most", text.len()));
         }
         let tree = ast::parse::Parser::new().parse(text).map_err(|error| {
-            let (cause, place) = (error.kind(), error.span().start.column);
+            let cause = error.kind();
+            let place = error.span().start.column;
             format!("{cause}, at character {place}; put a backslash before a sign that stands for itself")
         })?;
         let has_capital = ast::visit(&tree, FindCapital).is_err();

@@ -114,7 +114,9 @@ fn records_of<'a>(tag: &[u8], page: &'a Page) -> impl Iterator<Item = Record<'a>
 }
 
 fn line_of(record: &Record<'_>, with_tag: bool) -> LatestLine {
-    let (mut time, mut text, mut scratch) = (Vec::new(), Vec::new(), Vec::new());
+    let mut time = Vec::new();
+    let mut text = Vec::new();
+    let mut scratch = Vec::new();
     Rfc3339::default().write(record.unix_nanos(), &mut time);
     if with_tag {
         escape::text(record.origin().tag(), &mut text);

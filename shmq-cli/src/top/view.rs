@@ -80,7 +80,8 @@ fn keys(state: &State, room: u16) -> Line<'static> {
 }
 
 fn fill_gauge(queue: &Figures) -> LineGauge<'static> {
-    let (used, capacity) = (show_size(queue.used_bytes), show_size(queue.capacity_bytes));
+    let used = show_size(queue.used_bytes);
+    let capacity = show_size(queue.capacity_bytes);
     LineGauge::default()
         .ratio(queue.fill())
         .label(format!("{:27}", format!("fill {used} of {capacity}")))

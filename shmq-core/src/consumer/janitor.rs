@@ -77,7 +77,8 @@ impl Janitor {
             let tail = lane.tail.load(Relaxed);
             let is_due = tail == GROWING || tail != NO_BLOCK && is_drained();
             if is_due && self.attachment.try_claim_for_tidying(index) {
-                let (tail, end) = (lanes::recover(region, index), lane.published().position());
+                let tail = lanes::recover(region, index);
+                let end = lane.published().position();
                 if tail != NO_BLOCK && is_drained() && region.cursor(index).position == end {
                     lane.tail.store(GROWING, Relaxed);
                     fault::point("trim");
@@ -92,7 +93,8 @@ impl Janitor {
 
     /// Whether another process has the queue open for writing, or this one has a lane.
     pub(super) fn sees_producers(&self) -> bool {
-        let (region, own) = (self.attachment.region(), self.attachment.held_lease());
+        let region = self.attachment.region();
+        let own = self.attachment.held_lease();
         let is_held = |file: &_, leases| lock::is_held(file, leases).unwrap_or(true);
         let others = |file: &_| is_held(file, LEASES.start..own) || is_held(file, own + 1..LEASES.end);
         own != 0 && region.owners().iter().any(|owner| owner.load(Relaxed) == own)

@@ -60,7 +60,8 @@ pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
     let region = attachment.region();
     for (index, lane) in (0..).zip(region.lanes()).filter(|(_, lane)| lane.aside.load(Relaxed) != 0) {
         let is_claimed = attachment.try_claim_for_tidying(index);
-        let (cursor, word) = (lane.cursor(ledger.epoch()), lane.published());
+        let cursor = lane.cursor(ledger.epoch());
+        let word = lane.published();
         if word.position() == cursor.position || can_resume(region, index, word.position()) {
             lane.aside.store(0, Relaxed);
         } else if is_claimed {

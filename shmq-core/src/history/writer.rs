@@ -93,12 +93,16 @@ impl HistoryWriter {
         let records = batch.record_count() as u64;
         let delivered = if batch.is_replay() { batch.region().delivered() } else { self.checkpoint.delivered };
         let new_records = delivered.wrapping_add(records).saturating_sub(self.checkpoint.delivered).min(records);
-        let present = match pin == self.checkpoint.pin {
-            false => 0,
-            true if self.checkpoint.is_adding => self.appended().wrapping_sub(self.checkpoint.batch_number) as usize,
-            true if new_records == 0 => return Ok(0),
+        // How many of the batch's first entries the history has already.
+        let present = if pin != self.checkpoint.pin {
+            0
+        } else if self.checkpoint.is_adding {
+            self.appended().wrapping_sub(self.checkpoint.batch_number) as usize
+        } else if new_records == 0 {
+            return Ok(0);
+        } else {
             // Another consumer pinned more than one batch of ours holds, and the replay has moved on.
-            true => entries_before_record(batch, (records - new_records) as usize),
+            entries_before_record(batch, (records - new_records) as usize)
         };
         let mut entries = batch.iter();
         if let Some(last) = present.checked_sub(1).filter(|&last| last < batch.len()) {

@@ -102,7 +102,8 @@ impl Inspector {
     /// Verifies the tables and every pending record, and describes each fault in a sentence. What
     /// a crash leaves behind is no fault, and neither is anything that a running process does.
     pub fn check(&self) -> Result<Vec<String>, Error> {
-        let (region, mut faults) = (&self.file.region, Vec::new());
+        let region = &self.file.region;
+        let mut faults = Vec::new();
         for (index, (lane, owner)) in region.lanes().iter().zip(region.owners()).enumerate() {
             let owner = owner.load(Relaxed);
             if owner != UNOWNED && !LEASES.contains(&(owner & !TIDYING)) {
@@ -125,8 +126,10 @@ impl Inspector {
             }
             faults.extend(entries.filter_map(|entry| match entry {
                 Entry::Loss(loss) if loss.cause() == Cause::Damaged => {
-                    let (origin, count) = (loss.origin(), loss.count());
-                    let (tag, pid) = (origin.tag().escape_ascii(), origin.pid());
+                    let origin = loss.origin();
+                    let count = loss.count();
+                    let tag = origin.tag().escape_ascii();
+                    let pid = origin.pid();
                     Some(format!("the lane of {tag}[{pid}] is damaged; about {count} of its records cannot be read"))
                 }
                 _ => None,

@@ -51,9 +51,13 @@ impl Scan {
     /// Finds where each lane ends now.
     pub(crate) fn look(&mut self, region: &Region, with_drops: bool) {
         // What this first look finds is overdue, so it is given even if its stamp ties with the mark.
-        self.tracks.iter_mut().for_each(|track| track.refresh(region, false));
+        for track in &mut self.tracks {
+            track.refresh(region, false);
+        }
         self.times.begin_round(region);
-        self.tracks.iter_mut().for_each(|track| track.refresh(region, with_drops));
+        for track in &mut self.tracks {
+            track.refresh(region, with_drops);
+        }
         if with_drops {
             self.unplaced = region.header().unplaced.load(Relaxed);
         }

@@ -91,7 +91,8 @@ pub struct ProducerStatus {
 /// Everything but `oldest`.
 pub(super) fn read(file: &QueueFile, descriptor: &File, checker: &WitnessChecker) -> Status {
     let region = &file.region;
-    let (geometry, header) = (&region.geometry, region.header());
+    let geometry = &region.geometry;
+    let header = region.header();
     let mut lock_error = None;
     let mut or_alive = |answer: std::io::Result<bool>| {
         answer.unwrap_or_else(|error| {
@@ -129,8 +130,12 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, checker: &WitnessChecker
     let mut is_held = HashMap::new();
     for (index, (lane, owner)) in (0..).zip(region.lanes().iter().zip(region.owners())) {
         // In this order, so that no difference comes out below zero.
-        let (tenant, cursor, word) = (lane.tenant(), region.cursor(index), lane.published());
-        let (appended, dropped, owner) = (lane.appended(word), lane.dropped.load(Relaxed), owner.load(Acquire));
+        let tenant = lane.tenant();
+        let cursor = region.cursor(index);
+        let word = lane.published();
+        let appended = lane.appended(word);
+        let dropped = lane.dropped.load(Relaxed);
+        let owner = owner.load(Acquire);
         let pending_bytes = word.position().saturating_sub(cursor.position).min(geometry.capacity());
         let pending = if pending_bytes == 0 { 0 } else { cursor.unread(appended, geometry.capacity()) };
         for (total, part) in [

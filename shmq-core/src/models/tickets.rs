@@ -167,7 +167,8 @@ fn a_ticket_is_not_used_again_after_another_lanes_append_or_a_mark() {
         let rival = spawn(&ticketed, |ticketed| ticketed.counter.stamp(&mut LastTicket::default()));
         let consumer = spawn(&ticketed, |ticketed| ticketed.counter.take_mark());
         let beside = ticketed.counter.stamp(&mut last_ticket);
-        let (theirs, mark) = (rival.join().unwrap(), consumer.join().unwrap());
+        let theirs = rival.join().unwrap();
+        let mark = consumer.join().unwrap();
         let after = ticketed.counter.stamp(&mut last_ticket);
         assert!(beside != theirs && beside <= after && theirs < after && mark < after);
         assert!(after < ticketed.counter.take_mark());

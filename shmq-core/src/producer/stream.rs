@@ -69,7 +69,8 @@ impl Stream<'_> {
     }
 
     fn next_block(&mut self) {
-        let (pool, name) = (self.region.pool(), self.region.name(self.lane, self.position));
+        let pool = self.region.pool();
+        let name = self.region.name(self.lane, self.position);
         let next = pool.next(self.block);
         if name.number <= self.last_number && pool.holds(next, name) {
             self.enter(next);

@@ -85,10 +85,13 @@ impl Census {
             match run.body {
                 Body::Records { start, len, dating, .. } => {
                     let mut frames = &contents.bytes[start..start + len];
-                    let (mut bytes, mut since_this, mut since_last) = (0, 0, 0);
+                    let mut bytes = 0;
+                    let mut since_this = 0;
+                    let mut since_last = 0;
                     for _ in 0..taken {
                         let Some((head, payload)) = split_frame(&mut frames) else { break };
-                        let (level, time) = (&mut levels[head.level() as usize], dating.time(head.stamp));
+                        let level = &mut levels[head.level() as usize];
+                        let time = dating.time(head.stamp);
                         level.records = level.records.wrapping_add(1);
                         level.bytes = level.bytes.wrapping_add(payload.len() as u64);
                         bytes += payload.len() as u64;

@@ -102,7 +102,9 @@ fn read_sinks(
     folder: &Path,
     has_history: bool,
 ) -> Result<(Vec<SinkConfig>, Vec<DumpConfig>), Fault> {
-    let (mut sinks, mut dumps, mut names) = (Vec::new(), Vec::new(), Vec::new());
+    let mut sinks = Vec::new();
+    let mut dumps = Vec::new();
+    let mut names = Vec::new();
     for table in tables {
         let span = table.span.clone();
         if names.len() == MAX_SINKS {

@@ -118,7 +118,8 @@ fn reaches(destination: &Address, input: &InputAddress) -> bool {
 /// If `path` is one of journald's sockets: the one beside it, to which it forwards what it gets.
 fn forwarded_to(path: &Path) -> Option<PathBuf> {
     let path = real_path(path);
-    let (folder, name) = (path.parent()?.file_name()?.to_str()?, path.file_name()?.to_str()?);
+    let folder = path.parent()?.file_name()?.to_str()?;
+    let name = path.file_name()?.to_str()?;
     // A namespace of the journal has the folder `journal.NAME`.
     let is_journal = folder.split('.').next() == Some("journal") && ["socket", "dev-log", "stdout"].contains(&name);
     is_journal.then(|| path.with_file_name("syslog"))

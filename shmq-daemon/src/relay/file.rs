@@ -111,7 +111,8 @@ impl RelayFile {
         let damaged = totals.damaged.saturating_sub(self.damaged.swap(totals.damaged, Relaxed));
         if damaged > 0 {
             self.meter.count_lost(Figure::Missed, damaged);
-            let (noun, path) = (self.noun(), self.queue.path().display());
+            let noun = self.noun();
+            let path = self.queue.path().display();
             tracing::error!("{}: its {noun} {path} is damaged, and has lost {damaged} of its records", self.subject);
         }
         if totals.pending == 0 {

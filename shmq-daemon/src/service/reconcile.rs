@@ -82,7 +82,8 @@ impl Reconciler {
     fn serve(&mut self, index: usize, open: Result<OpenQueue, String>) -> Option<&ServedQueue> {
         let prepared = &mut self.prepared[index];
         let start = |open| {
-            let (name, target) = (&prepared.config.name, prepared.target.as_ref());
+            let name = &prepared.config.name;
+            let target = prepared.target.as_ref();
             ServedQueue::start(name, &prepared.path, target, open, self.report.clone())
                 .map_err(|error| error.to_string())
         };

@@ -118,7 +118,8 @@ impl ServedQueue {
             Some(target) => Served::on(target, consumer, handle),
             None => Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(name)), consumer, handle),
         }?;
-        let (name, path) = (name.into(), path.into());
+        let name = name.into();
+        let path = path.into();
         Ok(Self { id, name, path, queue, file, requests, fan_out, served, _relay_claims: relay_claims })
     }
 

@@ -134,7 +134,9 @@ impl DumpSettings {
         loop {
             let mut name = prefix.to_vec();
             Rfc3339::default().write(time, &mut name);
-            name[prefix.len()..].iter_mut().filter(|byte| **byte == b':').for_each(|byte| *byte = b'-');
+            for colon in name[prefix.len()..].iter_mut().filter(|byte| **byte == b':') {
+                *colon = b'-';
+            }
             name.extend(EXTENSIONS[usize::from(self.format == Format::Json)].bytes());
             let path = self.path.join(OsString::from_vec(name));
             if path.symlink_metadata().is_err() {

@@ -34,7 +34,8 @@ pub fn parse(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> bool {
 /// strings that are not UTF-8, and Python's `NaN` and `Infinity`.
 fn mask(line: &[u8], is_utf8: bool, masked: &mut Vec<u8>) {
     masked.clear();
-    let (mut is_in_string, mut is_escaped) = (false, false);
+    let mut is_in_string = false;
+    let mut is_escaped = false;
     while let rest @ [byte, ..] = &line[masked.len()..] {
         is_in_string ^= *byte == b'"' && !is_escaped;
         is_escaped = *byte == b'\\' && !is_escaped;
@@ -82,7 +83,8 @@ impl<'line> Visitor<'line> for Members<'_> {
 
     fn visit_map<A: MapAccess<'line>>(self, mut members: A) -> Result<(), A::Error> {
         while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
-            let (key, value) = (self.written(key), self.written(value));
+            let key = self.written(key);
+            let value = self.written(value);
             self.pairs.push(key, value);
         }
         Ok(())

@@ -105,7 +105,8 @@ impl Pairs {
     /// Takes the first message, level and pid that are understood. Loggers write their own keys ahead of the caller's.
     pub fn take_known_keys(&mut self) -> KnownKeys {
         let mut known = KnownKeys::default();
-        let (mut message, mut second_message) = (None, None);
+        let mut message = None;
+        let mut second_message = None;
         for (index, pair) in self.pairs.iter_mut().enumerate() {
             let value = &self.text[pair.value.clone()];
             match meaning(&self.text[pair.key.clone()]) {

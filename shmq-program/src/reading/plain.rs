@@ -50,7 +50,9 @@ pub fn heading(line: &[u8]) -> Option<Heading> {
     let mut rest = line.strip_prefix(b"nginx: ").unwrap_or(line);
     let mut bracketed_pid = None;
     // After a time, a logger's name may stand between dashes or bars: Python's `TIME - name - LEVEL - message`.
-    let (mut has_time, mut has_brackets, mut follows_separator) = (false, false, false);
+    let mut has_time = false;
+    let mut has_brackets = false;
+    let mut follows_separator = false;
     for index in 0..MAX_WORDS {
         if let [b'[', inside @ ..] = rest {
             let end = memchr::memchr(b']', inside)?;

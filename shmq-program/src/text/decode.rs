@@ -167,7 +167,9 @@ mod tests {
 
     fn decode_from(name: Option<&str>, bytes: &[u8], step: usize) -> (Vec<u8>, u64) {
         let stated = name.map(|name| reading::Encoding::named(name).unwrap());
-        let (mut decoder, mut buffer, mut text) = (Decoder::new(bytes, stated), vec![0; step], Vec::new());
+        let mut decoder = Decoder::new(bytes, stated);
+        let mut buffer = vec![0; step];
+        let mut text = Vec::new();
         while let len @ 1.. = decoder.read(&mut buffer).unwrap() {
             text.extend_from_slice(&buffer[..len]);
         }

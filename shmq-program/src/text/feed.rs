@@ -217,7 +217,8 @@ impl Feed {
     /// Tells of what did not go into the queue as it came.
     pub fn report(&mut self) {
         if self.split != 0 {
-            let (lines, limit) = (Count(self.split, "line"), self.limit);
+            let lines = Count(self.split, "line");
+            let limit = self.limit;
             (self.note)(format_args!(
                 "split {lines} over the record limit of {limit} bytes; each part has a `part` field"
             ));

@@ -86,7 +86,8 @@ impl Lines {
                 *searched = *start;
             }
             *searched = memchr::memchr2(b'\n', b'\r', &text[*searched..]).map_or(text.len(), |at| *searched + at);
-            let (line, ending) = (&text[*start..*searched], text.get(*searched));
+            let line = &text[*start..*searched];
+            let ending = text.get(*searched);
             // Once a line has been split, its last part too needs room for the fields that mark it.
             let room = if *parts == 0 { *limit } else { *limit - MARK_ROOM };
             if line.len() > room {

@@ -182,7 +182,8 @@ impl<'a> Snapshot<'a> {
                 fence(Acquire);
                 if version_of(inspector) == version {
                     let table = Table::read(|at| word_of(&bytes, at));
-                    let (consumed, counted) = (Consumed::before(&peek), table.total());
+                    let consumed = Consumed::before(&peek);
+                    let counted = table.total();
                     let uncounted = Usage {
                         records: consumed.records.saturating_sub(counted.records),
                         dropped: consumed.dropped.saturating_sub(counted.dropped),

@@ -112,7 +112,8 @@ impl Table {
 
     /// Stores a row with its tag. It is free meanwhile, so that a kill leaves no tag with another's figures.
     pub(super) fn store_row(&self, index: usize, words: &[AtomicU64]) {
-        let (tag, row) = (&self.rows[index].tag, &words[ROWS + index * ROW_WORDS..]);
+        let tag = &self.rows[index].tag;
+        let row = &words[ROWS + index * ROW_WORDS..];
         let mut padded = [0; Origin::MAX_TAG];
         padded[..tag.len()].copy_from_slice(tag);
         row[0].store(0, Relaxed);

@@ -34,7 +34,9 @@ mod tests {
 
     #[test]
     fn an_hour_of_errors_gives_fewer_dumps_than_are_kept_and_calm_ends_the_long_pauses() {
-        let (mut pace, start, last) = (Pace::default(), Instant::now(), Duration::from_secs(10));
+        let mut pace = Pace::default();
+        let start = Instant::now();
+        let last = Duration::from_secs(10);
         let mut dumps = 0;
         for now in (0..3600).map(|second| start + Duration::from_secs(second)) {
             if pace.wait(now).is_zero() {

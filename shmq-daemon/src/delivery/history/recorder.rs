@@ -114,7 +114,9 @@ impl Recorder {
     fn resize(&mut self) {
         let Some(old) = self.writer.as_ref().filter(|old| old.size() != self.size) else { return };
         // Entries get other numbers in the new file.
-        self.watches.iter_mut().for_each(|watch| watch.release(old, false));
+        for watch in &mut self.watches {
+            watch.release(old, false);
+        }
         match HistoryWriter::create(&self.queue, self.size, Some(old)) {
             Ok(new) => {
                 info!("{} now has {}", self.subject, show_size(self.size));
@@ -135,7 +137,9 @@ impl Recorder {
     fn lose_file(&mut self, error: &Error) {
         self.fail(error);
         if let Some(writer) = self.writer.take() {
-            self.watches.iter_mut().for_each(|watch| watch.release(&writer, false));
+            for watch in &mut self.watches {
+                watch.release(&writer, false);
+            }
             writer.remove();
         }
     }
@@ -144,7 +148,9 @@ impl Recorder {
     fn look_at_file(&mut self) {
         if let Some(writer) = self.writer.take_if(|writer| !writer.is_intact()) {
             warn!("{} was removed or truncated, and a new one is made", self.subject);
-            self.watches.iter_mut().for_each(|watch| watch.release(&writer, false));
+            for watch in &mut self.watches {
+                watch.release(&writer, false);
+            }
         }
         if self.writer.is_none() {
             match self.open() {
@@ -196,16 +202,20 @@ impl Recorder {
         let latest_time = &mut self.latest_time;
         let added = |writer: &mut HistoryWriter, first: u64, entries: std::iter::Take<Entries<'_>>| {
             if !watches.is_empty() {
-                watches.iter_mut().for_each(|watch| watch.see(writer, first, entries.clone()));
+                for watch in watches.iter_mut() {
+                    watch.see(writer, first, entries.clone());
+                }
                 let bookmarks: Vec<_> = watches.iter().map(|watch| watch.bookmark(writer)).collect();
                 writer.set_bookmarks(&bookmarks);
                 *latest_time = entries.last().as_ref().map_or(*latest_time, time_of);
             }
         };
-        let outcome = match is_foreign {
-            true if batch.is_replay() => Ok(0),
-            true => writer.add_foreign(batch, added),
-            false => attached.and_then(|()| writer.add(batch, added)),
+        let outcome = if !is_foreign {
+            attached.and_then(|()| writer.add(batch, added))
+        } else if batch.is_replay() {
+            Ok(0)
+        } else {
+            writer.add_foreign(batch, added)
         };
         match outcome {
             Ok(records) => self.meter.count_delivered(records),
@@ -250,7 +260,9 @@ impl Recorder {
 
     /// After `close`: waits for the dumps to be written.
     pub fn wait_for_dumps(&mut self, deadline: Instant) {
-        self.watches.iter().for_each(|watch| watch.thread.wait(deadline));
+        for watch in &self.watches {
+            watch.thread.wait(deadline);
+        }
         self.commit_bookmarks();
     }
 

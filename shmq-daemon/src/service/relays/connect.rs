@@ -51,7 +51,8 @@ impl Relays {
         history_meters: Vec<Arc<Meter>>,
         is_alone: bool,
     ) -> Result<(Vec<SinkFeed>, Vec<RelayClaim>), String> {
-        let (name, sinks) = (&prepared.config.name, &prepared.config.sinks);
+        let name = &prepared.config.name;
+        let sinks = &prepared.config.sinks;
         let paths = RelayPaths::new(name, queue, prepared.state_dir.as_deref());
         let mut connected = Vec::new();
         let mut claims = Vec::new();

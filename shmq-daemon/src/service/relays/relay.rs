@@ -123,7 +123,8 @@ impl Relay {
             && self.file.is_spool()
             && wanted != size
         {
-            let (had, wanted) = (show_size(size), show_size(wanted));
+            let had = show_size(size);
+            let wanted = show_size(wanted);
             notices.warn(format!("{}: its spool has {had}, and gets {wanted} once it is empty", self.file.subject));
         }
     }

@@ -121,7 +121,8 @@ impl Router {
     }
 
     fn sort(&mut self, entries: Selection<'_>) -> Result<Round, Failure> {
-        let (has_tag, has_level) = (self.template.has_tag(), self.template.has_level());
+        let has_tag = self.template.has_tag();
+        let has_level = self.template.has_level();
         let mut groups = Groups::default();
         let mut known = HashMap::new();
         let mut previous = None;
@@ -161,7 +162,8 @@ impl Router {
                 self.writer(path)?.resume(place.into());
             }
         } else if bookmark.written > 0 || bookmark.place.is_some() {
-            let (queue, name) = (&self.queue, self.settings.name());
+            let queue = &self.queue;
+            let name = self.settings.name();
             tracing::warn!(
                 "queue {queue:?}: {name} or its folder has changed, so an interrupted batch is written again"
             );

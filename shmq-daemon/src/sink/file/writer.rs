@@ -157,7 +157,8 @@ impl Writer {
         if !self.schedule.take_due() {
             return Ok(Some(file));
         }
-        let (queue, name) = (&self.queue, self.settings.name());
+        let queue = &self.queue;
+        let name = self.settings.name();
         match rotate::rename(&self.settings, &file) {
             Ok(has_group) if has_group || self.has_warned_of_group => {}
             Ok(_) => {

@@ -50,7 +50,8 @@ impl Encoder {
     }
 
     fn put_source(&mut self, event: &Event<'_>) {
-        let (out, origin) = (&mut self.entry, event.origin);
+        let out = &mut self.entry;
+        let origin = event.origin;
         let _ = writeln!(out, "PRIORITY={}\nSHMQ_QUEUE={}", event.level as u8, self.queue);
         if origin.pid() != 0 {
             let _ = writeln!(out, "SYSLOG_PID={}\nTID={}\nSHMQ_UID={}", origin.pid(), origin.tid(), origin.uid());

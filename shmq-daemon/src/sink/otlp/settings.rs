@@ -53,7 +53,8 @@ impl Default for OtlpSettings {
 
 fn parse_endpoint(text: &str) -> Option<Uri> {
     let uri: Uri = text.trim().parse().ok()?;
-    let (scheme, authority) = (uri.scheme_str()?.to_ascii_lowercase(), uri.authority()?);
+    let scheme = uri.scheme_str()?.to_ascii_lowercase();
+    let authority = uri.authority()?;
     let has_sound_port = uri.port_u16().map_or(authority.as_str().ends_with(authority.host()), |port| port != 0);
     if !matches!(&*scheme, "http" | "https") || authority.host().is_empty() || !has_sound_port {
         return None;

@@ -90,7 +90,8 @@ impl Encoder {
     pub fn new(style: Style, facility: Option<u8>, max_size: usize) -> Self {
         let mut host = Vec::new();
         put_token(nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes(), 255, b"", &mut host);
-        let (time, local_time) = (Rfc3339::default(), (u64::MAX, String::new()));
+        let time = Rfc3339::default();
+        let local_time = (u64::MAX, String::new());
         Self { style, facility, max_size, host, time, local_time, line: vec![], message: vec![], fields: vec![] }
     }
 
@@ -118,7 +119,9 @@ impl Encoder {
     }
 
     fn put_header(&mut self, event: &Event<'_>) {
-        let (out, tag, pid) = (&mut self.line, event.origin.tag(), event.origin.pid());
+        let out = &mut self.line;
+        let tag = event.origin.tag();
+        let pid = event.origin.pid();
         let facility = self.facility.or_else(|| event.facility()).unwrap_or(USER);
         let _ = write!(out, "<{}>", facility * 8 + event.level as u8);
         if self.style == Style::Local {

@@ -73,7 +73,8 @@ impl Tcp {
 
     /// The frames of one write, and where each ends.
     fn frames(&mut self, entries: Selection<'_>) -> (Vec<u8>, Vec<usize>) {
-        let (mut frames, mut ends) = (Vec::new(), Vec::new());
+        let mut frames = Vec::new();
+        let mut ends = Vec::new();
         for entry in entries {
             let message = self.encoder.encode(&Event::of(entry));
             match self.framing {
