@@ -79,7 +79,7 @@ class Handler(logging.Handler):
             if appender is None or level not in _USUAL_LEVELS:
                 self._emit_unusual(record)
             elif appender.wants(level):
-                has_traceback = not (record.exc_info is record.exc_text is record.stack_info is None)
+                has_traceback = not (record.exc_info is None and record.exc_text is None and record.stack_info is None)
                 try:
                     is_bare = self.formatter is self._idle_formatter and not has_traceback
                     message = record.getMessage() if is_bare else self._message(record)
