@@ -15,8 +15,9 @@ build:
 SYSTEM_TESTS :=
 include $(sort $(wildcard mk/*.mk))
 
+# Many tests wait for a daemon's timer, so more run at once than there are cores.
 test:
-	$(CARGO) test --workspace --all-features --locked
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$((6 + $$(nproc)))} $(CARGO) test --workspace --all-features --locked
 
 test-system: $(SYSTEM_TESTS)
 
