@@ -32,8 +32,21 @@ pub fn show_size(bytes: u64) -> String {
 /// A duration: `250ms`, `5 s`, `1h 30m`, `7 days`. `m` and `M` are minutes.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let compact: String = text.to_lowercase().split_whitespace().collect();
-    humantime::parse_duration(&compact)
-        .map_err(|_| format!("{text:?} is not a duration; expected a number with a unit, such as 250ms, 5s or 1h"))
+    sum_of_terms(&compact)
+        .ok_or_else(|| format!("{text:?} is not a duration; expected a number with a unit, such as 250ms, 5s or 1h"))
+}
+
+/// Adds up the `1h` and `30m` of `1h30m`. humantime's own sum panics when it comes to exactly 2^64 seconds.
+fn sum_of_terms(text: &str) -> Option<Duration> {
+    if !text.ends_with(char::is_alphabetic) {
+        return (text == "0").then_some(Duration::ZERO);
+    }
+    let mut sum = Duration::ZERO;
+    for term in text.as_bytes().chunk_by(|byte, next| !(byte.is_ascii_alphabetic() && next.is_ascii_digit())) {
+        let term = str::from_utf8(term).ok()?;
+        sum = sum.checked_add(humantime::parse_duration(term).ok()?)?;
+    }
+    Some(sum)
 }
 
 /// A level, by its name, a usual short form, or syslog's number.

@@ -21,7 +21,19 @@ fn durations_need_a_unit() {
     for text in ["90s", "1m 30s", "90 Seconds", "1M30S", "1.5min", "90000 ms"] {
         assert_eq!(value::duration(text), Ok(Duration::from_secs(90)), "{text}");
     }
-    assert!(value::duration("90").unwrap_err().contains("unit"));
+    for text in ["90", "", " ", "s", "1m30", "1m0"] {
+        assert!(value::duration(text).unwrap_err().contains("unit"), "{text:?}");
+    }
+    assert_eq!(value::duration("0"), Ok(Duration::ZERO));
+}
+
+#[test]
+fn a_duration_just_beyond_the_longest_is_refused() {
+    let seconds = u64::MAX;
+    assert_eq!(value::duration(&format!("{seconds}s 999999999ns")), Ok(Duration::MAX));
+    for rest in ["s 1000000000ns", "s 999999999ns 1ns", ".9s 0.1s", "s 999999µs 1us", "s 1s"] {
+        assert!(value::duration(&format!("{seconds}{rest}")).is_err(), "{rest}");
+    }
 }
 
 #[test]
