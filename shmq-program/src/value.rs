@@ -16,10 +16,10 @@ pub fn one_of<T: Copy>(text: &str, what: &str, choices: &[(&str, T)]) -> Result<
 /// Bytes: `4096`, `32MiB`, `32 mb`, `1.5G`. Every unit is a power of 1,024.
 pub fn size(text: &str) -> Result<u64, String> {
     let compact: String = text.split_whitespace().collect();
-    let parsed = parse_size::Config::new().with_binary().parse_size(&compact).ok();
-    parsed
-        .filter(|_| !text.contains(','))
-        .ok_or_else(|| format!("{text:?} is not a size; expected one such as 4096, 512KiB or 32MiB"))
+    // The parser overflows when it rounds these digits up.
+    let is_refused = text.contains(',') || compact.replace(['.', '_'], "").contains(&u64::MAX.to_string());
+    let parsed = if is_refused { None } else { parse_size::Config::new().with_binary().parse_size(&compact).ok() };
+    parsed.ok_or_else(|| format!("{text:?} is not a size; expected one such as 4096, 512KiB or 32MiB"))
 }
 
 /// A size with one decimal at most, in the largest unit that fits: `1.5 MiB`.

@@ -10,7 +10,7 @@ fn every_spelling_of_a_size_means_the_same() {
     for text in ["32MiB", "32 mb", " 32M ", "32\u{a0}MB", "32768k", "33554432", "33_554_432", "0.03125 GiB"] {
         assert_eq!(value::size(text), Ok(32 << 20), "{text}");
     }
-    for text in ["", "MiB", "-1", "32 parsecs", "1,5M", "99999999999999999999T"] {
+    for text in ["18446744073709551615.9999", "", "MiB", "-1", "32 parsecs", "1,5M", "99999999999999999999T"] {
         assert!(value::size(text).unwrap_err().contains("such as"), "{text}");
     }
     assert_eq!([0, 1023, 1536, 32 << 20].map(value::show_size), ["0 B", "1023 B", "1.5 KiB", "32 MiB"]);
