@@ -106,8 +106,9 @@ class Unix(Transport):
     def setUp(self) -> None:
         super().setUp()
         self.address = str(self.folder / "log")
+        # By default rsyslog would put the time of arrival in the place of the record's own.
         self.input = f"""module(load="imuxsock" SysSock.Use="off")
-            input(type="imuxsock" Socket="{self.address}" IgnoreTimestamp="off")"""
+            input(type="imuxsock" Socket="{self.address}" IgnoreTimestamp="off" UseSysTimeStamp="off")"""
 
 
 class Udp(Transport):
