@@ -125,9 +125,10 @@ python_and_perl_log_through_the_handler_and_the_preload() {
     with_private_dev env PYTHONPATH="$root/examples/python" /usr/bin/python3 -B "$tests/system/test_bindings.py"
 }
 
-the_demo_merges_four_processes() {
+the_demo_merges_four_processes_and_recalls_a_killed_one() {
     make -sC "$root" demo >demo.log
-    same "$(grep -oE '[a-z]+\[[0-9]+\]' demo.log | sort | uniq -c | awk '{ print $1 }' | xargs)" "5 5 5 5"
+    same "$(grep -oE '[a-z]+\[[0-9]+\]' demo.log | sort | uniq -c | awk '{ print $1 }' | xargs)" "5 5 5 5 4"
+    same "$(grep -o -e 'job 42' -e 'allocating 30.2 GiB' demo.log | xargs)" "job 42 job 42 allocating 30.2 GiB"
 }
 
 for test in \
@@ -142,7 +143,7 @@ for test in \
     python_and_perl_log_through_the_handler_and_the_preload \
     valgrind_finds_no_error_and_no_leak \
     the_guides_examples_run_as_printed \
-    the_demo_merges_four_processes; do
+    the_demo_merges_four_processes_and_recalls_a_killed_one; do
     echo "== $test"
     $test
 done
