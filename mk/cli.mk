@@ -4,5 +4,5 @@ SYSTEM_TESTS += test-system-cli
 
 .PHONY: test-system-cli
 test-system-cli:
-	$(CARGO) build --locked -p shmq-cli
+	$(CARGO) build --locked
 	shmq-cli/tests/system.sh '$(TARGET_DIR)/debug/shmq'

@@ -25,7 +25,7 @@ test-loom:
 
 SYSTEM_TESTS += test-system-namespaces
 test-system-namespaces:
-	$(CARGO) test --locked -p shmq-crash --test namespaces
+	$(CARGO) test --locked --workspace --all-features --test namespaces
 
 # Kills and pauses producers and shmqd at random, amid forks, signals and threads: `make soak [KILLS=N] [SEED=N]`.
 soak:

@@ -4,4 +4,4 @@ SYSTEM_TESTS += test-system-daemon
 
 .PHONY: test-system-daemon
 test-system-daemon:
-	PATH="$$PATH:/usr/sbin" $(CARGO) test --locked -p shmq-daemon --test system
+	PATH="$$PATH:/usr/sbin" $(CARGO) test --locked --workspace --all-features --test system

@@ -12,6 +12,6 @@ $(PROGRAMS_FOLDER)/ready: tests/programs/package.json tests/programs/package-loc
 
 .PHONY: test-system-programs
 test-system-programs: $(PROGRAMS_FOLDER)/ready
-	$(CARGO) build --locked -p shmq-cli -p shmq-daemon
+	$(CARGO) build --locked
 	cd tests/programs && PATH="$$PATH:/usr/sbin" PYTHONPATH=../rigging SHMQ_TEST_PROGRAMS='$(TARGET_DIR)/debug' \
 		SHMQ_TEST_NODE_MODULES='$(PROGRAMS_FOLDER)/node_modules' python3 -B -m unittest -v $(PROGRAMS_TESTS)

@@ -24,11 +24,12 @@ class CargoInstall(unittest.TestCase):
         self.addCleanup(self.forget, clone.name)
         rig.run("git", "clone", "--quiet", CHECKOUT, clone)
         self.enterContext(contextlib.chdir(folder))
-        # Sharing the build's folder saves compiling every dependency again. Installing moves the
-        # programs out of it, so a build puts the checkout's own back.
+        # Sharing the build's folder saves compiling every dependency again, and --debug saves minutes of
+        # optimising. Installing moves the programs out of that folder, so a build puts the checkout's own back.
         options = ["--locked", "--target-dir", os.environ["SHMQ_TEST_TARGET"]]
-        self.addCleanup(rig.run, "cargo", "build", "--release", "--manifest-path", CHECKOUT / "Cargo.toml", *options)
-        rig.run("cargo", "install", "--git", clone.as_uri(), "--root", folder, *options, "shmq-cli", "shmq-daemon")
+        self.addCleanup(rig.run, "cargo", "build", "--manifest-path", CHECKOUT / "Cargo.toml", *options)
+        packages = ["shmq-cli", "shmq-daemon"]
+        rig.run("cargo", "install", "--debug", "--git", clone.as_uri(), "--root", folder, *options, *packages)
         shutil.rmtree(clone)
         self.forget(clone.name)
 
