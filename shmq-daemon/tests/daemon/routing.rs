@@ -190,16 +190,34 @@ fn interrupted() -> Site {
     site
 }
 
-#[test]
-fn a_line_that_was_cut_is_finished_before_another_queue_writes_there() {
-    let site = interrupted();
+/// Cuts a line of the queue `app` in `b.log`, and restarts beside the queue `first`, whose sink has `path`.
+fn assert_cut_line_is_finished_first(site: &Site, path: &str) {
     File::options().write(true).open(site.path("b.log")).unwrap().set_len(numbers(0..50).len() as u64 + 1).unwrap();
-    site.configure(file_sink("first", "{tag}.log", "") + &file_sink("app", "{tag}.log", ""));
-    log(&site, "first", "b", Level::Info, "other");
-    drain(&site);
+    let one_thread = "[worker.pool]\nthreads = 1\n";
+    site.configure(file_sink("first", path, "") + &file_sink("app", "{tag}.log", "") + one_thread);
+    drain(site);
     assert!(site.read("b.log").contains("\nother\n"));
     assert_same(&site.read("b.log").replace("other\n", ""), &numbers(0..100));
     assert_eq!((site.read("a.log"), site.read("c.log")), (numbers(0..100), numbers(0..101)));
+}
+
+#[test]
+fn a_line_that_was_cut_is_finished_before_another_queue_writes_there_by_any_path() {
+    for path in ["{tag}.log", "b.log", "b.{tag}"] {
+        let site = interrupted();
+        log(&site, "first", if path == "b.{tag}" { "log" } else { "b" }, Level::Info, "other");
+        assert_cut_line_is_finished_first(&site, path);
+    }
+}
+
+#[test]
+fn a_line_that_was_cut_is_finished_first_even_if_the_other_queue_was_interrupted_too() {
+    let site = interrupted();
+    site.configure(file_sink("first", "{tag}.log", ""));
+    log(&site, "first", "b", Level::Info, "other");
+    let mut killed = site.spawn(site.shmqd("--config shmqd.toml").env("SHMQ_FAULT", "pinned:kill:1"));
+    assert_eq!(killed.process.wait().unwrap().signal(), Some(9));
+    assert_cut_line_is_finished_first(&site, "{tag}.log");
 }
 
 #[test]

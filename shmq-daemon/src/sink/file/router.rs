@@ -17,11 +17,11 @@ use super::round::{Bookmark, Groups, MAX_ENTRIES, Round};
 use super::settings::FileSettings;
 use super::tag_files::{MAX_FILES, RECOUNT_EVERY, TagFiles, is_usable};
 use super::template::Template;
-use super::writer::{WAIT_FOR_TURN, Writer};
+use super::writer::Writer;
 use crate::mutex::lock;
 use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::Lines;
-use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink};
+use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, real_path};
 
 pub(super) struct Router {
     queue: String,
@@ -34,10 +34,8 @@ pub(super) struct Router {
     active: Option<PathBuf>,
     /// Whether the write in hand goes to a regular file.
     has_position: bool,
-    /// Holds back the other queues of this path while it is not known which file `resumed` is about.
-    gate: Arc<FileLock>,
-    /// How far an earlier sink got with the coming batch.
-    resumed: Option<(Position, Turn)>,
+    /// How far an earlier sink got with the coming batch, and its turn at the file that it was writing.
+    resumed: Option<(Position, Vec<Turn>)>,
     /// When the writers of deleted files were last dropped.
     pruned_at: Instant,
     has_warned_of_limit: bool,
@@ -55,7 +53,6 @@ impl Router {
             queue: queue.into(),
             settings,
             tag_files: TagFiles::of(&template),
-            gate: FileLock::of(template.identity()),
             template,
             writers: HashMap::new(),
             round: None,
@@ -220,14 +217,8 @@ impl Router {
 impl Sink for Router {
     fn begin(&mut self) -> Result<Option<Position>, Failure> {
         let Some(round) = &self.round else {
-            if let Some((position, _)) = &self.resumed {
-                return Ok(Some(*position));
-            }
-            // The lock is not kept: it is enough to know that no other queue has an interrupted batch.
-            if self.gate.enter(WAIT_FOR_TURN).is_none() {
-                return Err(Failure::new("another queue cannot finish its write to these files"));
-            }
-            return Ok(Some(Bookmark::default().into()));
+            let resumed = self.resumed.as_ref().map(|(position, _)| *position);
+            return Ok(Some(resumed.unwrap_or_else(|| Bookmark::default().into())));
         };
         let mut place = None;
         if let Some(path) = round.next_file().map(|(path, _)| path.to_owned()) {
@@ -261,7 +252,11 @@ impl Sink for Router {
     }
 
     fn resume(&mut self, position: Position) {
-        self.resumed = Some((position, self.gate.inherit()));
+        // Other queues must keep out from now on, but only the batch will name the file. So it is sought by its inode.
+        let place = Bookmark::from(position).place;
+        let paths = place.map(|place| self.template.paths_with_inode(place.inode)).unwrap_or_default();
+        let turns = paths.iter().map(|path| FileLock::of(real_path(path)).inherit()).collect();
+        self.resumed = Some((position, turns));
     }
 
     fn give_up(&mut self) {

@@ -8,6 +8,7 @@ use std::fmt::Write;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use shmq_core::Level;
@@ -172,6 +173,19 @@ impl Template {
         let file_name = path.file_name().unwrap_or_default().as_bytes();
         let looks_rotated = self.names.last().is_some_and(|name| name.before_rotation(file_name).is_some());
         if looks_rotated { self.fill(&encode(tag, "_@+=,:"), level.name()) } else { path }
+    }
+
+    /// The paths of this form that lead to a file with this inode number.
+    pub(super) fn paths_with_inode(&self, inode: u64) -> Vec<PathBuf> {
+        // A tag's file is never a link, but the others may be, and `existing` leaves links out.
+        let mut paths = if self.has_tag() {
+            self.existing().unwrap_or_default()
+        } else {
+            (0..).map_while(Level::from_syslog).map(|level| self.path_of(&[], level)).collect()
+        };
+        paths.push(self.other());
+        paths.retain(|path| path.metadata().is_ok_and(|file| file.ino() == inode));
+        paths
     }
 
     /// The paths of this form that exist, or of which a rotated file does.

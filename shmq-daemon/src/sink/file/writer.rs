@@ -20,7 +20,7 @@ use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, descrip
 
 /// One write takes the entries that begin within this many bytes.
 const WRITE_SIZE: usize = 512 << 10;
-pub(super) const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
+const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 /// logrotate renames the file and then creates the new one, and objects if that is there already.
 const WAIT_FOR_SUCCESSOR: Duration = Duration::from_millis(200);
 
