@@ -6,6 +6,7 @@ use serde::Deserializer;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::flat_json;
 use super::pairs::{Pairs, Written};
 
 /// A value with more arrays and objects inside each other than this stays text.
@@ -19,9 +20,11 @@ pub fn has_braces(line: &[u8]) -> bool {
 /// Fills `pairs` with the object's members. False if the line is anything else, or the object is empty.
 /// `scratch` is any buffer.
 pub fn parse(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> bool {
-    if !has_braces(line) {
-        return false;
-    }
+    has_braces(line) && (flat_json::parse(line, pairs).is_some() || parse_any(line, scratch, pairs))
+}
+
+/// The same without the shortcut.
+pub fn parse_any(line: &[u8], scratch: &mut Vec<u8>, pairs: &mut Pairs) -> bool {
     let utf8 = str::from_utf8(line);
     if utf8.is_ok_and(|strict| parse_as(strict, line, pairs)) {
         return true;

@@ -3,6 +3,7 @@
 //! Nothing here reads or appends. Buffers are used again, so a line costs no allocation as a rule.
 
 mod ansi;
+mod flat_json;
 mod joiner;
 mod json;
 mod levels;

@@ -53,7 +53,9 @@ fn meaning(key: &[u8]) -> Option<Meaning> {
     match key {
         b"M" => return Some(Meaning::SecondMessage),
         b"L" => return Some(Meaning::Level),
-        _ => {}
+        // The first letters of the names below. Most other keys are spared the comparison.
+        [first, ..] if matches!(first.to_ascii_lowercase(), b'@' | b'e' | b'l' | b'm' | b'p' | b's' | b't') => {}
+        _ => return None,
     }
     Some(match levels::lower_case(key, &mut [0; 16])? {
         b"msg" | b"message" | b"@message" | b"@m" => Meaning::Message,
