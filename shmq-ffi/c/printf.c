@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #include "capture.h"
+#include "plans.h"
 #include "text.h"
 
 /* From src/deferred.rs. 0, -errno or FORMAT_AT_ONCE. */
@@ -49,21 +50,22 @@ __attribute__((always_inline)) static inline int log_planned(shmq_t *q, int leve
 }
 
 /* For a format that may differ at each call. */
-__attribute__((always_inline)) static inline int parse_and_log(shmq_t *q, int level, const char *format,
-                                                               va_list *arguments)
+__attribute__((always_inline)) static inline int plan_and_log(shmq_t *q, int level, const char *format,
+                                                              va_list *arguments)
 {
     const int is_enabled = format ? shmq_enabled(q, level) : -EINVAL;
     if (is_enabled <= 0)
         return is_enabled;
-    struct plan plan;
-    return shmq_parse_format(format, &plan) ? log_planned(q, level, &plan, format, arguments) : FORMAT_AT_ONCE;
+    struct plan own;
+    const struct plan *plan = plan_of(format, &own);
+    return plan ? log_planned(q, level, plan, format, arguments) : FORMAT_AT_ONCE;
 }
 
 int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments)
 {
     va_list copy;
     va_copy(copy, arguments);
-    const int result = parse_and_log(q, level, format, &copy);
+    const int result = plan_and_log(q, level, format, &copy);
     va_end(copy);
     return result == FORMAT_AT_ONCE ? log_at_once(q, level, format, arguments) : result;
 }
@@ -72,7 +74,7 @@ int shmq_logf(shmq_t *q, int level, const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    int result = parse_and_log(q, level, format, &arguments);
+    int result = plan_and_log(q, level, format, &arguments);
     va_end(arguments);
     if (result == FORMAT_AT_ONCE) {
         va_start(arguments, format);

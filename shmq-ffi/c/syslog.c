@@ -18,6 +18,7 @@
 
 #include "capture.h"
 #include "notice.h"
+#include "plans.h"
 #include "text.h"
 
 /* From src/syslog.rs. */
@@ -149,15 +150,16 @@ static int is_dealt_with(int result)
 
 static int defer(const char *name, int priority, const char *format, va_list arguments)
 {
-    struct plan plan;
-    if (!format || !shmq_parse_format(format, &plan))
+    struct plan own;
+    const struct plan *plan = format ? plan_of(format, &own) : NULL;
+    if (!plan)
         return 0;
     captured words[MAX_ARGUMENTS];
     va_list copy;
     va_copy(copy, arguments);
-    capture(&plan, &copy, words);
+    capture(plan, &copy, words);
     va_end(copy);
-    return is_dealt_with(shmq_syslog_defer(name, priority, &plan, format, words));
+    return is_dealt_with(shmq_syslog_defer(name, priority, plan, format, words));
 }
 
 __attribute__((noinline)) static int format_at_once(const char *name, int priority, int flag, const char *format,

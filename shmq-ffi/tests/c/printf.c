@@ -211,6 +211,20 @@ static void the_format_and_strings_may_change_after_the_call(void)
     EXPECT("2 or bob");
 }
 
+/* There are more addresses than the library keeps plans for, and some formats are too long to be kept. */
+static void a_format_is_never_taken_for_an_earlier_one_at_its_address(void)
+{
+    static char formats[2000][256];
+    static const char *const endings[] = {"%d", "%d", "%d %s", "%d %s %g", "%x", "%d"};
+    q = open_new(MiB);
+    for (size_t pass = 0; pass < COUNT(endings); pass++) {
+        for (int number = 0; number < rounds(2000); number++) {
+            sprintf(formats[number], "%*s%s", number % 200, "", endings[pass]);
+            compare(formats[number], number, "text", 0.5);
+        }
+    }
+}
+
 static void a_precision_bounds_what_is_read(void)
 {
     const size_t page = (size_t)sysconf(_SC_PAGESIZE);
@@ -298,6 +312,7 @@ int main(void)
         TEST(the_usual_conversions_are_left_to_the_reader),
         TEST(what_cannot_wait_is_formatted_at_once),
         TEST(the_format_and_strings_may_change_after_the_call),
+        TEST(a_format_is_never_taken_for_an_earlier_one_at_its_address),
         TEST(a_precision_bounds_what_is_read),
         TEST(a_message_fits_or_not_by_its_rendered_length),
         TEST(the_macro_evaluates_each_argument_once_and_gives_the_result),
