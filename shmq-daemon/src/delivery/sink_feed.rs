@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use shmq_core::{Batch, Entries};
+use shmq_core::{Batch, Consumer, Entries};
 
-use super::checkpoint::Progress;
+use super::checkpoint::{self, Progress};
 use super::health::{Health, OnFailure};
 use super::meter::{Meter, RelayFault, sink_id};
 use crate::config::SinkConfig;
-use crate::sink::{Failure, Filter, Receipt, Sieve, Sink, count_records};
+use crate::sink::{Failure, Filter, Position, Receipt, Sieve, Sink, count_records};
 
 pub struct SinkFeed {
     pub(super) sink: Box<dyn Sink>,
@@ -52,6 +52,12 @@ impl SinkFeed {
         meter.set_relay("".as_ref(), false);
         meter.set_relay_fault(RelayFault::Full, None);
         self.health.meter = meter;
+    }
+
+    /// Where `consumer`'s checkpoint says that this sink may have written part of the pinned batch.
+    pub fn saved_position(&self, consumer: &Consumer) -> Option<Position> {
+        let (_, saved) = checkpoint::decode(consumer.checkpoint())?;
+        saved.iter().find(|saved| saved.sink == self.progress.sink)?.position
     }
 
     fn unsettled<'a>(&self, batch: &'a Batch<'_>) -> Entries<'a> {

@@ -60,6 +60,11 @@ impl Inlet {
         }
     }
 
+    /// Whether `position` is an inlet's, and not that of a file.
+    pub fn owns(position: Position) -> bool {
+        position[0] == POSITION_TAG
+    }
+
     fn timeout_for_room(&self) -> Duration {
         match self.when_full {
             _ if self.relay.meter.state() != State::Ok => Duration::ZERO,

@@ -1,6 +1,7 @@
 //! Keeping the queues that are served in step with the configuration and with the files.
 
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 
 use shmq_core::Queue;
 use shmq_core::dispatch::{DaemonQueue, release_worker};
@@ -24,6 +25,8 @@ pub(super) struct Reconciler {
     is_draining: bool,
     /// Whether a drain has left records behind.
     has_left_backlog: bool,
+    /// The sinks that failed in the last drain. They keep other queues out of files that end in half a line.
+    failed_sinks: Vec<Arc<Mutex<FanOut>>>,
 }
 
 impl Reconciler {
@@ -38,6 +41,7 @@ impl Reconciler {
             unmapper: DaemonQueue::new(&release_worker().map_err(|error| error.to_string())?, drop),
             is_draining: false,
             has_left_backlog: false,
+            failed_sinks: Vec::new(),
         };
         // No queue writes until all have claimed the lines that a crash left unfinished.
         let mut opened: Vec<_> = (0..this.prepared.len()).map(|index| this.open(index)).collect();
@@ -73,7 +77,7 @@ impl Reconciler {
         let is_alone = !self.served.iter().any(|served| served.path == prepared.path);
         let feeds = prepared.feeds()?;
         let (history, meters) = self.histories.connect(prepared, &held.queue);
-        let (feeds, relay_claims) = self.relays.connect(prepared, &held.queue, feeds, meters, is_alone)?;
+        let (feeds, relay_claims) = self.relays.connect(prepared, &held, feeds, meters, is_alone)?;
         let fan_out = FanOut::new(feeds, &held.consumer).with_counter(&held.queue).with_history(history);
         Ok(OpenQueue { fan_out, held, relay_claims, relay: None })
     }
@@ -240,7 +244,10 @@ impl Reconciler {
             }
         }
         // The old sinks stay open until the new ones have claimed their unfinished lines.
-        let (held, _old_sinks) = served.dismantle();
+        let (held, old_sinks) = served.dismantle();
+        if self.is_draining && matches!(ending, Ending::Failing) {
+            self.failed_sinks.push(Arc::clone(&old_sinks));
+        }
         match (ending, prepared) {
             (Ending::Yielded, Some(prepared)) => {
                 if !is_lingering {

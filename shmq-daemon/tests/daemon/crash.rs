@@ -6,9 +6,11 @@ use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
 use flate2::write::GzEncoder;
-use shmq_core::Limit;
+use nix::sys::signal::Signal;
+use shmq_core::{Inspector, Limit};
+use shmq_program::metrics::Sample;
 
-use crate::site::{Load, Site, append, assert_same, eventually, file_sink, numbers};
+use crate::site::{Load, SHMQD, Site, append, assert_same, eventually, file_sink, numbers};
 
 /// After a batch's first write, and before that is committed.
 const WRITTEN: &str = "commit:kill:2";
@@ -230,4 +232,43 @@ fn of_the_copies_with_the_files_own_time_only_the_last_counts_and_only_if_the_fi
         recover(&site);
         assert_same(&site.read("log"), expected);
     }
+}
+
+#[test]
+fn a_relay_that_is_added_meanwhile_comes_after_the_interrupted_write() {
+    let keys = ["best_effort = true", "spool = '1MiB'"];
+    for (path, key) in ["log", "{tag}"].into_iter().flat_map(|path| keys.map(|key| (path, key))) {
+        let site = Site::default();
+        site.configure(file_sink("app", path, ""));
+        let mut producer = site.queue("app").producer("log").unwrap();
+        append(&mut producer, 0..100);
+        crash(&site, if path == "log" { WRITTEN } else { "commit:kill:4" });
+        assert_eq!(site.read("log"), numbers(0..100));
+        cut(&site, numbers(0..50).len() + 1);
+        let daemon = site.start(&mut site.configure(format!("state_dir = 'state'\n{}", file_sink("app", path, key))));
+        let sample = || Sample::of(&Inspector::open(site.path("app")).unwrap()).unwrap();
+        eventually("the sink has its relay", || sample().sinks.iter().any(|sink| sink.relay.is_some()));
+        append(&mut producer, 100..200);
+        daemon.stop();
+        assert_same(&site.read("log"), &numbers(0..200));
+    }
+}
+
+#[test]
+fn a_queue_that_stops_with_half_a_line_keeps_the_others_out_of_its_file() {
+    let site = Site::default();
+    let sinks = ["app", "other"].map(|queue| file_sink(queue, "log", "rotate_age = '1s'\ncompress = true"));
+    site.configure(sinks.concat());
+    add(&site, "log", "old\n");
+    append(&mut site.producer("app"), 0..3000);
+    let mut daemon = site.start(site.command("sh").args(["-c", "ulimit -f 9; exec \"$0\" --config shmqd.toml", SHMQD]));
+    daemon.wait_for("File too large");
+    site.producer("other").append(b"other").unwrap();
+    daemon.wait_for("another queue cannot finish");
+    daemon.signal(Signal::SIGTERM);
+    daemon.wait();
+    recover(&site);
+    let log = site.read_rotated("log");
+    assert!(log.contains("\nother\n"));
+    assert_same(&log.replacen("other\n", "", 1), &format!("old\n{}", numbers(0..3000)));
 }

@@ -6,12 +6,12 @@ use shmq_core::{Inspector, Queue};
 
 use super::opener::Opener;
 use super::relay::Relay;
-use super::set::Relays;
+use super::set::{Postponed, Relays};
 use crate::config::SinkConfig;
 use crate::delivery::{Meter, SinkFeed, publish_meters, sink_id, subject};
 use crate::relay::{Inlet, OpenRelay, RelayPaths, WhenFull};
 use crate::service::prepared_queue::PreparedQueue;
-use crate::service::served_queue::RelayClaim;
+use crate::service::served_queue::{HeldQueue, RelayClaim};
 
 /// The relay that a sink is to have.
 enum Choice {
@@ -46,11 +46,12 @@ impl Relays {
     pub fn connect(
         &mut self,
         prepared: &PreparedQueue,
-        queue: &Queue,
+        held: &HeldQueue,
         feeds: Vec<SinkFeed>,
         history_meters: Vec<Arc<Meter>>,
         is_alone: bool,
     ) -> Result<(Vec<SinkFeed>, Vec<RelayClaim>), String> {
+        let HeldQueue { queue, consumer, .. } = held;
         let name = &prepared.config.name;
         let sinks = &prepared.config.sinks;
         let paths = RelayPaths::new(name, queue, prepared.state_dir.as_deref());
@@ -58,12 +59,18 @@ impl Relays {
         let mut claims = Vec::new();
         let mut meters = Vec::new();
         let mut files = Vec::new();
+        self.postponed.retain(|postponed| postponed.source != prepared.path);
         for (sink, mut feed) in sinks.iter().zip(feeds) {
             let sink_name = sink.settings.name();
             let current = self.index_of(prepared, &sink_name);
             let meter = current.map_or_else(|| Meter::new(&sink_name), |index| Arc::clone(&self.all[index].file.meter));
             meters.push(Arc::clone(&meter));
             let opener = Opener { sink, paths: &paths, subject: subject(name, &sink_name), meter };
+            let is_mid_write = feed.saved_position(consumer).is_some_and(|position| !Inlet::owns(position));
+            if is_mid_write && current.is_none() && sink.wants_relay() {
+                connected.push(self.postpone(prepared, opener, feed));
+                continue;
+            }
             let index = match self.choose(current, &opener, is_alone)? {
                 Choice::Keep(index) => index,
                 Choice::New(opened) => {
@@ -98,6 +105,15 @@ impl Relays {
             }
         }
         Ok((connected, claims))
+    }
+
+    /// Has the queue feed a sink itself for now. Only the queue's batch can tell how far the interrupted write got.
+    fn postpone(&mut self, source: &PreparedQueue, opener: Opener<'_>, mut feed: SinkFeed) -> SinkFeed {
+        let Opener { sink, subject, meter, .. } = opener;
+        self.notices.warn(format!("{subject} gets its relay once its interrupted write is finished"));
+        feed.inherit_meter(Arc::clone(&meter));
+        self.postponed.push(Postponed { source: source.path.clone(), meter, is_best_effort: sink.is_best_effort });
+        if sink.is_best_effort { feed.missing_on_failure() } else { feed }
     }
 
     fn index_of(&self, source: &PreparedQueue, sink_name: &str) -> Option<usize> {

@@ -1,33 +1,53 @@
 //! All of the daemon's relays: starting their readers, and closing each when its reader has ended.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use shmq_core::Inspector;
 use shmq_core::dispatch::{Target, ThreadOptions};
 use shmq_core::internal::thread_on_demand;
-use shmq_program::sink_table::Figure;
+use shmq_program::sink_table::{Figure, State};
 use tracing::{error, warn};
 
 use super::notices::Notices;
 use super::relay::{Reader, Relay};
-use crate::delivery::SinkFeed;
+use crate::delivery::{FanOut, Meter, SinkFeed};
 use crate::relay::{RelayFile, spools_in};
 use crate::service::prepared_queue::PreparedQueue;
 use crate::service::served_queue::{Ending, Report, ServedQueue};
 
+/// A sink that is to get a relay once its interrupted write is over.
+pub(super) struct Postponed {
+    /// The path of its queue.
+    pub(super) source: PathBuf,
+    pub(super) meter: Arc<Meter>,
+    /// It gives that write up if it fails.
+    pub(super) is_best_effort: bool,
+}
+
 pub struct Relays {
     pub(super) all: Vec<Relay>,
+    pub(super) postponed: Vec<Postponed>,
     pub(super) notices: Notices,
     report: Report,
     /// Where the readers run. It is made for the first, and gives each a thread for as long as it has work.
     threads: Option<Target>,
     has_left_backlog: bool,
+    /// The sinks that failed in the last drain. They keep other queues out of files that end in half a line.
+    failed_sinks: Vec<Arc<Mutex<FanOut>>>,
 }
 
 impl Relays {
     pub fn new(report: Report) -> Self {
-        Self { all: Vec::new(), notices: Notices::default(), report, threads: None, has_left_backlog: false }
+        Self {
+            all: Vec::new(),
+            postponed: Vec::new(),
+            notices: Notices::default(),
+            report,
+            threads: None,
+            has_left_backlog: false,
+            failed_sinks: Vec::new(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -97,10 +117,12 @@ impl Relays {
         }
     }
 
-    /// Whether the queue at `source` should be connected anew, so that one of its relays can be replaced.
+    /// Whether the queue at `source` should be connected anew, so that one of its relays can be made or replaced.
     pub fn wants_reconnection(&self, source: &Path) -> bool {
         let is_in_use = |relay: &&Relay| relay.source == source && relay.is_claimed() && !relay.is_retired;
-        self.all.iter().filter(is_in_use).any(Relay::is_due_for_replacement)
+        let is_due =
+            |sink: &Postponed| sink.source == source && (sink.is_best_effort || sink.meter.state() == State::Ok);
+        self.all.iter().filter(is_in_use).any(Relay::is_due_for_replacement) || self.postponed.iter().any(is_due)
     }
 
     /// Takes down the reader `id`, if it is one of these. Its relay gets a new reader or is closed.
@@ -109,7 +131,7 @@ impl Relays {
         let Some(relay) = self.all.iter_mut().find(has_reader) else { return };
         let Reader::Running(reader) = std::mem::replace(&mut relay.reader, Reader::Ended) else { return };
         // The old sink stays open until the new one has claimed its unfinished line.
-        let (held, _old_sink) = reader.dismantle();
+        let (held, old_sink) = reader.dismantle();
         if relay.is_retired {
             return;
         }
@@ -132,6 +154,7 @@ impl Relays {
         let pending = file.pending().unwrap_or(0);
         let is_wanted_spool = file.is_spool() && sink.is_some_and(|sink| sink.spool.is_some());
         if pending > 0 {
+            self.failed_sinks.extend(is_stopping.then_some(old_sink));
             self.leave_backlog(&file, pending, sink.is_some(), "its sink is failing");
         } else if !is_wanted_spool && file.queue.is_at_path() {
             let _ = std::fs::remove_file(file.queue.path());
