@@ -15,7 +15,7 @@ const ACL: &CStr = c"system.posix_acl_access";
 pub(super) struct Access {
     owner: u32,
     group: u32,
-    mode: u32,
+    pub(super) mode: u32,
     /// Its access control list as the kernel stores it, or nothing.
     acl: Vec<u8>,
 }
@@ -36,8 +36,8 @@ impl Access {
         Ok(Self { owner: found.uid(), group: found.gid(), mode, acl })
     }
 
-    /// Gives `file` this access as far as the process may, and where it may not, less.
-    pub(super) fn give_to(&self, file: &File) -> io::Result<()> {
+    /// Gives `file` this access as far as the process may, and where it may not, less. Returns the mode that it set.
+    pub(super) fn give_to(&self, file: &File) -> io::Result<u32> {
         // The steps below are not one change, so the file is private until the last of them.
         file.set_permissions(Permissions::from_mode(0o600))?;
         let has_group = file.metadata()?.gid() == self.group || fchown(file, None, Some(self.group)).is_ok();
@@ -49,7 +49,7 @@ impl Access {
         // The daemon stays the owner unless it may give files away, and has to open this one again.
         file.set_permissions(Permissions::from_mode(mode | 0o600))?;
         let _ = fchown(file, Some(self.owner), None);
-        Ok(())
+        Ok(mode | 0o600)
     }
 }
 

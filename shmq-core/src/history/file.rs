@@ -113,13 +113,14 @@ impl HistoryWriter {
             return Ok(());
         }
         let give = || {
-            wanted.give_to(&self.file.attachment().file.reopen()?)?;
-            Access::of(self.path())
+            let mode = wanted.give_to(&self.file.attachment().file.reopen()?)?;
+            Access::of(self.path()).map(|got| (mode, got))
         };
-        let got = give().map_err(|error| {
+        let (mode, got) = give().map_err(|error| {
             cannot_keep(Error::system(error).hint("it cannot be given its queue's mode"), self.path())
         })?;
-        self.given_access = Some((wanted, got));
+        // Another mode is somebody's change in between, which the next look must undo.
+        self.given_access = (got.mode == mode).then_some((wanted, got));
         Ok(())
     }
 }
