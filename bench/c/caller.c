@@ -1,11 +1,12 @@
 /* Makes one kind of call in timed bursts. A -DCALL_* option chooses the call.
  *
- * usage: caller MESSAGE
+ * usage: caller MESSAGE [awake]
  * Each line of input is "COUNT START": at START, make COUNT calls. The answer is "BEGIN END".
- * Times are nanoseconds of CLOCK_MONOTONIC. */
+ * Times are nanoseconds of CLOCK_MONOTONIC. With "awake" it polls for its input, and never sleeps. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <inttypes.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -70,7 +71,7 @@ int main(int argc, char **argv)
 {
     int64_t count, start;
 
-    check(argc == 2 && strlen(argv[1]) == MESSAGE_BYTES ? 0 : -EINVAL, "give a message of 64 bytes");
+    check(argc >= 2 && strlen(argv[1]) == MESSAGE_BYTES ? 0 : -EINVAL, "give a message of 64 bytes");
     SET_UP();
     while (scanf("%" SCNd64 " %" SCNd64, &count, &start) == 2) {
         int64_t begin;
@@ -80,6 +81,8 @@ int main(int argc, char **argv)
             CALL(argv[1]);
         printf("%" PRId64 " %" PRId64 "\n", begin, now());
         fflush(stdout);
+        while (argc > 2 && poll(&(struct pollfd){.fd = 0, .events = POLLIN}, 1, 0) == 0)
+            continue;
     }
     return 0;
 }

@@ -39,8 +39,11 @@ struct Caller {
 }
 
 impl Caller {
-    fn start(mut command: Command, core: CpuSet) -> Result<Self> {
-        let mut program = Program::start(command.arg(MESSAGE).stdin(Stdio::piped()).stdout(Stdio::piped()), core)?;
+    /// A caller that has a core to itself stays awake between bursts. On a virtual machine, one that was woken from the
+    /// other core just before a burst ran it at the speed of a shared physical core in every trial.
+    fn start(mut command: Command, core: CpuSet, stays_awake: bool) -> Result<Self> {
+        command.arg(MESSAGE).args(stays_awake.then_some("awake"));
+        let mut program = Program::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()), core)?;
         let (orders, answers) = program.pipes().context("the caller has no pipes")?;
         Ok(Self { orders, answers: BufReader::new(answers), _program: program })
     }
@@ -65,7 +68,7 @@ pub fn time(
     let cores = Cores::new(Placement::Pinned)?;
     let mut callers = Vec::new();
     for core in [cores.producers, cores.consumer].into_iter().take(if company == Company::Pair { 2 } else { 1 }) {
-        callers.push(Caller::start(command(), core)?);
+        callers.push(Caller::start(command(), core, core == cores.producers)?);
     }
     let mut burst = || {
         let start = Duration::from(ClockId::CLOCK_MONOTONIC.now()?) + NOTICE;
@@ -96,7 +99,7 @@ pub fn time(
 
 /// The mean nanoseconds of a new process's first `calls` calls, with no warm-up.
 pub fn time_first(command: Command, calls: usize) -> Result<f64> {
-    let mut caller = Caller::start(command, Cores::new(Placement::Pinned)?.producers)?;
+    let mut caller = Caller::start(command, Cores::new(Placement::Pinned)?.producers, false)?;
     writeln!(caller.orders, "{calls} 0")?;
     let (begin, end) = caller.answer()?;
     Ok((end - begin) / calls as f64)
