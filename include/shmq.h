@@ -34,6 +34,12 @@ extern "C" {
 #define SHMQ_HOT
 #endif
 
+#ifdef __cplusplus
+#define SHMQ_CAST(type, value) static_cast<type>(value)
+#else
+#define SHMQ_CAST(type, value) ((type)(value))
+#endif
+
 /* The release that this header belongs to. shmq_version() gives the library's. */
 #define SHMQ_VERSION_MAJOR 0
 #define SHMQ_VERSION_MINOR 2
@@ -143,6 +149,27 @@ typedef struct shmq_site {
 } shmq_site_t;
 int shmq_log_site(shmq_t *q, int level, shmq_site_t *site, const char *format, ...) SHMQ_PRINTF(4, 5) SHMQ_HOT;
 
+#ifdef __GNUC__
+/* For SHMQ_LOG alone: shmq_enabled, with no call while nobody has set a level since the last. */
+static inline int shmq_enabled_quickly(const shmq_t *q, int level)
+{
+    /* How a handle begins. */
+    struct shmq_level_cache {
+        const uint64_t *changes; /* The queue's count of changes of level. */
+        uint64_t seen;           /* That count as last seen, shifted by 8, and below it the level at that time. */
+    };
+    if (__builtin_expect(q && level >= SHMQ_EMERG && level <= SHMQ_DEBUG, 1)) {
+        const void *const start = q;
+        const struct shmq_level_cache *cache = SHMQ_CAST(const struct shmq_level_cache *, start);
+        const uint64_t least = __atomic_load_n(&cache->seen, __ATOMIC_RELAXED) ^
+                               __atomic_load_n(cache->changes, __ATOMIC_RELAXED) << 8;
+        if (__builtin_expect(least <= SHMQ_DEBUG, 1))
+            return level <= SHMQ_CAST(int, least);
+    }
+    return shmq_enabled(q, level);
+}
+#endif
+
 /*
  * SHMQ_LOG(q, level, format, ...) is a faster shmq_logf for a literal format. It evaluates q and
  * level once, and the other arguments once, or not at all below the level.
@@ -153,7 +180,7 @@ int shmq_log_site(shmq_t *q, int level, shmq_site_t *site, const char *format, .
         static shmq_site_t shmq_site_;                                                                        \
         shmq_t *const shmq_q_ = (q);                                                                          \
         const int shmq_level_ = (level);                                                                      \
-        const int shmq_enabled_ = shmq_enabled(shmq_q_, shmq_level_);                                         \
+        const int shmq_enabled_ = shmq_enabled_quickly(shmq_q_, shmq_level_);                                 \
         shmq_enabled_ > 0 ? shmq_log_site(shmq_q_, shmq_level_, &shmq_site_, "" __VA_ARGS__) : shmq_enabled_; \
     })
 #else

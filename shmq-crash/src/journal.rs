@@ -18,13 +18,13 @@ pub const LONG: usize = 7000;
 
 const APPENDS: usize = 1 << 20;
 /// A record starts with its append's number and its place in that append, as two `u32`.
-const LABEL: usize = 8;
-/// The rest is cut from this pattern, at an offset that the label determines.
+pub(crate) const LABEL: usize = 8;
+/// The rest is cut from this pattern, at an offset that the label determines. It has no zero, so a C caller can pass it.
 static PATTERN: [u8; LONG + 251] = {
     let mut pattern = [0; LONG + 251];
     let mut at = 0;
     while at < pattern.len() {
-        pattern[at] = (at % 251) as u8;
+        pattern[at] = (1 + at % 251) as u8;
         at += 1;
     }
     pattern

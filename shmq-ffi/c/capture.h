@@ -6,7 +6,7 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { MAX_ARGUMENTS = 32 };
+enum { MAX_ARGUMENTS = 32, UNUSUAL = UINT16_MAX };
 
 /* `Argument` in shmq-core/src/deferred/printf/plan.rs, as far as its two low bits. */
 enum { ARGUMENT_INT, ARGUMENT_LONG_LONG, ARGUMENT_DOUBLE, ARGUMENT_POINTER };
@@ -14,6 +14,8 @@ enum { ARGUMENT_INT, ARGUMENT_LONG_LONG, ARGUMENT_DOUBLE, ARGUMENT_POINTER };
 /* `Plan` in the same file. */
 struct plan {
     uint16_t format_len, growth, count, has_floats;
+    uint16_t fixed_len; /* UNUSUAL if shmq_append_usual can never succeed. */
+    uint8_t steps[18];
     uint16_t arguments[MAX_ARGUMENTS]; /* The two low bits give the type. */
 };
 

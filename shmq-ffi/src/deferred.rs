@@ -3,12 +3,10 @@
 use std::ffi::{CStr, c_char, c_int};
 use std::mem::MaybeUninit;
 
-use shmq_core::Level;
-use shmq_core::internal::printf::{Captured, Plan};
+use shmq_core::internal::printf::{Call, Captured, Plan};
 
 use crate::arguments::{level, shared};
 use crate::boundary::{Success, wait_free_call};
-use crate::failure::Errno;
 use crate::shared::SharedHandle;
 
 /// Whether a message was appended, or has to be formatted by libc first.
@@ -32,6 +30,13 @@ unsafe extern "C" fn shmq_parse_format(format: *const c_char, plan: &mut MaybeUn
 }
 
 #[unsafe(no_mangle)]
+unsafe extern "C" fn shmq_append_usual(call: *const Call) -> c_int {
+    // SAFETY: the caller has checked the level, parsed the format, and captured its arguments by that plan.
+    unsafe { Call::try_append(call) }
+}
+
+/// Any call that can be deferred.
+#[unsafe(no_mangle)]
 unsafe extern "C" fn shmq_append_captured(
     q: *mut SharedHandle,
     severity: c_int,
@@ -39,39 +44,16 @@ unsafe extern "C" fn shmq_append_captured(
     format: *const c_char,
     words: *mut [u64; 2],
 ) -> c_int {
-    wait_free_call(
-        #[inline(always)]
-        || {
-            // SAFETY: the contract.
-            let q = unsafe { shared(q) }?;
-            let level = level(severity)?;
-            // SAFETY: the caller parsed `format`, and captured its arguments by that plan.
-            unsafe {
-                if plan.try_append(&q.producer, level, format, words, q.max_record) {
-                    return Ok(Deferral::Done);
-                }
-                append_slowly(q, level, plan, format, words)
-            }
-        },
-    )
+    wait_free_call(|| {
+        // SAFETY: the contract.
+        let q = unsafe { shared(q) }?;
+        // SAFETY: the caller parsed `format`, and captured its arguments by that plan.
+        let Some(call) = (unsafe { Captured::new(level(severity)?, plan, format, words, q.max_record) }) else {
+            return Ok(Deferral::FormatAtOnce);
+        };
+        q.producer.append_measured(&call, call.message_len())?;
+        Ok(Deferral::Done)
+    })
 }
 
-/// # Safety
-/// As for [`Captured::new`].
-#[inline(never)]
-unsafe fn append_slowly(
-    q: &SharedHandle,
-    level: Level,
-    plan: &Plan,
-    format: *const c_char,
-    words: *mut [u64; 2],
-) -> Result<Deferral, Errno> {
-    // SAFETY: the caller's promise.
-    let Some(call) = (unsafe { Captured::new(level, plan, format, words, q.max_record) }) else {
-        return Ok(Deferral::FormatAtOnce);
-    };
-    q.producer.append_measured(&call, call.message_len())?;
-    Ok(Deferral::Done)
-}
-
-const _: () = assert!(size_of::<Plan>() == 72, "c/capture.h has the same struct");
+const _: () = assert!(size_of::<Plan>() == 92, "c/capture.h has the same struct");

@@ -12,7 +12,9 @@ use crate::failure::explained;
 use crate::text::start_of;
 use crate::values::{TypedField, TypedRecord};
 
+#[repr(C)]
 pub(crate) struct SharedHandle {
+    /// First, since it begins with what `shmq_enabled_quickly` in `shmq.h` reads.
     pub(crate) producer: SharedProducer,
     pub(crate) queue: Queue,
     pub(crate) tag: Box<[u8]>,

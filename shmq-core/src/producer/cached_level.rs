@@ -7,6 +7,8 @@ use crate::layout::frame::Level;
 use crate::ownership::Attachment;
 use crate::sys::atomic::{AtomicU64, Relaxed};
 
+/// `shmq.h` reads the first two fields as `admits` does, so they stay as they are.
+#[repr(C)]
 pub(super) struct CachedLevel {
     generation: NonNull<AtomicU64>,
     /// The generation at which the level was looked up, shifted by 8, and below it that level.

@@ -86,7 +86,7 @@ impl LogTarget for &SharedProducer {
 
     #[inline(always)]
     fn limit(&self) -> usize {
-        self.lender.totals().attachment.region().geometry.max_record as usize
+        self.max_record
     }
 
     #[inline(always)]

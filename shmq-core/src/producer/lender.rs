@@ -4,7 +4,6 @@
 //! inside an append at one moment. The first few stay, and the others go back after each use.
 
 use std::io;
-use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::draft::Draft;
@@ -12,10 +11,9 @@ use super::single::Producer;
 use super::totals::{HeldLane, Totals};
 use super::waiting::WhenFull;
 use super::writer::{Writer, origin_of};
-use crate::deferred::Dialect;
-use crate::layout::frame::Level;
 use crate::layout::origin::Origin;
 use crate::ownership::{Attachment, Effort, Listener, Purpose, SlotGuard, Spares, ThreadIds, ThreadTable, listen};
+use crate::sys::cpu::seldom;
 
 /// A thread that borrows asks for a lane of its own again after this many appends.
 const ASK_AGAIN_AFTER: u32 = 4096;
@@ -184,24 +182,25 @@ impl Lender {
         &self.shared.tag
     }
 
-    /// The usual append, by a thread that has a lane of its own. False if the general path is needed.
+    /// Runs a usual append, if this thread has a lane of its own. False if the general path is needed.
     #[inline(always)]
-    pub(super) fn try_append(&self, draft: &impl Draft, len: usize) -> bool {
-        let Some(mut guard) = self.threads.try_enter() else { return false };
-        guard.own.as_mut().is_some_and(|own| own.producer.writer.try_append(draft, len))
+    pub(super) fn try_own_lane(&self, append: impl FnOnce(&mut Writer) -> bool) -> bool {
+        if let Some(mut guard) = self.threads.try_enter()
+            && let Some(own) = guard.own.as_mut()
+        {
+            return append(&mut own.producer.writer);
+        }
+        seldom();
+        false
     }
 
-    /// See [`Writer::try_fill`].
+    /// See [`Writer::try_append`].
     #[inline(always)]
-    pub(super) fn try_fill(
-        &self,
-        level: Level,
-        dialect: Dialect,
-        fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
-    ) -> bool {
-        let Some(mut guard) = self.threads.try_enter() else { return false };
-        let Some(own) = guard.own.as_mut() else { return false };
-        own.producer.writer.try_fill(level, dialect, fill)
+    pub(super) fn try_append(&self, draft: &impl Draft, len: usize) -> bool {
+        self.try_own_lane(
+            #[inline(always)]
+            |writer| writer.try_append(draft, len),
+        )
     }
 
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.

@@ -24,3 +24,4 @@ pub use reserve::Reservation;
 pub use shared::SharedProducer;
 pub use single::Producer;
 pub use waiting::WhenFull;
+pub(crate) use writer::Filled;

@@ -11,7 +11,7 @@ use super::lender::Lender;
 use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
 use super::single::Producer;
 use super::waiting::{WhenFull, wait_on};
-use crate::deferred::Dialect;
+use super::writer::Filled;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
 use crate::ownership::Attachment;
@@ -37,9 +37,12 @@ use crate::sys::clock::Deadline;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
+#[repr(C)]
 pub struct SharedProducer {
-    pub(super) lender: Lender,
+    /// First, where `SHMQ_LOG` finds it.
     level: CachedLevel,
+    pub(super) lender: Lender,
+    pub(super) max_record: usize,
 }
 
 impl SharedProducer {
@@ -49,7 +52,8 @@ impl SharedProducer {
         attachment.lease().map_err(|error| attach_error(attachment, error))?;
         let lender = Lender::new(attachment, tag);
         let lender = lender.map_err(|error| Error::system(error).during("map a producer's thread table"))?;
-        Ok(Self { lender, level: CachedLevel::new(attachment, tag) })
+        let max_record = attachment.region().geometry.max_record as usize;
+        Ok(Self { level: CachedLevel::new(attachment, tag), lender, max_record })
     }
 
     /// Lends `work` a [`Producer`] with this thread's tag and ids. If there is no lane for it, `work`
@@ -79,14 +83,15 @@ impl SharedProducer {
         self.level.admits_for(tag, level)
     }
 
+    /// # Safety
+    /// As for the lane's `Writer::try_fill`.
     #[inline(always)]
-    pub(crate) fn try_fill(
-        &self,
-        level: Level,
-        dialect: Dialect,
-        fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
-    ) -> bool {
-        self.lender.try_fill(level, dialect, fill)
+    pub(crate) unsafe fn try_fill(&self, fill: impl FnOnce(NonNull<u8>, usize) -> Option<Filled>) -> bool {
+        self.lender.try_own_lane(
+            #[inline(always)]
+            // SAFETY: the caller's promise.
+            |writer| unsafe { writer.try_fill(fill) },
+        )
     }
 
     /// Appends a draft without fields, whose message has `len` bytes. It may change in any release.

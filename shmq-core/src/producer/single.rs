@@ -104,18 +104,6 @@ impl Producer {
         level <= self.writer.peek_min_level()
     }
 
-    /// Appends a draft without fields, whose message has `len` bytes. It may change in any release.
-    #[doc(hidden)]
-    #[inline(always)]
-    pub fn append_measured(&mut self, draft: &impl Draft, len: usize) -> Result<(), AppendError> {
-        if self.writer.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft) }
-    }
-
-    #[inline(never)]
-    fn append_measured_slowly(&mut self, draft: &impl Draft) -> Result<(), AppendError> {
-        self.append_all([draft], WhenFull::Drop)
-    }
-
     #[inline(never)]
     fn append_slowly(&mut self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
         self.append_all([Log::new(level, message)], when_full)
@@ -200,7 +188,7 @@ impl Producer {
     /// The largest record that the queue takes, in bytes.
     #[inline]
     pub fn max_record(&self) -> usize {
-        self.writer.region().geometry.max_record as usize
+        self.writer.max_record
     }
 
     /// The tag that records carry.

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use super::draft::{Draft, Measure, stored_types};
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::region::Region;
-use crate::sys::cpu::copy;
+use crate::sys::bytes::copy;
 use crate::sys::fault;
 
 /// Writes bytes along the blocks that a writer has claimed, and never beyond them.

@@ -1,52 +1,22 @@
 //! The few instructions that an append cannot afford a call for. Each has a portable fallback.
 
-use std::ptr::NonNull;
-
-/// Copies `bytes`, of which there are `N` to `2 * N`, with two moves that may overlap.
-///
-/// # Safety
-/// As for `copy`.
+/// Tells the compiler that this branch is seldom taken, so that the other one needs no jump.
+#[cold]
 #[inline(always)]
-unsafe fn copy_ends<const N: usize>(bytes: &[u8], to: NonNull<u8>) {
-    let from = bytes.as_ptr();
-    let last = bytes.len() - N;
-    // SAFETY: both ranges lie within the first `bytes.len()` bytes of each side.
-    unsafe {
-        to.cast::<[u8; N]>().write(from.cast::<[u8; N]>().read());
-        to.add(last).cast::<[u8; N]>().write(from.add(last).cast::<[u8; N]>().read());
-    }
-}
+pub(crate) fn seldom() {}
 
-/// # Safety
-/// `to` has room for `bytes`, and does not overlap them.
+/// Asks for the cache line `AHEAD` bytes beyond `address`, which need not be mapped, in order to write it soon.
 #[inline(always)]
-pub(crate) unsafe fn copy(bytes: &[u8], to: NonNull<u8>) {
-    // SAFETY: the caller's promise, and each length suits its routine.
-    unsafe {
-        match bytes.len() {
-            33..=64 => copy_ends::<32>(bytes, to),
-            16..=32 => copy_ends::<16>(bytes, to),
-            8..=15 => copy_ends::<8>(bytes, to),
-            4..=7 => copy_ends::<4>(bytes, to),
-            2..=3 => copy_ends::<2>(bytes, to),
-            1 => to.write(bytes[0]),
-            len => bytes.as_ptr().copy_to_nonoverlapping(to.as_ptr(), len),
-        }
-    }
-}
-
-/// Asks for the cache line at `address`, which need not be mapped, in order to write it soon.
-#[inline(always)]
-pub(crate) fn prefetch_for_write(address: *const u8) {
+pub(crate) fn prefetch_for_write<const AHEAD: usize>(address: *const u8) {
     // SAFETY: a prefetch has no effect that a program can see, and never faults.
     #[cfg(target_arch = "x86_64")]
     unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) address.addr(), options(nostack, nomem, preserves_flags));
+        std::arch::asm!("prefetchw [{} + {}]", in(reg) address.addr(), const AHEAD, options(nostack, nomem, preserves_flags));
     }
     // SAFETY: as above.
     #[cfg(target_arch = "aarch64")]
     unsafe {
-        std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address.addr(), options(nostack, nomem, preserves_flags));
+        std::arch::asm!("prfm pstl1keep, [{}, #{}]", in(reg) address.addr(), const AHEAD, options(nostack, nomem, preserves_flags));
     }
     let _ = address;
 }
@@ -89,10 +59,12 @@ pub(crate) fn this_thread() -> usize {
 pub(crate) fn rounds_to_nearest() -> bool {
     #[cfg(target_arch = "x86_64")]
     {
-        let mut control = 0_u16;
+        let mut control = std::mem::MaybeUninit::<u16>::uninit();
         // SAFETY: it stores the x87 control word, which glibc's printf goes by, in `control`.
-        unsafe { std::arch::asm!("fnstcw [{}]", in(reg) &raw mut control, options(nostack, preserves_flags)) };
-        control & 0xc00 == 0
+        unsafe {
+            std::arch::asm!("fnstcw [{}]", in(reg) control.as_mut_ptr(), options(nostack, preserves_flags));
+            control.assume_init() & 0xc00 == 0
+        }
     }
     #[cfg(target_arch = "aarch64")]
     {

@@ -1,6 +1,7 @@
 //! The ground floor: the kernel and libc behind safe types. Nothing here knows of queues.
 
 pub(crate) mod atomic;
+pub(crate) mod bytes;
 pub(crate) mod clock;
 pub(crate) mod cpu;
 pub(crate) mod fault;
@@ -9,3 +10,4 @@ pub(crate) mod guest;
 pub(crate) mod lock;
 pub(crate) mod procfs;
 pub(crate) mod sigbus;
+mod vdso;

@@ -11,6 +11,7 @@
 #include <wchar.h>
 
 #pragma GCC diagnostic ignored "-Wformat"
+#pragma GCC diagnostic ignored "-Wformat-extra-args"
 #pragma GCC diagnostic ignored "-Wformat-security"
 #pragma GCC diagnostic ignored "-Wformat-zero-length"
 #ifndef __clang__
@@ -128,19 +129,32 @@ static int add_conversion(char **end, const char *length, char letter)
     return stars;
 }
 
+/* Through a new call site too: once as it is planned, and once by that plan. */
+#define COMPARE_MADE(format, ...)                                                  \
+    do {                                                                           \
+        shmq_site_t site = {{0}};                                                  \
+        compare(format, __VA_ARGS__);                                              \
+        const int len = snprintf(wanted, sizeof wanted, format, __VA_ARGS__);      \
+        for (int time = 0; time < 2 && len >= 0; time++) {                         \
+            OK(shmq_log_site(q, SHMQ_INFO, &site, format, __VA_ARGS__));           \
+            expect_wanted(format, len);                                            \
+        }                                                                          \
+    } while (0)
+
 /* Between other arguments, so that taking one of the wrong size shows. */
 #define COMPARE_RANDOM(length, letters, value)                                     \
     do {                                                                           \
         char format[100] = "%d", *end = format + 2;                                \
         const int stars = add_conversion(&end, length, letters[below(strlen(letters))]); \
         const int first = below(60) - 25, second = below(60) - 15;                 \
+        const __typeof__(value) chosen = value;                                    \
         strcpy(end, "%%|%g|%s");                                                   \
         if (stars == 0)                                                            \
-            compare(format, 1, value, 0.5, "end");                                 \
+            COMPARE_MADE(format, 1, chosen, 0.5, "end");                           \
         else if (stars == 1)                                                       \
-            compare(format, 1, first, value, 0.5, "end");                          \
+            COMPARE_MADE(format, 1, first, chosen, 0.5, "end");                    \
         else                                                                       \
-            compare(format, 1, first, second, value, 0.5, "end");                  \
+            COMPARE_MADE(format, 1, first, second, chosen, 0.5, "end");            \
     } while (0)
 
 static void random_formats_and_values_give_what_glibc_gives(void)
@@ -158,6 +172,22 @@ static void random_formats_and_values_give_what_glibc_gives(void)
         COMPARE_RANDOM("", "s", any_string());
         COMPARE_RANDOM("", "c", below(512));
         COMPARE_RANDOM("", "p", (void *)(intptr_t)any_integer());
+    }
+}
+
+/* These have a renderer of their own, which leaves large values to the general one. */
+static void random_values_with_no_flags_give_what_glibc_gives(void)
+{
+    q = open_new(MiB);
+    for (int left = rounds(5000); left > 0; left--) {
+        char format[100];
+        const long long integer = any_integer();
+        const double number = any_double();
+        const char *string = any_string();
+        sprintf(format, "%.*s%%.%df%.*s", below(20), "some words before it", below(11), below(9), " and %% more");
+        compare(format, number);
+        COMPARE("%d|%u|%s|%.3f", (int)integer, (unsigned)integer, string, number);
+        COMPARE("%ld %lu %zu%d%s", (long)integer, (unsigned long)integer, (size_t)integer, -7, string);
     }
 }
 
@@ -195,6 +225,67 @@ static void what_cannot_wait_is_formatted_at_once(void)
     EXPECT("four: Is a directory");
     OK(fesetround(FE_UPWARD));
     COMPARE("%.1f %.0e", 0.21, 21.0);
+}
+
+#define NINE_DOUBLES 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5
+
+/* A null string is noticed late, so those calls start again with the same arguments. */
+static void arguments_are_found_in_registers_and_on_the_stack(void)
+{
+    const char *volatile none = NULL;
+    q = open_new(MiB);
+    COMPARE("%g", 1.5);
+    COMPARE("%g %d %g", 1.5, -1, 2.5);
+    COMPARE("%s %lld %d %s", "a", LLONG_MIN, INT_MIN, "b");
+    COMPARE("%d %s " EIGHT_TIMES("%g ") "%g %s %g %d", 1, "a", NINE_DOUBLES, "b", 10.5, -2);
+    COMPARE("%d %s " EIGHT_TIMES("%g ") "%g %s %g %d", 1, "a", NINE_DOUBLES, none, 10.5, -2);
+    COMPARE("%s %g", none, 1.5);
+    /* The most that a site has steps for, and one more. */
+    COMPARE(EIGHT_TIMES("%d") EIGHT_TIMES("%s") "%d", EIGHT(-1), EIGHT("a"), 17);
+    COMPARE(EIGHT_TIMES("%d") EIGHT_TIMES("%s") "%d%s", EIGHT(-1), EIGHT("a"), 17, "18");
+}
+
+/* The pages on both sides cannot be read. */
+static void strings_and_formats_of_any_length_and_place_are_copied_exactly(void)
+{
+    const size_t page = (size_t)sysconf(_SC_PAGESIZE);
+    char *pages = (char *)mmap(NULL, 3 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    OK(mprotect(pages + page, page, PROT_READ | PROT_WRITE));
+    q = open_new(MiB);
+    for (size_t len = 0; len < 100; len++) {
+        for (size_t gap = 0; gap < 34; gap++) {
+            char *text = gap % 2 ? pages + page + gap / 2 : pages + 2 * page - 1 - len - gap / 2;
+            memset(pages + page, 0, page);
+            for (size_t at = 0; at < len; at++)
+                text[at] = (char)('A' + at % 58);
+            COMPARE("%s|%d", text, 7);
+            COMPARE_MADE(text, 0);
+        }
+    }
+}
+
+static void nothing_but_the_arguments_gets_into_the_queue(void)
+{
+    static const char name[] = "bob\0hidden";
+    long long wide;
+    memcpy(&wide, "\7\0\0\0high", sizeof wide);
+    q = open_new(MiB);
+    for (int time = 0; time < 3; time++) {
+        /* As a compiler may pass an int: with anything in the other half of its register or word. */
+        OK(SHMQ_LOG(q, SHMQ_INFO, "%d %s %d", wide, name, wide));
+        EXPECT("7 bob 7");
+    }
+    CHECK(queue_holds("bob") && !queue_holds("high") && !queue_holds("hid"));
+}
+
+static void a_call_site_notices_each_change_of_rounding(void)
+{
+    q = open_new(MiB);
+    for (int time = 0; time < 6; time++) {
+        OK(fesetround(time % 3 == 2 ? FE_UPWARD : FE_TONEAREST));
+        OK(SHMQ_LOG(q, SHMQ_INFO, "%.1f", 0.21));
+        EXPECT(time % 3 == 2 ? "0.3" : "0.2");
+    }
 }
 
 static void the_format_and_strings_may_change_after_the_call(void)
@@ -245,6 +336,21 @@ static void a_message_fits_or_not_by_its_rendered_length(void)
     SAME(next_record()->message_len, most);
     SAME(SHMQ_LOG(q, SHMQ_INFO, "%s%999d", text + 500, 1), -EMSGSIZE);
     free(text);
+}
+
+static void the_record_limit_holds_within_a_block(void)
+{
+    const shmq_options_t options = {.size = 8 * MiB, .max_record = 1024, .producers = LANES, .mode = 0600};
+    char text[1100] = "";
+    OK(shmq_create(NULL, &options));
+    OK(shmq_open(NULL, "test", &q));
+    for (size_t len = 0; len < 1000; len++) {
+        text[len] = 'x';
+        const int is_too_long = 500 + len + 1 > 1024;
+        SAME(SHMQ_LOG(q, SHMQ_INFO, "%500d%s", 1, text), is_too_long ? -EMSGSIZE : 0);
+        if (!is_too_long)
+            SAME(next_record()->message_len, 500 + len + 1);
+    }
 }
 
 static void the_macro_evaluates_each_argument_once_and_gives_the_result(void)
@@ -309,8 +415,14 @@ int main(void)
 {
     const struct test tests[] = {
         TEST(random_formats_and_values_give_what_glibc_gives),
+        TEST(random_values_with_no_flags_give_what_glibc_gives),
         TEST(the_usual_conversions_are_left_to_the_reader),
         TEST(what_cannot_wait_is_formatted_at_once),
+        TEST(arguments_are_found_in_registers_and_on_the_stack),
+        TEST(strings_and_formats_of_any_length_and_place_are_copied_exactly),
+        TEST(nothing_but_the_arguments_gets_into_the_queue),
+        TEST(a_call_site_notices_each_change_of_rounding),
+        TEST(the_record_limit_holds_within_a_block),
         TEST(the_format_and_strings_may_change_after_the_call),
         TEST(a_format_is_never_taken_for_an_earlier_one_at_its_address),
         TEST(a_precision_bounds_what_is_read),

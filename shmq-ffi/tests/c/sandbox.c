@@ -48,6 +48,7 @@ static void appends_make_no_allocation_and_no_system_call(void)
         OK(shmq_append_batch(q, parts, 2));
         OK(shmq_log_fields(q, 3, "x", 1, &field, 1));
         OK(shmq_logf(q, 3, "%s %d %f", "x", turn, 0.5));
+        OK(SHMQ_LOG(q, 3, "%s %d %f", "x", turn, 0.5));
         OK(shmq_producer_append(p, "x", 1));
         OK(shmq_producer_reserve(p, 100, &room));
         OK(shmq_producer_commit(p, 3, 100));
@@ -97,10 +98,10 @@ static void a_signal_handler_appends_inside_an_append_without_allocating(void)
     allocations = 0;
     OK(shmq_append(q, trap, 5));
     SAME(allocations, 0);
-    /* The two overlap, and a short record is stamped after it is copied. */
+    /* The two overlap, and a short record is stamped before it is copied. */
     EXPECT("first");
-    EXPECT("inner");
     EXPECT("outer");
+    EXPECT("inner");
 }
 
 int main(void)

@@ -49,8 +49,28 @@ static void a_call_below_the_level_succeeds_and_appends_nothing(void)
     EXPECT_END();
 }
 
+static void a_call_site_obeys_each_change_at_once(void)
+{
+    static const char *const names[] = {"debug", "error", "info", "emergency", "debug"};
+    static const int least[] = {SHMQ_DEBUG, SHMQ_ERR, SHMQ_INFO, SHMQ_EMERG, SHMQ_DEBUG};
+    shmq_t *q = open_new(MiB);
+    for (size_t change = 0; change < COUNT(names); change++) {
+        int evaluated = 0;
+        set_level(names[change]);
+        for (int level = SHMQ_DEBUG; level >= SHMQ_EMERG; level--)
+            OK(SHMQ_LOG(q, level, "%d", ++evaluated));
+        SAME(evaluated, least[change] + 1);
+        for (int level = least[change]; level >= SHMQ_EMERG; level--)
+            SAME(next_record()->level, level);
+        EXPECT_END();
+    }
+}
+
 int main(void)
 {
-    const struct test tests[] = {TEST(a_call_below_the_level_succeeds_and_appends_nothing)};
+    const struct test tests[] = {
+        TEST(a_call_below_the_level_succeeds_and_appends_nothing),
+        TEST(a_call_site_obeys_each_change_at_once),
+    };
     return run_tests(tests, COUNT(tests));
 }

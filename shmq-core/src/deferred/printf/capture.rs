@@ -1,87 +1,15 @@
 //! The producer's side: copying a format and the arguments of one call into a record.
 
-use std::ffi::{CStr, c_char};
-use std::ptr::NonNull;
+use std::ffi::c_char;
 
 use super::plan::{Argument, Plan};
 use crate::deferred::{ALLOWANCE, Dialect};
 use crate::layout::frame::Level;
-use crate::producer::{Draft, SharedProducer};
-use crate::sys::cpu::copy;
-
-impl Plan {
-    /// The usual call, measured as it is written into the thread's lane. False for any other, which
-    /// the caller appends through [`Captured`].
-    ///
-    /// # Safety
-    /// As for [`Captured::new`].
-    #[inline(always)]
-    pub unsafe fn try_append(
-        &self,
-        producer: &SharedProducer,
-        level: Level,
-        format: *const c_char,
-        words: *const [u64; 2],
-        limit: usize,
-    ) -> bool {
-        if self.has_floats != 0 && !floats_print_by_default() {
-            return false;
-        }
-        producer.try_fill(
-            level,
-            Dialect::Printf,
-            #[inline(always)]
-            |start, room| {
-                // SAFETY: the caller's promise, and `try_fill`'s.
-                let len = unsafe { self.write(format, words, start, room) }?;
-                (len + usize::from(self.growth) <= limit).then_some(len)
-            },
-        )
-    }
-
-    /// Returns the message's length. `None` if it lacks room, or has a `*`, a null string or one with a precision.
-    ///
-    /// # Safety
-    /// As for [`Captured::new`], and `start` is writable for `room` bytes.
-    #[inline(always)]
-    unsafe fn write(
-        &self,
-        format: *const c_char,
-        words: *const [u64; 2],
-        start: NonNull<u8>,
-        room: usize,
-    ) -> Option<usize> {
-        let format_len = usize::from(self.format_len);
-        let mut spare = room.checked_sub(format_len + 8 * usize::from(self.count))?;
-        // SAFETY: the format and a word for each argument fit, and each string is taken from what is spare.
-        unsafe {
-            copy(std::slice::from_raw_parts(format.cast(), format_len), start);
-            let mut at = start.add(format_len);
-            for (index, &argument) in self.arguments().iter().enumerate() {
-                let value = (*words.add(index))[0];
-                let word = at.cast::<u64>();
-                at = at.add(8);
-                if argument.0 <= Argument::POINTER.0 {
-                    word.write_unaligned(value);
-                    continue;
-                }
-                if argument != Argument::WHOLE_STRING || value == 0 {
-                    return None;
-                }
-                let string = CStr::from_ptr(std::ptr::with_exposed_provenance(value as usize)).to_bytes();
-                spare = spare.checked_sub(string.len())?;
-                word.write_unaligned(string.len() as u64);
-                copy(string, at);
-                at = at.add(string.len());
-            }
-        }
-        Some(room - spare)
-    }
-}
+use crate::producer::Draft;
 
 /// Whether glibc would print a float as the reader does: rounded to nearest, and with a full stop.
 #[inline(always)]
-fn floats_print_by_default() -> bool {
+pub(super) fn floats_print_by_default() -> bool {
     // SAFETY: libc gives a C string for this item, and reads only the thread's locale for it.
     crate::sys::cpu::rounds_to_nearest()
         && unsafe {

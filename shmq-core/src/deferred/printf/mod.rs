@@ -8,8 +8,11 @@ mod float;
 mod plan;
 mod render;
 mod spec;
+mod steps;
+mod usual;
 
 pub use capture::Captured;
 pub(super) use float::write_fixed;
 pub use plan::{Argument, MAX_ARGUMENTS, Plan};
 pub(super) use render::render;
+pub use usual::Call;

@@ -3,6 +3,8 @@
 use std::mem::MaybeUninit;
 
 use super::spec::{Amount, Spec, find_special};
+use super::steps::Steps;
+use super::usual::Call;
 use crate::deferred::ALLOWANCE;
 
 /// A format with more arguments is formatted at once.
@@ -15,8 +17,8 @@ pub struct Argument(pub(super) u16);
 
 impl Argument {
     pub(super) const INT: Self = Self(0);
-    const LONG_LONG: Self = Self(1);
-    const DOUBLE: Self = Self(2);
+    pub(super) const LONG_LONG: Self = Self(1);
+    pub(super) const DOUBLE: Self = Self(2);
     pub(super) const POINTER: Self = Self(3);
     /// An int that is a `*`, and so adds to the length of the text.
     pub(super) const AMOUNT: Self = Self(4);
@@ -54,6 +56,7 @@ pub struct Plan {
     pub(super) growth: u16,
     pub(super) count: u16,
     pub(super) has_floats: u16,
+    pub(super) steps: Steps,
     arguments: [MaybeUninit<Argument>; MAX_ARGUMENTS],
 }
 
@@ -62,8 +65,19 @@ impl Plan {
     #[inline]
     pub fn parse(format: &[u8], plan: &mut MaybeUninit<Self>) -> bool {
         let arguments = [MaybeUninit::uninit(); MAX_ARGUMENTS];
-        let plan = plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, arguments });
-        plan.fill(format).is_some()
+        let plan =
+            plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, steps: Steps::NONE, arguments });
+        let is_deferred = plan.fill(format).is_some();
+        // As `Captured` wants them: two words for each argument.
+        plan.place_arguments(|index, _| Call::WORDS + 2 * index);
+        is_deferred
+    }
+
+    /// Says where [`Call::try_append`] finds the arguments. `place` is asked for each in turn, with its index and
+    /// whether it is a double, and gives the index of a word.
+    #[inline]
+    pub fn place_arguments(&mut self, place: impl FnMut(usize, bool) -> usize) {
+        self.steps = Steps::new(self.format_len, self.arguments(), place).unwrap_or(Steps::NONE);
     }
 
     #[inline]

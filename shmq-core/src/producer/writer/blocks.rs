@@ -11,7 +11,7 @@ impl Writer {
     #[inline(never)]
     pub(in crate::producer) fn make_room(&mut self, size: usize) -> bool {
         self.release_unused_blocks();
-        self.room = 0;
+        self.end = 0;
         // An inspector cannot take a ticket, so a new one for each block is what ends its drain up to a mark.
         self.last_ticket.expire();
         let region = self.attachment.region();

@@ -64,12 +64,13 @@ impl Writer {
         let stamp = self.stamp();
         let region = self.attachment.region();
         let position = self.position();
-        let fits_in_block = size < self.room;
+        let room = self.room();
+        let fits_in_block = size < room;
         let mut stream = Stream {
             region,
             lane: self.index,
-            at: self.at,
-            room: self.room,
+            at: NonNull::new(self.base.wrapping_add(position as usize)).unwrap_or(NonNull::dangling()),
+            room,
             block: self.tail,
             last_number: region.name(self.index, position).number + self.extra_blocks,
             position,
@@ -91,10 +92,9 @@ impl Writer {
         }
         // A truncated reservation leaves some of its blocks unused.
         let unused = last_number - region.name(self.index, end).number;
-        self.at = at;
-        self.room = room.min(region.geometry.max_record as usize);
-        self.advance(total, records);
-        self.publish();
+        self.base = at.as_ptr().wrapping_sub(end as usize);
+        self.end = end.wrapping_add(room.min(self.max_record) as u64);
+        self.publish(self.word.advanced(total), records);
         if !fits_in_block {
             self.after_growth(block, unused);
         }

@@ -22,13 +22,15 @@ use crate::sys::clock::Clock;
 use crate::sys::fault;
 use crate::sys::guest::unnoticed;
 
+pub(crate) use usual::Filled;
+
 /// All that a writer acts on is here in private memory, so damage to the region cannot mislead it.
 #[repr(C)]
 pub(in crate::producer) struct Writer {
-    /// The address of the published position, while `room` is not 0.
-    at: NonNull<u8>,
-    /// A frame smaller than this can go straight to `at`. It is 0 when an append has more to do than that.
-    room: usize,
+    /// What to add a position to for its address, while it is below `end`.
+    base: *mut u8,
+    /// Frames that end below this position can be written straight away. It is 0 when an append has more to do.
+    end: u64,
     word: Word,
     pub(in crate::producer) appended: u64,
     lane: NonNull<Lane>,
@@ -40,6 +42,7 @@ pub(in crate::producer) struct Writer {
     generation: NonNull<AtomicU64>,
     generation_seen: u64,
     min_level: Level,
+    pub(in crate::producer) max_record: usize,
 
     pub(in crate::producer) index: u32,
     /// The block with the published position, or `NO_BLOCK`.
@@ -96,8 +99,8 @@ impl Writer {
         fault::point("attach-done");
         let (generation_seen, min_level) = region.header().levels().look_up(origin.tag());
         Self {
-            at: NonNull::dangling(),
-            room: 0,
+            base: std::ptr::null_mut(),
+            end: 0,
             word,
             appended,
             lane: lane.into(),
@@ -108,6 +111,7 @@ impl Writer {
             generation: (&region.header().queue_level.generation).into(),
             generation_seen,
             min_level,
+            max_record: region.geometry.max_record as usize,
             index,
             tail,
             extra_blocks: 0,
@@ -158,7 +162,7 @@ impl Writer {
     /// Says whether `tenant.origin` must go ahead of the next record, for a caller that writes other origins.
     pub(in crate::producer) fn set_origin_due(&mut self, is_due: bool) {
         self.origin_is_written = !is_due;
-        self.room = 0;
+        self.end = 0;
     }
 
     /// Whether a report of drops will go ahead of the next record.
@@ -175,10 +179,15 @@ impl Writer {
         }
     }
 
+    #[inline(always)]
+    fn room(&self) -> usize {
+        self.end.saturating_sub(self.position()) as usize
+    }
+
     /// Whether `size` bytes of frames can be written with no preparation.
     #[inline]
     pub(in crate::producer) fn has_room(&self, size: usize) -> bool {
-        size < self.room && self.incarnation.is_current()
+        size < self.room() && self.incarnation.is_current()
     }
 
     #[inline(always)]
@@ -211,17 +220,16 @@ impl Writer {
         }
     }
 
+    /// Publishes the `records` that end at `word`.
     #[inline(always)]
-    fn advance(&mut self, size: usize, records: u64) {
-        self.word = self.word.advanced(size);
-        self.appended = self.appended.wrapping_add(records);
-        self.lane().count(self.word, self.appended);
-    }
-
-    #[inline(always)]
-    fn publish(&mut self) {
+    fn publish(&mut self, word: Word, records: u64) {
+        let appended = self.appended.wrapping_add(records);
+        self.word = word;
+        self.appended = appended;
+        let lane = self.lane();
+        lane.count(word, appended);
         fault::point("publish");
-        if self.lane().publish(self.word) {
+        if lane.publish(word) {
             self.announce();
         }
     }
@@ -238,7 +246,7 @@ impl Writer {
     pub(in crate::producer) fn count_drops(&mut self, records: u64) {
         self.dropped = self.dropped.wrapping_add(records);
         // The next append has a report of them to write first.
-        self.room = 0;
+        self.end = 0;
         self.lane().dropped.store(self.dropped, Release);
         if self.lane().publish(self.word) || !self.announced {
             self.announce();

@@ -1,28 +1,69 @@
 //! The usual append: one record without fields, into the current block. All of it is inlined.
+//!
+//! The stamp is taken first. A reading of the clock waits for every instruction before it, whereas the copy can
+//! run beside the arithmetic that follows it.
 
 use std::ptr::NonNull;
 
 use super::Writer;
 use crate::deferred::Dialect;
 use crate::layout::frame::{self, HEAD, Head, Level};
+use crate::layout::lane::Word;
 use crate::producer::draft::Draft;
-use crate::sys::cpu::{copy, prefetch_for_write};
+use crate::sys::bytes::copy;
+use crate::sys::cpu::{prefetch_for_write, seldom};
 use crate::sys::fault;
 
 /// How far ahead of an append cache lines are asked for, in bytes.
 const AHEAD: usize = 768;
+
+/// A message that has been written in place.
+pub(crate) struct Filled {
+    pub(crate) len: usize,
+    /// The most bytes that it can have once it is rendered.
+    pub(crate) longest_text: usize,
+    pub(crate) level: Level,
+    pub(crate) dialect: Dialect,
+}
+
+/// A frame that has been stamped, and the lane's word before it.
+#[derive(Clone, Copy)]
+struct OpenFrame {
+    start: NonNull<u8>,
+    word: Word,
+}
+
+impl OpenFrame {
+    #[inline(always)]
+    fn message(self) -> NonNull<u8> {
+        // SAFETY: a frame is opened only where its head has room.
+        unsafe { self.start.add(HEAD) }
+    }
+
+    #[inline(always)]
+    fn write_head(self, len: usize, level: Level, dialect: Dialect) {
+        // The message lies within a block, so its length has 16 bits, which makes the check cheaper.
+        let head = Head::new(0, self.word.0, usize::from(len as u16), frame::PLAIN, level).with_flag(dialect as u8);
+        // SAFETY: as above, and a frame is aligned to 8.
+        unsafe { self.start.add(8).cast().write(head.meta) };
+        fault::point("write");
+    }
+}
 
 impl Writer {
     /// Appends a record whose message has `len` bytes. False, with nothing appended, if it is no usual one.
     #[inline(always)]
     pub(in crate::producer) fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
         let level = draft.level();
-        if len >= self.room || frame::size(len) >= self.room || !self.is_ready_for(level) {
+        if len > u16::MAX.into() || frame::size(len) >= self.room() || !self.is_ready_for(level) {
+            seldom();
             return false;
         }
-        let message = self.begin_frame();
+        let stamp = self.stamp();
+        // SAFETY: the frame has room.
+        let frame = unsafe { self.open_frame(stamp) };
         let mut written = 0_usize;
-        self.write_head(len, level, draft.dialect());
+        frame.write_head(len, level, draft.dialect());
         draft.message(
             #[inline(always)]
             |piece| {
@@ -30,30 +71,40 @@ impl Writer {
                 written = start.saturating_add(piece.len());
                 if written <= len {
                     // SAFETY: the piece ends within the frame, which has room.
-                    unsafe { copy(piece, message.add(start)) };
+                    unsafe { copy(piece, frame.message().add(start)) };
                 }
             },
         );
         if written == len {
-            self.end_frame(len);
+            self.publish(frame.word.advanced(frame::size(len)), 1);
         }
         written == len
     }
 
-    /// The same for a message that `fill` measures as it writes. It gets a place and how many bytes it
-    /// may write there, and returns how many it did.
+    /// The same for a message that `fill` measures as it writes, at a level that the caller has checked.
+    ///
+    /// # Safety
+    /// `fill` gets a place and how many bytes it may write there, and must not claim to have written more.
     #[inline(always)]
-    pub(in crate::producer) fn try_fill(
+    pub(in crate::producer) unsafe fn try_fill(
         &mut self,
-        level: Level,
-        dialect: Dialect,
-        fill: impl FnOnce(NonNull<u8>, usize) -> Option<usize>,
+        fill: impl FnOnce(NonNull<u8>, usize) -> Option<Filled>,
     ) -> bool {
+        let stamp = self.stamp();
         // A frame must leave some of the block, whatever its padding.
-        let Some(room) = self.room.checked_sub(HEAD + 8).filter(|_| self.is_ready_for(level)) else { return false };
-        let Some(len) = fill(self.begin_frame(), room).filter(|&len| len <= room) else { return false };
-        self.write_head(len, level, dialect);
-        self.end_frame(len);
+        let room = self.end.checked_sub(self.position()).and_then(|room| (room as usize).checked_sub(HEAD + 8));
+        let Some(room) = room.filter(|_| self.incarnation.is_current()) else {
+            seldom();
+            return false;
+        };
+        // SAFETY: the head has room.
+        let frame = unsafe { self.open_frame(stamp) };
+        let Some(filled) = fill(frame.message(), room).filter(|filled| filled.longest_text <= self.max_record) else {
+            seldom();
+            return false;
+        };
+        frame.write_head(filled.len, filled.level, filled.dialect);
+        self.publish(frame.word.advanced(frame::size(filled.len)), 1);
         true
     }
 
@@ -62,36 +113,19 @@ impl Writer {
         self.incarnation.is_current() && self.knows_level() && level <= self.min_level
     }
 
-    /// Where the message goes. For this and the next two, the frame must be smaller than `room`.
+    /// # Safety
+    /// A frame's head has room below `end`.
     #[inline(always)]
-    fn begin_frame(&mut self) -> NonNull<u8> {
-        // The swap that publishes waits for the frame's stores, so their lines must be here by then.
-        prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD));
-        prefetch_for_write(self.at.as_ptr().wrapping_add(AHEAD + 64));
-        // SAFETY: `room` bytes at `at` lie in our block, unpublished.
-        unsafe { self.at.add(HEAD) }
-    }
-
-    #[inline(always)]
-    fn write_head(&mut self, len: usize, level: Level, dialect: Dialect) {
-        let head = Head::new(0, self.position(), len, frame::PLAIN, level).with_flag(dialect as u8);
-        // SAFETY: as above, and a frame is aligned to 8.
-        unsafe { self.at.add(8).cast().write(head.meta) };
-        fault::point("write");
-    }
-
-    #[inline(always)]
-    fn end_frame(&mut self, len: usize) {
-        let frame = self.at;
-        let size = frame::size(len);
-        // SAFETY: as above.
-        self.at = unsafe { frame.add(size) };
-        self.room -= size;
-        self.advance(size, 1);
-        // Last, so that the other stores drain while the clock is read.
-        let stamp = self.stamp();
-        // SAFETY: as above.
-        unsafe { frame.cast().write(stamp) };
-        self.publish();
+    unsafe fn open_frame(&self, stamp: u64) -> OpenFrame {
+        let word = self.word;
+        let start = self.base.wrapping_add(word.position() as usize);
+        // The lines must be here by the time that later appends store to them.
+        prefetch_for_write::<AHEAD>(start);
+        prefetch_for_write::<{ AHEAD + 64 }>(start);
+        // SAFETY: the bytes up to `end` lie in our block, unpublished.
+        unsafe {
+            start.cast::<u64>().write(stamp);
+            OpenFrame { start: NonNull::new_unchecked(start), word }
+        }
     }
 }
