@@ -81,7 +81,7 @@ impl Formatter {
         out.push(b'\n');
     }
 
-    #[inline]
+    #[inline(always)]
     fn time_and_label(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
         self.time.write(record.unix_nanos(), out);
         let origin = record.origin();

@@ -13,12 +13,24 @@ pub(super) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
     }
 }
 
+/// Values below this have 8 digits at most.
+pub(super) const SHORT_DECIMALS: u64 = 100_000_000;
+
 /// Appends `value` with zeros ahead, so that there are `least` digits at least, which must not be 0.
 #[inline(always)]
 pub(super) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
-    if value >= 100_000_000 || least > 8 {
+    if value >= SHORT_DECIMALS || least > 8 {
         return write_long_decimal(value, least, out);
     }
+    let (digits, len) = short_decimal(value, least);
+    let end = out.len() + len;
+    out.extend_from_slice(&digits);
+    out.truncate(end);
+}
+
+/// The digits of a value below `SHORT_DECIMALS`, and how many they are: `least` at least, which is from 1 to 8.
+#[inline(always)]
+pub(super) fn short_decimal(value: u64, least: usize) -> ([u8; 8], usize) {
     // Halves, pairs and digits are divided out side by side in one word, by multiplying with reciprocals.
     let halves = (value / 10_000) | ((value % 10_000) << 32);
     let hundreds = ((halves * 10_486) >> 20) & 0x0000_007f_0000_007f;
@@ -26,9 +38,7 @@ pub(super) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
     let tens = ((pairs * 103) >> 10) & 0x000f_000f_000f_000f;
     let digits = tens | ((pairs - 10 * tens) << 8);
     let unwanted = (digits.trailing_zeros() as usize / 8).min(8 - least);
-    let end = out.len() + 8 - unwanted;
-    out.extend_from_slice(&((digits | u64::from_le_bytes([b'0'; 8])) >> (8 * unwanted)).to_le_bytes());
-    out.truncate(end);
+    (((digits | u64::from_le_bytes([b'0'; 8])) >> (8 * unwanted)).to_le_bytes(), 8 - unwanted)
 }
 
 #[inline(never)]

@@ -1,10 +1,28 @@
 //! Who wrote a record.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 /// The process and thread behind a record, as the producer stated them.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Eq)]
 pub struct Origin(pub(crate) [u8; Origin::SIZE]);
+
+impl PartialEq for Origin {
+    /// Sinks compare origins for every record, and comparing the arrays would call `memcmp`.
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        let chunk = |origin: &Self, index: usize| u128::from_ne_bytes(origin.field(16 * index));
+        (0..Self::SIZE / 16).fold(0, |differences, index| differences | (chunk(self, index) ^ chunk(other, index))) == 0
+    }
+}
+
+const _: () = assert!(Origin::SIZE.is_multiple_of(16));
+
+impl Hash for Origin {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
 
 const PID: usize = 0;
 const TID: usize = 4;

@@ -102,9 +102,15 @@ pub struct Selection<'a> {
 impl<'a> Iterator for Selection<'a> {
     type Item = Entry<'a>;
 
-    #[inline]
+    /// Unlike `find`, this loop is always inlined, so the entry is not copied through memory.
+    #[inline(always)]
     fn next(&mut self) -> Option<Entry<'a>> {
-        self.entries.find(|entry| self.sieve.admits(entry))
+        loop {
+            let entry = self.entries.next()?;
+            if self.sieve.admits(&entry) {
+                return Some(entry);
+            }
+        }
     }
 }
 

@@ -44,7 +44,7 @@ fn write_fixed_slowly(value: f64, precision: usize, out: &mut Vec<u8>) {
 
 /// The whole part and the first `precision` decimals, rounded, where 128 bits hold the product exactly.
 #[inline(always)]
-fn split(value: f64, precision: usize) -> Option<(u64, u64)> {
+pub(super) fn split(value: f64, precision: usize) -> Option<(u64, u64)> {
     const POWERS: [u64; 20] = {
         let mut powers = [1; 20];
         let mut at = 1;
@@ -61,13 +61,15 @@ fn split(value: f64, precision: usize) -> Option<(u64, u64)> {
     let power = *POWERS.get(precision)?;
     let bits = value.to_bits();
     let shift = 1075_u32.checked_sub((bits >> 52) as u32).filter(|shift| (1..128).contains(shift))?;
-    let mantissa = u128::from(bits & ((1 << 52) - 1) | 1 << 52);
-    let below_point = (1 << shift) - 1;
-    let whole = (mantissa >> shift) as u64;
-    let scaled = (mantissa & below_point) * u128::from(power);
-    let fraction = (scaled >> shift) as u64;
-    let rest = scaled & below_point;
-    let half = 1 << (shift - 1);
+    let mantissa = bits & ((1 << 52) - 1) | 1 << 52;
+    // What is left beyond the decimals is a fraction of `2 * half`.
+    let (whole, fraction, rest, half) = if shift < 64 {
+        let scaled = u128::from(mantissa << (64 - shift)) * u128::from(power);
+        (mantissa >> shift, (scaled >> 64) as u64, u128::from(scaled as u64), 1 << 63)
+    } else {
+        let scaled = u128::from(mantissa) * u128::from(power);
+        (0, (scaled >> shift) as u64, scaled & ((1 << shift) - 1), 1 << (shift - 1))
+    };
     let is_odd = if precision == 0 { whole } else { fraction } % 2 == 1;
     let fraction = fraction + u64::from(rest > half || rest == half && is_odd);
     Some(if fraction == power { (whole + 1, 0) } else { (whole, fraction) })

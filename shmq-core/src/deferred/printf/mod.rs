@@ -3,6 +3,7 @@
 //! A message is the format, a zero byte, and then each argument in turn: 8 bytes for a number, a
 //! pointer, a character or a `*`, and for a string its length in 8 bytes and as much of it as is printed.
 
+mod bare;
 mod capture;
 mod float;
 mod plan;

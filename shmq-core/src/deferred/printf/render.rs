@@ -1,8 +1,8 @@
 //! The reader's side. Nothing here trusts the message, and libc's `printf` never sees it.
 
-use super::float;
 use super::spec::{ALTERNATE, Amount, LEFT, MAX_AMOUNT, PLUS, SPACE, Spec, ZEROS, find_special};
-use crate::deferred::digits::{Digits, push_short, write_decimal};
+use super::{bare, float};
+use crate::deferred::digits::{Digits, push_short};
 use crate::deferred::split_format;
 
 /// A conversion whose `*`s have been read.
@@ -17,8 +17,15 @@ pub(super) struct Style {
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// conversion that makes no sense or lacks its argument, the rest of the format is given as it is.
 pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>) {
-    let (format, mut arguments) = split_format(encoded);
-    let mut at = 0;
+    let (format, arguments) = split_format(encoded);
+    let (at, arguments) = bare::render_start(encoded, format, arguments, out);
+    if at < format.len() {
+        render_rest(encoded, format, at, arguments, end, out);
+    }
+}
+
+#[inline(never)]
+fn render_rest(encoded: &[u8], format: &[u8], mut at: usize, mut arguments: &[u8], end: usize, out: &mut Vec<u8>) {
     while at < format.len() && out.len() < end {
         // The zero byte after the format ends the search, so it can go by whole words.
         let percent = find_special(encoded, at);
@@ -27,15 +34,7 @@ pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>)
             return;
         }
         at = percent + 1;
-        let converted = match format.get(at) {
-            // The commonest conversions need no style.
-            Some(&letter @ (b'd' | b's')) => {
-                at += 1;
-                convert_bare(letter, &mut arguments, out)
-            }
-            _ => Spec::read(format, &mut at).and_then(|spec| convert(spec, &mut arguments, out)),
-        };
-        if converted.is_none() {
+        if Spec::read(format, &mut at).and_then(|spec| convert(spec, &mut arguments, out)).is_none() {
             return out.extend_from_slice(&format[percent..]);
         }
     }
@@ -66,18 +65,6 @@ fn read_style(spec: Spec, arguments: &mut &[u8]) -> Option<Style> {
         Amount::Argument => usize::try_from((take_word(arguments)? as i32).min(MAX_AMOUNT.into())).ok(),
     };
     Some(Style { flags, width, precision, conversion: spec.conversion })
-}
-
-/// `%d` or `%s`.
-#[inline(always)]
-fn convert_bare(letter: u8, arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
-    let word = take_word(arguments)?;
-    if letter == b's' {
-        return write_string(word, arguments, out);
-    }
-    write_sign((word as i32) < 0, 0, out);
-    write_decimal((word as i32).unsigned_abs().into(), 1, out);
-    Some(())
 }
 
 #[inline(always)]

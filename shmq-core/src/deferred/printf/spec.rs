@@ -1,5 +1,7 @@
 //! Reading one conversion of a format, for the producer and the reader alike.
 
+use crate::sys::bytes::find_or_zero;
+
 /// A width or a precision.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Amount {
@@ -104,19 +106,14 @@ impl Spec {
     }
 }
 
-/// The place of the next `%` or zero byte from `at` on, or else the length. It looks at 8 bytes at a time.
+/// The place of the next `%` or zero byte from `at` on, or else the length.
 #[inline(always)]
 pub(super) fn find_special(format: &[u8], mut at: usize) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    // The lowest set bit of the result is in the first zero byte (Mycroft's test).
-    let zero_bytes = |word: u64| word.wrapping_sub(ONES) & !word & ONES << 7;
     while let Some(chunk) = format.get(at..).and_then(<[u8]>::first_chunk) {
-        let word = u64::from_le_bytes(*chunk);
-        let found = zero_bytes(word) | zero_bytes(word ^ (ONES * u64::from(b'%')));
-        if found != 0 {
-            return at + found.trailing_zeros() as usize / 8;
+        match find_or_zero(chunk, b'%') {
+            None => at += chunk.len(),
+            Some(place) => return at + place,
         }
-        at += 8;
     }
     while at < format.len() && !matches!(format[at], b'%' | 0) {
         at += 1;
