@@ -130,7 +130,11 @@ fn a_closed_stdout_ends_the_command() {
     let site = Site::default();
     let (mut daemon, mut producer) = collect(&site, "-o -", "status=0");
     drop(daemon.process.stdout.take());
-    append(&mut producer, 0..1);
+    // A process that another test is starting may hold the pipe for a moment.
+    eventually("shmqd ends", || {
+        let _ = producer.append(b"x");
+        daemon.process.try_wait().unwrap().is_some()
+    });
     assert_eq!(daemon.wait().code(), Some(128 + 15));
     assert_eq!(site.names("private"), [""; 0]);
 }
