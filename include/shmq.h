@@ -143,7 +143,7 @@ int shmq_enabled(const shmq_t *q, int level) SHMQ_HOT;
 int shmq_logf(shmq_t *q, int level, const char *format, ...) SHMQ_PRINTF(3, 4);
 int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments) SHMQ_PRINTF(3, 0);
 
-/* For SHMQ_LOG alone: what has been learned of one format. It starts as zeros. */
+/* For SHMQ_LOG alone: what has been learned of one format. It starts as zeros. The function checks no argument. */
 typedef struct shmq_site {
     uint64_t reserved[12];
 } shmq_site_t;

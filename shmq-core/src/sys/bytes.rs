@@ -14,10 +14,10 @@ unsafe fn copy_chunk<const N: usize>(bytes: &[u8], to: NonNull<u8>, offset: usiz
     unsafe { to.add(offset).cast::<[u8; N]>().write(bytes.as_ptr().add(offset).cast::<[u8; N]>().read()) };
 }
 
-/// Copies `bytes`, of which there are `N` to `2 * N`, with two moves that may overlap.
+/// Copies the first and the last `N` of `bytes`, which may overlap.
 ///
 /// # Safety
-/// As for `copy`.
+/// There are `N` at least. The rest is as for `copy`.
 #[inline(always)]
 unsafe fn copy_ends<const N: usize>(bytes: &[u8], to: NonNull<u8>) {
     // SAFETY: both ranges lie within `bytes`.

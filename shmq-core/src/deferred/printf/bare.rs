@@ -9,7 +9,7 @@ use super::float::split;
 use crate::deferred::digits::{SHORT_DECIMALS, short_decimal};
 use crate::sys::bytes::{copy, find_or_zero};
 
-/// What is asked of the vector beyond the stored length. A message that grows by more is left to `render`.
+/// What is asked of the vector beyond the stored length. What does not fit in its capacity is left to `render`.
 const GROWTH: usize = 64;
 
 /// Unlike a vector's, this length can stay in a register.
