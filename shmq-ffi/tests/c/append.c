@@ -225,6 +225,23 @@ static void an_open_reservation_holds_up_its_own_producer_only(void)
     shmq_close(q);
 }
 
+/* Valgrind runs this, and must find no fault in how the end of a string is looked for. */
+static void the_macro_takes_strings_that_fill_their_allocations(void)
+{
+    shmq_t *q = open_new(MiB);
+    for (size_t len = 0; len < 50; len++) {
+        char *text = (char *)malloc(len + 1);
+        memset(text, 'x', len);
+        text[len] = 0;
+        for (size_t start = 0; start <= len && start < 17; start++) {
+            OK(SHMQ_LOG(q, SHMQ_INFO, "%s", text + start));
+            EXPECT(text + start);
+        }
+        free(text);
+    }
+    shmq_close(q);
+}
+
 int main(void)
 {
     const struct test tests[] = {
@@ -239,6 +256,7 @@ int main(void)
         TEST(a_producer_has_its_own_tag_and_outlives_the_handle),
         TEST(a_reservation_of_any_size_is_committed_cut_or_abandoned),
         TEST(an_open_reservation_holds_up_its_own_producer_only),
+        TEST(the_macro_takes_strings_that_fill_their_allocations),
     };
     return run_tests(tests, COUNT(tests));
 }
