@@ -8,10 +8,10 @@
 
 enum { MAX_ARGUMENTS = 32, UNUSUAL = UINT16_MAX };
 
-/* `Argument` in shmq-core/src/deferred/printf/plan.rs, as far as its two low bits. */
+/* `Argument` in shmq-core/src/deferred/printf/argument.rs, as far as its two low bits. */
 enum { ARGUMENT_INT, ARGUMENT_LONG_LONG, ARGUMENT_DOUBLE, ARGUMENT_POINTER };
 
-/* `Plan` in the same file. */
+/* `Plan` in plan.rs beside it. */
 struct plan {
     uint16_t format_len, growth, count, has_floats;
     uint16_t fixed_len; /* UNUSUAL if shmq_append_usual can never succeed. */

@@ -2,7 +2,8 @@
 
 use std::ffi::c_char;
 
-use super::plan::{Argument, Plan};
+use super::argument::Argument;
+use super::plan::Plan;
 use crate::deferred::{ALLOWANCE, Dialect};
 use crate::layout::frame::Level;
 use crate::producer::Draft;

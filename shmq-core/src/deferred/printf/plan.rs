@@ -2,49 +2,13 @@
 
 use std::mem::MaybeUninit;
 
+use super::argument::Argument;
 use super::spec::{Amount, Spec, find_special};
-use super::steps::Steps;
-use super::usual::Call;
+use super::steps::{NAMED_WORDS, Steps};
 use crate::deferred::ALLOWANCE;
 
 /// A format with more arguments is formatted at once.
 pub const MAX_ARGUMENTS: usize = 32;
-
-/// What one argument is. libshmq's C code reads the two low bits, to take it from a `va_list`.
-#[derive(Clone, Copy, PartialEq)]
-#[repr(transparent)]
-pub struct Argument(pub(super) u16);
-
-impl Argument {
-    pub(super) const INT: Self = Self(0);
-    pub(super) const LONG_LONG: Self = Self(1);
-    pub(super) const DOUBLE: Self = Self(2);
-    pub(super) const POINTER: Self = Self(3);
-    /// An int that is a `*`, and so adds to the length of the text.
-    pub(super) const AMOUNT: Self = Self(4);
-    /// An int that is a string's `*` precision, which only shortens the text.
-    const STRING_LIMIT: Self = Self(8);
-    /// A pointer to a string. The bits above these three hold its precision, or one of the next two.
-    const STRING: u16 = 7;
-    pub(super) const NO_LIMIT: u16 = 0x1fff;
-    pub(super) const LIMIT_IS_ARGUMENT: u16 = 0x1ffe;
-
-    pub(super) const WHOLE_STRING: Self = Self(Self::NO_LIMIT << 3 | Self::STRING);
-
-    fn string(precision: Amount) -> Self {
-        let limit = match precision {
-            Amount::Absent => Self::NO_LIMIT,
-            Amount::Given(limit) => limit,
-            Amount::Argument => Self::LIMIT_IS_ARGUMENT,
-        };
-        Self(limit << 3 | Self::STRING)
-    }
-
-    #[inline(always)]
-    pub(super) fn is_string(self) -> bool {
-        self.0 & 7 == Self::STRING
-    }
-}
 
 /// What has been learned of a format. `shmq-ffi/c/capture.h` has the same layout.
 #[derive(Clone, Copy)]
@@ -69,11 +33,11 @@ impl Plan {
             plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, steps: Steps::NONE, arguments });
         let is_deferred = plan.fill(format).is_some();
         // As `Captured` wants them: two words for each argument.
-        plan.place_arguments(|index, _| Call::WORDS + 2 * index);
+        plan.place_arguments(|index, _| NAMED_WORDS + 2 * index);
         is_deferred
     }
 
-    /// Says where [`Call::try_append`] finds the arguments. `place` is asked for each in turn, with its index and
+    /// Says where [`Call::try_append`](super::Call::try_append) finds the arguments. `place` is asked for each in turn, with its index and
     /// whether it is a double, and gives the index of a word.
     #[inline]
     pub fn place_arguments(&mut self, place: impl FnMut(usize, bool) -> usize) {

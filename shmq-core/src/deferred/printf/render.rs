@@ -27,7 +27,7 @@ pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>)
 #[inline(never)]
 fn render_rest(encoded: &[u8], format: &[u8], mut at: usize, mut arguments: &[u8], end: usize, out: &mut Vec<u8>) {
     while at < format.len() && out.len() < end {
-        // The zero byte after the format ends the search, so it can go by whole words.
+        // The zero byte after the format ends the search, so it can go by whole chunks.
         let percent = find_special(encoded, at);
         push_short(out, &encoded[at..], percent - at);
         if percent >= format.len() {

@@ -6,7 +6,7 @@
 use std::hint::select_unpredictable;
 use std::ptr::NonNull;
 
-use super::plan::Argument;
+use super::argument::Argument;
 use crate::sys::bytes::{c_string, copy_name};
 use crate::sys::cpu::seldom;
 
@@ -16,6 +16,9 @@ const WORD: usize = WORDS;
 const STRING: usize = 2 * WORDS;
 const END: usize = 3 * WORDS;
 const WORDS: usize = 64;
+
+/// The array begins with a call's four named arguments, which take this many words.
+pub(super) const NAMED_WORDS: usize = 4 * size_of::<usize>() / 8;
 
 /// So many fit in a call site beside the rest of its plan.
 const MOST_STEPS: usize = 17;

@@ -5,6 +5,7 @@ use std::ptr::NonNull;
 
 use super::capture::floats_print_by_default;
 use super::plan::Plan;
+use super::steps::NAMED_WORDS;
 use crate::deferred::Dialect;
 use crate::layout::frame::Level;
 use crate::producer::{Filled, SharedProducer};
@@ -26,9 +27,11 @@ pub struct Call {
     pub format: *const c_char,
 }
 
+const _: () = assert!(size_of::<Call>() == 8 * NAMED_WORDS);
+
 impl Call {
     /// The index of the first word that follows.
-    pub const WORDS: usize = size_of::<Self>() / 8;
+    pub const WORDS: usize = NAMED_WORDS;
 
     /// Gives 0 if it has appended the call, and 1 if the caller has to, through [`Captured`](super::Captured).
     /// Nothing in it can panic.
