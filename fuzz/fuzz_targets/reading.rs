@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[path = "../../shmq-program/tests/reading/properties.rs"]
+#[path = "../../internal/text/tests/reading/properties.rs"]
 mod properties;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| properties::check(input));

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[path = "../../shmq-program/tests/syslog/invariants.rs"]
+#[path = "../../internal/text/tests/syslog/invariants.rs"]
 mod invariants;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| invariants::check(input));

@@ -8,9 +8,9 @@ use anstyle::Style;
 use serde::{Serialize, Serializer};
 use shmq_core::internal::{Extent, LogReader};
 use shmq_core::{Error, Inspector, Origin, ProducerStatus};
-use shmq_program::metrics::Sample;
-use shmq_program::sink_table::{SinkFigures, State};
-use shmq_program::traffic::Traffic;
+use shmq_figures::metrics::Sample;
+use shmq_figures::sink_table::{SinkFigures, State};
+use shmq_figures::traffic::Traffic;
 
 use crate::catalog;
 use crate::screen::{BAD, DOUBTFUL, GOOD, number};

@@ -24,7 +24,7 @@ mod command;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    shmq_program::child::survive_file_size_limit();
+    shmq_command::child::survive_file_size_limit();
     shmq_core::survive_truncation();
     let command = command::Cli::parse_or_exit().command;
     let error = match command.run() {

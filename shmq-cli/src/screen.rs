@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
-use shmq_program::escape::{self, Escaped};
-pub use shmq_program::wording::{Count, number, shown};
+use shmq_text::escape::{self, Escaped};
+pub use shmq_text::wording::{Count, number, shown};
 
 pub const PLAIN: Style = Style::new();
 pub const HEADING: Style = Style::new().bold();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
-use shmq_program::child::not_ignored;
+use shmq_command::child::not_ignored;
 use signal_hook::flag;
 
 /// Set by the first of some signals. A second one has its usual effect.

@@ -1,7 +1,7 @@
 //! Columns of text.
 
 use anstyle::Style;
-use shmq_program::escape::Escaped;
+use shmq_text::escape::Escaped;
 use unicode_width::UnicodeWidthStr;
 
 use crate::screen::{HEADING, PLAIN, number, paint};

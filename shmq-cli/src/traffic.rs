@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use shmq_program::escape::Escaped;
-use shmq_program::traffic::{TagFigures, Traffic};
-use shmq_program::value::show_size;
+use shmq_figures::traffic::{TagFigures, Traffic};
+use shmq_text::escape::Escaped;
+use shmq_text::value::show_size;
 
 use crate::screen::{BAD, FAINT, PLAIN};
 use crate::table::{self, cell, count};

@@ -7,11 +7,11 @@ use std::time::SystemTime;
 
 use clap::{CommandFactory, Parser, ValueEnum, ValueHint};
 use clap_complete::Shell;
+use shmq_command::capture::CaptureOptions;
 use shmq_core::{Level, Order};
-use shmq_program::capture::CaptureOptions;
-use shmq_program::format::Format;
-use shmq_program::options::GivenOptions;
-use shmq_program::value;
+use shmq_text::format::Format;
+use shmq_text::options::GivenOptions;
+use shmq_text::value;
 
 use crate::config::{Config, InputAddress, QueueConfig, SinkConfig, Worker};
 use crate::sink::file::FileSettings;

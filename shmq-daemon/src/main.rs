@@ -1,11 +1,13 @@
 //! `shmqd`, the daemon that drains shmq queues into their sinks.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 // Each floor imports from those above it only.
 mod digest;
 mod mutex;
 mod values;
+
+mod transform;
 
 mod sink;
 
@@ -24,7 +26,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
-use shmq_program::child::survive_file_size_limit;
+use shmq_command::child::survive_file_size_limit;
 
 use arguments::Arguments;
 use config::Config;

@@ -7,7 +7,7 @@ use std::fmt;
 use std::time::Duration;
 
 use serde::de::{Deserializer, Error, Visitor};
-use shmq_program::value;
+use shmq_text::value;
 
 struct Text<F>(F, &'static str);
 
@@ -70,8 +70,8 @@ pub fn duration<'de, D: Deserializer<'de>, U: From<Duration>>(input: D) -> Resul
 }
 
 /// A format's name.
-pub fn format<'de, D: Deserializer<'de>>(input: D) -> Result<shmq_program::format::Format, D::Error> {
-    with(input, "\"text\", \"json\" or \"raw\"", str::parse::<shmq_program::format::Format>)
+pub fn format<'de, D: Deserializer<'de>>(input: D) -> Result<shmq_text::format::Format, D::Error> {
+    with(input, "\"text\", \"json\" or \"raw\"", str::parse::<shmq_text::format::Format>)
 }
 
 /// Permission bits. They must be a string: as an integer, `0o660` cannot be told from `432`.

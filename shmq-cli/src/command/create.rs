@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use shmq_core::{Order, Queue};
-use shmq_program::options::{GivenOptions, Named};
-use shmq_program::value;
+use shmq_text::options::{GivenOptions, Named};
+use shmq_text::value;
 
 /// Create a queue
 ///

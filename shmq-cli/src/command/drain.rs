@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 use shmq_core::{Limit, Queue};
-use shmq_program::format::Format;
-use shmq_program::traffic::Counter;
+use shmq_figures::traffic::Counter;
+use shmq_text::format::Format;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::display::{self, Printer, RECHECK};

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use shmq_core::{Inspector, Level, Queue};
-use shmq_program::escape::Escaped;
-use shmq_program::options;
+use shmq_text::escape::Escaped;
+use shmq_text::options;
 
 use crate::screen::print;
 

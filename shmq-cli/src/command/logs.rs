@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use clap::Args;
 use shmq_core::internal::{LogReader, Page};
 use shmq_core::{Entry, Inspector};
-use shmq_program::sink_table::{State, read_sinks};
+use shmq_figures::sink_table::{State, read_sinks};
 
 use crate::display::{DisplayOptions, Printer};
 use crate::filter::{FilterOptions, Matcher};

@@ -46,7 +46,7 @@ fn row(reading: &Reading) -> [Cell; 8] {
     let (consumer, style) = queue.consumer_state();
     [
         cell(&queue.name, PLAIN),
-        cell(shmq_program::value::show_size(queue.size_bytes), PLAIN),
+        cell(shmq_text::value::show_size(queue.size_bytes), PLAIN),
         cell(format!("{:.0}%", queue.fill() * 100.0), queue.fill_style()),
         count(queue.pending, PLAIN),
         cell(queue.oldest_age_seconds.map_or("-".into(), age), PLAIN),

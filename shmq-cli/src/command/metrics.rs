@@ -29,7 +29,7 @@ impl Metrics {
         let survey = Survey::take(&self.selection.queues, Figures::with_traffic);
         let samples =
             survey.readings.iter().map(|reading| (reading.name(), reading.figures().ok().map(|queue| &queue.sample)));
-        print(&shmq_program::metrics::render(&samples.collect::<Vec<_>>(), self.producers))?;
+        print(&shmq_figures::metrics::render(&samples.collect::<Vec<_>>(), self.producers))?;
         Ok(survey.conclude()?)
     }
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueHint};
-use shmq_program::capture::{Capture, CaptureOptions};
-use shmq_program::child::die_of;
+use shmq_command::capture::{Capture, CaptureOptions};
+use shmq_command::child::die_of;
 
 use crate::screen::note;
 

@@ -11,10 +11,10 @@ use clap::Args;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::unistd::{AccessFlags, eaccess};
 use shmq_core::Level;
-use shmq_program::options::{self, Appending};
-use shmq_program::reading::Reading;
-use shmq_program::text::{Decoder, Feed, Input, poll_timeout};
-use shmq_program::value::{self, show_size};
+use shmq_text::lines::{Decoder, Feed, Input, poll_timeout};
+use shmq_text::options::{self, Appending};
+use shmq_text::reading::Reading;
+use shmq_text::value::{self, show_size};
 
 use crate::screen::{Count, clear_progress_note, note, progress_note, shown};
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use shmq_core::{Inspector, Level};
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 
 use crate::figures::{Figures, History, sink_style};
 use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::Args;
 use shmq_core::Inspector;
-use shmq_program::value;
+use shmq_text::value;
 
 use super::options::Selection;
 use crate::top::{self, Sort};

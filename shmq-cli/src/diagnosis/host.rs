@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::sys::statfs::{FsType, HUGETLBFS_MAGIC, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, Gid, Group, Uid, User, eaccess};
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 
 use super::finding::{Outcome, failure, ok, warning};
 

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use shmq_core::{Error, Inspector};
-use shmq_program::escape::Escaped;
-use shmq_program::sink_table::{SinkFigures, State};
-use shmq_program::value::show_size;
+use shmq_figures::sink_table::{SinkFigures, State};
+use shmq_text::escape::Escaped;
+use shmq_text::value::show_size;
 
 use super::finding::{Outcome, failure, ok, warning};
 use crate::figures::{Figures, Producer};

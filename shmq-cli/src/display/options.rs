@@ -5,9 +5,9 @@ use std::io::{self, IsTerminal};
 use anyhow::{Result, bail};
 use chrono::{DateTime, Local};
 use clap::{Args, ColorChoice};
-use shmq_program::format::Format;
-use shmq_program::options::Named;
-use shmq_program::time::Rfc3339;
+use shmq_text::format::Format;
+use shmq_text::options::Named;
+use shmq_text::time::Rfc3339;
 
 use super::pretty::Pretty;
 use super::printer::Printer;

@@ -8,9 +8,9 @@ use std::io::{self, Write};
 use anstyle::{AnsiColor, Style};
 use shmq_core::internal::message_via;
 use shmq_core::{Entry, Level, Loss, Record};
-use shmq_program::escape;
-use shmq_program::format::describe_loss;
-use shmq_program::time::Rfc3339;
+use shmq_text::escape;
+use shmq_text::format::describe_loss;
+use shmq_text::time::Rfc3339;
 
 use super::wrap::write_wrapped;
 use crate::screen::{BAD, DOUBTFUL, FAINT, GOOD, PLAIN};

@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shmq_core::Entry;
-use shmq_program::format::{Format, Formatter, describe_loss};
-use shmq_program::time::Rfc3339;
+use shmq_text::format::{Format, Formatter, describe_loss};
+use shmq_text::time::Rfc3339;
 
 use super::pretty::Pretty;
 use crate::screen::note;

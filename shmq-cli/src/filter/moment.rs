@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use chrono::{DateTime, Days, FixedOffset, Local, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, TimeZone, Utc};
-use shmq_program::value;
+use shmq_text::value;
 
 /// One present for all arguments, so that `--since 5m --until 5m` is no reversed range.
 static NOW: LazyLock<DateTime<Utc>> = LazyLock::new(Utc::now);

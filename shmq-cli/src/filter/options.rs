@@ -8,8 +8,8 @@ use chrono::Local;
 use clap::Args;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use shmq_core::Level;
-use shmq_program::options;
-use shmq_program::time::Rfc3339;
+use shmq_text::options;
+use shmq_text::time::Rfc3339;
 
 use super::field::WantedField;
 use super::moment::Moment;
@@ -117,7 +117,7 @@ fn in_utc(unix_nanos: u64) -> String {
 
 /// journalctl's `-p` takes a level, so the error for one points to ours.
 fn pid(text: &str) -> Result<u32, String> {
-    text.parse().map_err(|error| match shmq_program::value::level(text) {
+    text.parse().map_err(|error| match shmq_text::value::level(text) {
         Ok(level) => format!("expected a process id; for a level, write --level {level}"),
         Err(_) => format!("{error}"),
     })

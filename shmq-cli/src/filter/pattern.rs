@@ -2,7 +2,7 @@
 
 use regex::bytes::{Regex, RegexBuilder};
 use regex_syntax::ast::{self, Ast, ClassSetItem, Literal, LiteralKind};
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 
 const MAX_LENGTH: usize = 16 << 10;
 const MAX_COMPILED_SIZE: usize = 10 << 20;

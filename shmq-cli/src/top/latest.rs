@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use shmq_core::internal::{LogReader, Page, message_via};
 use shmq_core::{Entry, Error, Level, Record};
-use shmq_program::escape;
-use shmq_program::format::write_fields;
-use shmq_program::time::Rfc3339;
+use shmq_text::escape;
+use shmq_text::format::write_fields;
+use shmq_text::time::Rfc3339;
 
 /// More lines than a terminal has room for, and more bytes of each.
 const LINES_KEPT: usize = 100;

@@ -9,7 +9,7 @@ use ratatui::symbols::shade;
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, LineGauge, Paragraph, RenderDirection, Sparkline, TableState, Wrap};
 use shmq_core::Level;
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 
 use super::latest::{Latest, LatestLine};
 use super::rows::Listing;

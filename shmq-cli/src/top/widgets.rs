@@ -4,7 +4,7 @@ use ratatui::layout::Constraint::{self, Length};
 use ratatui::style::{Color, Style};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Row, Table};
-use shmq_program::escape::Escaped;
+use shmq_text::escape::Escaped;
 
 use crate::screen::{self, BAD, FAINT, GOOD, HAS_COLOUR, PLAIN, number};
 

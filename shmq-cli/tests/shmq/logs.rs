@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use shmq_core::internal::{Annex, HistoryWriter};
 use shmq_core::{Consumer, Level, Limit, Queue};
-use shmq_program::sink_table::{Figure, Row, State, Text, annex_size};
+use shmq_figures::sink_table::{Figure, Row, State, Text, annex_size};
 
 use crate::rig::{Process, Rig, assert_has, line_with, wait_until};
 use crate::terminal::Terminal;

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use shmq_core::Queue;
 use shmq_core::internal::Annex;
-use shmq_program::sink_table::{Figure, Row, State, Text, annex_size};
+use shmq_figures::sink_table::{Figure, Row, State, Text, annex_size};
 
 use crate::rig::{HOSTILE, Rig, assert_harmless, assert_has, line_with};
 

@@ -1,4 +1,4 @@
-//! The queue through its public interface. The crash tests are in shmq-crash.
+//! The queue through its public interface. The crash tests are in internal/crash.
 
 mod consumer;
 mod damage;

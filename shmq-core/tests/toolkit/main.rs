@@ -1,4 +1,4 @@
-//! The lists and the daemon queues. Lists across processes are tested in shmq-crash.
+//! The lists and the daemon queues. Lists across processes are tested in internal/crash.
 
 mod daemon_queues;
 mod lists;

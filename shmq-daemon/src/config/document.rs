@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
-use shmq_program::escape::Escaped;
+use shmq_text::escape::Escaped;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 

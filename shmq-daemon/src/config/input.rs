@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use shmq_program::value;
+use shmq_text::value;
 
 use super::document::{Fault, Table};
 use crate::sink::syslog::Address;

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use shmq_core::{Level, Options};
-use shmq_program::options::GivenOptions;
-use shmq_program::value;
+use shmq_text::options::GivenOptions;
+use shmq_text::value;
 
 use super::document::{Fault, Table};
 use super::input::InputAddress;

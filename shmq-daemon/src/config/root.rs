@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use shmq_core::Level;
-use shmq_program::value;
+use shmq_text::value;
 
 use super::document::{Fault, Table, decode};
 use super::queue::{QueueConfig, read_queue};

@@ -6,11 +6,12 @@ use glob::Pattern;
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 use shmq_core::Level;
-use shmq_program::value;
+use shmq_text::value;
 
 use super::document::{Fault, Table};
 use crate::sink::dump::DumpSettings;
-use crate::sink::{self, Filter, Settings};
+use crate::sink::{self, Settings};
+use crate::transform::Filter;
 use crate::values;
 
 const MAX_PATTERN: usize = 256;

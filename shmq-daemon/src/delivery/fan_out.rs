@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use shmq_core::{Batch, Consumer, Error, Limit, Queue};
-use shmq_program::traffic::Counter;
+use shmq_figures::traffic::Counter;
 
 use super::checkpoint::{self, Fingerprint};
 use super::health::OnFailure;
@@ -79,7 +79,7 @@ impl FanOut {
                 feed.progress = progress;
             }
             if let Some(position) = feed.progress.position {
-                feed.sink.resume(position);
+                feed.sink.exactly_once().into_iter().for_each(|sink| sink.resume(position));
             }
         }
         Self { history: None, feeds, fingerprint, has_unsaved_progress: false, counter: Counter::default() }
@@ -141,7 +141,7 @@ impl FanOut {
         for feed in &mut self.feeds {
             feed.progress.settled = 0;
             if batch.is_replay() {
-                feed.sink.batch_changed();
+                feed.sink.exactly_once().into_iter().for_each(|sink| sink.batch_changed());
             } else {
                 feed.forget_position();
             }
@@ -189,14 +189,14 @@ impl FanOut {
 
     /// One call of one sink, between the commits that make it safe.
     fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Attempt, Error> {
-        let position = self.feeds[index].sink.begin();
+        let position = self.feeds[index].sink.exactly_once().map_or(Ok(None), |sink| sink.begin());
         let has_position = matches!(position, Ok(Some(_)));
         let (settled, outcome) = match position {
             Ok(position) => self.send_at(position, index, batch)?,
             Err(failure) => (0, Err(failure)),
         };
         PROGRESS.fetch_add(settled as u64, Relaxed);
-        let is_busy = self.feeds[index].sink.is_busy();
+        let is_busy = self.feeds[index].sink.exactly_once().is_some_and(|sink| sink.is_busy());
         let health = &mut self.feeds[index].health;
         let failure = match outcome {
             Ok(()) if settled > 0 => {
@@ -234,7 +234,7 @@ impl FanOut {
         if position.is_some() {
             self.pin(batch)?;
         }
-        self.feeds[index].sink.end();
+        self.feeds[index].sink.exactly_once().into_iter().for_each(|sink| sink.end());
         Ok((settled, outcome))
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shmq_program::sink_table::{Figure, State};
+use shmq_figures::sink_table::{Figure, State};
 use tracing::{error, info};
 
 use super::loss_log::LossLog;

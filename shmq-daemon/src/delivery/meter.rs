@@ -6,8 +6,8 @@ use std::time::SystemTime;
 
 use shmq_core::Queue;
 
-use shmq_program::escape::Escaped;
-use shmq_program::sink_table::{Figure, Row, State, Text};
+use shmq_figures::sink_table::{Figure, Row, State, Text};
+use shmq_text::escape::Escaped;
 
 use super::status_board::StatusBoard;
 use crate::digest::digest;

@@ -8,7 +8,8 @@ use super::checkpoint::{self, Progress};
 use super::health::{Health, OnFailure};
 use super::meter::{Meter, RelayFault, sink_id};
 use crate::config::SinkConfig;
-use crate::sink::{Failure, Filter, Position, Receipt, Sieve, Sink, count_records};
+use crate::sink::{Failure, Position, Receipt, Sink};
+use crate::transform::{Filter, Sieve, count_records};
 
 pub struct SinkFeed {
     pub(super) sink: Box<dyn Sink>,

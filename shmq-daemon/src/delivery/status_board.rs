@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use shmq_core::Queue;
 use shmq_core::internal::{Annex, set_consumer_status};
-use shmq_program::sink_table::{Figure, MAX_ROWS, Row, annex_size};
+use shmq_figures::sink_table::{Figure, MAX_ROWS, Row, annex_size};
 
 use crate::mutex::lock;
 

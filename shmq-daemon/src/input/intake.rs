@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::datagrams::{self, BATCH, Batch};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use shmq_program::datagrams::{self, BATCH, Batch};
 use tracing::{error, warn};
 
 use super::lanes::Lanes;

@@ -7,9 +7,9 @@
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::time::Duration;
 
+use super::datagrams::Source;
 use shmq_core::internal::Proxy;
 use shmq_core::{AppendError, Error, Queue, WhenFull};
-use shmq_program::datagrams::Source;
 
 use super::record::SyslogRecord;
 

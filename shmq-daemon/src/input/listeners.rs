@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use shmq_program::datagrams;
+use super::datagrams;
 use tracing::{error, warn};
 
 use super::listener::{Listener, Target};

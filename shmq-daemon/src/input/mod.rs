@@ -2,6 +2,8 @@
 //!
 //! Each has a thread, which waits for nothing but its socket. So no sink can hold up a sender.
 
+#[expect(unsafe_code, reason = "it receives many datagrams in one call, with their senders")]
+mod datagrams;
 mod intake;
 mod lanes;
 mod listener;

@@ -4,11 +4,11 @@ use std::cell::RefCell;
 use std::fmt::Display;
 use std::io::{Cursor, Write};
 
+use super::datagrams::{Datagram, Source};
 use shmq_core::internal::Sender;
 use shmq_core::{Draft, Level};
-use shmq_program::datagrams::{Datagram, Source};
-use shmq_program::syslog::{Message, StructuredData, without_terminator};
-use shmq_program::utf8::start_of;
+use shmq_text::syslog::{Message, StructuredData, without_terminator};
+use shmq_text::utf8::start_of;
 
 /// For a message that names no program.
 const NO_TAG: &[u8] = b"syslog";

@@ -9,11 +9,11 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::datagrams;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::{Shutdown, SockType, SockaddrStorage, getsockname, getsockopt, setsockopt, shutdown, sockopt};
 use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
-use shmq_program::datagrams;
 use tracing::warn;
 
 use crate::config::InputAddress;

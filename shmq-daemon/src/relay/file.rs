@@ -9,7 +9,7 @@ use std::time::SystemTime;
 
 use shmq_core::internal::{RelayWriter, create_relay, relay_totals, trim_relay_mapping};
 use shmq_core::{Consumer, Error, Queue};
-use shmq_program::sink_table::Figure;
+use shmq_figures::sink_table::Figure;
 
 use super::paths::{RelaySpec, is_spool};
 use crate::delivery::{Meter, RelayFault};

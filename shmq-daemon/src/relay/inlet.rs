@@ -7,14 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shmq_core::AppendError;
-use shmq_program::sink_table::{Figure, State};
+use shmq_figures::sink_table::{Figure, State};
 
 use super::file::RelayFile;
 use crate::delivery::{LossLog, RelayFault};
 use crate::digest::digest;
 use crate::mutex::lock;
 use crate::sink::file_lock::Turn;
-use crate::sink::{Failure, Filter, Position, Receipt, Selection, Sink, count_records};
+use crate::sink::{ExactlyOnce, Failure, Position, Receipt, Sink};
+use crate::transform::{Events, Filter, count_records};
 
 /// No file sink's position begins with this.
 const POSITION_TAG: u64 = u64::MAX;
@@ -74,7 +75,7 @@ impl Inlet {
         }
     }
 
-    fn on_full(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn on_full(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let cause = format!("its {} is full", self.relay.noun());
         self.is_stuck = true;
         if self.when_full != WhenFull::Wait {
@@ -93,7 +94,7 @@ impl Inlet {
         if self.relay.meter.state() == State::Ok { Ok(()) } else { Err(Failure::new(cause)) }
     }
 
-    fn fill(&mut self, mut entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn fill(&mut self, mut entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         loop {
             let may_wait = receipt.settled == 0 || self.when_full != WhenFull::Wait;
             let timeout = if may_wait { self.timeout_for_room() } else { Duration::ZERO };
@@ -126,17 +127,7 @@ impl Inlet {
 }
 
 impl Sink for Inlet {
-    fn begin(&mut self) -> Result<Option<Position>, Failure> {
-        if self.relay.is_broken() {
-            return Err(Failure::new(format_args!("its {} is damaged", self.relay.noun())));
-        }
-        let turn = self.turn.take().or_else(|| self.relay.lock.enter(WAIT_FOR_TURN));
-        self.turn = Some(turn.ok_or_else(|| Failure::new("the queue's old file is still filling its relay"))?);
-        let appended = self.interrupted_at.unwrap_or_else(|| lock(&self.relay.writer).appended());
-        Ok(Some([POSITION_TAG, self.relay.identity, self.filter_digest, appended]))
-    }
-
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         if let Some(before) = self.interrupted_at.take() {
             let appended = lock(&self.relay.writer).appended().wrapping_sub(before);
             let plausible = usize::try_from(appended).ok().filter(|&count| count <= entries.count());
@@ -149,8 +140,29 @@ impl Sink for Inlet {
         outcome
     }
 
-    fn is_busy(&self) -> bool {
-        self.is_stuck
+    fn give_up(&mut self) {
+        self.interrupted_at = None;
+        self.end();
+    }
+
+    fn tend(&mut self) -> Option<Duration> {
+        self.missed.report_if_due().into_iter().chain(self.oversized.report_if_due()).min()
+    }
+
+    fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
+        Some(self)
+    }
+}
+
+impl ExactlyOnce for Inlet {
+    fn begin(&mut self) -> Result<Option<Position>, Failure> {
+        if self.relay.is_broken() {
+            return Err(Failure::new(format_args!("its {} is damaged", self.relay.noun())));
+        }
+        let turn = self.turn.take().or_else(|| self.relay.lock.enter(WAIT_FOR_TURN));
+        self.turn = Some(turn.ok_or_else(|| Failure::new("the queue's old file is still filling its relay"))?);
+        let appended = self.interrupted_at.unwrap_or_else(|| lock(&self.relay.writer).appended());
+        Ok(Some([POSITION_TAG, self.relay.identity, self.filter_digest, appended]))
     }
 
     fn end(&mut self) {
@@ -164,16 +176,11 @@ impl Sink for Inlet {
         }
     }
 
+    fn is_busy(&self) -> bool {
+        self.is_stuck
+    }
+
     fn batch_changed(&mut self) {
         self.give_up();
-    }
-
-    fn give_up(&mut self) {
-        self.interrupted_at = None;
-        self.end();
-    }
-
-    fn tend(&mut self) -> Option<Duration> {
-        self.missed.report_if_due().into_iter().chain(self.oversized.report_if_due()).min()
     }
 }

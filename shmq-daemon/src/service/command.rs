@@ -6,8 +6,8 @@ use std::process::Command;
 use std::thread;
 
 use nix::sys::resource::{Resource, getrlimit};
-use shmq_program::capture::{Capture, CaptureOptions};
-use shmq_program::child::{Child, SpawnError, limit_open_files};
+use shmq_command::capture::{Capture, CaptureOptions};
+use shmq_command::child::{Child, SpawnError, limit_open_files};
 use tracing::{error, warn};
 
 use super::notify;

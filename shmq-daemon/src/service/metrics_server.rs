@@ -15,8 +15,8 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shmq_core::{Error, Inspector};
-use shmq_program::escape::Escaped;
-use shmq_program::metrics::{self, Sample};
+use shmq_figures::metrics::{self, Sample};
+use shmq_text::escape::Escaped;
 
 use crate::mutex::lock;
 

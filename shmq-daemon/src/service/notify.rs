@@ -44,7 +44,7 @@ impl Notifier {
     }
 
     pub(super) fn ready(&self, status: &str) {
-        self.send(&format!("READY=1\nSTATUS={}", shmq_program::escape::Escaped(status.as_bytes())));
+        self.send(&format!("READY=1\nSTATUS={}", shmq_text::escape::Escaped(status.as_bytes())));
     }
 
     pub(super) fn reloading(&self) {

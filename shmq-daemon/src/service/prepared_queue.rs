@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use shmq_core::dispatch::Target;
 use shmq_core::{Error, Level, Queue};
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
 use crate::delivery::SinkFeed;

@@ -7,7 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use shmq_core::{Inspector, Queue};
-use shmq_program::escape::Escaped;
+use shmq_text::escape::Escaped;
 use tracing::error;
 
 /// Keeps each message well within what the journal takes for one line.

@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use super::Selection;
 use super::syslog::Address;
+use crate::transform::Events;
 
 /// One `[[queue.NAME.sink]]` table, without the keys that all types have.
 pub trait Settings: fmt::Debug + Send + Sync {
@@ -34,9 +34,9 @@ pub trait Sink: Send {
     ///
     /// What is not settled comes again: at once after `Ok`, so one request a call is enough, and
     /// after a pause after `Err`. `Ok` with nothing settled means that the destination is busy, and
-    /// must have waited a moment for it. Every wait needs a timeout. A daemon that is told to stop
-    /// does not wait long for a call to return, and its entries then stay in the queue.
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure>;
+    /// must have waited a moment for it. Every wait needs a timeout, and one that may last more than
+    /// a few seconds must end soon once [`is_interrupted`](super::is_interrupted).
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure>;
 
     /// The entries that were not settled will not come again.
     fn give_up(&mut self) {}
@@ -49,22 +49,27 @@ pub trait Sink: Send {
     /// The last call before the sink is dropped, for whatever may block.
     fn close(&mut self) {}
 
-    /// For a sink that delivers exactly once: where the next `send` will write. The position is
-    /// committed to the queue before that `send`.
-    fn begin(&mut self) -> Result<Option<Position>, Failure> {
-        Ok(None)
+    /// Its other half, if it delivers exactly once.
+    fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
+        None
     }
+}
 
-    /// For a sink that gives a position: whether its last `send` settled nothing because the destination is busy.
+/// A sink that can tell, after a crash, how far an interrupted [`Sink::send`] got.
+pub trait ExactlyOnce {
+    /// Where the next `send` will write, if that can be read back. It is committed to the queue before the `send`.
+    fn begin(&mut self) -> Result<Option<Position>, Failure>;
+
+    /// The receipt of the last `send` is now committed.
+    fn end(&mut self);
+
+    /// An earlier sink of this name may have written some of the coming entries beyond `position`.
+    fn resume(&mut self, position: Position);
+
+    /// Whether its last `send` settled nothing because the destination is busy.
     fn is_busy(&self) -> bool {
         false
     }
-
-    /// The receipt of the last `send` is now committed.
-    fn end(&mut self) {}
-
-    /// An earlier sink of this name may have written some of the coming entries beyond `position`.
-    fn resume(&mut self, _position: Position) {}
 
     /// The coming entries are not quite those that the position was about: another consumer has taken some.
     fn batch_changed(&mut self) {}

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::event::Event;
-use super::{Failure, Receipt, Selection};
+use super::{Failure, Receipt};
+use crate::transform::Events;
 
 /// How long a receiver may take nothing before that counts as a failure.
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,7 +31,7 @@ pub fn socket() -> Result<UnixDatagram, String> {
 
 /// Passes entries to `send` for `SEND_TIME` at most, and settles those that it takes.
 pub fn send_each(
-    entries: Selection<'_>,
+    entries: Events<'_>,
     receipt: &mut Receipt,
     mut send: impl FnMut(&Event<'_>) -> io::Result<()>,
 ) -> Result<(), Failure> {

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 use shmq_core::Entry;
-use shmq_program::format::{Format, Formatter};
-use shmq_program::time::Rfc3339;
+use shmq_text::format::{Format, Formatter};
+use shmq_text::time::Rfc3339;
 
 use super::Failure;
 use super::file::{explain, make_folders, set_group};

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use shmq_core::{Entry, Level, Loss, Origin, Record};
-use shmq_program::format::describe_loss;
+use shmq_text::format::describe_loss;
 
 /// Stands where a message or a value was cut.
 pub const CUT: &[u8] = b"[cut]";

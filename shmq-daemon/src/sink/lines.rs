@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use shmq_core::Entry;
-use shmq_program::format::{Format, Formatter, describe_loss};
+use shmq_text::format::{Format, Formatter, describe_loss};
 
 use super::Receipt;
 

@@ -7,7 +7,7 @@ pub mod dump;
 mod event;
 pub mod file;
 pub mod file_lock;
-mod filter;
+mod interrupt;
 pub mod journald;
 mod lines;
 pub mod otlp;
@@ -16,9 +16,8 @@ mod stream;
 pub mod syslog;
 mod tls;
 
-pub use contract::{Failure, Position, Receipt, Settings, Sink};
+pub use contract::{ExactlyOnce, Failure, Position, Receipt, Settings, Sink};
 pub use datagram::resolve as resolve_socket;
 pub use descriptor::real_path;
-
-pub use filter::{Filter, Selection, Sieve, count_records};
+pub use interrupt::{Interrupt, is_interrupted};
 pub use stream::is_writable_by;

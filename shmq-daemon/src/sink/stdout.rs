@@ -1,6 +1,6 @@
 //! The stdout sink.
 
-use shmq_program::format::Format;
+use shmq_text::format::Format;
 
 use super::stream::Stream;
 use super::syslog::Address;

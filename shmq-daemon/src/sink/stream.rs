@@ -11,11 +11,12 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use shmq_program::format::Format;
+use shmq_text::format::Format;
 
 use super::lines::{Lines, Source};
-use super::{Failure, Receipt, Selection, Sink};
+use super::{Failure, Receipt, Sink};
 use crate::mutex::lock;
+use crate::transform::Events;
 
 /// How long one `send` goes on.
 const SEND_TIME: Duration = Duration::from_millis(500);
@@ -127,7 +128,7 @@ impl Stream {
 }
 
 impl Sink for Stream {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         self.send_lines(entries, receipt)
     }
 

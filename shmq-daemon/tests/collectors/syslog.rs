@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 
-use shmq_program::escape::Escaped;
+use shmq_text::escape::Escaped;
 
 use crate::rig::{PATIENCE, Rig, Sample, accept};
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use flate2::write::GzEncoder;
 use nix::sys::signal::Signal;
 use shmq_core::{Inspector, Limit};
-use shmq_program::metrics::Sample;
+use shmq_figures::metrics::Sample;
 
 use crate::site::{Load, SHMQD, Site, append, assert_same, eventually, file_sink, numbers};
 

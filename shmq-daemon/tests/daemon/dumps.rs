@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use shmq_core::{Level, Log, Producer, WhenFull};
-use shmq_program::sink_table::State;
+use shmq_figures::sink_table::State;
 
 use crate::history::sink_figures;
 use crate::site::{PATIENCE, Site, append, assert_same, deliver, eventually, file_sink, numbers, read};

@@ -8,8 +8,8 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use shmq_core::internal::LogReader;
 use shmq_core::{Entry, Inspector, Level, Limit, Options, Order, Queue};
-use shmq_program::metrics::Sample;
-use shmq_program::sink_table::{SinkFigures, State};
+use shmq_figures::metrics::Sample;
+use shmq_figures::sink_table::{SinkFigures, State};
 
 use crate::site::{Load, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::os::unix::fs::symlink;
 
 use shmq_core::Inspector;
-use shmq_program::metrics::Sample;
+use shmq_figures::metrics::Sample;
 
 use crate::metrics::{address, get};
 use crate::site::{Load, Site, append, eventually, file_sink};

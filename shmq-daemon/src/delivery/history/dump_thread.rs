@@ -6,7 +6,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
 use shmq_core::Error;
-use shmq_program::sink_table::{Figure, State};
+use shmq_figures::sink_table::{Figure, State};
 use tracing::{error, info};
 
 use super::excerpt::Excerpt;
@@ -14,7 +14,7 @@ use super::pace::Pace;
 use super::pending_search::PendingSearch;
 use crate::config::DumpConfig;
 use crate::delivery::{Meter, lock};
-use crate::sink::count_records;
+use crate::transform::count_records;
 
 /// The pauses before a dump that has failed is tried again.
 const FIRST_BACK_OFF: Duration = Duration::from_millis(100);

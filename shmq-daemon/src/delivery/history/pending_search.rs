@@ -7,7 +7,7 @@ use shmq_core::{Entry, Error};
 
 use super::excerpt::Excerpt;
 use crate::config::DumpConfig;
-use crate::sink::Sieve;
+use crate::transform::Sieve;
 
 /// A pending entry has no number yet, so it is known by its contents.
 pub(super) struct PendingTrigger {

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use shmq_core::internal::{HistoryWriter, history_beside, time_of};
 use shmq_core::{Batch, Entries, Error, ErrorKind, Queue};
-use shmq_program::sink_table::{Figure, State};
-use shmq_program::value::show_size;
+use shmq_figures::sink_table::{Figure, State};
+use shmq_text::value::show_size;
 use tracing::{error, info, warn};
 
 use super::dump_thread::Job;

@@ -15,7 +15,7 @@ use super::dump_thread::{DumpThread, Job};
 use super::excerpt::Excerpt;
 use crate::config::DumpConfig;
 use crate::delivery::{sink_id, subject};
-use crate::sink::Sieve;
+use crate::transform::Sieve;
 
 /// A record in the history.
 #[derive(Clone, Copy)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use shmq_core::{ErrorKind, Queue};
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 use tracing::{error, info, warn};
 
 use super::notices::Notices;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shmq_core::Consumer;
-use shmq_program::value::show_size;
+use shmq_text::value::show_size;
 
 use super::notices::Notices;
 use super::opener::set_aside;

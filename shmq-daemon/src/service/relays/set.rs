@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use shmq_core::Inspector;
 use shmq_core::dispatch::{Target, ThreadOptions};
 use shmq_core::internal::thread_on_demand;
-use shmq_program::sink_table::{Figure, State};
+use shmq_figures::sink_table::{Figure, State};
 use tracing::{error, warn};
 
 use super::notices::Notices;

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use shmq_core::Entry;
-use shmq_program::format::Format;
+use shmq_text::format::Format;
 
 use super::log::Place;
 use crate::digest::digest;

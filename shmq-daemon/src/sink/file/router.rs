@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use shmq_core::{Entry, Level};
-use shmq_program::format::Format;
+use shmq_text::format::Format;
 
 use super::failure::explain;
 use super::round::{Bookmark, Groups, MAX_ENTRIES, Round};
@@ -21,7 +21,8 @@ use super::writer::Writer;
 use crate::mutex::lock;
 use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::Lines;
-use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, real_path};
+use crate::sink::{ExactlyOnce, Failure, Position, Receipt, Settings, Sink, real_path};
+use crate::transform::Events;
 
 pub(super) struct Router {
     queue: String,
@@ -117,7 +118,7 @@ impl Router {
         Ok(if is_own { path } else { self.template.other() })
     }
 
-    fn sort(&mut self, entries: Selection<'_>) -> Result<Round, Failure> {
+    fn sort(&mut self, entries: Events<'_>) -> Result<Round, Failure> {
         let has_tag = self.template.has_tag();
         let has_level = self.template.has_level();
         let mut groups = Groups::default();
@@ -150,7 +151,7 @@ impl Router {
     }
 
     /// Sorts the batch, and passes over what an earlier sink has written of it.
-    fn start_round(&mut self, entries: Selection<'_>) -> Result<(), Failure> {
+    fn start_round(&mut self, entries: Events<'_>) -> Result<(), Failure> {
         let mut round = self.sort(entries)?;
         let bookmark = self.resumed.as_ref().map(|(position, _)| Bookmark::from(*position)).unwrap_or_default();
         if bookmark.order == round.order {
@@ -191,7 +192,7 @@ impl Router {
     }
 
     /// Settles the entries of a round that is all written.
-    fn finish_round(&mut self, entries: Selection<'_>, receipt: &mut Receipt) {
+    fn finish_round(&mut self, entries: Events<'_>, receipt: &mut Receipt) {
         let Some(round) = self.round.take() else { return };
         receipt.unfinished = None;
         receipt.accept(round.written);
@@ -215,21 +216,7 @@ impl Router {
 }
 
 impl Sink for Router {
-    fn begin(&mut self) -> Result<Option<Position>, Failure> {
-        let Some(round) = &self.round else {
-            let resumed = self.resumed.as_ref().map(|(position, _)| *position);
-            return Ok(Some(resumed.unwrap_or_else(|| Bookmark::default().into())));
-        };
-        let mut place = None;
-        if let Some(path) = round.next_file().map(|(path, _)| path.to_owned()) {
-            place = self.writer(&path)?.begin().map_err(|failure| in_file(&path, failure))?;
-            self.active = Some(path);
-        }
-        self.has_position = place.is_some();
-        Ok(self.round.as_ref().map(|round| round.position(place)))
-    }
-
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let outcome = if self.round.is_some() {
             self.write(receipt)
         } else {
@@ -243,20 +230,6 @@ impl Sink for Router {
             self.finish_round(entries, receipt);
         }
         outcome
-    }
-
-    fn end(&mut self) {
-        if let Some(writer) = self.active.take().and_then(|path| self.writers.get_mut(&path)) {
-            writer.end();
-        }
-    }
-
-    fn resume(&mut self, position: Position) {
-        // Other queues must keep out from now on, but only the batch will name the file. So it is sought by its inode.
-        let place = Bookmark::from(position).place;
-        let paths = place.map(|place| self.template.paths_with_inode(place.inode)).unwrap_or_default();
-        let turns = paths.iter().map(|path| FileLock::of(real_path(path)).inherit()).collect();
-        self.resumed = Some((position, turns));
     }
 
     fn give_up(&mut self) {
@@ -276,5 +249,39 @@ impl Sink for Router {
         for writer in self.writers.values_mut() {
             writer.close();
         }
+    }
+
+    fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
+        Some(self)
+    }
+}
+
+impl ExactlyOnce for Router {
+    fn begin(&mut self) -> Result<Option<Position>, Failure> {
+        let Some(round) = &self.round else {
+            let resumed = self.resumed.as_ref().map(|(position, _)| *position);
+            return Ok(Some(resumed.unwrap_or_else(|| Bookmark::default().into())));
+        };
+        let mut place = None;
+        if let Some(path) = round.next_file().map(|(path, _)| path.to_owned()) {
+            place = self.writer(&path)?.begin().map_err(|failure| in_file(&path, failure))?;
+            self.active = Some(path);
+        }
+        self.has_position = place.is_some();
+        Ok(self.round.as_ref().map(|round| round.position(place)))
+    }
+
+    fn end(&mut self) {
+        if let Some(writer) = self.active.take().and_then(|path| self.writers.get_mut(&path)) {
+            writer.end();
+        }
+    }
+
+    fn resume(&mut self, position: Position) {
+        // Other queues must keep out from now on, but only the batch will name the file. So it is sought by its inode.
+        let place = Bookmark::from(position).place;
+        let paths = place.map(|place| self.template.paths_with_inode(place.inode)).unwrap_or_default();
+        let turns = paths.iter().map(|path| FileLock::of(real_path(path)).inherit()).collect();
+        self.resumed = Some((position, turns));
     }
 }

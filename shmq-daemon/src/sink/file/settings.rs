@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use shmq_program::format::Format;
-use shmq_program::value;
+use shmq_text::format::Format;
+use shmq_text::value;
 
 use super::calendar::Period;
 use crate::values;

@@ -16,7 +16,8 @@ use super::settings::{FileSettings, Fsync};
 use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::{Lines, Source};
 use crate::sink::stream::{Output, Stream};
-use crate::sink::{Failure, Position, Receipt, Selection, Settings, Sink, descriptor, real_path};
+use crate::sink::{ExactlyOnce, Failure, Position, Receipt, Settings, Sink, descriptor, real_path};
+use crate::transform::Events;
 
 /// One write takes the entries that begin within this many bytes.
 const WRITE_SIZE: usize = 512 << 10;
@@ -248,35 +249,8 @@ impl Writer {
 }
 
 impl Sink for Writer {
-    fn begin(&mut self) -> Result<Option<Position>, Failure> {
-        if !self.is_interrupted {
-            let turn = self.turn.take().or_else(|| self.lock.enter(WAIT_FOR_TURN));
-            let turn = turn.ok_or_else(|| Failure::new("another queue cannot finish its write to this file"))?;
-            let file = self.prepare().map_err(explain)?;
-            self.place = match (&self.log, file) {
-                (Some(log), Some(file)) => Some(log.end(&file).map_err(explain)?),
-                _ => None,
-            };
-            self.turn = Some(turn);
-        }
-        Ok(self.place.map(Position::from))
-    }
-
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         self.send_lines(entries, receipt)
-    }
-
-    fn end(&mut self) {
-        if !self.is_interrupted && !self.stream.as_ref().is_some_and(Stream::has_begun) {
-            self.place = None;
-            self.turn = None;
-        }
-    }
-
-    fn resume(&mut self, position: Position) {
-        self.place = Some(position.into());
-        self.is_interrupted = true;
-        self.turn = Some(self.lock.inherit());
     }
 
     fn close(&mut self) {
@@ -310,5 +284,38 @@ impl Sink for Writer {
         let sync = self.sync_due.map(|due| due.saturating_duration_since(Instant::now()));
         let rotation = self.schedule.time_left().map(|left| if left.is_zero() { WAIT_FOR_TURN } else { left });
         sync.into_iter().chain(rotation).min()
+    }
+
+    fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
+        Some(self)
+    }
+}
+
+impl ExactlyOnce for Writer {
+    fn begin(&mut self) -> Result<Option<Position>, Failure> {
+        if !self.is_interrupted {
+            let turn = self.turn.take().or_else(|| self.lock.enter(WAIT_FOR_TURN));
+            let turn = turn.ok_or_else(|| Failure::new("another queue cannot finish its write to this file"))?;
+            let file = self.prepare().map_err(explain)?;
+            self.place = match (&self.log, file) {
+                (Some(log), Some(file)) => Some(log.end(&file).map_err(explain)?),
+                _ => None,
+            };
+            self.turn = Some(turn);
+        }
+        Ok(self.place.map(Position::from))
+    }
+
+    fn end(&mut self) {
+        if !self.is_interrupted && !self.stream.as_ref().is_some_and(Stream::has_begun) {
+            self.place = None;
+            self.turn = None;
+        }
+    }
+
+    fn resume(&mut self, position: Position) {
+        self.place = Some(position.into());
+        self.is_interrupted = true;
+        self.turn = Some(self.lock.inherit());
     }
 }

@@ -13,7 +13,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{ControlMessage, MsgFlags, UnixAddr, sendmsg};
 
 use super::syslog::Address;
-use super::{Failure, Receipt, Selection, Settings, Sink, datagram};
+use super::{Failure, Receipt, Settings, Sink, datagram};
+use crate::transform::Events;
 use encode::Encoder;
 
 #[derive(Debug, serde::Deserialize)]
@@ -53,7 +54,7 @@ struct Journald {
 }
 
 impl Sink for Journald {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         datagram::send_each(entries, receipt, |event| {
             let entry = self.encoder.encode(event);
             match self.socket.send_to(entry, &self.path) {

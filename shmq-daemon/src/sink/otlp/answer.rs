@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 use flate2::read::GzDecoder;
 use prost::Message;
 use serde_json::Value as Json;
-use shmq_program::escape::Escaped;
-use shmq_program::utf8::start_of;
+use shmq_text::escape::Escaped;
+use shmq_text::utf8::start_of;
 use ureq::Body;
 use ureq::http::{self, StatusCode, header};
 

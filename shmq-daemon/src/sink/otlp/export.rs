@@ -13,7 +13,8 @@ use super::answer::{Answer, Verdict, quote};
 use super::encode::Encoder;
 use super::schema::PartialSuccess;
 use crate::sink::event::Event;
-use crate::sink::{Failure, Receipt, Selection, Sink, datagram, tls};
+use crate::sink::{Failure, Receipt, Sink, datagram, tls};
+use crate::transform::Events;
 
 const MAX_EVENTS: usize = 4096;
 /// The pause after an answer that faults the set-up doubles from the first to the longest.
@@ -95,7 +96,7 @@ impl Otlp {
 }
 
 impl Sink for Otlp {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let mut events: Vec<_> = entries.take(self.events_per_request).map(Event::of).collect();
         loop {
             let answer = self.post(&events)?;

@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
-use shmq_program::value;
+use shmq_text::value;
 use ureq::Agent;
 use ureq::http::{HeaderName, HeaderValue, Uri, header};
 

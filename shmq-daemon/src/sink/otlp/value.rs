@@ -15,7 +15,7 @@ pub fn content(bytes: &[u8]) -> AnyValue {
 
 /// What claims to be JSON and is not goes as text does.
 pub fn of_field(bytes: &[u8], field_type: FieldType) -> AnyValue {
-    let json = if field_type == FieldType::Json { shmq_program::json::checked(bytes) } else { None };
+    let json = if field_type == FieldType::Json { shmq_text::json::checked(bytes) } else { None };
     json.and_then(of_json).unwrap_or_else(|| content(bytes))
 }
 

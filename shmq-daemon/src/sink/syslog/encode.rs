@@ -3,9 +3,9 @@
 use std::io::Write;
 
 use chrono::{DateTime, Local};
-use shmq_program::escape;
-use shmq_program::time::Rfc3339;
-use shmq_program::utf8::start_of;
+use shmq_text::escape;
+use shmq_text::time::Rfc3339;
+use shmq_text::utf8::start_of;
 
 use crate::sink::event::{CUT, Event};
 

@@ -10,10 +10,11 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 
 use serde::Deserializer;
-use shmq_program::value;
+use shmq_text::value;
 
 use super::event::FACILITIES;
-use super::{Failure, Receipt, Selection, Settings, Sink, datagram, tls};
+use super::{Failure, Receipt, Settings, Sink, datagram, tls};
+use crate::transform::Events;
 use crate::values;
 pub use address::{Address, Server};
 use encode::{Encoder, Style};
@@ -136,7 +137,7 @@ struct Unix {
 }
 
 impl Sink for Unix {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         datagram::send_each(entries, receipt, |event| {
             self.socket.send_to(self.encoder.encode(event), &self.path).map(drop)
         })

@@ -11,7 +11,8 @@ use super::address::{CONNECT_TIME, Server};
 use super::encode::Encoder;
 use super::session::{Client, Session};
 use crate::sink::event::Event;
-use crate::sink::{Failure, Receipt, Selection, Sink, datagram, tls};
+use crate::sink::{Failure, Receipt, Sink, datagram, tls};
+use crate::transform::Events;
 
 /// How many bytes go out between two looks at whether the receiver is still there.
 const WRITE_SIZE: usize = 64 << 10;
@@ -72,7 +73,7 @@ impl Tcp {
     }
 
     /// The frames of one write, and where each ends.
-    fn frames(&mut self, entries: Selection<'_>) -> (Vec<u8>, Vec<usize>) {
+    fn frames(&mut self, entries: Events<'_>) -> (Vec<u8>, Vec<usize>) {
         let mut frames = Vec::new();
         let mut ends = Vec::new();
         for entry in entries {
@@ -128,7 +129,7 @@ impl Connection {
 }
 
 impl Sink for Tcp {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let (frames, ends) = self.frames(entries);
         let mut connection = self.connection().map_err(explain)?;
         let outcome = loop {

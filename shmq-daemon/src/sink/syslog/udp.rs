@@ -9,7 +9,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 use super::address::Server;
 use super::encode::Encoder;
 use crate::sink::datagram::{self, uninterrupted};
-use crate::sink::{Failure, Receipt, Selection, Sink};
+use crate::sink::{Failure, Receipt, Sink};
+use crate::transform::Events;
 
 /// How many milliseconds a refusal may take to come back.
 const REFUSAL_TIME: u16 = 200;
@@ -57,7 +58,7 @@ impl Udp {
 }
 
 impl Sink for Udp {
-    fn send(&mut self, entries: Selection<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
         let mut message = Vec::new();
         datagram::send_each(entries, receipt, |event| {
             self.encoder.encode(event).clone_into(&mut message);

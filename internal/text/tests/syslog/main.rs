@@ -2,7 +2,7 @@
 
 mod invariants;
 
-use shmq_program::syslog::Message;
+use shmq_text::syslog::Message;
 
 /// Each input, with `level facility|host|tag|procid|msgid|fields|text`.
 #[rustfmt::skip]

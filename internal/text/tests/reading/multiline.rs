@@ -3,7 +3,7 @@
 use std::fs;
 
 use shmq_core::Level;
-use shmq_program::reading::{Reader, Reading, Syntax};
+use shmq_text::reading::{Reader, Reading, Syntax};
 
 use crate::properties::{LIMIT, UNNAMED, read};
 

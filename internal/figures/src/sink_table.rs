@@ -10,7 +10,7 @@ use shmq_core::internal::{Annex, read_annex};
 use shmq_core::{Inspector, Status};
 
 use crate::traffic::TABLE_SIZE;
-use crate::utf8::start_of;
+use shmq_text::utf8::start_of;
 
 const ROW_WORDS: usize = 256;
 /// A table has no more rows than this.

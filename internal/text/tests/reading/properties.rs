@@ -1,7 +1,7 @@
 //! What holds for any input. The seeded tests and the fuzz target both check it.
 
 use shmq_core::{Draft, FieldType, Level};
-use shmq_program::reading::{Reader, Reading, Syntax};
+use shmq_text::reading::{Reader, Reading, Syntax};
 
 /// The least record limit of a queue.
 pub const LIMIT: usize = 1024;

@@ -3,8 +3,8 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use shmq_core::{Level, Limit, Log, Options, Producer, Queue, WhenFull};
-use shmq_program::format::{Format, Formatter};
-use shmq_program::time::Rfc3339;
+use shmq_text::format::{Format, Formatter};
+use shmq_text::time::Rfc3339;
 
 fn formatted(format: Format, tag: &[u8], append: impl FnOnce(&mut Producer)) -> String {
     let folder = tempfile::tempdir().unwrap();

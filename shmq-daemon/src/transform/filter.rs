@@ -87,19 +87,19 @@ impl<'a> Sieve<'a> {
         self.has_passed_loss.get()
     }
 
-    pub fn select(&'a self, entries: Entries<'a>) -> Selection<'a> {
-        Selection { entries, sieve: self }
+    pub fn select(&'a self, entries: Entries<'a>) -> Events<'a> {
+        Events { entries, sieve: self }
     }
 }
 
 /// The entries of a batch that one sink is yet to get.
 #[derive(Clone)]
-pub struct Selection<'a> {
+pub struct Events<'a> {
     entries: Entries<'a>,
     sieve: &'a Sieve<'a>,
 }
 
-impl<'a> Iterator for Selection<'a> {
+impl<'a> Iterator for Events<'a> {
     type Item = Entry<'a>;
 
     /// Unlike `find`, this loop is always inlined, so the entry is not copied through memory.

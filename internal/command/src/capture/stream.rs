@@ -9,8 +9,8 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use shmq_core::Level;
 
-use crate::reading::Reading;
-use crate::text::{Decoder, Feed, Input, poll_timeout};
+use shmq_text::lines::{Decoder, Feed, Input, poll_timeout};
+use shmq_text::reading::Reading;
 
 /// Tells the user something, in the program's own way.
 pub type Note = fn(std::fmt::Arguments);

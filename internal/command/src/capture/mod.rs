@@ -14,9 +14,9 @@ use clap::Args;
 use shmq_core::Level;
 
 use crate::child::{Child, SpawnError};
-use crate::options::{self, Appending};
-use crate::reading::Reading;
-use crate::text::Feed;
+use shmq_text::lines::Feed;
+use shmq_text::options::{self, Appending};
+use shmq_text::reading::Reading;
 use stream::{Note, Stream, collect};
 
 // A doc comment here would replace the description of the command that has these.

@@ -4,8 +4,8 @@ use std::fs::OpenOptions;
 use std::os::unix::fs::FileExt;
 
 use shmq_core::{Consumer, Inspector, Level, Limit, Options, Producer, Queue};
-use shmq_program::metrics::{Sample, render};
-use shmq_program::traffic::{Counter, MAX_TAGS, TABLE_SIZE, TagFigures, Traffic};
+use shmq_figures::metrics::{Sample, render};
+use shmq_figures::traffic::{Counter, MAX_TAGS, TABLE_SIZE, TagFigures, Traffic};
 
 const SIZE: u64 = 4 << 20;
 

@@ -1,6 +1,6 @@
 //! What holds of the parser for any input. The fuzz target uses this too.
 
-use shmq_program::syslog::{Message, without_terminator};
+use shmq_text::syslog::{Message, without_terminator};
 
 pub fn check(input: &[u8]) {
     let Some(message) = Message::parse(input) else { return };

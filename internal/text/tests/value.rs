@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shmq_core::Level;
-use shmq_program::value;
+use shmq_text::value;
 
 #[test]
 fn every_spelling_of_a_size_means_the_same() {

@@ -1,7 +1,7 @@
 //! The levels and pids that `auto` finds in plain text.
 
 use shmq_core::Level::{self, *};
-use shmq_program::reading::{Reading, Syntax};
+use shmq_text::reading::{Reading, Syntax};
 
 use crate::properties::{LIMIT, UNNAMED, read};
 

@@ -4,9 +4,9 @@ use std::fmt::{Display, Write};
 
 use shmq_core::{Error, Inspector, ProducerStatus, Status};
 
-use crate::escape::Escaped;
 use crate::sink_table::{SinkFigures, State, read_sinks};
 use crate::traffic::{LevelFigures, TagFigures, Traffic};
+use shmq_text::escape::Escaped;
 
 /// All that is known of one queue at one moment.
 #[derive(Clone)]

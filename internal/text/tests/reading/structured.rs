@@ -1,7 +1,7 @@
 //! JSON, logfmt, syslog, and escape sequences.
 
 use shmq_core::FieldType;
-use shmq_program::reading::{Reading, Syntax};
+use shmq_text::reading::{Reading, Syntax};
 
 use crate::properties::{LIMIT, read};
 

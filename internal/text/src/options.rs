@@ -9,7 +9,7 @@ use clap::builder::{OsStringValueParser, PossibleValue, StringValueParser, Typed
 use clap::{Args, ValueEnum};
 use shmq_core::{Level, Options, Order, Origin};
 
-use crate::text::OnFull;
+use crate::lines::OnFull;
 use crate::utf8::start_of;
 use crate::value;
 
