@@ -166,11 +166,15 @@ pub fn describe_loss(loss: &Loss<'_>) -> String {
     let origin = loss.origin();
     let count = loss.count();
     let records = if count == 1 { "record" } else { "records" };
+    // shmqd reports a gap in what one sink gets under its own tag, and with no pid.
+    let is_gap = origin.pid() == 0 && !origin.tag().is_empty();
     let what = match loss.cause() {
         Cause::Dropped if origin.pid() == 0 => format!("{count} {records} dropped: every lane was taken"),
         Cause::Dropped => format!("{count} {records} dropped: the queue was full"),
         Cause::Damaged if count == 0 => "the lane is damaged, and what it held was set aside".into(),
         Cause::Damaged => format!("the lane is damaged, and about {count} {records} set aside"),
+        Cause::Missed if is_gap && count == 0 => "records may be missing: the spool was not closed".into(),
+        Cause::Missed if is_gap => format!("{count} {records} missed: lost on the way to this sink"),
         Cause::Missed if origin.pid() == 0 => format!("{count} {records} missed: not in the history"),
         Cause::Missed => format!("{count} {records} missed: the consumer was faster"),
         cause => format!("{count} {records} {}", cause.name()),

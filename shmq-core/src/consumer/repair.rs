@@ -7,6 +7,7 @@
 use super::ledger::Ledger;
 use crate::layout::lane::{Cursor, GROWING, NO_BLOCK};
 use crate::layout::region::Region;
+use crate::layout::seal;
 use crate::ownership::Attachment;
 use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::fault;
@@ -39,6 +40,27 @@ pub(super) fn free_strays(attachment: &Attachment, epoch: u64) {
             attachment.release_lane(name.lane);
         }
     }
+}
+
+/// Makes the tables of a sealed relay agree with its lane, as a power cut may have left each page at
+/// another moment. The seals then tell which publications are whole.
+pub(super) fn align_relay_tables(region: &Region) {
+    let lane = region.lane(0);
+    if !region.geometry.is_relay || seal::sealed_from(lane).is_none() {
+        return;
+    }
+    // The later slot may be staged in part, and the other one was committed before it.
+    let [one, other] = lane.slot_epochs();
+    let committed = one.max(other).saturating_sub(1);
+    if region.commit().epoch() < committed {
+        region.header().commit.store(region.commit().with_epoch(committed).0, Release);
+    }
+    let published = lane.published().position();
+    let last = region.name(0, published);
+    let has_backlog = region.cursor(0).position != published;
+    let tail = region.pool().end_lane_at(last, lane.tail.load(Relaxed));
+    let tail = tail.or_else(|| has_backlog.then(|| region.pool().claim(last))?);
+    lane.tail.store(tail.unwrap_or(NO_BLOCK), Release);
 }
 
 /// Frees a lane's blocks with numbers below `number`, by the table instead of the links.

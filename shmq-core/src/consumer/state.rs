@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::janitor::Janitor;
 use super::ledger::Ledger;
+use super::repair;
 use super::role;
 use super::roster::Roster;
 use super::round::Round;
@@ -66,6 +67,7 @@ impl Consumer {
         let janitor = Arc::new(Janitor::new(attachment).map_err(context)?);
         let region = attachment.region();
         region.prefault();
+        repair::align_relay_tables(region);
         let ledger = Ledger::resume(region);
         // The last consumer may have died between a commit and telling the producers of it.
         for lane in region.lanes() {

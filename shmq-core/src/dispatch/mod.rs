@@ -35,6 +35,7 @@ mod watcher;
 pub use pollable::Pollable;
 pub use queue::{Cancelled, DaemonQueue};
 pub use release::release_worker;
+pub(crate) use served::Place;
 pub use served::{Flow, Served};
 pub use target::Target;
 pub use thread::ThreadOptions;

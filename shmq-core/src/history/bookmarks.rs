@@ -7,6 +7,9 @@ use crate::error::Error;
 use crate::reader::limit::Limit;
 
 impl HistoryWriter {
+    /// How many bookmarks a history has room for.
+    pub const BOOKMARKS: usize = super::checkpoint::BOOKMARKS;
+
     /// The entry that was bookmarked under `key`.
     pub fn bookmark(&self, key: u64) -> Option<u64> {
         self.checkpoint.bookmarks.iter().find(|[known, _]| *known == key).map(|[_, number]| *number)
@@ -40,6 +43,6 @@ impl HistoryWriter {
 
     /// Offers `is_enough` the pages of the entries before the one with the number `end`, the latest first.
     pub fn rewind_from(&self, end: u64, is_enough: impl FnMut(Page) -> bool) -> Result<(), Error> {
-        Stored::open(self.path())?.rewind(self.position(), end, is_enough)
+        self.stretch_before(end)?.rewind(is_enough)
     }
 }

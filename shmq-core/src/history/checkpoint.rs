@@ -5,7 +5,7 @@ use crate::layout::region::Region;
 use crate::sys::atomic::{Acquire, Relaxed, fence, load_bytes};
 
 /// How many bookmarks a history has room for.
-pub const BOOKMARKS: usize = 16;
+pub(super) const BOOKMARKS: usize = 16;
 const FIXED_WORDS: usize = 9;
 const BYTES: usize = 8 * (FIXED_WORDS + 2 * BOOKMARKS);
 

@@ -17,11 +17,12 @@ mod reader;
 mod shown;
 mod starts;
 mod stored;
+mod stretch;
 mod writer;
 
-pub use checkpoint::BOOKMARKS;
 pub use page::Page;
 pub use reader::LogReader;
 pub use shown::fingerprint;
 pub use stored::Extent;
+pub use stretch::Stretch;
 pub use writer::HistoryWriter;

@@ -1,6 +1,7 @@
 //! Entries that a reader has copied, and that outlive its next read.
 
-use crate::reader::contents::Contents;
+use crate::layout::origin::Origin;
+use crate::reader::contents::{Contents, Entries};
 use crate::reader::entry::Entry;
 
 /// Up to a few hundred KiB of entries, in private memory.
@@ -18,8 +19,22 @@ impl Page {
     /// A report that `count` records are not in the history.
     pub(super) fn of_missed(count: u64, time: u64) -> Self {
         let mut contents = Contents::default();
-        contents.add_missed(count, time);
+        contents.add_missed(Origin::UNKNOWN, count, time);
         Self::new(contents)
+    }
+
+    /// Lends `work` a report by shmqd that `count` records never reached a sink. With 0 their number is unknown.
+    pub fn with_gap<T>(count: u64, time: u64, work: impl FnOnce(Entries<'_>) -> T) -> T {
+        let mut origin = Origin::UNKNOWN;
+        origin.set_tag(b"shmqd");
+        let mut contents = Contents::default();
+        contents.add_missed(origin, count, time);
+        work(contents.iter())
+    }
+
+    /// About how much memory it takes, in bytes.
+    pub fn size(&self) -> usize {
+        self.contents.size()
     }
 
     /// Has `to_give` say how many records each entry is to stand for. With 0 it is left out.

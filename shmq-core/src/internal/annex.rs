@@ -24,6 +24,7 @@ pub struct Annex {
     // Declared before the mapping, so dropped before it.
     _watch: Option<Watch>,
     map: MmapRaw,
+    queue: Queue,
 }
 
 impl Annex {
@@ -40,12 +41,17 @@ impl Annex {
             allocate(&file, start..start + len)?;
         }
         let map = MmapOptions::new().offset(start).len(len as usize).map_raw(&file).map_err(Error::system)?;
-        Ok(Self { _watch: Some(Watch::new(&map)), map })
+        Ok(Self { _watch: Some(Watch::new(&map)), map, queue: queue.clone() })
     }
 
     /// Stands in for an annex that cannot be had. Nobody else sees it.
-    pub fn private(len: usize) -> io::Result<Self> {
-        Ok(Self { _watch: None, map: MmapOptions::new().len(len).map_anon()?.into() })
+    pub fn private(queue: &Queue, len: usize) -> io::Result<Self> {
+        Ok(Self { _watch: None, map: MmapOptions::new().len(len).map_anon()?.into(), queue: queue.clone() })
+    }
+
+    /// [`Consumer::set_status`](crate::Consumer::set_status), for any thread of the consumer's process.
+    pub fn set_consumer_status(&self, status: &str) {
+        self.queue.attachment().region().header().set_status(status);
     }
 
     /// The annex as words. Whoever may write the queue can change any of them at any moment.

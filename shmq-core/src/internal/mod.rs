@@ -2,25 +2,24 @@
 
 mod annex;
 mod consumed;
-
-use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+mod relay;
 
 pub use annex::{Annex, read_annex, read_annex_start};
 pub use consumed::Consumed;
+pub use relay::{Relay, RelayTotals};
 #[cfg(feature = "macros")]
 pub use shmq_macros::expand_log;
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf};
-use crate::dispatch::{Target, ThreadOptions};
-pub use crate::file::beside::{history_beside, is_history, is_relay_beside, relay_beside, relays_beside};
-pub use crate::history::{BOOKMARKS, Extent, HistoryWriter, LogReader, Page, fingerprint};
+use crate::dispatch::{Flow, Place, Served, Target, ThreadOptions};
+pub use crate::file::beside::{history_beside, is_history, is_relay_beside};
+pub use crate::history::{Extent, HistoryWriter, LogReader, Page, Stretch, fingerprint};
 use crate::layout::frame::{self, Head, Level};
 #[cfg(feature = "macros")]
 pub use crate::producer::formatted as macros;
-pub use crate::producer::{Proxy, RelayWriter, Sender};
+pub use crate::producer::{Proxy, Sender};
 pub use crate::reader::census::{Census, Usage, Volume};
-use crate::{Error, Options, Queue, Record, deferred};
+use crate::{Consumer, Error, Record, deferred};
 
 /// [`Record::message`], for a caller that wants each message once: a deferred one is rendered by itself, into `scratch`.
 #[inline]
@@ -38,55 +37,15 @@ pub fn render(dialect: Dialect, stored: &[u8], out: &mut Vec<u8>) {
     deferred::render(Head::new(0, 0, 0, frame::PLAIN, Level::Info).with_flag(dialect as u8), stored, out);
 }
 
-/// Creates a relay: a queue of one lane, whose records keep the origins and times of another's.
-pub fn create_relay(path: &Path, options: &Options) -> Result<Queue, Error> {
-    Queue::create(path, &options.clone().for_relay())
-}
-
-/// How many entries have gone through a relay.
-#[derive(Clone, Copy, Default)]
-pub struct RelayTotals {
-    /// Those that wait.
-    pub pending: u64,
-    /// Those that were passed over because of damage.
-    pub damaged: u64,
-}
-
-/// `None` once the file has been truncated.
-pub fn relay_totals(relay: &Queue) -> Option<RelayTotals> {
-    let region = relay.attachment().region();
-    let cursor = region.cursor(0);
-    let lane = region.lane(0);
-    let word = lane.published();
-    let unread = cursor.unread(lane.appended(word), region.geometry.capacity());
-    let pending = if word.position() == cursor.position { 0 } else { unread.max(1) };
-    (!region.was_truncated()).then_some(RelayTotals { pending, damaged: cursor.skipped })
-}
-
-/// Keeps a relay's backlog from adding to this process's resident memory. `trimmed_at` is the caller's
-/// to keep between calls, and starts at 0.
-pub fn trim_relay_mapping(relay: &Queue, trimmed_at: &AtomicU64) {
-    const STEP: u64 = 2 << 20;
-    let region = relay.attachment().region();
-    let acked = region.lane(0).acked.load(Relaxed);
-    let published = region.lane(0).published().position();
-    let moved = published.wrapping_add(acked);
-    // With a small backlog the same few blocks are used again and again.
-    if published.saturating_sub(acked) >= STEP && moved.wrapping_sub(trimmed_at.load(Relaxed)) >= STEP {
-        trimmed_at.store(moved, Relaxed);
-        region.unmap_block_pages();
-    }
-}
-
-/// [`Consumer::set_status`](crate::Consumer::set_status), for another thread of the consumer's process.
-pub fn set_consumer_status(queue: &Queue, status: &str) {
-    queue.attachment().region().header().set_status(status);
-}
-
-/// The time of a record or of a report of loss, in nanoseconds since 1970.
-#[inline]
-pub fn time_of(entry: &crate::Entry<'_>) -> u64 {
-    entry.unix_nanos()
+/// [`Served::on`], or without a `target` [`Served::on_thread`]. After a failure the consumer is still in `slot`,
+/// since a file that has been removed can get no other.
+pub fn serve(
+    target: Option<&Target>,
+    options: &ThreadOptions,
+    slot: &mut Option<Consumer>,
+    handler: impl FnMut(&mut Consumer) -> Flow + Send + 'static,
+) -> Result<Served, Error> {
+    Served::start(target.map_or(Place::Thread(options), Place::Target), slot, Box::new(handler))
 }
 
 /// A target on which no queue waits for another: it starts a thread whenever none is idle, and

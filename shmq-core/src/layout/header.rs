@@ -88,6 +88,10 @@ impl Commit {
         (self.0 & 1) as usize
     }
 
+    pub(crate) fn with_epoch(self, epoch: u64) -> Self {
+        Self(epoch << 1 | self.0 & 1)
+    }
+
     pub(crate) fn next(self, other_note: bool) -> Self {
         Self(self.0.wrapping_add(2) ^ u64::from(other_note))
     }

@@ -263,7 +263,7 @@ impl Lane {
     }
 
     /// The slots' epochs, of which one changes whenever its slot is rewritten.
-    fn slot_epochs(&self) -> [u64; 2] {
+    pub(crate) fn slot_epochs(&self) -> [u64; 2] {
         [0, 1].map(|slot| self.slots[slot].epoch.load(Acquire))
     }
 

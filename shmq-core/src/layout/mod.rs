@@ -9,5 +9,6 @@ pub(crate) mod levels;
 pub(crate) mod origin;
 pub(crate) mod pool;
 pub(crate) mod region;
+pub(crate) mod seal;
 pub(crate) mod ticket;
 pub(crate) mod value;

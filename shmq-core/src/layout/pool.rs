@@ -172,6 +172,22 @@ impl<'a> Pool<'a> {
         self.held().find(|&(_, held)| held == name).map(|(block, _)| block)
     }
 
+    /// For a lane that nobody writes: frees the blocks that are named beyond `last`, and holds one of those
+    /// with that name, `preferred` if it is among them. The caller owes the pool a `recount`.
+    pub(crate) fn end_lane_at(self, last: Name, preferred: u32) -> Option<u32> {
+        let mut kept = Some(preferred).filter(|&block| self.holds(block, last));
+        for (block, entry) in (0..).zip(self.entries) {
+            let name = Name::unpack(entry.owner.load(Relaxed));
+            if name.lane != last.lane || name.number < last.number || kept == Some(block) {
+                continue;
+            }
+            let is_kept = name == last && kept.is_none();
+            entry.owner.store(if is_kept { last.pack() | HELD } else { 0 }, Relaxed);
+            kept = kept.or(is_kept.then_some(block));
+        }
+        kept
+    }
+
     /// Sets the counters right by the table, unless they move during the scan.
     pub(crate) fn recount(self) {
         let read = || [&self.counters.claimed, &self.counters.freed].map(|counter| counter.load(Acquire));

@@ -97,6 +97,11 @@ impl Region {
         let _ = unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, self.map.len() - start) };
     }
 
+    /// Writes the changed pages to the disk, and waits for that. It needs no descriptor.
+    pub(crate) fn sync(&self) -> io::Result<()> {
+        self.map.flush()
+    }
+
     #[inline]
     pub(crate) fn was_truncated(&self) -> bool {
         self.watch.was_truncated()

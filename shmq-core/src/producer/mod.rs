@@ -19,7 +19,7 @@ mod writer;
 pub use draft::{Draft, Log};
 pub use proxy::{Proxy, Sender};
 pub(crate) use refusals::check_tag;
-pub use relay::RelayWriter;
+pub(crate) use relay::RelayWriter;
 pub use reserve::Reservation;
 pub use shared::SharedProducer;
 pub use single::Producer;

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::refusals::attach_error;
-use super::stream::Stream;
 use super::waiting::wait_on;
 use super::writer::{Writer, origin_of};
 use crate::consumer::Consumer;
 use crate::error::{AppendError, Error, ErrorKind};
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::origin::Origin;
+use crate::layout::seal::{self, Checksum};
 use crate::ownership::{Effort, Purpose, ThreadIds};
 use crate::reader::entry::Entry;
 use crate::sys::clock::Deadline;
@@ -22,8 +22,9 @@ use crate::sys::clock::Deadline;
 const CHUNK: usize = 32 << 10;
 
 /// The one producer of a relay.
-pub struct RelayWriter {
+pub(crate) struct RelayWriter {
     writer: Writer,
+    is_sealing: bool,
 }
 
 /// Passes `put` the head and the payload of the frame that stands for `entry`.
@@ -55,20 +56,37 @@ impl<'a> OriginChanges<'a> {
 
 impl RelayWriter {
     /// A relay is filled and drained by one process, so being its `consumer` proves that it has no other writer.
-    pub fn new(consumer: &Consumer) -> Result<Self, Error> {
+    pub(crate) fn new(consumer: &Consumer) -> Result<Self, Error> {
+        Self::claim(consumer, false)
+    }
+
+    /// The same, with a seal on each publication.
+    pub(crate) fn sealing(consumer: &Consumer) -> Result<Self, Error> {
+        Self::claim(consumer, true)
+    }
+
+    fn claim(consumer: &Consumer, is_sealing: bool) -> Result<Self, Error> {
         let attachment = consumer.attachment();
         if !attachment.region().geometry.is_relay {
             let error = Error::new(ErrorKind::NotAQueue, "it is a queue for producers, not a relay");
             return Err(error.during(format_args!("fill {}", attachment.file.location)));
         }
         attachment.release_lane(0);
-        let origin = || origin_of(attachment, ThreadIds::ask_kernel(), b"shmqd");
+        let lane = attachment.region().lane(0);
+        let sealed_from = seal::sealed_from(lane).unwrap_or(lane.published().position());
+        let origin = || {
+            let mut origin = origin_of(attachment, ThreadIds::ask_kernel(), b"shmqd");
+            if is_sealing {
+                seal::mark_as_sealing(&mut origin, sealed_from);
+            }
+            origin
+        };
         let writer = Writer::claim(attachment, Purpose::Producer, Effort::Full, origin);
-        Ok(Self { writer: writer.map_err(|error| attach_error(attachment, error))? })
+        Ok(Self { writer: writer.map_err(|error| attach_error(attachment, error))?, is_sealing })
     }
 
     /// The entries that the relay has ever taken.
-    pub fn appended(&self) -> u64 {
+    pub(crate) fn appended(&self) -> u64 {
         self.writer.appended
     }
 
@@ -90,7 +108,7 @@ impl RelayWriter {
     ) -> Result<(usize, usize), AppendError> {
         let limit = self.writer.region().geometry.max_record as usize;
         let mut count = 0;
-        let mut size = 0;
+        let mut size = if self.is_sealing { seal::END - seal::OFFSET } else { 0 };
         let mut changes = OriginChanges::default();
         for entry in entries {
             let len = with_frame(&entry, |_, payload| payload.len());
@@ -108,7 +126,7 @@ impl RelayWriter {
 
     /// Appends the next few of `entries` in one step, and returns how many: 0 only if there are none.
     /// After a failure `entries` is where it was.
-    pub fn append<'a, I: Iterator<Item = Entry<'a>> + Clone>(&mut self, entries: &mut I) -> Result<usize, AppendError> {
+    fn append<'a, I: Iterator<Item = Entry<'a>> + Clone>(&mut self, entries: &mut I) -> Result<usize, AppendError> {
         match self.append_chunk(entries, CHUNK) {
             Err(AppendError::Full) => self.append_chunk(entries, 1),
             outcome => outcome,
@@ -120,6 +138,9 @@ impl RelayWriter {
     where
         I: Iterator<Item = Entry<'a>> + Clone,
     {
+        let block_size = self.writer.region().geometry.block_size();
+        let left_in_block = (block_size - self.position() % block_size) as usize;
+        let chunk = if self.is_sealing { chunk.min(left_in_block) } else { chunk };
         let (count, size) = self.measure(entries.clone(), chunk)?;
         if count == 0 {
             return Ok(0);
@@ -128,8 +149,8 @@ impl RelayWriter {
             return Err(AppendError::Full);
         }
         let mut rest = entries.clone();
-        let before = self.appended();
-        self.writer.write(size, count as u64, |stream| write_frames(stream, rest.by_ref().take(count), before))?;
+        let frames = self.frames(rest.by_ref().take(count), size);
+        self.writer.write(size, count as u64, |stream| stream.put(&frames))?;
         // Pages beyond the end of a truncated file have been replaced by private ones.
         if self.writer.region().was_truncated() {
             return Err(AppendError::Inconsistent);
@@ -139,7 +160,7 @@ impl RelayWriter {
     }
 
     /// Like `append`, but waits for room for `patience` at most.
-    pub fn append_within<'a, I>(&mut self, entries: &mut I, patience: Duration) -> Result<usize, AppendError>
+    pub(crate) fn append_within<'a, I>(&mut self, entries: &mut I, patience: Duration) -> Result<usize, AppendError>
     where
         I: Iterator<Item = Entry<'a>> + Clone,
     {
@@ -154,17 +175,38 @@ impl RelayWriter {
         }
         outcome
     }
+
+    /// The `size` bytes of the next publication. An origin's frame has the number of entries ahead of it for a
+    /// stamp, so that a reader can go on from there after damage and still tell how many it has lost.
+    fn frames<'a>(&self, entries: impl Iterator<Item = Entry<'a>>, size: usize) -> Vec<u8> {
+        let start = self.position();
+        let mut bytes = Vec::with_capacity(size);
+        let mut changes = OriginChanges::default();
+        for (number, entry) in (self.appended()..).zip(entries) {
+            if let Some(&(mut origin)) = changes.see(&entry) {
+                origin.set_clock(Origin::RELAYED, 0);
+                add_frame(&mut bytes, start, Head::new(number, 0, 0, frame::ORIGIN, Level::Info), &origin.0);
+                if self.is_sealing && bytes.len() == seal::OFFSET {
+                    bytes.resize(seal::END, 0);
+                }
+            }
+            with_frame(&entry, |head, payload| add_frame(&mut bytes, start, head, payload));
+        }
+        if self.is_sealing {
+            let mut checksum = Checksum::default();
+            checksum.add(start, &bytes[..seal::OFFSET]);
+            checksum.add(start + seal::END as u64, &bytes[seal::END..]);
+            bytes[seal::OFFSET..][..frame::HEAD].copy_from_slice(&checksum.seal(start, size).to_bytes());
+        }
+        bytes
+    }
 }
 
-/// `before` is the number of entries ahead of these. An origin's frame has it for a stamp, so that a
-/// reader can go on from there after damage and still tell how many it has lost.
-fn write_frames<'a>(stream: &mut Stream<'_>, entries: impl Iterator<Item = Entry<'a>>, before: u64) {
-    let mut changes = OriginChanges::default();
-    for (number, entry) in (before..).zip(entries) {
-        if let Some(&(mut origin)) = changes.see(&entry) {
-            origin.set_clock(Origin::RELAYED, 0);
-            stream.copy_frame(Head::new(number, 0, 0, frame::ORIGIN, Level::Info), &origin.0);
-        }
-        with_frame(&entry, |head, payload| stream.copy_frame(head, payload));
-    }
+/// Adds a frame with the stamp, the kind, the level and the flags of `head` to `bytes`, which will lie at `start`.
+#[inline]
+fn add_frame(bytes: &mut Vec<u8>, start: u64, head: Head, payload: &[u8]) {
+    let end = bytes.len() + frame::size(payload.len());
+    bytes.extend_from_slice(&head.moved_to(start + bytes.len() as u64, payload.len()).to_bytes());
+    bytes.extend_from_slice(payload);
+    bytes.resize(end, 0);
 }

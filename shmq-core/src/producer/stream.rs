@@ -31,7 +31,7 @@ impl Stream<'_> {
     }
 
     #[inline]
-    fn put(&mut self, bytes: &[u8]) {
+    pub(super) fn put(&mut self, bytes: &[u8]) {
         if bytes.len() < self.room {
             self.put_within(bytes);
         } else {
@@ -108,15 +108,6 @@ impl Stream<'_> {
 
     pub(super) fn frame(&mut self, kind: u8, level: Level, payload: &[u8]) {
         let end = self.begin(kind, level, 0, payload.len());
-        self.put(payload);
-        self.finish(end);
-    }
-
-    /// A frame with the stamp, the kind, the level and the flags of `head`.
-    #[inline]
-    pub(super) fn copy_frame(&mut self, head: Head, payload: &[u8]) {
-        self.put(&head.moved_to(self.position, payload.len()).to_bytes());
-        let end = self.position + payload.len() as u64;
         self.put(payload);
         self.finish(end);
     }

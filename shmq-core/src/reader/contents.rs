@@ -108,10 +108,15 @@ impl Contents {
     }
 
     /// Adds a report that `count` records of unknown origin cannot be shown.
-    pub(crate) fn add_missed(&mut self, count: u64, time: u64) {
-        let origin = self.add_origin(Origin::UNKNOWN);
+    pub(crate) fn add_missed(&mut self, origin: Origin, count: u64, time: u64) {
+        let origin = self.add_origin(origin);
         let body = Body::Loss { cause: Cause::Missed, count, total: 0, time, whose: origin, likely_whose: origin };
         self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
+    }
+
+    /// The bytes of its buffers.
+    pub(crate) fn size(&self) -> usize {
+        self.bytes.capacity() + size_of_val(&self.origins[..]) + size_of_val(&self.runs[..])
     }
 
     /// The entries that are frames of records.

@@ -6,6 +6,7 @@ use super::contents::Contents;
 use super::limit::Limit;
 use super::times::{Age, THIS_BOOT, Times};
 use super::track::Track;
+use super::verify::sound_range;
 use crate::layout::frame::{self, HEAD, Head};
 use crate::layout::lane::MAX_POSITION;
 use crate::layout::origin::Origin;
@@ -101,6 +102,10 @@ impl LaneReader<'_> {
             return Ok(None);
         }
         loop {
+            if !self.track.sound.contains(&self.track.position) {
+                self.track.sound = sound_range(self.region, self.track).ok_or(self.broken())?;
+                copied_head = None;
+            }
             let head = self.check_head(copied_head.take())?;
             if head.kind() <= frame::FIELDS || self.is_entry_or_pass_over(head)? {
                 self.track.head = head;

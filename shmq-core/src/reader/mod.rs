@@ -12,3 +12,4 @@ mod resume;
 mod run;
 pub(crate) mod times;
 pub(crate) mod track;
+mod verify;

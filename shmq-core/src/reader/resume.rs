@@ -1,12 +1,12 @@
 //! Finding where a relay's stream makes sense again after damage.
 
 use super::track::Track;
-use crate::layout::frame::{self, HEAD, Head, Level};
-use crate::layout::origin::Origin;
+use super::verify::{is_origin_at, sound_range};
+use crate::layout::frame::{HEAD, Head};
 use crate::layout::region::Region;
 
 /// The position of the first origin's frame after `damaged_at`, and the number of entries ahead of it.
-/// The head of such a frame is known for each position but for its stamp, and every publication begins with one.
+/// Every publication begins with one. In a sealed relay it must be part of a sound publication.
 #[cold]
 pub(super) fn find_next_origin(region: &Region, track: &Track, damaged_at: u64) -> Option<(u64, u64)> {
     let block_size = region.geometry.block_size();
@@ -22,9 +22,10 @@ pub(super) fn find_next_origin(region: &Region, track: &Track, damaged_at: u64) 
         // A block that cannot be found is passed over.
         if track.copy(region, position, len, len, &mut bytes).is_some() {
             for (at, head) in (position..).step_by(8).zip(bytes.windows(HEAD).step_by(8)) {
-                let head = Head::from_bytes(head.first_chunk()?);
-                if head.meta == Head::new(0, at, Origin::SIZE, frame::ORIGIN, Level::Info).meta {
-                    return Some((at, head.stamp));
+                let head = head.first_chunk()?;
+                track.position = at;
+                if is_origin_at(at, head) && sound_range(region, &track).is_some() {
+                    return Some((at, Head::from_bytes(head).stamp));
                 }
             }
         }

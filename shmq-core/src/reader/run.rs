@@ -75,7 +75,7 @@ impl LaneReader<'_> {
         let bytes = &mut self.contents.bytes;
         let start = bytes.len();
         let first_size = frame::size(track.head.len());
-        let published = usize::try_from(track.end - track.position).unwrap_or(usize::MAX);
+        let published = usize::try_from(track.end.min(track.sound.end) - track.position).unwrap_or(usize::MAX);
         let longest = published.min(self.limit.bytes.saturating_sub(start)).max(first_size);
 
         let mut checked = Checked { len: 0, count: 0 };

@@ -1,5 +1,7 @@
 //! A reader's place in one lane, and copying bytes from there.
 
+use std::ops::Range;
+
 use super::times::Age;
 use crate::layout::frame::Head;
 use crate::layout::lane::{Cursor, NO_BLOCK, Word};
@@ -25,6 +27,8 @@ pub(crate) struct Track {
     pub(crate) overdue: u64,
     /// Frames from here on were published after the reader began, and so in this boot.
     pub(crate) found_end: u64,
+    /// The positions that are known to be as they were written. Only a relay's seals ever say otherwise.
+    pub(crate) sound: Range<u64>,
     /// For the consumer: when the lane last had news, and whether an acknowledgement is moving it.
     pub(crate) busy_at: u64,
     pub(crate) is_moving: bool,
@@ -55,6 +59,7 @@ impl Track {
             dropped: cursor.reported,
             overdue: 0,
             found_end,
+            sound: 0..0,
             busy_at: 0,
             is_moving: false,
             position: 0,

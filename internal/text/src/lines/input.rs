@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use nix::poll::PollTimeout;
 use shmq_core::Level;
 
-use super::lines::{Lines, Piece};
+use super::split::{Lines, Piece};
 use crate::reading::{Part, Reader, Reading, Records};
 
 /// A runtime writes the lines of a trace closer together than this.

@@ -3,7 +3,7 @@
 mod decode;
 mod feed;
 mod input;
-mod lines;
+mod split;
 
 pub use decode::Decoder;
 pub use feed::{Feed, OnFull};

@@ -23,7 +23,7 @@ pub enum Flow {
     Stop,
 }
 
-pub(super) type Handler = Box<dyn FnMut(&mut Consumer) -> Flow + Send>;
+pub(crate) type Handler = Box<dyn FnMut(&mut Consumer) -> Flow + Send>;
 
 /// One call of `handler`. A panic counts as [`Flow::Stop`].
 pub(super) fn call(handler: &mut Handler, consumer: &mut Consumer) -> Flow {

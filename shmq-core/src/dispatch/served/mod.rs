@@ -8,7 +8,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use handler::Flow;
-use handler::delegate_janitor;
+use handler::{Handler, delegate_janitor};
 use on_target::Service;
 use on_thread::OnThread;
 
@@ -16,6 +16,12 @@ use super::target::Target;
 use super::thread::ThreadOptions;
 use crate::consumer::{Consumer, Waker};
 use crate::error::Error;
+
+/// Where a handler is to run.
+pub(crate) enum Place<'a> {
+    Thread(&'a ThreadOptions),
+    Target(&'a Target),
+}
 
 enum Runner {
     Thread(OnThread),
@@ -57,12 +63,10 @@ impl Served {
     /// Runs `handler` on a thread of its own, which also does the waiting.
     pub fn on_thread(
         options: &ThreadOptions,
-        mut consumer: Consumer,
+        consumer: Consumer,
         handler: impl FnMut(&mut Consumer) -> Flow + Send + 'static,
     ) -> Result<Self, Error> {
-        delegate_janitor(&mut consumer)?;
-        let waker = consumer.waker();
-        Ok(Self { runner: Runner::Thread(OnThread::start(options, consumer, Box::new(handler))?), waker })
+        Self::start(Place::Thread(options), &mut Some(consumer), Box::new(handler))
     }
 
     /// Runs `handler` on `target`, each call behind whatever else waits there. The consumers of one
@@ -70,12 +74,22 @@ impl Served {
     /// refuses `futex_waitv`.
     pub fn on(
         target: &Target,
-        mut consumer: Consumer,
+        consumer: Consumer,
         handler: impl FnMut(&mut Consumer) -> Flow + Send + 'static,
     ) -> Result<Self, Error> {
-        delegate_janitor(&mut consumer)?;
+        Self::start(Place::Target(target), &mut Some(consumer), Box::new(handler))
+    }
+
+    /// It takes the consumer out of `slot` only if it succeeds.
+    pub(crate) fn start(place: Place<'_>, slot: &mut Option<Consumer>, handler: Handler) -> Result<Self, Error> {
+        let consumer = slot.as_mut().expect("there is a consumer to serve");
+        delegate_janitor(consumer)?;
         let waker = consumer.waker();
-        Ok(Self { runner: Runner::Target(Service::start(target, consumer, Box::new(handler))?), waker })
+        let runner = match place {
+            Place::Thread(options) => Runner::Thread(OnThread::start(options, waker.clone(), slot, handler)?),
+            Place::Target(target) => Runner::Target(Service::start(target, &waker, slot, handler)?),
+        };
+        Ok(Self { runner, waker })
     }
 
     /// Has the handler called soon, whether or not there are entries.

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::{Duration, Instant};
 
 use super::handler::{Flow, Handler, call};
-use crate::consumer::{Consumer, Rest, SWEEP};
+use crate::consumer::{Consumer, Rest, SWEEP, Waker};
 use crate::dispatch::queue::DaemonQueue;
 use crate::dispatch::queue_core::ItemSize;
 use crate::dispatch::target::Target;
@@ -80,14 +80,20 @@ fn callback(service: &Weak<Service>, method: fn(&Service)) -> Callback {
 }
 
 impl Service {
-    pub(super) fn start(target: &Target, consumer: Consumer, handler: Handler) -> Result<Arc<Self>, Error> {
+    /// It takes `consumer` only if it succeeds.
+    pub(super) fn start(
+        target: &Target,
+        waker: &Waker,
+        consumer: &mut Option<Consumer>,
+        handler: Handler,
+    ) -> Result<Arc<Self>, Error> {
         let wait_threads = target.pool_beneath().wait_threads()?;
-        let slot = wait_threads.reserve_slot(&consumer.waker())?;
+        let slot = wait_threads.reserve_slot(waker)?;
         let sweeper = sweeper()?;
         let service = Arc::new_cyclic(|this: &Weak<Self>| {
             let state = State {
                 phase: Phase::Called,
-                consumer: Some(consumer),
+                consumer: consumer.take(),
                 call_at: None,
                 is_wake_requested: false,
                 review_alarm: Alarm::new(Arc::clone(&wait_threads.timer), callback(this, Self::review)),

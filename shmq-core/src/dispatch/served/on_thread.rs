@@ -1,6 +1,6 @@
 //! A consumer with a thread of its own, which waits and calls the handler in turn.
 
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::thread::JoinHandle;
 
 use super::handler::{Flow, Handler, call};
@@ -37,11 +37,18 @@ pub(super) struct OnThread {
 }
 
 impl OnThread {
-    pub(super) fn start(options: &ThreadOptions, consumer: Consumer, handler: Handler) -> Result<Self, Error> {
+    /// It takes `consumer` only if it succeeds.
+    pub(super) fn start(
+        options: &ThreadOptions,
+        waker: Waker,
+        consumer: &mut Option<Consumer>,
+        handler: Handler,
+    ) -> Result<Self, Error> {
         let shared = Arc::<Shared>::default();
-        let waker = consumer.waker();
         let for_thread = Arc::clone(&shared);
-        let thread = options.spawn(move || for_thread.serve(consumer, handler))?;
+        let (hand_over, handed) = mpsc::channel();
+        let thread = options.spawn(move || handed.recv().map_or((), |consumer| for_thread.serve(consumer, handler)))?;
+        let _ = consumer.take().map(|consumer| hand_over.send(consumer));
         Ok(Self { shared, waker, thread: Some(thread) })
     }
 
