@@ -11,9 +11,13 @@ use shmq_core::{Error, Inspector, Origin, ProducerStatus};
 use shmq_figures::metrics::Sample;
 use shmq_figures::sink_table::{SinkFigures, State};
 use shmq_figures::traffic::Traffic;
+use shmq_text::value::show_size;
 
 use crate::catalog;
-use crate::screen::{BAD, DOUBTFUL, GOOD, number};
+use crate::screen::{BAD, DOUBTFUL, GOOD, age, number};
+
+/// A lone producer, and so a relay's too, is refused at a little over 80%.
+pub const NEARLY_FULL: f64 = 0.75;
 
 /// The names of the fields are the JSON keys, and are promised for good.
 #[derive(Serialize)]
@@ -120,7 +124,7 @@ impl Figures {
     }
 
     fn new(inspector: &Inspector, sample: Sample) -> Self {
-        let Sample { status, sinks, traffic } = sample.clone();
+        let Sample { status, sinks, traffic, .. } = sample.clone();
         let mut producers: Vec<Producer> = status.producers.into_iter().map(Into::into).collect();
         producers.sort_by_key(|producer| Reverse((producer.pending_bytes, producer.dropped, producer.appended)));
         let tag_levels = status.tag_levels.iter();
@@ -163,9 +167,8 @@ impl Figures {
         (self.used_bytes as f64 / self.capacity_bytes.max(1) as f64).min(1.0)
     }
 
-    /// A lone producer is refused at a little over 80%.
     pub fn is_nearly_full(&self) -> bool {
-        self.fill() >= 0.75
+        self.fill() >= NEARLY_FULL
     }
 
     pub fn fill_style(&self) -> Style {
@@ -210,6 +213,13 @@ impl Figures {
             Some(Consumer { pid }) => (format!("pid {pid}, failing"), BAD),
         }
     }
+}
+
+/// `84% of 1 GiB, the oldest 4m old`, if records wait in the sink's spool or relay.
+pub fn describe_buffer(sink: &SinkFigures) -> Option<String> {
+    let buffer = sink.buffer.filter(|buffer| buffer.used_bytes != 0)?;
+    let capacity = show_size(buffer.capacity_bytes);
+    Some(format!("{:.0}% of {capacity}, the oldest {} old", buffer.fill() * 100.0, age(buffer.oldest_age_seconds)))
 }
 
 pub fn sink_style(sink: &SinkFigures) -> Style {

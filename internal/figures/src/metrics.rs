@@ -4,7 +4,8 @@ use std::fmt::{Display, Write};
 
 use shmq_core::{Error, Inspector, ProducerStatus, Status};
 
-use crate::sink_table::{SinkFigures, State, read_sinks};
+use crate::earlier_drops::EarlierDrops;
+use crate::sink_table::{BufferFigures, SinkFigures, State, read_sinks};
 use crate::traffic::{LevelFigures, TagFigures, Traffic};
 use shmq_text::escape::Escaped;
 
@@ -17,19 +18,27 @@ pub struct Sample {
     pub sinks: Vec<SinkFigures>,
     /// Those by tag and by level, if they were asked for.
     pub traffic: Traffic,
+    /// The part of `status.dropped` that happened in earlier files of the queue.
+    pub earlier_drops: EarlierDrops,
 }
 
 impl Sample {
     /// Reads all but the traffic.
     pub fn of(inspector: &Inspector) -> Result<Self, Error> {
-        let status = inspector.status()?;
-        Ok(Self { sinks: read_sinks(inspector, &status), status, traffic: Traffic::default() })
+        let mut status = inspector.status()?;
+        let earlier_drops = EarlierDrops::of(inspector);
+        status.dropped = status.dropped.saturating_add(earlier_drops.records);
+        Ok(Self { sinks: read_sinks(inspector, &status), status, traffic: Traffic::default(), earlier_drops })
     }
 
     /// Reads all, which takes time in proportion to the backlog.
     pub fn with_traffic(inspector: &Inspector) -> Result<Self, Error> {
         let sample = Self::of(inspector)?;
-        Ok(Self { traffic: Traffic::of(inspector, &sample.status)?, ..sample })
+        let mut traffic = Traffic::of(inspector, &sample.status)?;
+        if let Some(without_tag) = traffic.by_tag.last_mut() {
+            without_tag.dropped = without_tag.dropped.saturating_add(sample.earlier_drops.records);
+        }
+        Ok(Self { traffic, ..sample })
     }
 }
 
@@ -64,6 +73,11 @@ const OF_SINKS: [Metric<SinkFigures>; 5] = [
     ("sink_delivered_records_total", "Records that the sink has taken.", |sink| sink.delivered),
     ("sink_rejected_records_total", "Records that the sink will never take.", |sink| sink.rejected),
     ("sink_missed_records_total", "Records lost on their way to the sink.", |sink| sink.missed),
+];
+
+const OF_BUFFERS: [Metric<BufferFigures>; 2] = [
+    ("sink_buffer_used_bytes", "Bytes that wait in the sink's spool or relay.", |buffer| buffer.used_bytes),
+    ("sink_buffer_capacity_bytes", "Bytes of all blocks of the sink's spool or relay.", |buffer| buffer.capacity_bytes),
 ];
 
 /// What waits is a gauge apart, since a consumer that does not count may take it, and a sum would then fall.
@@ -117,6 +131,12 @@ pub fn render(queues: &[(&str, Option<&Sample>)], with_producers: bool) -> Strin
         }
     }
     write_families(&mut out, &OF_SINKS, &sinks);
+    let buffers: Vec<_> =
+        sinks.iter().filter_map(|(labels, sink)| Some((labels.clone(), sink.buffer.as_ref()?))).collect();
+    write_families(&mut out, &OF_BUFFERS, &buffers);
+    let ages = buffers.iter().map(|(labels, buffer)| (labels, buffer.oldest_age_seconds));
+    let help = "Age of the oldest record that waits in the sink's spool or relay.";
+    write_family(&mut out, "sink_buffer_oldest_record_age_seconds", help, ages);
 
     let mut tags = Vec::new();
     let mut levels = Vec::new();

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 use shmq_core::internal::{Annex, read_annex};
@@ -40,6 +41,23 @@ pub enum Figure {
     LastLossAt,
     /// The entries in its relay.
     Relayed,
+    /// Their bytes.
+    RelayedBytes,
+    /// The bytes that its relay has for entries.
+    RelayCapacity,
+    /// The time of the oldest of them, in nanoseconds since 1970.
+    OldestRelayedAt,
+    /// What tells the relay that is being filled from any other file, and the entries that it has ever taken.
+    RelayIdentity,
+    /// See `RelayIdentity`.
+    RelayAppended,
+    /// 1 more than the missed records that the destination has not been told of, or 0 if there is nothing to tell.
+    Gap,
+}
+
+/// Whether a time in seconds since 1970 is so recent that a loss then is still worth a warning.
+pub fn is_recent(seconds: u64) -> bool {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().saturating_sub(seconds) < 3600
 }
 
 /// A text of a row: UTF-8, padded with zeros.
@@ -73,7 +91,7 @@ pub enum State {
     Blocked,
     /// Its last attempt failed, or its relay did.
     Failing,
-    /// It is no longer configured, and its relay still holds records.
+    /// It is no longer configured, and its relay still holds records or it has just lost some.
     Removed,
     /// The queue has no consumer. Never stored.
     Stopped,
@@ -166,9 +184,44 @@ pub struct SinkFigures {
     pub error: Option<String>,
     /// The path of its spool or other relay.
     pub relay: Option<String>,
+    /// How full that is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub buffer: Option<BufferFigures>,
     /// See [`Figure`].
     #[serde(skip)]
     pub last_loss_at: u64,
+}
+
+/// A sink's spool or other relay. The names of the fields are JSON keys, and are promised for good.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct BufferFigures {
+    /// The bytes of the records that wait there.
+    pub used_bytes: u64,
+    /// Its room. It takes no more at about 85% of this.
+    pub capacity_bytes: u64,
+    /// The age of the oldest, or 0 if none waits.
+    pub oldest_age_seconds: f64,
+}
+
+impl BufferFigures {
+    /// `None` if shmqd has not said, as release 0.2.0 does not.
+    fn of(row: Row<'_>) -> Option<Self> {
+        let if_any_waits = |figure| if row.get(Figure::Relayed) == 0 { 0 } else { row.get(figure) };
+        let age = |nanos| (SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos)).elapsed().unwrap_or_default();
+        Some(Self {
+            used_bytes: if_any_waits(Figure::RelayedBytes),
+            capacity_bytes: Some(row.get(Figure::RelayCapacity)).filter(|&bytes| bytes != 0)?,
+            oldest_age_seconds: match if_any_waits(Figure::OldestRelayedAt) {
+                0 => 0.0,
+                nanos => age(nanos).as_secs_f64(),
+            },
+        })
+    }
+
+    /// From 0 to 1.
+    pub fn fill(&self) -> f64 {
+        (self.used_bytes as f64 / self.capacity_bytes as f64).min(1.0)
+    }
 }
 
 /// The sinks that shmqd has, or last had, for a queue whose status is `status`.
@@ -196,10 +249,18 @@ pub fn read_sinks(inspector: &Inspector, status: &Status) -> Vec<SinkFigures> {
             missed: row.get(Figure::Missed),
             error: text(Text::Error),
             relay: text(Text::Relay),
+            buffer: text(Text::Relay).and(BufferFigures::of(row)),
             last_loss_at: row.get(Figure::LastLossAt),
         }
     };
-    let is_deleted = |relay: &String| Path::new(relay).try_exists().is_ok_and(|exists| !exists);
-    let is_stale = |sink: &SinkFigures| sink.state == State::Removed && sink.relay.as_ref().is_some_and(is_deleted);
-    rows.into_iter().map(figures).filter(|sink| !is_stale(sink)).collect()
+    rows.into_iter().map(figures).filter_map(without_deleted_relay).collect()
+}
+
+/// A sink that has left the configuration shows only for its relay, or for a recent loss.
+fn without_deleted_relay(sink: SinkFigures) -> Option<SinkFigures> {
+    let may_exist = |relay: &String| Path::new(relay).try_exists().unwrap_or(true);
+    if sink.state != State::Removed || sink.relay.as_ref().is_some_and(may_exist) {
+        return Some(sink);
+    }
+    is_recent(sink.last_loss_at).then_some(SinkFigures { backlog: 0, relay: None, buffer: None, ..sink })
 }

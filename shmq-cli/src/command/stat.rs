@@ -7,7 +7,7 @@ use clap::Args;
 use shmq_core::{Inspector, Level};
 use shmq_text::value::show_size;
 
-use crate::figures::{Figures, History, sink_style};
+use crate::figures::{Figures, History, describe_buffer, sink_style};
 use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};
 use crate::table::{self, cell, count};
 use crate::traffic;
@@ -60,6 +60,11 @@ fn summary(queue: &Figures) -> String {
         ("consumer", queue.consumer_state()),
     ];
     lines.extend(queue.history.iter().map(|kept| ("history", (history(kept), PLAIN))));
+    let buffers = queue.sinks.iter().filter_map(|sink| {
+        let relay = sink.relay.as_deref()?;
+        Some(format!("{}, for {} in {relay}", describe_buffer(sink)?, sink.name))
+    });
+    lines.extend(buffers.map(|buffer| ("buffer", (buffer, PLAIN))));
     lines.extend(levels(queue).map(|levels| ("level", (levels, PLAIN))));
     lines.extend(queue.lock_error.iter().map(|error| ("locks", (error.clone(), BAD))));
     lines.extend(queue.consumer_errors.iter().map(|error| (queue.error_label(), (error.clone(), BAD))));

@@ -1,14 +1,14 @@
 //! Checks of the queue itself: its structure, its consumer and sinks, its fill, losses and lanes.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use shmq_core::{Error, Inspector};
-use shmq_figures::sink_table::{SinkFigures, State};
+use shmq_figures::sink_table::{SinkFigures, State, is_recent};
 use shmq_text::escape::Escaped;
 use shmq_text::value::show_size;
 
 use super::finding::{Outcome, failure, ok, warning};
-use crate::figures::{Figures, Producer};
+use crate::figures::{Figures, NEARLY_FULL, Producer, describe_buffer};
 use crate::screen::{Count, number};
 use crate::traffic::label;
 
@@ -16,8 +16,6 @@ use crate::traffic::label;
 const STALL_LIMIT: Duration = Duration::from_secs(3);
 /// A consumer's error is a failure only once it has stood this long.
 const ERROR_GRACE: Duration = Duration::from_millis(500);
-/// A sink's losses are a warning for this long.
-const RECENT: Duration = Duration::from_secs(3600);
 const POLL_EVERY: Duration = Duration::from_millis(20);
 /// Further faults of the structure are only counted.
 const FAULTS_SHOWN: usize = 10;
@@ -81,17 +79,22 @@ pub(super) fn sink(sink: &SinkFigures) -> Outcome {
     let [backlog, delivered, rejected, missed] = [sink.backlog, sink.delivered, sink.rejected, sink.missed].map(number);
     let name = &sink.name;
     let state = sink.state.name();
-    let message =
+    let mut message =
         format!("{name}: {state}; {backlog} waiting, {delivered} delivered, {rejected} rejected, {missed} missed");
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    if let Some(buffer) = describe_buffer(sink) {
+        message += &format!("; its buffer is at {buffer}");
+    }
     match sink.state {
         State::Blocked | State::Failing => warning(message, sink.error.as_deref().unwrap_or("repair it")),
-        State::Removed => {
-            let relay = sink.relay.as_deref().unwrap_or("its relay");
+        State::Removed if sink.relay.is_some() => {
+            let relay = sink.relay.as_deref().unwrap_or_default();
             warning(message, format!("put the sink back, or `shmq drain` and `shmq rm` {relay}"))
         }
         State::Stopped if sink.relay.is_some() && sink.backlog != 0 => warning(message, "start shmqd"),
-        _ if now.saturating_sub(sink.last_loss_at) < RECENT.as_secs() => warning(
+        _ if sink.buffer.is_some_and(|buffer| buffer.fill() >= NEARLY_FULL) => {
+            warning(message, "the sink is slower than its records come; speed it up, or give it a larger `spool`")
+        }
+        _ if is_recent(sink.last_loss_at) => warning(
             message + "; the last of those within the hour",
             "shmqd's messages say why; a `spool` keeps what a best-effort sink would miss",
         ),
@@ -131,6 +134,10 @@ pub(super) fn losses(queue: &Figures) -> Outcome {
         Some((who, dropped)) => warning(
             format!("{message}; {who} has dropped {}", number(dropped)),
             "`shmq top` shows whether it goes on; have that producer log less or wait, or create a larger queue",
+        ),
+        None if is_recent(queue.sample.earlier_drops.last_at) => warning(
+            format!("{message}; {} in a file that this one has replaced", number(queue.sample.earlier_drops.records)),
+            "restart the producers that still have the old file open",
         ),
         None => ok(message),
     }
