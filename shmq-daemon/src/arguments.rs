@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::time::Duration;
 
 use clap::{CommandFactory, Parser, ValueEnum, ValueHint};
 use clap_complete::Shell;
@@ -13,7 +13,7 @@ use shmq_text::format::Format;
 use shmq_text::options::GivenOptions;
 use shmq_text::value;
 
-use crate::config::{Config, InputAddress, QueueConfig, SinkConfig, Worker};
+use crate::config::{Config, DEFAULT_STOP_TIMEOUT, InputAddress, QueueConfig, SinkConfig, Worker};
 use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
@@ -74,9 +74,13 @@ pub struct Arguments {
     #[arg(conflicts_with_all = ["config", "check"])]
     listen: Vec<InputAddress>,
 
-    /// Serve /metrics and /healthz here, whatever the configuration says
+    /// Serve /metrics, /healthz and /livez here, whatever the configuration says
     #[arg(long, value_name = "HOST:PORT", value_parser = value::listen_address)]
     pub metrics: Option<String>,
+
+    /// How long a stop goes on trying a failing sink, whatever the configuration says [default: 3s]
+    #[arg(long, value_name = "DURATION", value_parser = crate::values::stop_timeout)]
+    pub stop_timeout: Option<Duration>,
 
     /// The size of its file [default: 32MiB]
     #[arg(long, value_parser = value::size, help_heading = CREATION)]
@@ -150,7 +154,7 @@ impl Arguments {
 
     /// Whether the queue is made for the command alone.
     pub fn is_private(&self) -> bool {
-        self.queue.is_none()
+        self.queue.is_none() && self.config.is_none()
     }
 
     /// The configuration that the options stand for. Exits if they make no queue.
@@ -168,11 +172,7 @@ impl Arguments {
         if let Err(error) = options.check() {
             Self::command().error(clap::error::ErrorKind::ValueValidation, error).exit();
         }
-        let queue = self.queue.clone().unwrap_or_else(|| {
-            // Processes in different pid namespaces may share the folder and the pid.
-            let nanos = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
-            format!("private-{}-{nanos:08x}", std::process::id()).into()
-        });
+        let queue = self.queue.clone().unwrap_or_else(crate::queue::private::new_name);
         let sink = match self.output.to_str() {
             Some("-") => SinkConfig::of(StdoutSettings { format: self.format }),
             _ => SinkConfig::of(FileSettings::output(&self.output, self.format)?),
@@ -186,12 +186,18 @@ impl Arguments {
             min_level: None,
             worker: Worker::Thread,
             inputs: self.listen.clone(),
-            sinks: vec![sink],
+            sinks: vec![sink.into()],
             history: self.history,
             dumps: Vec::new(),
         };
         // A command's stderr is its own, unless something is wrong.
         let log_level = if self.command.is_empty() { Level::Info } else { Level::Warning };
-        Ok(Config { log_level, metrics: self.metrics.clone(), state_dir: None, queues: vec![queue] })
+        Ok(Config {
+            log_level,
+            metrics: None,
+            state_dir: None,
+            stop_timeout: DEFAULT_STOP_TIMEOUT,
+            queues: vec![queue],
+        })
     }
 }

@@ -3,8 +3,10 @@
 #![deny(unsafe_code)]
 
 // Each floor imports from those above it only.
+mod back_off;
 mod digest;
 mod mutex;
+mod task;
 mod values;
 
 mod transform;
@@ -14,13 +16,13 @@ mod sink;
 mod config;
 mod diagnostics;
 
-mod arguments;
-mod delivery;
-
 mod input;
-mod relay;
+mod queue;
 
-mod service;
+mod arguments;
+mod buffer;
+
+mod supervisor;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -30,21 +32,26 @@ use shmq_command::child::survive_file_size_limit;
 
 use arguments::Arguments;
 use config::Config;
-use service::{CommandJob, Job};
+use supervisor::{CommandJob, Job};
 
 fn run(arguments: Arguments) -> Result<u8, String> {
     if let Some(document) = arguments.generate {
         return document.print().map(|()| 0).map_err(|error| format!("cannot write to stdout: {error}"));
     }
-    let command = CommandJob::new(arguments.command.clone(), arguments.capture_options());
-    let Some(path) = arguments.config else {
-        let config = arguments.to_config().map_err(|error| format!("cannot find the output: {error}"))?;
-        let job = if arguments.is_private() { Job::PrivateQueue } else { Job::Queue };
-        return service::run(config, job, command);
+    let job = Job {
+        config_path: arguments.config.clone(),
+        is_private: arguments.is_private(),
+        command: CommandJob::new(arguments.command.clone(), arguments.capture_options()),
+        metrics: arguments.metrics.clone(),
+        stop_timeout: arguments.stop_timeout,
     };
-    let config = Config::load(&path)?;
+    let Some(path) = &arguments.config else {
+        let config = arguments.to_config().map_err(|error| format!("cannot find the output: {error}"))?;
+        return supervisor::run(config, job);
+    };
+    let config = Config::load(path)?;
     if !arguments.check {
-        return service::run(config, Job::Configured { path, metrics: arguments.metrics }, command);
+        return supervisor::run(config, job);
     }
     input::check(&config)?;
     let _ = writeln!(std::io::stdout(), "{} is valid", path.display());

@@ -61,6 +61,12 @@ pub fn history_size(text: &str) -> Result<u64, String> {
     size.ok_or_else(|| format!("{text:?} is out of range for a history; give 64KiB to 1TiB"))
 }
 
+/// A time for a stop, from its text. With none a failing sink gets one more try.
+pub fn stop_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = Some(value::duration(text)?).filter(|timeout| timeout.as_secs() <= 24 * 3600);
+    timeout.ok_or_else(|| format!("{text:?} is out of range for a stop; give 0s to 1d"))
+}
+
 /// A duration above zero.
 pub fn duration<'de, D: Deserializer<'de>, U: From<Duration>>(input: D) -> Result<U, D::Error> {
     with(input, "a duration such as \"5s\"", |text| match value::duration(text)? {

@@ -7,119 +7,115 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shmq_core::AppendError;
-use shmq_figures::sink_table::{Figure, State};
+use shmq_figures::sink_table::State;
 
 use super::file::RelayFile;
-use crate::delivery::{LossLog, RelayFault};
+use crate::config::SinkConfig;
 use crate::digest::digest;
-use crate::mutex::lock;
+use crate::queue::checkpoint::{IN_BUFFER, is_in_buffer};
 use crate::sink::file_lock::Turn;
-use crate::sink::{ExactlyOnce, Failure, Position, Receipt, Sink};
-use crate::transform::{Events, Filter, count_records};
+use crate::sink::{ExactlyOnce, Failure, Fault, LossLog, Position, Receipt, Sink};
+use crate::transform::{Events, time_of};
 
-/// No file sink's position begins with this.
-const POSITION_TAG: u64 = u64::MAX;
 const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 
 /// What an inlet does when its relay has no room.
 #[derive(Clone, Copy, PartialEq)]
-pub enum WhenFull {
+enum WhenFull {
     /// The queue waits.
     Wait,
-    /// The records are counted as missed.
+    /// The queue goes on without it.
     Miss,
     /// For a queue's only sink, which has no other to delay: as `Wait` while it is well and takes
     /// something each second, and otherwise as `Miss`.
     MissOnceStuck,
 }
 
-pub struct Inlet {
-    relay: Arc<RelayFile>,
+/// What the relay may have of the coming entries.
+#[derive(Clone, Copy)]
+enum Interrupted {
+    /// All that it has taken beyond this many.
+    After(u64),
+    /// All of them, if it was made with them: see `hand_over`.
+    HandedOver,
+}
+
+pub(super) struct Inlet {
+    file: Arc<RelayFile>,
     when_full: WhenFull,
     /// Part of the position, since a count of entries means nothing under another filter.
     filter_digest: u64,
     turn: Option<Turn>,
-    /// What the relay had taken before a `send` that was interrupted.
-    interrupted_at: Option<u64>,
-    /// Whether the last `send` found no room.
+    interrupted: Option<Interrupted>,
+    /// Whether the last `send` found no room at all.
     is_stuck: bool,
-    missed: LossLog,
     oversized: LossLog,
 }
 
 impl Inlet {
-    pub fn new(relay: &Arc<RelayFile>, filter: &Filter, when_full: WhenFull) -> Self {
+    pub(super) fn new(file: &Arc<RelayFile>, sink: &SinkConfig, is_only_sink: bool) -> Self {
         Self {
-            relay: Arc::clone(relay),
-            when_full,
-            filter_digest: digest(filter.describe().as_bytes()),
+            file: Arc::clone(file),
+            when_full: match (sink.is_best_effort, is_only_sink) {
+                (false, _) => WhenFull::Wait,
+                (true, false) => WhenFull::Miss,
+                (true, true) => WhenFull::MissOnceStuck,
+            },
+            filter_digest: digest(sink.filter.describe().as_bytes()),
             turn: None,
-            interrupted_at: None,
+            interrupted: None,
             is_stuck: false,
-            missed: LossLog::of_missed(&relay.subject),
-            oversized: LossLog::new(format!("{} has lost", relay.subject)),
+            oversized: LossLog::new(format!("{} has lost", file.subject)),
         }
     }
 
-    /// Whether `position` is an inlet's, and not that of a file.
-    pub fn owns(position: Position) -> bool {
-        position[0] == POSITION_TAG
+    fn damaged(&self) -> Failure {
+        Failure::new(format_args!("its {} is damaged", self.file.noun()))
     }
 
-    fn timeout_for_room(&self) -> Duration {
+    fn appended(&self) -> Result<u64, Failure> {
+        self.file.totals().map(|totals| totals.appended).ok_or_else(|| self.damaged())
+    }
+
+    fn patience(&self) -> Duration {
         match self.when_full {
-            _ if self.relay.meter.state() != State::Ok => Duration::ZERO,
+            _ if self.file.meter.state() != State::Ok => Duration::ZERO,
             WhenFull::MissOnceStuck if !self.is_stuck => Duration::from_secs(1),
             WhenFull::Wait => Duration::from_millis(250),
             _ => Duration::ZERO,
         }
     }
 
-    fn on_full(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        let cause = format!("its {} is full", self.relay.noun());
-        self.is_stuck = true;
-        if self.when_full != WhenFull::Wait {
-            let all = entries.clone().count();
-            let records = count_records(entries);
-            self.relay.meter.set_relay_fault(RelayFault::Full, Some(&cause));
-            self.relay.meter.count_lost(Figure::Missed, records as u64);
-            self.missed.add(records, None);
-            receipt.accept(all);
-            return Ok(());
-        }
-        if receipt.settled > 0 {
-            return Ok(());
-        }
-        self.relay.meter.set_relay_fault(RelayFault::Full, Some(&cause));
-        if self.relay.meter.state() == State::Ok { Ok(()) } else { Err(Failure::new(cause)) }
-    }
-
-    fn fill(&mut self, mut entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+    fn fill(&mut self, mut events: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        let meter = Arc::clone(&self.file.meter);
         loop {
-            let may_wait = receipt.settled == 0 || self.when_full != WhenFull::Wait;
-            let timeout = if may_wait { self.timeout_for_room() } else { Duration::ZERO };
-            let outcome = lock(&self.relay.writer).append_within(&mut entries, timeout);
+            let patience = if receipt.settled == 0 { self.patience() } else { Duration::ZERO };
+            let outcome = self.file.relay.append(&mut events, patience);
+            self.is_stuck = outcome == Err(AppendError::Full) && receipt.settled == 0;
             match outcome {
                 Ok(0) => {
-                    self.is_stuck = false;
-                    self.relay.meter.set_relay_fault(RelayFault::Full, None);
+                    meter.set_fault(Fault::BufferFull, None);
                     return Ok(());
                 }
                 Ok(count) => receipt.accept(count),
-                Err(AppendError::Full) => return self.on_full(entries, receipt),
-                // It is skipped only as the first entry of a `send`. After a crash, the relay's count of
-                // entries would not show a gap in the middle.
-                Err(AppendError::TooLarge { .. }) if receipt.settled > 0 => return Ok(()),
+                // After a crash, the relay's count of entries would not show a gap in the middle of a `send`.
+                Err(AppendError::Full | AppendError::TooLarge { .. }) if receipt.settled > 0 => return Ok(()),
+                Err(AppendError::Full) => {
+                    let cause = format!("its {} is full", self.file.noun());
+                    meter.set_fault(Fault::BufferFull, Some(&cause));
+                    let is_for_long = self.when_full == WhenFull::Wait && meter.state() != State::Ok;
+                    return if is_for_long { Err(Failure::new(cause)) } else { Ok(()) };
+                }
                 Err(AppendError::TooLarge { limit }) => {
-                    let reason = format!("its {} is too small for a record of over {limit} bytes", self.relay.noun());
-                    self.relay.meter.count_lost(Figure::Missed, 1);
+                    let reason = format!("its {} is too small for a record of over {limit} bytes", self.file.noun());
+                    meter.open_gap(1);
                     self.oversized.add(1, Some(reason));
                     receipt.accept(1);
                     return Ok(());
                 }
                 Err(_) => {
-                    self.relay.mark_broken();
-                    return Err(Failure::new(format_args!("its {} is damaged", self.relay.noun())));
+                    self.file.mark_broken();
+                    return Err(self.damaged());
                 }
             }
         }
@@ -127,26 +123,31 @@ impl Inlet {
 }
 
 impl Sink for Inlet {
-    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        if let Some(before) = self.interrupted_at.take() {
-            let appended = lock(&self.relay.writer).appended().wrapping_sub(before);
-            let plausible = usize::try_from(appended).ok().filter(|&count| count <= entries.count());
+    fn send(&mut self, events: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        if let Some(interrupted) = self.interrupted.take() {
+            let (appended, coming) = (self.appended()?, events.count() as u64);
             // When in doubt an entry is appended again, never left out.
-            receipt.accept(plausible.unwrap_or(0));
+            let there = match interrupted {
+                Interrupted::After(before) => Some(appended.wrapping_sub(before)).filter(|&count| count <= coming),
+                Interrupted::HandedOver => Some(appended).filter(|&count| count == coming),
+            };
+            receipt.accept(there.unwrap_or(0) as usize);
             return Ok(());
         }
-        let outcome = self.fill(entries, receipt);
-        self.relay.note_movement();
+        let first_at = events.clone().next().as_ref().map_or(0, time_of);
+        let outcome = self.fill(events, receipt);
+        if receipt.settled > 0 {
+            self.file.note_appended(first_at);
+        }
         outcome
     }
 
     fn give_up(&mut self) {
-        self.interrupted_at = None;
-        self.end();
+        self.batch_changed();
     }
 
     fn tend(&mut self) -> Option<Duration> {
-        self.missed.report_if_due().into_iter().chain(self.oversized.report_if_due()).min()
+        self.oversized.report_if_due()
     }
 
     fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
@@ -156,24 +157,28 @@ impl Sink for Inlet {
 
 impl ExactlyOnce for Inlet {
     fn begin(&mut self) -> Result<Option<Position>, Failure> {
-        if self.relay.is_broken() {
-            return Err(Failure::new(format_args!("its {} is damaged", self.relay.noun())));
-        }
-        let turn = self.turn.take().or_else(|| self.relay.lock.enter(WAIT_FOR_TURN));
+        self.appended()?;
+        let turn = self.turn.take().or_else(|| self.file.lock.enter(WAIT_FOR_TURN));
         self.turn = Some(turn.ok_or_else(|| Failure::new("the queue's old file is still filling its relay"))?);
-        let appended = self.interrupted_at.unwrap_or_else(|| lock(&self.relay.writer).appended());
-        Ok(Some([POSITION_TAG, self.relay.identity, self.filter_digest, appended]))
+        let before = match self.interrupted {
+            Some(Interrupted::After(before)) => before,
+            Some(Interrupted::HandedOver) => 0,
+            None => self.appended().inspect_err(|_| self.turn = None)?,
+        };
+        Ok(Some([IN_BUFFER, self.file.identity, self.filter_digest, before]))
     }
 
     fn end(&mut self) {
         self.turn = None;
     }
 
-    fn resume(&mut self, [mark, relay, filter, appended]: Position) {
-        if [mark, relay, filter] == [POSITION_TAG, self.relay.identity, self.filter_digest] {
-            self.interrupted_at = Some(appended);
-            self.turn = Some(self.relay.lock.inherit());
-        }
+    fn resume(&mut self, position @ [_, identity, filter, before]: Position) {
+        let is_ours = [identity, filter] == [self.file.identity, self.filter_digest];
+        self.interrupted = match is_in_buffer(position) {
+            true => is_ours.then_some(Interrupted::After(before)),
+            false => Some(Interrupted::HandedOver),
+        };
+        self.turn = self.interrupted.map(|_| self.file.lock.inherit());
     }
 
     fn is_busy(&self) -> bool {
@@ -181,6 +186,37 @@ impl ExactlyOnce for Inlet {
     }
 
     fn batch_changed(&mut self) {
-        self.give_up();
+        self.interrupted = None;
+        self.end();
     }
+}
+
+/// Stands in for the inlet of a buffer that holds records and cannot be filled, so that no later record overtakes them.
+pub(super) struct ClosedInlet;
+
+impl ClosedInlet {
+    fn failure() -> Failure {
+        Failure::new("its buffer cannot be opened")
+    }
+}
+
+impl Sink for ClosedInlet {
+    fn send(&mut self, _: Events<'_>, _: &mut Receipt) -> Result<(), Failure> {
+        Err(Self::failure())
+    }
+
+    fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
+        Some(self)
+    }
+}
+
+/// It fails before a position is asked for, so that of an interrupted write stays in the checkpoint.
+impl ExactlyOnce for ClosedInlet {
+    fn begin(&mut self) -> Result<Option<Position>, Failure> {
+        Err(Self::failure())
+    }
+
+    fn end(&mut self) {}
+
+    fn resume(&mut self, _: Position) {}
 }

@@ -1,12 +1,21 @@
-//! Relays: queues that the daemon fills from another, so that a sink can go at its own pace.
+//! A sink's buffer: relays that the daemon fills from a queue, so that the sink can go at its own pace.
 //!
-//! To the first queue a relay is a sink, its *inlet*, which takes each entry exactly once. The real
-//! sink drains the relay as it would any queue.
+//! To the queue a buffer is a sink, its *inlet*, which takes each entry exactly once. The real sink
+//! drains a relay as it would any queue. A relay on the disk is a *spool*.
+//!
+//! A buffer is a chain of relays, and mostly of one: the first is drained and the last is filled.
 
+mod chain;
 mod file;
+mod hand_over;
 mod inlet;
+mod orphans;
 mod paths;
+mod renewal;
+mod rescue;
+mod sync;
 
-pub use file::{OpenRelay, RelayFile};
-pub use inlet::{Inlet, WhenFull};
-pub use paths::{RelayPaths, is_spool, spools_in};
+pub use chain::{Buffer, Site};
+pub use orphans::Orphans;
+pub use paths::RelayPaths;
+pub use sync::Syncer;

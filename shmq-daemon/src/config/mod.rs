@@ -9,6 +9,6 @@ mod worker;
 
 pub use input::InputAddress;
 pub use queue::{MAX_SINKS, QueueConfig};
-pub use root::Config;
+pub use root::{Config, DEFAULT_STOP_TIMEOUT};
 pub use sink::{DumpConfig, SinkConfig};
 pub use worker::{Worker, WorkerConfig};

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::Deserialize;
 use shmq_core::{Level, Options};
@@ -16,7 +17,7 @@ use crate::values;
 
 /// As many sinks as one queue's checkpoint has room for.
 pub const MAX_SINKS: usize = 16;
-const _: () = assert!(MAX_SINKS <= shmq_core::internal::BOOKMARKS);
+const _: () = assert!(MAX_SINKS <= shmq_core::internal::HistoryWriter::BOOKMARKS);
 
 #[derive(Debug)]
 pub struct QueueConfig {
@@ -30,7 +31,7 @@ pub struct QueueConfig {
     pub min_level: Option<Level>,
     pub worker: Worker,
     pub inputs: Vec<InputAddress>,
-    pub sinks: Vec<SinkConfig>,
+    pub sinks: Vec<Arc<SinkConfig>>,
     /// The size of its history.
     pub history: Option<u64>,
     pub dumps: Vec<DumpConfig>,
@@ -101,7 +102,7 @@ fn read_sinks(
     tables: Vec<Table<'_>>,
     folder: &Path,
     has_history: bool,
-) -> Result<(Vec<SinkConfig>, Vec<DumpConfig>), Fault> {
+) -> Result<(Vec<Arc<SinkConfig>>, Vec<DumpConfig>), Fault> {
     let mut sinks = Vec::new();
     let mut dumps = Vec::new();
     let mut names = Vec::new();
@@ -117,7 +118,7 @@ fn read_sinks(
         }
         names.push(name);
         match sink {
-            SinkTable::Sink(sink) => sinks.push(sink),
+            SinkTable::Sink(sink) => sinks.push(sink.into()),
             SinkTable::Dump(dump) if has_history => dumps.push(dump),
             SinkTable::Dump(_) => {
                 let cause = "a dump is taken from the queue's history; give the queue one, as in history = \"64MiB\"";

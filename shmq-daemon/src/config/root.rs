@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::Deserialize;
 use shmq_core::Level;
@@ -15,6 +16,8 @@ use super::worker::read_workers;
 use crate::values;
 
 const MAX_FILE: u64 = 16 << 20;
+/// Short enough for the backlog to be saved within the 10 s that Docker gives a container to stop.
+pub const DEFAULT_STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
 pub struct Config {
@@ -23,6 +26,8 @@ pub struct Config {
     /// Where `/metrics` is served.
     pub metrics: Option<String>,
     pub state_dir: Option<PathBuf>,
+    /// How long a stop goes on trying a failing sink.
+    pub stop_timeout: Duration,
     pub queues: Vec<QueueConfig>,
 }
 
@@ -48,6 +53,8 @@ impl Config {
         let metrics =
             root.take("metrics", |input| values::with(input, "an address in quotes", value::listen_address))?;
         let state_dir = read_state_dir(&mut root, folder)?;
+        let stop_timeout =
+            root.take("stop_timeout", |input| values::with(input, "a duration such as \"20s\"", values::stop_timeout))?;
         let worker_tables = root.take_named("worker")?;
         let queue_tables = root.take_named("queue")?;
         root.finish()?;
@@ -72,7 +79,8 @@ impl Config {
         if queues.is_empty() {
             return Err(Fault::new(0..0, "there is no queue; expected a table such as [queue.app]"));
         }
-        Ok(Self { log_level: log_level.unwrap_or(Level::Info), metrics, state_dir, queues })
+        let stop_timeout = stop_timeout.unwrap_or(DEFAULT_STOP_TIMEOUT);
+        Ok(Self { log_level: log_level.unwrap_or(Level::Info), metrics, state_dir, stop_timeout, queues })
     }
 }
 

@@ -10,7 +10,7 @@ use shmq_text::value;
 
 use super::document::{Fault, Table};
 use crate::sink::dump::DumpSettings;
-use crate::sink::{self, Settings};
+use crate::sink::{self, Settings, Sink};
 use crate::transform::Filter;
 use crate::values;
 
@@ -81,8 +81,17 @@ impl SinkConfig {
         Self { filter: Filter::EVERYTHING, is_best_effort: false, spool: None, settings: Box::new(settings) }
     }
 
-    /// Whether it asks to go at its own pace, behind a relay.
-    pub fn wants_relay(&self) -> bool {
+    pub fn id(&self) -> u64 {
+        sink::sink_id(&self.settings.name())
+    }
+
+    /// Makes the sink for the queue named `queue`.
+    pub fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
+        self.settings.open(queue).map_err(|cause| format!("cannot open {}: {cause}", self.settings.name()))
+    }
+
+    /// Whether it asks to go at its own pace.
+    pub fn wants_buffer(&self) -> bool {
         self.is_best_effort || self.spool.is_some()
     }
 }

@@ -47,18 +47,15 @@ pub(super) struct Shared {
 pub(super) struct Intake {
     socket: Arc<Socket>,
     shared: Arc<Shared>,
-    /// The kernel's count of drops at the socket, as far as it has been passed on.
-    drops_seen: u32,
     scratch: RefCell<Vec<u8>>,
 }
 
 impl Intake {
-    /// `drops_seen` of the socket's drops are not this intake's to count.
-    pub(super) fn new(socket: Arc<Socket>, shared: Arc<Shared>, drops_seen: u32) -> Self {
-        Self { socket, shared, drops_seen, scratch: RefCell::default() }
+    pub(super) fn new(socket: Arc<Socket>, shared: Arc<Shared>) -> Self {
+        Self { socket, shared, scratch: RefCell::default() }
     }
 
-    /// Reads until it is told to stop, and then what is left. `stop_pipe` is closed to wake it for that.
+    /// Reads until it is told to stop. `stop_pipe` is closed to wake it for that.
     pub(super) fn run(mut self, stop_pipe: &PipeReader) {
         let mut batch = Batch::default();
         let mut has_failed = false;
@@ -79,6 +76,11 @@ impl Intake {
                 }
             }
         }
+    }
+
+    /// Reads what is left at a socket that is to be closed.
+    pub(super) fn finish(mut self) {
+        let mut batch = Batch::default();
         self.socket.turn_senders_away();
         let start = Instant::now();
         while self.receive(&mut batch).is_ok_and(|count| count != 0) {
@@ -110,9 +112,9 @@ impl Intake {
             drops = datagrams::drops(self.socket.as_fd());
         }
         // The count wraps, and a datagram may carry an older one than has been seen.
-        let new_drops = drops.map_or(0, |total| total.wrapping_sub(self.drops_seen).cast_signed());
+        let new_drops = drops.map_or(0, |total| total.wrapping_sub(self.socket.drops_seen.load(Relaxed)).cast_signed());
         if new_drops > 0 {
-            self.drops_seen = self.drops_seen.wrapping_add_signed(new_drops);
+            self.socket.drops_seen.fetch_add(new_drops.cast_unsigned(), Relaxed);
             lock(&self.shared.destination).count_drops(new_drops as u64);
         }
         Ok(count)

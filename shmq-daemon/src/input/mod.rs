@@ -7,10 +7,12 @@ mod datagrams;
 mod intake;
 mod lanes;
 mod listener;
-mod listeners;
 mod record;
 mod routes;
 mod socket;
+mod sockets;
 
-pub use listeners::{BoundInputs, Listeners};
+pub use listener::Listener;
 pub use routes::check;
+pub use socket::Socket;
+pub use sockets::{Bound, Sockets};

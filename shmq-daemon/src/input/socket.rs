@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::datagrams;
@@ -24,9 +25,13 @@ const UDP_BUFFER: usize = 8 << 20;
 /// As for /dev/log, anybody may send who can reach the folder.
 const MODE: u32 = 0o666;
 
-pub(super) struct Socket {
+pub struct Socket {
+    /// No other socket of this daemon has had it.
+    pub id: u64,
     descriptor: OwnedFd,
-    pub(super) address: InputAddress,
+    pub address: InputAddress,
+    /// The kernel's count of drops, as far as it has been passed on.
+    pub(super) drops_seen: AtomicU32,
     /// The file that the daemon has made for it, with its device and inode.
     file: Option<(PathBuf, (u64, u64))>,
 }
@@ -36,6 +41,11 @@ fn identity(path: &Path) -> io::Result<(u64, u64)> {
 }
 
 impl Socket {
+    fn new(descriptor: OwnedFd, address: InputAddress, file: Option<(PathBuf, (u64, u64))>) -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        Self { id: MADE.fetch_add(1, Relaxed), descriptor, address, drops_seen: 0.into(), file }
+    }
+
     pub(super) fn bind(address: &InputAddress) -> Result<Self, String> {
         let bind = || {
             let (descriptor, file) = match address {
@@ -45,7 +55,7 @@ impl Socket {
                     (bind_unix(&path)?.into(), Some((path.clone(), identity(&path)?)))
                 }
             };
-            let socket = Self { descriptor, address: address.clone(), file };
+            let socket = Self::new(descriptor, address.clone(), file);
             socket.set_options()?;
             if let Some((path, _)) = &socket.file {
                 open_to_all(path)?;
@@ -81,7 +91,7 @@ impl Socket {
                 }
                 continue;
             };
-            let socket = Self { descriptor, address, file: None };
+            let socket = Self::new(descriptor, address, None);
             socket.set_options().map_err(|error| format!("cannot listen on {}: {error}", socket.address))?;
             sockets.push(socket);
         }

@@ -4,43 +4,65 @@
 //! digest of its name, the entries it has settled, whether it has a position, and the position; and
 //! last the digest of all that. Between batches it is empty.
 
-use shmq_core::{Batch, Entry};
+use shmq_core::{Batch, Entries};
 
 use crate::config::MAX_SINKS;
 use crate::digest::digest;
 use crate::sink::Position;
+use crate::transform::time_of;
 
 const SINK_WORDS: usize = 7;
-const _: () = assert!((3 + MAX_SINKS * SINK_WORDS) * 8 <= Batch::MAX_CHECKPOINT);
+/// How many sinks it has room for. Those that have left the configuration get what the others leave.
+const ROOM: usize = (Batch::MAX_CHECKPOINT / 8 - 3) / SINK_WORDS;
+const _: () = assert!(MAX_SINKS <= ROOM);
+
+/// The first word of a position in a buffer. No file's begins with it.
+pub const IN_BUFFER: u64 = u64::MAX;
+
+pub fn is_in_buffer(position: Position) -> bool {
+    position[0] == IN_BUFFER
+}
 
 /// A batch's length and first time. They change if another consumer takes part of a pinned batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Fingerprint([u64; 2]);
+pub struct Fingerprint([u64; 2]);
 
 impl Fingerprint {
     /// Of `batch` without its first `skipped` entries.
-    pub(super) fn of(batch: &Batch<'_>, skipped: usize) -> Self {
-        let time = batch.iter().nth(skipped).map_or(0, |entry| match entry {
-            Entry::Record(record) => record.unix_nanos(),
-            Entry::Loss(loss) => loss.unix_nanos(),
-        });
+    pub fn of(batch: &Batch<'_>, skipped: usize) -> Self {
+        let time = batch.iter().nth(skipped).as_ref().map_or(0, time_of);
         Self([(batch.len() - skipped) as u64, time])
     }
 }
 
 /// How far one sink has got with the batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Progress {
+pub struct Progress {
     /// The digest of the sink's name.
-    pub(super) sink: u64,
+    pub sink: u64,
     /// How many of the batch's entries it is done with.
-    pub(super) settled: usize,
+    pub settled: usize,
     /// Where it may have written some of the others.
-    pub(super) position: Option<Position>,
+    pub position: Option<Position>,
 }
 
-pub(super) fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progress>) -> Vec<u8> {
-    let words = sinks.flat_map(|Progress { sink, settled, position }| {
+impl Progress {
+    pub fn unsettled<'a>(&self, batch: &'a Batch<'_>) -> Entries<'a> {
+        let mut entries = batch.iter();
+        if let Some(last) = self.settled.checked_sub(1) {
+            entries.nth(last);
+        }
+        entries
+    }
+
+    /// Whether a sink that went on without it could get an entry twice.
+    pub(super) fn has_begun(&self) -> bool {
+        self.settled > 0 || self.position.is_some()
+    }
+}
+
+pub fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progress>) -> Vec<u8> {
+    let words = sinks.filter(Progress::has_begun).take(ROOM).flat_map(|Progress { sink, settled, position }| {
         [sink, settled as u64, position.is_some().into()].into_iter().chain(position.unwrap_or_default())
     });
     let mut bytes = Vec::with_capacity(Batch::MAX_CHECKPOINT);
@@ -50,7 +72,7 @@ pub(super) fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progr
 }
 
 /// `None` for anything that `encode` did not make.
-pub(super) fn decode(bytes: &[u8]) -> Option<(Fingerprint, Vec<Progress>)> {
+pub fn decode(bytes: &[u8]) -> Option<(Fingerprint, Vec<Progress>)> {
     let (body, checksum) = bytes.split_last_chunk()?;
     if digest(body).to_le_bytes() != *checksum {
         return None;

@@ -3,27 +3,22 @@
 //! Whenever a crash or a retry could repeat entries to a sink, the batch is pinned with a checkpoint
 //! of how far each sink has got. A restart and a reload both go on from that.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use shmq_core::{Batch, Consumer, Error, Limit, Queue};
 use shmq_figures::traffic::Counter;
 
-use super::checkpoint::{self, Fingerprint};
-use super::health::OnFailure;
+use super::checkpoint::{self, Fingerprint, Progress};
+use super::feed::Feed;
+use super::health::Leg;
 use super::history::HistoryFeed;
-use super::sink_feed::SinkFeed;
-use crate::sink::{Failure, Position};
+use crate::sink::{Failure, Position, is_interrupted};
+use crate::transform::time_of;
 
 /// How often a queue without sinks looks whether its history can be kept again.
 const HISTORY_RETRY: Duration = Duration::from_secs(1);
-
-static PROGRESS: AtomicU64 = AtomicU64::new(0);
-
-/// A number that grows while any queue's entries are settled or acknowledged.
-pub fn progress() -> u64 {
-    PROGRESS.load(Relaxed)
-}
 
 /// What became of one batch. Where sinks differ, the one that comes last here counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,27 +57,51 @@ enum Attempt {
 
 pub struct FanOut {
     history: Option<HistoryFeed>,
-    feeds: Vec<SinkFeed>,
-    /// Of the batch that the feeds' progress is about.
+    feeds: Vec<Feed>,
+    /// How far sinks that have left the configuration got with the pinned batch. They may come back.
+    absent: Vec<Progress>,
+    /// Of the batch that all this progress is about.
     fingerprint: Fingerprint,
     /// Whether the feeds have got further than the queue's checkpoint says.
     has_unsaved_progress: bool,
     counter: Counter,
+    /// It grows while entries are settled or acknowledged.
+    moved: Arc<AtomicU64>,
+    observer: Option<Observer>,
 }
 
+/// It is told before each batch of the time of its first entry, and after it of nothing.
+type Observer = Box<dyn Fn(Option<u64>) + Send>;
+
 impl FanOut {
-    /// Goes on from the checkpoint that `consumer` has found.
-    pub fn new(mut feeds: Vec<SinkFeed>, consumer: &Consumer) -> Self {
-        let (fingerprint, saved) = checkpoint::decode(consumer.checkpoint()).unwrap_or_default();
-        for feed in &mut feeds {
-            if let Some(&progress) = saved.iter().find(|saved| saved.sink == feed.progress.sink) {
-                feed.progress = progress;
-            }
-            if let Some(position) = feed.progress.position {
-                feed.sink.exactly_once().into_iter().for_each(|sink| sink.resume(position));
+    pub fn new(feeds: Vec<Feed>) -> Self {
+        Self {
+            history: None,
+            feeds,
+            absent: Vec::new(),
+            fingerprint: Fingerprint::default(),
+            has_unsaved_progress: false,
+            counter: Counter::default(),
+            moved: Arc::default(),
+            observer: None,
+        }
+    }
+
+    /// Goes on from `checkpoint`, and counts in `moved`.
+    pub(super) fn resume(&mut self, checkpoint: &[u8], moved: &Arc<AtomicU64>) {
+        let (fingerprint, saved) = checkpoint::decode(checkpoint).unwrap_or_default();
+        self.fingerprint = fingerprint;
+        self.moved = Arc::clone(moved);
+        for progress in saved {
+            match self.feeds.iter_mut().find(|feed| feed.progress.sink == progress.sink) {
+                Some(feed) => feed.resume(progress),
+                None => self.absent.push(progress),
             }
         }
-        Self { history: None, feeds, fingerprint, has_unsaved_progress: false, counter: Counter::default() }
+    }
+
+    pub fn with_observer(self, observer: impl Fn(Option<u64>) + Send + 'static) -> Self {
+        Self { observer: Some(Box::new(observer)), ..self }
     }
 
     /// Has it keep the figures by tag and by level of `queue`, the one that it drains.
@@ -96,9 +115,12 @@ impl FanOut {
     }
 
     /// Takes one batch and gets it as far as it will go.
-    pub fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
+    pub(super) fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
         let mut batch = consumer.take(limit)?;
         self.drop_stale_progress(&batch);
+        if let (Some(observer), Some(first)) = (&self.observer, batch.iter().next()) {
+            observer(Some(time_of(&first)));
+        }
         let mut step = if batch.is_empty() { Step::Idle } else { Step::Delivered };
         if !self.add_to_history(&mut batch)? {
             return Ok(Step::Failing(HISTORY_RETRY));
@@ -109,12 +131,15 @@ impl FanOut {
             }
         }
         self.acknowledge(batch)?;
+        if let Some(observer) = &self.observer {
+            observer(None);
+        }
         Ok(step)
     }
 
     /// Does what is due with the passing of time, and tells when to call again.
     pub fn tend(&mut self) -> Option<Duration> {
-        let for_sinks = self.feeds.iter_mut().flat_map(|feed| [feed.sink.tend(), feed.health.report()]);
+        let for_sinks = self.feeds.iter_mut().map(Feed::tend);
         for_sinks.chain([self.history.as_ref().and_then(HistoryFeed::tend)]).flatten().min()
     }
 
@@ -124,10 +149,10 @@ impl FanOut {
         }
     }
 
-    /// Cuts the back-off short, for one last try.
-    pub fn skip_back_off(&mut self) {
+    /// Has failing sinks tried again now, and often.
+    pub(super) fn hurry(&mut self) {
         for feed in &mut self.feeds {
-            feed.health.skip_back_off();
+            feed.health.hurry();
         }
     }
 
@@ -138,12 +163,13 @@ impl FanOut {
             return;
         }
         self.fingerprint = fingerprint;
+        self.absent.clear();
         for feed in &mut self.feeds {
             feed.progress.settled = 0;
-            if batch.is_replay() {
-                feed.sink.exactly_once().into_iter().for_each(|sink| sink.batch_changed());
-            } else {
+            if !batch.is_replay() {
                 feed.forget_position();
+            } else if let Some(sink) = feed.sink.exactly_once() {
+                sink.batch_changed();
             }
         }
     }
@@ -167,13 +193,17 @@ impl FanOut {
 
     /// Sends one sink what it lacks of the batch. Returns what held it up, if anything did.
     fn feed(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Option<Step>, Error> {
+        self.feeds[index].report_gap();
         while self.feeds[index].has_unsent(batch) {
-            let is_backing_off = self.feeds[index].health.time_to_retry().is_some_and(|time| !time.is_zero());
-            let attempt = if is_backing_off { Attempt::Failed } else { self.attempt(index, batch)? };
+            let attempt = match self.feeds[index].health.is_backing_off() {
+                true => Attempt::Failed,
+                false if is_interrupted() => return Ok(Some(Step::Busy)),
+                false => self.attempt(index, batch)?,
+            };
             let feed = &mut self.feeds[index];
             match attempt {
                 Attempt::Advanced => {}
-                _ if feed.health.on_failure == OnFailure::Miss => feed.miss_rest(batch),
+                _ if feed.health.is_lossy => feed.miss_rest(batch),
                 // It settled its last entry before it failed, so the batch need not wait.
                 _ if !feed.has_unsent(batch) => {}
                 Attempt::Failed => return Ok(feed.health.time_to_retry().map(Step::Failing)),
@@ -181,22 +211,24 @@ impl FanOut {
                 Attempt::Closed => return Ok(Some(Step::Closed)),
             }
         }
-        if self.feeds[index].progress.position.is_some() {
-            self.feeds[index].forget_position();
+        let feed = &mut self.feeds[index];
+        if feed.progress.position.is_some() {
+            feed.forget_position();
         }
+        feed.health.rests();
         Ok(None)
     }
 
     /// One call of one sink, between the commits that make it safe.
     fn attempt(&mut self, index: usize, batch: &mut Batch<'_>) -> Result<Attempt, Error> {
-        let position = self.feeds[index].sink.exactly_once().map_or(Ok(None), |sink| sink.begin());
+        let position = self.feeds[index].begin();
         let has_position = matches!(position, Ok(Some(_)));
         let (settled, outcome) = match position {
             Ok(position) => self.send_at(position, index, batch)?,
             Err(failure) => (0, Err(failure)),
         };
-        PROGRESS.fetch_add(settled as u64, Relaxed);
-        let is_busy = self.feeds[index].sink.exactly_once().is_some_and(|sink| sink.is_busy());
+        self.moved.fetch_add(settled as u64, Relaxed);
+        let is_busy = self.feeds[index].is_busy();
         let health = &mut self.feeds[index].health;
         let failure = match outcome {
             Ok(()) if settled > 0 => {
@@ -205,17 +237,16 @@ impl FanOut {
             }
             // The call found where an interrupted write ended, or that the file must be rotated first.
             Ok(()) if has_position && !is_busy => return Ok(Attempt::Advanced),
-            Ok(()) if health.on_failure != OnFailure::Miss => {
+            // A sink that the queue does not wait for is left alone for a while, as finding it busy takes time.
+            Ok(()) if !health.is_lossy || health.leg == Leg::QueueToBuffer => {
                 health.blocked();
                 return Ok(Attempt::Busy);
             }
             Ok(()) => Failure::new("it is blocked"),
             Err(failure) => failure,
         };
-        // A final failure ends the daemon, unless the sink has a relay in which its records can wait.
-        let is_closed = failure.is_final && health.on_failure != OnFailure::WaitInRelay;
         health.failed(&failure, settled > 0);
-        Ok(if is_closed { Attempt::Closed } else { Attempt::Failed })
+        Ok(if health.ends_daemon(&failure) { Attempt::Closed } else { Attempt::Failed })
     }
 
     /// Commits where the sink is going to write, has it send, and commits how far it got.
@@ -234,13 +265,16 @@ impl FanOut {
         if position.is_some() {
             self.pin(batch)?;
         }
-        self.feeds[index].sink.exactly_once().into_iter().for_each(|sink| sink.end());
+        self.feeds[index].end();
         Ok((settled, outcome))
     }
 
     fn checkpoint(&mut self) -> Vec<u8> {
         self.has_unsaved_progress = false;
-        checkpoint::encode(self.fingerprint, self.feeds.iter().map(|feed| feed.progress))
+        checkpoint::encode(
+            self.fingerprint,
+            self.feeds.iter().map(|feed| feed.progress).chain(self.absent.iter().copied()),
+        )
     }
 
     fn pin(&mut self, batch: &mut Batch<'_>) -> Result<(), Error> {
@@ -262,6 +296,10 @@ impl FanOut {
         for feed in &mut self.feeds {
             feed.progress.settled -= done;
         }
+        self.absent.retain(|progress| has_rest && progress.settled >= done);
+        for progress in &mut self.absent {
+            progress.settled -= done;
+        }
         self.has_unsaved_progress = false;
         if has_rest {
             batch.set_checkpoint(&self.checkpoint())?;
@@ -269,7 +307,7 @@ impl FanOut {
             batch.set_checkpoint(&[])?;
         }
         self.counter.ack_prefix(batch, done);
-        PROGRESS.fetch_add(done as u64, Relaxed);
+        self.moved.fetch_add(done as u64, Relaxed);
         Ok(())
     }
 }

@@ -6,28 +6,22 @@ use std::time::{Duration, Instant};
 use shmq_figures::sink_table::{Figure, State};
 use tracing::{error, info};
 
-use super::loss_log::LossLog;
-use super::meter::Meter;
-use crate::sink::Failure;
+use crate::back_off::BackOff;
+use crate::sink::{Failure, LossLog, Meter};
 
-/// The pause before a retry doubles from the first to the longest.
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// A wrong Retry-After must not stop a sink for days.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
-/// What becomes of the records of a sink that is failing.
+/// Which stretch of the way to a destination a feed is.
 #[derive(Clone, Copy, PartialEq)]
-pub enum OnFailure {
-    WaitInQueue,
-    WaitInRelay,
-    /// For a best-effort sink that could not be given a relay.
-    Miss,
+pub enum Leg {
+    QueueToSink,
+    QueueToBuffer,
+    BufferToSink,
 }
 
-struct BackOff {
-    pause: Duration,
-    retry_at: Instant,
+struct Retry {
+    at: Instant,
     /// Whether the destination itself asked for the pause.
     is_asked_for: bool,
 }
@@ -35,27 +29,29 @@ struct BackOff {
 pub(super) struct Health {
     /// The queue and the sink, for messages.
     subject: String,
-    pub(super) on_failure: OnFailure,
+    pub(super) leg: Leg,
+    /// Whether the queue goes on without the sink while that is held up.
+    pub(super) is_lossy: bool,
+    /// Its state is that of the destination, so a feed into a buffer leaves it alone.
     pub(super) meter: Arc<Meter>,
+    back_off: BackOff,
     /// `None` while the sink works.
-    back_off: Option<BackOff>,
+    retry: Option<Retry>,
+    is_hurried: bool,
     missed: LossLog,
     rejected: LossLog,
 }
 
-/// `queue "app": file /var/log/app.log`
-pub fn subject(queue: &str, sink: &str) -> String {
-    format!("queue {queue:?}: {sink}")
-}
-
 impl Health {
-    pub(super) fn new(queue: &str, sink: &str) -> Self {
-        let subject = subject(queue, sink);
+    pub(super) fn new(subject: String, meter: Arc<Meter>, leg: Leg, is_lossy: bool) -> Self {
         Self {
-            on_failure: OnFailure::WaitInQueue,
-            meter: Meter::new(sink),
-            back_off: None,
-            missed: LossLog::of_missed(&subject),
+            leg,
+            is_lossy,
+            meter,
+            back_off: BackOff::default(),
+            retry: None,
+            is_hurried: false,
+            missed: LossLog::new(format!("{subject} is best-effort and has lost")),
             rejected: LossLog::new(format!("{subject} has rejected")),
             subject,
         }
@@ -63,56 +59,80 @@ impl Health {
 
     /// How long the sink is still to be left alone, if it is failing.
     pub(super) fn time_to_retry(&self) -> Option<Duration> {
-        self.back_off.as_ref().map(|back_off| back_off.retry_at.saturating_duration_since(Instant::now()))
+        self.retry.as_ref().map(|retry| retry.at.saturating_duration_since(Instant::now()))
     }
 
-    /// Allows a retry now, unless the destination has asked for time.
-    pub(super) fn skip_back_off(&mut self) {
-        if let Some(back_off) = self.back_off.as_mut().filter(|back_off| !back_off.is_asked_for) {
-            back_off.retry_at = Instant::now();
+    pub(super) fn is_backing_off(&self) -> bool {
+        self.time_to_retry().is_some_and(|time| !time.is_zero())
+    }
+
+    /// Allows a retry now and often from now on, unless the destination asks for time.
+    pub(super) fn hurry(&mut self) {
+        self.is_hurried = true;
+        if let Some(retry) = self.retry.as_mut().filter(|retry| !retry.is_asked_for) {
+            retry.at = Instant::now();
         }
+    }
+
+    /// A final failure ends the daemon, unless the sink has a buffer in which its records can wait.
+    pub(super) fn ends_daemon(&self, failure: &Failure) -> bool {
+        failure.is_final && self.leg == Leg::QueueToSink && !self.is_lossy
     }
 
     /// `has_progressed` tells whether the attempt got anything through, which starts the back-off anew.
     pub(super) fn failed(&mut self, failure: &Failure, has_progressed: bool) {
-        // A final failure of a sink that the queue waits for ends the daemon, which then gives the reason.
-        let ends_daemon = failure.is_final && self.on_failure == OnFailure::WaitInQueue;
-        if self.back_off.is_none() && !ends_daemon {
-            let fate = match self.on_failure {
-                OnFailure::WaitInQueue => "wait in the queue",
-                OnFailure::WaitInRelay => "wait in its relay",
-                OnFailure::Miss => "are lost to it",
+        if self.retry.is_none() && !self.ends_daemon(failure) {
+            let fate = match self.leg {
+                _ if self.is_lossy => "are lost to it",
+                Leg::QueueToSink | Leg::QueueToBuffer => "wait in the queue",
+                Leg::BufferToSink => "wait in its relay",
             };
             error!("{} is failing, and records {fate}: {}", self.subject, failure.cause);
         }
-        let last = self.back_off.as_ref().filter(|_| !has_progressed);
-        let pause = last.map_or(FIRST_PAUSE, |back_off| (back_off.pause * 2).min(LONGEST_PAUSE));
+        if has_progressed {
+            self.back_off = BackOff::default();
+        }
         let asked = failure.retry_after.map(|asked| asked.min(LONGEST_RETRY_AFTER));
         // With jitter, so that the hosts that a collector turned away together do not come back together.
-        let own_wait = pause.mul_f64(1.0 - fastrand::f64() / 2.0);
+        let own_wait = self.back_off.next_pause(self.is_hurried).mul_f64(1.0 - fastrand::f64() / 2.0);
         let asked_wait = asked.unwrap_or_default().mul_f64(1.0 + fastrand::f64() / 4.0);
-        let retry_at = Instant::now() + own_wait.max(asked_wait);
-        self.back_off = Some(BackOff { pause, retry_at, is_asked_for: asked.is_some() });
-        self.meter.set_state(State::Failing, &failure.cause);
+        self.retry = Some(Retry { at: Instant::now() + own_wait.max(asked_wait), is_asked_for: asked.is_some() });
+        self.show(State::Failing, &failure.cause);
     }
 
     pub(super) fn blocked(&mut self) {
-        if self.back_off.is_none() {
-            self.meter.set_state(State::Blocked, "it is blocked");
+        if self.retry.is_none() {
+            self.show(State::Blocked, "it is blocked");
         }
     }
 
     pub(super) fn works(&mut self) {
-        self.meter.set_state(State::Ok, "");
-        if self.back_off.take().is_some() {
+        self.show(State::Ok, "");
+        self.back_off = BackOff::default();
+        if self.retry.take().is_some() {
             self.missed.report();
             info!("{} works again", self.subject);
         }
     }
 
+    /// It has nothing to send, so what the meter says of an earlier feed no longer holds.
+    pub(super) fn rests(&self) {
+        if self.retry.is_none() {
+            self.show(State::Ok, "");
+        }
+    }
+
+    fn show(&self, state: State, cause: &str) {
+        if self.leg != Leg::QueueToBuffer {
+            self.meter.set_state(state, cause);
+        }
+    }
+
     pub(super) fn miss(&mut self, records: usize) {
-        self.meter.count_lost(Figure::Missed, records as u64);
-        self.missed.add(records, None);
+        if records > 0 {
+            self.meter.open_gap(records as u64);
+            self.missed.add(records, None);
+        }
     }
 
     pub(super) fn reject(&mut self, entries: usize, reason: String) {

@@ -1,19 +1,19 @@
-//! From one queue to its sinks: each gets every entry once, and then the batch is acknowledged.
+//! Draining a queue: each of its sinks gets every entry once, and then the batch is acknowledged.
+//!
+//! A buffer is a queue too, with one sink, and is drained by the same code.
 
-mod checkpoint;
+pub mod checkpoint;
 mod fan_out;
+mod feed;
+mod file;
 mod health;
 mod history;
-mod loss_log;
-mod meter;
-mod sink_feed;
-mod status_board;
+pub mod private;
+mod reader;
 
-pub use fan_out::{FanOut, Step, progress};
-pub use health::subject;
-pub use history::{HistoryFeed, Recorder};
-pub use loss_log::LossLog;
-pub use meter::{Meter, RelayFault, publish_meters, sink_id};
-pub use sink_feed::SinkFeed;
-
-use crate::mutex::lock;
+pub use fan_out::FanOut;
+pub use feed::Feed;
+pub use file::QueueFile;
+pub use health::Leg;
+pub use history::{Dump, HistoryFeed, Recorder};
+pub use reader::{Reader, Sinks};

@@ -1,202 +1,171 @@
-//! One queue file being served.
+//! The consumer of one file, be it a queue or a relay, and the thread that drains it into its sinks.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use shmq_core::dispatch::{Flow, Served, Target, ThreadOptions};
-use shmq_core::{Consumer, Error, Limit, Mark, Queue};
+use shmq_core::internal::serve;
+use shmq_core::{Consumer, Limit, Mark};
 
-use super::stranded::PathHandle;
-use crate::delivery::{FanOut, Step};
+use super::fan_out::{FanOut, Step};
 use crate::mutex::lock;
-use crate::relay::RelayFile;
+use crate::sink::Interrupt;
+use crate::task::{Ending, Facts, Report};
 
 /// How often an idle queue that has lost its file looks whether its producers have gone.
 const LINGER_CHECK: Duration = Duration::from_secs(2);
 
-/// Why a queue is no longer served.
-#[derive(Debug)]
-pub(super) enum Ending {
-    /// It was asked to hand its consumer over.
-    Yielded,
-    /// It has delivered all that it was asked to.
-    Drained,
-    /// It was asked to drain, and a sink is failing.
-    Failing,
-    /// A sink will never take anything again.
-    Closed,
-    /// The queue cannot be read.
-    Broken(Error),
-    Panicked,
-}
+/// Sinks that may hold the turn at a file, which ends in half a line of theirs.
+pub type Sinks = Arc<Mutex<FanOut>>;
 
-/// Where served queues report their id and their ending.
-pub(super) type Report = Arc<dyn Fn(u64, Ending) + Send + Sync>;
-
-/// What the main thread wants of the handler. Each is set once.
+/// What the main thread and the handler tell each other during one run.
 #[derive(Default)]
-struct Requests {
-    yields: AtomicBool,
+struct Shared {
+    pauses: AtomicBool,
     drains: AtomicBool,
-    lingers: AtomicBool,
+    ends_when_empty: AtomicBool,
+    ends_when_deserted: AtomicBool,
+    interrupt: Interrupt,
+    /// What held the latest batch up, if anything did.
+    is_failing: AtomicBool,
+    is_busy: AtomicBool,
 }
 
-/// A queue file whose consumer this daemon is.
-pub(super) struct HeldQueue {
-    pub(super) queue: Queue,
-    pub(super) file: PathHandle,
-    pub(super) consumer: Consumer,
+pub struct Reader {
+    /// `None` while it runs.
+    consumer: Option<Consumer>,
+    served: Option<Served>,
+    shared: Arc<Shared>,
+    /// They stay open after a run, until those of the next have claimed their unfinished lines.
+    sinks: Option<Sinks>,
+    progress: Arc<AtomicU64>,
 }
 
-/// Keeps a relay from being closed while a queue fills it.
-pub(super) type RelayClaim = Arc<()>;
-
-/// A queue with its sinks, which no thread serves yet.
-pub(super) struct OpenQueue {
-    pub(super) held: HeldQueue,
-    pub(super) fan_out: FanOut,
-    pub(super) relay_claims: Vec<RelayClaim>,
-    /// The queue itself, if it is a relay.
-    pub(super) relay: Option<Arc<RelayFile>>,
-}
-
-impl OpenQueue {
-    pub(super) fn of_relay(relay: &Arc<RelayFile>, consumer: Consumer, fan_out: FanOut) -> Self {
-        let held = HeldQueue { queue: relay.queue.clone(), file: PathHandle::default(), consumer };
-        Self { held, fan_out, relay_claims: Vec::new(), relay: Some(Arc::clone(relay)) }
+impl Reader {
+    pub fn new(consumer: Consumer) -> Self {
+        Self { consumer: Some(consumer), served: None, shared: Arc::default(), sinks: None, progress: Arc::default() }
     }
-}
 
-pub(super) struct ServedQueue {
-    pub(super) id: u64,
-    pub(super) name: String,
-    /// Where the configuration has it.
-    pub(super) path: PathBuf,
-    pub(super) queue: Queue,
-    pub(super) file: PathHandle,
-    requests: Arc<Requests>,
-    fan_out: Arc<Mutex<FanOut>>,
-    served: Served,
-    _relay_claims: Vec<RelayClaim>,
-}
+    /// `None` while it runs.
+    pub fn consumer(&mut self) -> Option<&mut Consumer> {
+        self.consumer.as_mut()
+    }
 
-impl ServedQueue {
-    /// Without a `target` it gets a thread of its own.
-    pub(super) fn start(
-        name: &str,
-        path: &Path,
-        target: Option<&Target>,
-        open: OpenQueue,
-        report: Report,
-    ) -> Result<Self, Error> {
-        static STARTED: AtomicU64 = AtomicU64::new(0);
-        let OpenQueue { held: HeldQueue { queue, file, consumer }, fan_out, relay_claims, relay } = open;
-        let id = STARTED.fetch_add(1, SeqCst);
-        let requests = Arc::<Requests>::default();
-        let fan_out = Arc::new(Mutex::new(fan_out));
-        let mut handler = Handler { requests: Arc::clone(&requests), mark: None, relay };
-        let shared = Arc::clone(&fan_out);
+    /// Gives it the sinks for its next run, which go on from its checkpoint.
+    pub fn connect(&mut self, mut fan_out: FanOut) {
+        fan_out.resume(self.consumer.as_ref().map_or(&[], Consumer::checkpoint), &self.progress);
+        self.sinks = Some(Arc::new(Mutex::new(fan_out)));
+        self.shared = Arc::default();
+    }
+
+    /// Runs it on `target`, or else on a thread of its own with this `name`.
+    pub fn start(&mut self, target: Option<&Target>, name: &str, report: Report) -> Result<(), String> {
+        let sinks = self.sinks.clone().ok_or("it has no sinks")?;
+        let mut handler = Handler { shared: Arc::clone(&self.shared), mark: None };
+        let interrupt = self.shared.interrupt.clone();
         let handle = move |consumer: &mut Consumer| {
-            let mut fan_out = lock(&shared);
-            let deliver = || {
-                let outcome = handler.deliver_batch(&mut fan_out, consumer);
-                if outcome.is_err() {
-                    fan_out.close();
-                }
-                outcome
-            };
-            let outcome = catch_unwind(AssertUnwindSafe(deliver)).unwrap_or(Err(Ending::Panicked));
-            outcome.unwrap_or_else(|ending| {
-                report(id, ending);
+            let mut fan_out = lock(&sinks);
+            let deliver = || handler.deliver_batch(&mut fan_out, consumer).inspect_err(|_| fan_out.close());
+            let outcome = interrupt.during(|| catch_unwind(AssertUnwindSafe(deliver)));
+            outcome.unwrap_or_else(|_| Err(Ending::Failed("the daemon has a bug".into()))).unwrap_or_else(|ending| {
+                report(ending);
                 Flow::Stop
             })
         };
-        let served = match target {
-            Some(target) => Served::on(target, consumer, handle),
-            None => Served::on_thread(&ThreadOptions::named(name.rsplit('/').next().unwrap_or(name)), consumer, handle),
-        }?;
-        let name = name.into();
-        let path = path.into();
-        Ok(Self { id, name, path, queue, file, requests, fan_out, served, _relay_claims: relay_claims })
+        let options = ThreadOptions::named(name.rsplit('/').next().unwrap_or(name));
+        self.served = Some(serve(target, &options, &mut self.consumer, handle).map_err(|error| error.to_string())?);
+        Ok(())
     }
 
     fn request(&self, request: &AtomicBool) {
-        if !request.swap(true, SeqCst) {
-            self.served.wake();
+        if let (false, Some(served)) = (request.swap(true, SeqCst), &self.served) {
+            served.wake();
         }
     }
 
-    /// Has it stop after the batch in hand.
-    pub(super) fn yield_consumer(&self) {
-        self.request(&self.requests.yields);
+    /// Has it end after the batch in hand.
+    pub fn pause(&self) {
+        self.request(&self.shared.pauses);
     }
 
-    /// Has it deliver what has been appended so far, and stop.
-    pub(super) fn drain(&self) {
-        self.request(&self.requests.drains);
+    /// Has it end now, even if a sink is waiting for its destination.
+    pub fn interrupt(&self) {
+        self.shared.interrupt.raise();
+        self.pause();
     }
 
-    /// Has it stop once the queue is empty and has no producers.
-    pub(super) fn linger(&self) {
-        self.request(&self.requests.lingers);
+    /// Has it deliver what has been appended so far, and end. A failing sink is tried again at once.
+    pub fn drain(&self) {
+        self.shared.is_failing.store(false, SeqCst);
+        self.request(&self.shared.drains);
     }
 
-    pub(super) fn is_yielding(&self) -> bool {
-        self.requests.yields.load(SeqCst)
+    pub fn end_when_empty(&self) {
+        self.request(&self.shared.ends_when_empty);
     }
 
-    /// Whether its file is known to have been removed or replaced.
-    pub(super) fn is_lingering(&self) -> bool {
-        self.requests.lingers.load(SeqCst)
+    /// Has it end once the file is empty and has no producers.
+    pub fn end_when_deserted(&self) {
+        self.request(&self.shared.ends_when_deserted);
     }
 
-    /// For a queue that has reported its ending. Its sinks stay open while the second value is held.
-    pub(super) fn dismantle(self) -> (HeldQueue, Arc<Mutex<FanOut>>) {
-        (HeldQueue { queue: self.queue, file: self.file, consumer: self.served.stop() }, self.fan_out)
+    /// Takes the consumer back from a run that has reported its ending.
+    pub fn join(&mut self) {
+        if let Some(served) = self.served.take() {
+            self.consumer = Some(served.stop());
+        }
+    }
+
+    pub fn facts(&self) -> Facts {
+        let is_failing = self.shared.is_failing.load(SeqCst);
+        let is_stuck = is_failing || self.shared.is_busy.load(SeqCst);
+        Facts { is_failing, is_stuck, progress: self.progress.load(SeqCst), ..Facts::default() }
+    }
+
+    /// Lets go of the file. One that still runs is left to the end of the process, which is as safe as a crash.
+    pub fn close(mut self) -> Option<Sinks> {
+        std::mem::forget(self.served.take());
+        self.sinks
     }
 }
 
 struct Handler {
-    requests: Arc<Requests>,
+    shared: Arc<Shared>,
     /// How far to drain.
     mark: Option<Mark>,
-    relay: Option<Arc<RelayFile>>,
 }
 
 impl Handler {
-    /// Tells when to call again, or why the queue is no longer served.
+    /// Tells when to call again, or why the run ends.
     fn deliver_batch(&mut self, fan_out: &mut FanOut, consumer: &mut Consumer) -> Result<Flow, Ending> {
-        if self.requests.yields.load(SeqCst) {
-            return Err(Ending::Yielded);
+        let shared = &*self.shared;
+        let broken = |error: shmq_core::Error| Ending::Broken(error.to_string());
+        if shared.pauses.load(SeqCst) {
+            return Err(Ending::Paused);
         }
-        if self.mark.is_none() && self.requests.drains.load(SeqCst) {
-            self.mark = Some(consumer.mark().map_err(Ending::Broken)?);
-            fan_out.skip_back_off();
+        if self.mark.is_none() && shared.drains.load(SeqCst) {
+            self.mark = Some(consumer.mark().map_err(broken)?);
+            fan_out.hurry();
         }
+        // These come before the batch, since the last producer may append just before it goes.
+        let lingers = shared.ends_when_deserted.load(SeqCst);
+        let is_last_batch = shared.ends_when_empty.load(SeqCst) || lingers && !consumer.has_producers();
         let limit = self.mark.map_or(Limit::default(), |mark| Limit::default().before(mark));
-        let mut step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
-        if let Some(relay) = &self.relay {
-            relay.show_progress();
-        }
-        let lingers = self.requests.lingers.load(SeqCst);
+        let step = fan_out.step(consumer, limit).map_err(broken)?;
+        shared.is_failing.store(matches!(step, Step::Failing(_)), SeqCst);
+        shared.is_busy.store(step == Step::Busy, SeqCst);
 
-        let has_no_producers_left = step == Step::Idle && lingers && !consumer.has_producers();
-        if has_no_producers_left {
-            // The last producer may have appended after that step, just before it went.
-            step = fan_out.step(consumer, limit).map_err(Ending::Broken)?;
-        }
         let due = fan_out.tend().into_iter().chain(lingers.then_some(LINGER_CHECK)).min();
-        match (step, self.mark) {
-            (Step::Closed, _) => Err(Ending::Closed),
-            (Step::Idle, mark) if has_no_producers_left || mark.is_some() => Err(Ending::Drained),
-            (Step::Failing(_), Some(_)) => Err(Ending::Failing),
-            (Step::Failing(pause), None) => Ok(Flow::Pause(due.map_or(pause, |due| due.min(pause)))),
-            // A drain must not wait for an append to wake it.
-            (_, Some(_)) => Ok(Flow::Pause(Duration::ZERO)),
-            (_, None) => Ok(due.map_or(Flow::Continue, Flow::Within)),
+        match step {
+            Step::Closed => Err(Ending::OutputClosed),
+            Step::Idle if self.mark.is_some() => Err(Ending::Drained),
+            Step::Idle if is_last_batch => Err(Ending::Exhausted),
+            Step::Failing(pause) => Ok(Flow::Pause(due.map_or(pause, |due| due.min(pause)))),
+            // An end must not wait for an append to wake it.
+            _ if self.mark.is_some() || is_last_batch => Ok(Flow::Pause(Duration::ZERO)),
+            _ => Ok(due.map_or(Flow::Continue, Flow::Within)),
         }
     }
 }

@@ -6,15 +6,17 @@ use std::io::{self, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use shmq_core::Entry;
+use shmq_core::{Cause, Entry};
 use shmq_text::format::{Format, Formatter};
 use shmq_text::time::Rfc3339;
 
 use super::Failure;
 use super::file::{explain, make_folders, set_group};
+use crate::transform::time_of;
 use crate::values;
 
 /// A time in a file's name, with a `0` for each digit. Other systems and `scp` dislike colons.
@@ -65,6 +67,51 @@ fn is_dump(name: &[u8], prefix: &[u8]) -> bool {
     })
 }
 
+/// A dump that is being written.
+pub struct DumpFile<'a> {
+    file: File,
+    formatter: Formatter,
+    text: Vec<u8>,
+    /// Entries are left out until the first that has this time or a later one.
+    begins_at: u64,
+    written: Written,
+    progress: &'a AtomicU64,
+}
+
+/// A dump that is whole.
+#[derive(Default)]
+pub struct Written {
+    pub path: PathBuf,
+    pub records: u64,
+    /// Records of its stretch that the history did not have by the time they were read.
+    pub missed: u64,
+}
+
+impl DumpFile<'_> {
+    pub fn begin_at(&mut self, time: u64) {
+        self.begins_at = time;
+    }
+
+    pub fn add(&mut self, entry: &Entry<'_>) -> io::Result<()> {
+        self.progress.fetch_add(1, Relaxed);
+        if time_of(entry) < self.begins_at {
+            return Ok(());
+        }
+        self.begins_at = 0;
+        match entry {
+            Entry::Record(_) => self.written.records += 1,
+            Entry::Loss(loss) if loss.cause() == Cause::Missed => self.written.missed += loss.count(),
+            Entry::Loss(_) => {}
+        }
+        self.formatter.write(entry, &mut self.text);
+        if self.text.len() >= 256 << 10 {
+            self.file.write_all(&self.text)?;
+            self.text.clear();
+        }
+        Ok(())
+    }
+}
+
 impl DumpSettings {
     pub fn name(&self) -> String {
         format!("dump {}", self.path.display())
@@ -80,53 +127,48 @@ impl DumpSettings {
         Ok(())
     }
 
-    /// Writes a new dump of the queue at `queue`, named for the time `ends_at`. Returns its path.
-    pub fn write<'a>(
+    /// Writes a new dump of the queue at `queue`, named for the time `ends_at`, unless `fill` returns false.
+    /// `progress` grows meanwhile.
+    pub fn write(
         &self,
         queue: &Path,
         ends_at: u64,
-        entries: impl Iterator<Item = Entry<'a>>,
-    ) -> Result<PathBuf, Failure> {
+        progress: &AtomicU64,
+        fill: impl FnOnce(&mut DumpFile<'_>) -> io::Result<bool>,
+    ) -> Result<Option<Written>, Failure> {
         let prefix = prefix_of(queue);
         let unfinished = self.path.join(OsString::from_vec([b".", &prefix[..], b"unfinished"].concat()));
         let write = || {
-            make_folders(&self.path, self.mode, self.group)?;
-            self.write_file(&unfinished, entries)?;
+            let file = self.create(&unfinished)?;
+            let formatter = Formatter::new(self.format);
+            let mut dump =
+                DumpFile { file, formatter, text: Vec::new(), begins_at: 0, written: Written::default(), progress };
+            if !fill(&mut dump)? {
+                return Ok(None);
+            }
+            dump.file.write_all(&dump.text)?;
+            // The name must not reach the disk ahead of the text.
+            dump.file.sync_data()?;
             let path = self.free_path(&prefix, ends_at);
-            fs::rename(&unfinished, &path).map(|()| path)
+            fs::rename(&unfinished, &path)?;
+            self.remove_old(&prefix, &path);
+            Ok(Some(Written { path, ..dump.written }))
         };
-        match write() {
-            Ok(path) => {
-                self.remove_old(&prefix, &path);
-                Ok(path)
-            }
-            Err(error) => {
-                let _ = fs::remove_file(&unfinished);
-                Err(explain(error))
-            }
-        }
+        let outcome = write();
+        let _ = fs::remove_file(&unfinished);
+        outcome.map_err(explain)
     }
 
-    fn write_file<'a>(&self, path: &Path, entries: impl Iterator<Item = Entry<'a>>) -> io::Result<()> {
+    fn create(&self, path: &Path) -> io::Result<File> {
+        make_folders(&self.path, self.mode, self.group)?;
         // A daemon that was killed may have left one.
         let _ = fs::remove_file(path);
-        let mut file = File::options().write(true).create_new(true).mode(self.mode.unwrap_or(0o640)).open(path)?;
+        let file = File::options().write(true).create_new(true).mode(self.mode.unwrap_or(0o640)).open(path)?;
         set_group(&file, self.group)?;
         if let Some(mode) = self.mode {
             file.set_permissions(Permissions::from_mode(mode))?;
         }
-        let mut formatter = Formatter::new(self.format);
-        let mut text = Vec::new();
-        for entry in entries {
-            formatter.write(&entry, &mut text);
-            if text.len() >= 256 << 10 {
-                file.write_all(&text)?;
-                text.clear();
-            }
-        }
-        file.write_all(&text)?;
-        // The name must not reach the disk ahead of the text.
-        file.sync_data()
+        Ok(file)
     }
 
     /// The name for `time`, or for the first microsecond after it that has no dump.

@@ -20,10 +20,6 @@ impl LossLog {
         Self { prefix, last_reason: None, total: 0, reported: 0, reported_at: None }
     }
 
-    pub fn of_missed(subject: &str) -> Self {
-        Self::new(format!("{subject} is best-effort and has lost"))
-    }
-
     pub fn add(&mut self, records: usize, reason: Option<String>) {
         self.total += records as u64;
         self.last_reason = reason;

@@ -1,12 +1,11 @@
-//! Publishing how each sink is doing, for `shmq stat` and the metrics.
+//! Publishing how one sink is doing, for `shmq stat` and the metrics.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
-use shmq_core::Queue;
-
-use shmq_figures::sink_table::{Figure, Row, State, Text};
+use shmq_figures::sink_table::{Figure, Row, State, Text, is_recent};
 use shmq_text::escape::Escaped;
 
 use super::status_board::StatusBoard;
@@ -18,16 +17,49 @@ pub fn sink_id(name: &str) -> u64 {
     digest(name.as_bytes())
 }
 
-/// Shows `meters` in `queue`'s file, in this order, and nothing else. A sink that had a row keeps its totals.
-pub fn publish_meters(name: &str, queue: &Queue, meters: &[Arc<Meter>]) -> Result<(), String> {
-    let board = Arc::new(StatusBoard::open(name, queue, meters.len())?);
-    board.keep_only(meters.iter().map(|meter| meter.id).collect());
-    for (order, meter) in meters.iter().enumerate() {
-        if let Some(row) = board.row_for(meter.id) {
-            meter.attach(Slot { board: Arc::clone(&board), row, order });
-        }
+/// `queue "app": file /var/log/app.log`
+pub fn subject(queue: &str, sink: &str) -> String {
+    format!("queue {queue:?}: {sink}")
+}
+
+/// What can be wrong for a sink, besides its destination. Any of these shows it as failing.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    /// The task that drains its queue does not run.
+    QueueUnserved,
+    /// Nor does the one that drains its buffer, or writes its dumps.
+    Unserved,
+    BufferFull,
+    NoSpool,
+    Unsynced,
+}
+
+/// What a sink's row says of its buffer. The next daemon starts from it.
+#[derive(Clone, Default)]
+pub struct Backlog {
+    /// Empty if it has none.
+    pub path: PathBuf,
+    pub entries: u64,
+    pub bytes: u64,
+    pub capacity: u64,
+    /// The time of the oldest entry, in nanoseconds since 1970.
+    pub oldest_at: u64,
+    /// The file that is being filled, and the entries that it has ever taken.
+    pub identity: u64,
+    pub appended: u64,
+}
+
+impl Backlog {
+    fn figures(&mut self) -> [(Figure, &mut u64); 6] {
+        [
+            (Figure::Relayed, &mut self.entries),
+            (Figure::RelayedBytes, &mut self.bytes),
+            (Figure::RelayCapacity, &mut self.capacity),
+            (Figure::OldestRelayedAt, &mut self.oldest_at),
+            (Figure::RelayIdentity, &mut self.identity),
+            (Figure::RelayAppended, &mut self.appended),
+        ]
     }
-    Ok(())
 }
 
 /// Where a meter is published.
@@ -39,77 +71,78 @@ struct Slot {
 }
 
 #[derive(Default)]
-struct MeterState {
+struct Current {
+    name: String,
     slot: Option<Slot>,
+    is_removed: bool,
     state: State,
     cause: String,
-    /// What is wrong with its relay: a cause for each kind of fault.
-    relay_faults: BTreeMap<RelayFault, String>,
-    relay_path: String,
-    is_removed: bool,
-    /// Whether the entries that the row counts in the relay are gone, and are to be counted as missed.
-    has_lost_relay: bool,
+    faults: BTreeMap<Fault, String>,
+    backlog: Backlog,
+    /// Missed records that the destination has not been told of. With 0 their number is unknown.
+    gap: Option<u64>,
+    /// Losses that came while it had no row.
+    uncounted: Vec<(Figure, u64)>,
 }
 
-/// Ways in which a relay can be at fault.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RelayFault {
-    Full,
-    /// It is not the spool that the configuration asks for, which cannot be made.
-    StandIn,
-}
-
-/// One sink's figures. Both ends of a relay write to the same meter.
+/// One sink's figures. They outlive reloads, and both ends of its buffer write to them.
 pub struct Meter {
-    id: u64,
-    /// Empty for a sink that is known only by its relay's file.
-    name: String,
-    current: Mutex<MeterState>,
+    pub id: u64,
+    current: Mutex<Current>,
 }
 
 impl Meter {
     pub fn new(name: &str) -> Arc<Self> {
-        Arc::new(Self { id: sink_id(name), name: name.into(), current: Mutex::default() })
+        Self::with_id(sink_id(name), name)
     }
 
-    /// For a sink that has left the configuration, whose row may still have its name.
-    pub fn of_unknown(id: u64) -> Arc<Self> {
-        Arc::new(Self { id, name: String::new(), current: Mutex::default() })
+    pub fn with_id(id: u64, name: &str) -> Arc<Self> {
+        Arc::new(Self { id, current: Mutex::new(Current { name: name.into(), ..Current::default() }) })
     }
 
-    fn attach(&self, slot: Slot) {
+    /// Goes on from what an earlier daemon has left in `row`.
+    pub(super) fn resume(&self, row: Row<'_>) {
         let mut current = lock(&self.current);
-        let Some(row) = slot.board.rows().nth(slot.row) else { return };
-        if !self.name.is_empty() {
-            row.set_text(Text::Name, &self.name);
-        } else if row.get(Figure::Id) == 0 {
-            row.set_text(Text::Name, &format!("unknown {:016x}", self.id));
+        current.backlog.path = row.text(Text::Relay).into();
+        for (figure, value) in current.backlog.figures() {
+            *value = row.get(figure);
         }
-        row.set_text(Text::Relay, &current.relay_path);
-        row.set(Figure::Order, slot.order as u64);
-        row.set(Figure::Id, self.id);
-        if std::mem::take(&mut current.has_lost_relay) {
-            count_loss(row, Figure::Missed, row.get(Figure::Relayed));
+        current.gap = row.get(Figure::Gap).checked_sub(1);
+    }
+
+    pub fn rename(&self, name: &str) {
+        name.clone_into(&mut lock(&self.current).name);
+    }
+
+    /// Shows it in the row with the index `row`, whose totals it goes on from.
+    pub(super) fn attach(&self, board: &Arc<StatusBoard>, row: usize, order: usize, is_removed: bool) {
+        let Some(words) = board.rows().nth(row) else { return };
+        let mut current = lock(&self.current);
+        words.set_text(Text::Name, &current.name);
+        words.set_text(Text::Relay, &current.backlog.path.to_string_lossy());
+        words.set(Figure::Order, order as u64);
+        words.set(Figure::Id, self.id);
+        for (how, records) in current.uncounted.drain(..) {
+            count_loss(words, how, records);
         }
-        row.set(Figure::Relayed, 0);
-        current.slot = Some(slot);
+        for (figure, value) in current.backlog.figures() {
+            words.set(figure, *value);
+        }
+        current.slot = Some(Slot { board: Arc::clone(board), row, order });
+        current.is_removed = is_removed;
         self.publish(&current);
     }
 
     /// `None` if it has no row, or a later configuration has given that to another sink.
-    fn row<'a>(&self, current: &'a MeterState) -> Option<Row<'a>> {
-        let slot = current.slot.as_ref()?;
+    fn row<'a>(&self, slot: &'a Option<Slot>) -> Option<Row<'a>> {
+        let slot = slot.as_ref()?;
         slot.board.rows().nth(slot.row).filter(|row| row.get(Figure::Id) == self.id)
     }
 
-    fn publish(&self, current: &MeterState) {
-        let (Some(row), Some(slot)) = (self.row(current), &current.slot) else { return };
-        let mut causes = Vec::new();
-        if current.state != State::Ok {
-            causes.push(current.cause.as_str());
-        }
-        causes.extend(current.relay_faults.values().map(String::as_str));
-        let causes = causes.join("; ");
+    fn publish(&self, current: &Current) {
+        let (Some(row), Some(slot)) = (self.row(&current.slot), &current.slot) else { return };
+        let own = (current.state != State::Ok).then_some(&current.cause);
+        let causes = own.into_iter().chain(current.faults.values()).map(String::as_str).collect::<Vec<_>>().join("; ");
         let state = match current.state {
             _ if current.is_removed => State::Removed,
             State::Ok if !causes.is_empty() => State::Failing,
@@ -117,12 +150,14 @@ impl Meter {
         };
         row.set_text(Text::Error, &causes);
         row.set(Figure::State, state as u64);
+        row.set(Figure::Gap, current.gap.map_or(0, |records| records.saturating_add(1)));
         let missed = row.get(Figure::Missed);
         let lost = if missed > 0 { format!(" ({missed} lost)") } else { String::new() };
-        let complaint = || Escaped(format!("{}: {causes}{lost}", self.name).as_bytes()).to_string();
+        let complaint = || Escaped(format!("{}: {causes}{lost}", current.name).as_bytes()).to_string();
         slot.board.set_complaint(slot.order, matches!(state, State::Blocked | State::Failing).then(complaint));
     }
 
+    /// That of the destination, whatever its faults.
     pub fn state(&self) -> State {
         lock(&self.current).state
     }
@@ -136,56 +171,94 @@ impl Meter {
         }
     }
 
-    pub fn set_relay_fault(&self, fault: RelayFault, cause: Option<&str>) {
+    pub fn has_fault(&self, fault: Fault) -> bool {
+        lock(&self.current).faults.contains_key(&fault)
+    }
+
+    /// Tells whether that has changed anything.
+    pub fn set_fault(&self, fault: Fault, cause: Option<&str>) -> bool {
         let mut current = lock(&self.current);
-        if current.relay_faults.get(&fault).map(String::as_str) != cause {
+        let is_news = current.faults.get(&fault).map(String::as_str) != cause;
+        if is_news {
             match cause {
-                Some(cause) => current.relay_faults.insert(fault, cause.into()),
-                None => current.relay_faults.remove(&fault),
+                Some(cause) => current.faults.insert(fault, cause.into()),
+                None => current.faults.remove(&fault),
             };
             self.publish(&current);
         }
+        is_news
     }
 
-    /// The path, and whether the sink has left the configuration, show from the next [`publish_meters`] on.
-    pub fn set_relay(&self, path: &std::path::Path, is_removed: bool) {
-        let mut current = lock(&self.current);
-        current.relay_path = path.to_string_lossy().into();
-        current.is_removed = is_removed;
+    pub fn backlog(&self) -> Backlog {
+        lock(&self.current).backlog.clone()
     }
 
-    /// Has the next [`publish_meters`] count what the sink's last relay held as missed.
-    pub fn lose_relay(&self) {
-        lock(&self.current).has_lost_relay = true;
-    }
-
-    /// Sets the entries in its relay to what `read` gives. It reads under the lock, so that the latest reading stands.
-    pub fn set_relayed(&self, read: impl FnOnce() -> Option<u64>) {
-        let current = lock(&self.current);
-        if let (Some(row), Some(entries)) = (self.row(&current), read()) {
-            row.set(Figure::Relayed, entries);
+    /// `change` runs under the lock, so that the latest reading of the buffer stands.
+    pub fn update_backlog(&self, change: impl FnOnce(&mut Backlog)) {
+        let Current { backlog, slot, .. } = &mut *lock(&self.current);
+        change(backlog);
+        if let Some(row) = self.row(slot) {
+            for (figure, value) in backlog.figures() {
+                row.set(figure, *value);
+            }
         }
     }
 
+    pub fn set_buffer_path(&self, path: PathBuf) {
+        let mut current = lock(&self.current);
+        if let Some(row) = self.row(&current.slot) {
+            row.set_text(Text::Relay, &path.to_string_lossy());
+        }
+        current.backlog.path = path;
+    }
+
     pub fn count_delivered(&self, records: u64) {
-        if let Some(row) = self.row(&lock(&self.current)) {
+        if let Some(row) = self.row(&lock(&self.current).slot) {
             row.add(Figure::Delivered, records);
         }
     }
 
     /// `how` is `Rejected` or `Missed`.
     pub fn count_lost(&self, how: Figure, records: u64) {
-        let current = lock(&self.current);
-        if let Some(row) = self.row(&current) {
+        let mut current = lock(&self.current);
+        let is_same = |(known, _): &&mut (Figure, u64)| *known as usize == how as usize;
+        if let Some(row) = self.row(&current.slot) {
             count_loss(row, how, records);
             self.publish(&current);
+        } else if let Some((_, sum)) = current.uncounted.iter_mut().find(is_same) {
+            *sum += records;
+        } else {
+            current.uncounted.push((how, records));
         }
+    }
+
+    /// Counts missed records that its destination is to be told of. With 0 their number is unknown.
+    pub fn open_gap(&self, records: u64) {
+        let mut current = lock(&self.current);
+        current.gap = Some(current.gap.unwrap_or(0).saturating_add(records));
+        drop(current);
+        self.count_lost(Figure::Missed, records);
+    }
+
+    pub fn gap(&self) -> Option<u64> {
+        lock(&self.current).gap
+    }
+
+    /// The destination has been told of `records`.
+    pub fn close_gap(&self, records: u64) {
+        let mut current = lock(&self.current);
+        current.gap = current.gap.map(|gap| gap.saturating_sub(records)).filter(|&rest| rest != 0);
+        self.publish(&current);
+    }
+
+    pub fn has_lost_recently(&self) -> bool {
+        let current = lock(&self.current);
+        !current.uncounted.is_empty()
+            || self.row(&current.slot).is_some_and(|row| is_recent(row.get(Figure::LastLossAt)))
     }
 }
 
 fn count_loss(row: Row<'_>, how: Figure, records: u64) {
-    if records > 0 {
-        row.add(how, records);
-        row.set(Figure::LastLossAt, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
-    }
+    row.add(how, records);
+    row.set(Figure::LastLossAt, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
 }

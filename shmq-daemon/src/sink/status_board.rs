@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 
 use shmq_core::Queue;
-use shmq_core::internal::{Annex, set_consumer_status};
+use shmq_core::internal::Annex;
+use shmq_figures::earlier_drops::EarlierDrops;
 use shmq_figures::sink_table::{Figure, MAX_ROWS, Row, annex_size};
 
 use crate::mutex::lock;
@@ -12,8 +13,7 @@ use crate::mutex::lock;
 /// The id in a row that no sink has.
 const FREE: u64 = 0;
 
-pub(super) struct StatusBoard {
-    queue: Queue,
+pub struct StatusBoard {
     annex: Annex,
     /// A line for each sink that is not well, by its position in the configuration.
     complaints: Mutex<BTreeMap<usize, String>>,
@@ -24,12 +24,21 @@ impl StatusBoard {
     pub(super) fn open(name: &str, queue: &Queue, sinks: usize) -> Result<Self, String> {
         let len = annex_size(sinks.clamp(1, MAX_ROWS));
         let annex = Annex::of(queue, len).or_else(|error| {
+            // The rows say where backlogs wait, so it is not worth going on without them for a passing shortage.
+            if matches!(error.errno(), libc::EMFILE | libc::ENFILE | libc::ENOMEM) {
+                return Err(format!("queue {name:?}: cannot map its figures: {error}"));
+            }
             if queue.is_at_path() {
                 tracing::warn!("queue {name:?}: `shmq stat` and the metrics will not show its sinks and tags: {error}");
             }
-            Annex::private(len).map_err(|error| format!("queue {name:?}: cannot map memory: {error}"))
+            Annex::private(queue, len).map_err(|error| format!("queue {name:?}: cannot map memory: {error}"))
         })?;
-        Ok(Self { queue: queue.clone(), annex, complaints: Mutex::default() })
+        Ok(Self { annex, complaints: Mutex::default() })
+    }
+
+    /// Adds to the queue's drops those of a file that had its path before.
+    pub fn add_earlier_drops(&self, records: u64) {
+        EarlierDrops::add(&self.annex, records);
     }
 
     pub(super) fn rows(&self) -> impl Iterator<Item = Row<'_>> {
@@ -45,7 +54,8 @@ impl StatusBoard {
                 row.clear();
             }
         }
-        set_consumer_status(&self.queue, "");
+        lock(&self.complaints).clear();
+        self.annex.set_consumer_status("");
     }
 
     /// The index of the row that the sink `id` has, or else of a free one.
@@ -64,6 +74,6 @@ impl StatusBoard {
             Some(complaint) => complaints.insert(order, complaint),
             None => complaints.remove(&order),
         };
-        set_consumer_status(&self.queue, &complaints.values().cloned().collect::<Vec<_>>().join("\n"));
+        self.annex.set_consumer_status(&complaints.values().cloned().collect::<Vec<_>>().join("\n"));
     }
 }

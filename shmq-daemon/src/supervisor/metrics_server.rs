@@ -1,55 +1,48 @@
-//! Serving `/metrics` and `/healthz`.
+//! Serving `/metrics`, `/healthz` and `/livez`.
 //!
 //! One thread polls all connections and never waits for any, so a slow client holds up nobody. Each
-//! connection carries one request.
+//! connection carries one request. The metrics read whole backlogs, so another thread gathers them.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use shmq_core::{Error, Inspector};
-use shmq_figures::metrics::{self, Sample};
-use shmq_text::escape::Escaped;
 
-use crate::mutex::lock;
+use super::probes::Probes;
 
 /// The oldest connection is closed to let in one more.
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST: usize = 16 << 10;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The name and the path of each configured queue.
-type Queues = Arc<Mutex<Vec<(String, PathBuf)>>>;
-
 /// The server, while one is asked for.
 pub(super) struct Metrics {
     /// The command line's address, which comes before the configuration's.
     given: Option<String>,
-    queues: Queues,
+    pub(super) probes: Arc<Probes>,
     server: Option<Server>,
 }
 
 impl Metrics {
     pub(super) fn new(given: Option<String>) -> Self {
-        Self { given, queues: Queues::default(), server: None }
+        Self { given, probes: Arc::default(), server: None }
     }
 
-    /// Serves the metrics of `queues` at `address`, if there is one. After a failure all is as before.
-    pub(super) fn serve(&mut self, address: Option<String>, queues: Vec<(String, PathBuf)>) -> Result<(), String> {
+    /// Serves at `address`, if there is one. After a failure all is as before.
+    pub(super) fn serve(&mut self, address: Option<String>) -> Result<(), String> {
         let address = self.given.clone().or(address);
         let old_address = self.server.as_ref().map(|server| server.address.clone());
         if address != old_address {
             // The old server stops first, since the new address may have the same port.
             self.server = None;
             let start =
-                |address: Option<String>| address.map(|address| Server::start(address, &self.queues)).transpose();
+                |address: Option<String>| address.map(|address| Server::start(address, &self.probes)).transpose();
             match start(address) {
                 Ok(server) => self.server = server,
                 Err(cause) => {
@@ -58,7 +51,6 @@ impl Metrics {
                 }
             }
         }
-        *lock(&self.queues) = queues;
         Ok(())
     }
 }
@@ -72,15 +64,15 @@ struct Server {
 }
 
 impl Server {
-    fn start(address: String, queues: &Queues) -> Result<Self, String> {
+    fn start(address: String, probes: &Arc<Probes>) -> Result<Self, String> {
         let attempt = || {
             let listener = TcpListener::bind(&address)?;
             listener.set_nonblocking(true)?;
             tracing::info!("metrics are at http://{}/metrics", listener.local_addr()?);
-            let queues = Arc::clone(queues);
+            let probes = Arc::clone(probes);
             let (keep_alive, stop) = UnixStream::pair()?;
             let thread =
-                std::thread::Builder::new().name("metrics".into()).spawn(move || serve(&listener, &stop, &queues))?;
+                std::thread::Builder::new().name("metrics".into()).spawn(move || serve(&listener, &stop, &probes))?;
             Ok(Self { address: address.clone(), keep_alive: Some(keep_alive), thread: Some(thread) })
         };
         attempt()
@@ -97,45 +89,99 @@ impl Drop for Server {
     }
 }
 
+enum Stage {
+    Reading(Vec<u8>),
+    /// For metrics that are gathered after its request, or are being gathered now.
+    Waiting {
+        is_head: bool,
+        is_gathering: bool,
+    },
+    /// What is left to write.
+    Writing(VecDeque<u8>),
+}
+
 struct Client {
     stream: TcpStream,
-    request: Vec<u8>,
-    /// What is left to write, once the request is whole.
-    answer: Option<VecDeque<u8>>,
+    stage: Stage,
     deadline: Instant,
 }
 
 impl Client {
     /// Does what can be done without waiting. False once the connection is to be closed.
-    fn advance(&mut self, queues: &Queues) -> io::Result<bool> {
+    fn advance(&mut self, probes: &Probes) -> io::Result<bool> {
         loop {
-            let Some(answer) = &mut self.answer else {
-                let mut piece = [0; 4096];
-                let len = self.stream.read(&mut piece)?;
-                if len == 0 {
-                    return Ok(false);
+            match &mut self.stage {
+                Stage::Reading(request) => {
+                    let mut piece = [0; 4096];
+                    let len = self.stream.read(&mut piece)?;
+                    if len == 0 {
+                        return Ok(false);
+                    }
+                    request.extend_from_slice(&piece[..len]);
+                    if let Some(next) = answer_to(request, probes) {
+                        self.stage = next;
+                    }
                 }
-                self.request.extend_from_slice(&piece[..len]);
-                self.answer = answer_to(&self.request, queues).map(VecDeque::from);
-                continue;
-            };
-            let written = self.stream.write(answer.as_slices().0)?;
-            answer.drain(..written);
-            if answer.is_empty() {
-                return Ok(false);
+                Stage::Waiting { .. } => {
+                    self.deadline = Instant::now() + CLIENT_TIMEOUT;
+                    return Ok(true);
+                }
+                Stage::Writing(answer) => {
+                    let written = self.stream.write(answer.as_slices().0)?;
+                    answer.drain(..written);
+                    if answer.is_empty() {
+                        return Ok(false);
+                    }
+                }
             }
         }
     }
 }
 
-fn serve(listener: &TcpListener, stop: &UnixStream, queues: &Queues) {
+/// Answers the clients whose metrics have been gathered, and starts gathering for those that came meanwhile.
+fn gather(gathering: &mut Option<JoinHandle<String>>, clients: &mut VecDeque<Client>, probes: &Arc<Probes>) {
+    let mut outcome = gathering.take_if(|thread| thread.is_finished()).map(|thread| thread.join().ok());
+    if gathering.is_none()
+        && outcome.is_none()
+        && clients.iter().any(|client| matches!(client.stage, Stage::Waiting { .. }))
+    {
+        for client in clients.iter_mut() {
+            if let Stage::Waiting { is_gathering, .. } = &mut client.stage {
+                *is_gathering = true;
+            }
+        }
+        let for_thread = Arc::clone(probes);
+        *gathering = std::thread::Builder::new().name("metrics".into()).spawn(move || for_thread.metrics()).ok();
+        outcome = gathering.is_none().then(|| Some(probes.metrics()));
+    }
+    let Some(metrics) = outcome else { return };
+    let (status, body) =
+        metrics.as_deref().map_or(("500 Internal Server Error", "the daemon has a bug\n"), |body| ("200 OK", body));
+    for client in clients {
+        if let Stage::Waiting { is_head, is_gathering: true } = client.stage {
+            client.stage = answer(status, body, is_head);
+        }
+    }
+}
+
+fn serve(listener: &TcpListener, stop: &UnixStream, probes: &Arc<Probes>) {
     let mut clients = VecDeque::<Client>::new();
+    let mut gathering = None;
     loop {
-        let wanted = |client: &Client| if client.answer.is_some() { PollFlags::POLLOUT } else { PollFlags::POLLIN };
+        let wanted = |client: &Client| match client.stage {
+            Stage::Reading(_) => Some(PollFlags::POLLIN),
+            Stage::Waiting { .. } => None,
+            Stage::Writing(_) => Some(PollFlags::POLLOUT),
+        };
         let mut watched =
             vec![PollFd::new(stop.as_fd(), PollFlags::POLLIN), PollFd::new(listener.as_fd(), PollFlags::POLLIN)];
-        watched.extend(clients.iter().map(|client| PollFd::new(client.stream.as_fd(), wanted(client))));
-        let _ = poll(&mut watched, if clients.is_empty() { PollTimeout::NONE } else { PollTimeout::from(1000_u16) });
+        watched.extend(clients.iter().filter_map(|client| Some(PollFd::new(client.stream.as_fd(), wanted(client)?))));
+        let timeout = match clients.iter().any(|client| wanted(client).is_none()) {
+            true => PollTimeout::from(2_u16),
+            false if clients.is_empty() => PollTimeout::NONE,
+            false => PollTimeout::from(1000_u16),
+        };
+        let _ = poll(&mut watched, timeout);
         if watched[0].any() == Some(true) {
             return;
         }
@@ -146,8 +192,7 @@ fn serve(listener: &TcpListener, stop: &UnixStream, queues: &Queues) {
                 }
                 clients.push_back(Client {
                     stream,
-                    request: Vec::new(),
-                    answer: None,
+                    stage: Stage::Reading(Vec::new()),
                     deadline: Instant::now() + CLIENT_TIMEOUT,
                 });
             }
@@ -157,13 +202,14 @@ fn serve(listener: &TcpListener, stop: &UnixStream, queues: &Queues) {
         }
         clients.retain_mut(|client| {
             let may_go_on = |error: io::Error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted);
-            client.advance(queues).unwrap_or_else(may_go_on) && Instant::now() < client.deadline
+            client.advance(probes).unwrap_or_else(may_go_on) && Instant::now() < client.deadline
         });
+        gather(&mut gathering, &mut clients, probes);
     }
 }
 
 /// `None` while the request is not whole.
-fn answer_to(request: &[u8], queues: &Queues) -> Option<Vec<u8>> {
+fn answer_to(request: &[u8], probes: &Probes) -> Option<Stage> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut parsed = httparse::Request::new(&mut headers);
     let (status, body) = match parsed.parse(request) {
@@ -172,45 +218,26 @@ fn answer_to(request: &[u8], queues: &Queues) -> Option<Vec<u8>> {
         Err(error) => ("400 Bad Request", format!("{error}\n")),
         Ok(_) if !matches!(parsed.method, Some("GET" | "HEAD")) => ("405 Method Not Allowed", "use GET\n".into()),
         Ok(_) => match parsed.path.and_then(|target| target.split('?').next()) {
-            Some("/metrics") => ("200 OK", render_metrics(&read_all(queues, Sample::with_traffic))),
-            Some("/healthz") => match health_problems(&read_all(queues, Sample::of)) {
-                none if none.is_empty() => ("200 OK", "ok\n".into()),
-                problems => ("503 Service Unavailable", problems),
-            },
-            _ => ("404 Not Found", "there are /metrics and /healthz\n".into()),
+            Some("/metrics") => {
+                return Some(Stage::Waiting { is_head: parsed.method == Some("HEAD"), is_gathering: false });
+            }
+            Some("/healthz") => verdict(probes.health_problems()),
+            Some("/livez") => verdict(probes.life_problems()),
+            _ => ("404 Not Found", "there are /metrics, /healthz and /livez\n".into()),
         },
     };
+    Some(answer(status, &body, parsed.method == Some("HEAD")))
+}
+
+fn verdict(problems: String) -> (&'static str, String) {
+    if problems.is_empty() { ("200 OK", "ok\n".into()) } else { ("503 Service Unavailable", problems) }
+}
+
+fn answer(status: &str, body: &str, is_head: bool) -> Stage {
     let head = format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\n\
          X-Content-Type-Options: nosniff\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    Some((head + if parsed.method == Some("HEAD") { "" } else { &body }).into_bytes())
-}
-
-type Reading = (String, Result<Sample, Error>);
-
-fn read_all(queues: &Queues, read: fn(&Inspector) -> Result<Sample, Error>) -> Vec<Reading> {
-    let queues = lock(queues).clone();
-    queues.into_iter().map(|(name, path)| (name, Inspector::open(path).and_then(|queue| read(&queue)))).collect()
-}
-
-fn render_metrics(readings: &[Reading]) -> String {
-    let samples: Vec<_> = readings.iter().map(|(name, sample)| (name.as_str(), sample.as_ref().ok())).collect();
-    metrics::render(&samples, false)
-}
-
-/// A line for each queue that this daemon does not serve, and for each sink that is not well.
-fn health_problems(readings: &[Reading]) -> String {
-    let mut lines = Vec::new();
-    for (name, sample) in readings {
-        match sample.as_ref().map(|sample| &sample.status) {
-            Err(error) => lines.push(error.to_string()),
-            Ok(status) if status.consumer != Some(std::process::id()) => {
-                lines.push(format!("queue {name:?} is not served"))
-            }
-            Ok(status) => lines.extend(status.consumer_status.lines().map(|line| format!("queue {name:?}: {line}"))),
-        }
-    }
-    lines.iter().map(|line| format!("{}\n", Escaped(line.as_bytes()))).collect()
+    Stage::Writing((head + if is_head { "" } else { body }).into_bytes().into())
 }

@@ -1,17 +1,17 @@
-//! The daemon's life: starting, watching the queues' files, reloading and stopping.
+//! Keeping what runs equal to what is configured.
 //!
-//! The main thread decides all of that and never calls a sink, so no sink can make it deaf.
+//! `decide` says what is to be done, `pipeline` does it to one queue's tasks, and `daemon` goes between the two.
+//! All of that is the main thread's, which never calls a sink, so no sink can make it deaf.
 
 mod command;
-mod histories;
+mod daemon;
+mod decide;
 mod main_loop;
 mod metrics_server;
 mod notify;
-mod prepared_queue;
-mod reconcile;
-mod relays;
-mod served_queue;
-mod stranded;
+mod pipeline;
+mod probes;
+mod setup;
 
 pub use command::CommandJob;
 pub use main_loop::{Job, run};

@@ -1,29 +1,33 @@
-//! A configured queue, with its threads and sinks made ready.
+//! A configured queue, with its threads, sockets and sinks made ready.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use shmq_core::dispatch::Target;
-use shmq_core::{Error, Level, Queue};
+use shmq_core::{Error, Queue};
 use shmq_text::value::show_size;
 
+use super::decide::QueuePlan;
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
-use crate::delivery::SinkFeed;
+use crate::digest::digest;
+use crate::input::{Bound, Socket};
+use crate::sink::Sink;
 
-pub(super) struct PreparedQueue {
+pub(super) struct Setup {
     pub(super) config: QueueConfig,
     pub(super) path: PathBuf,
     pub(super) state_dir: Option<PathBuf>,
     /// `None` for a thread of the queue's own.
     pub(super) target: Option<Target>,
-    /// The sinks that were opened to try the configuration, until `feeds` takes them.
-    opened_feeds: Option<Vec<SinkFeed>>,
-    /// What was last said of a queue that cannot be served.
-    pub(super) complaint: Option<String>,
+    pub(super) sockets: Vec<Arc<Socket>>,
+    /// The sinks that were opened to try the configuration, by id, until a task takes them.
+    pub(super) opened: BTreeMap<u64, Box<dyn Sink>>,
 }
 
-impl PreparedQueue {
+impl Setup {
     /// Starts the workers and opens the sinks of a whole configuration, or of none of it.
-    pub(super) fn all(config: Config) -> Result<Vec<Self>, String> {
+    pub(super) fn all(config: Config, bound: &Bound) -> Result<Vec<Self>, String> {
         let mut workers = Vec::<(WorkerConfig, Target)>::new();
         let mut target_of = |worker: &WorkerConfig| -> Result<Target, Error> {
             if let Some((_, target)) = workers.iter().find(|(known, _)| known == worker) {
@@ -41,31 +45,34 @@ impl PreparedQueue {
                 Worker::Shared(worker) => Some(target_of(worker).map_err(|error| error.to_string())?),
             };
             let path = shmq_core::locate(&config.queue).map_err(|error| error.to_string())?;
-            let mut prepared =
-                Self { config, path, state_dir: state_dir.clone(), target, opened_feeds: None, complaint: None };
-            prepared.opened_feeds = Some(prepared.feeds()?);
-            Ok(prepared)
+            let sockets =
+                bound.iter().filter(|(_, queue)| *queue == config.queue).map(|(socket, _)| Arc::clone(socket));
+            let opened = config.sinks.iter().map(|sink| Ok((sink.id(), sink.open(&config.name)?)));
+            let opened =
+                opened.collect::<Result<_, String>>().map_err(|cause| format!("queue {:?}: {cause}", config.name))?;
+            Ok(Self { sockets: sockets.collect(), config, path, state_dir: state_dir.clone(), target, opened })
         };
         config.queues.into_iter().map(prepare).collect()
     }
 
-    pub(super) fn feeds(&mut self) -> Result<Vec<SinkFeed>, String> {
-        if let Some(feeds) = self.opened_feeds.take() {
-            return Ok(feeds);
-        }
-        self.config.sinks.iter().map(|sink| SinkFeed::open(&self.config.name, sink)).collect()
+    /// What stands for the queue in the decisions.
+    pub(super) fn key(&self) -> u64 {
+        digest(self.path.as_os_str().as_encoded_bytes())
     }
 
-    /// Sets `queue`'s level if the configuration has one, or had one `before` a reload.
-    pub(super) fn set_min_level(&self, queue: &Queue, before: Option<&Self>) {
-        let if_removed = before.and_then(|before| before.config.min_level).map(|_| Level::Debug);
-        if let Some(level) = self.config.min_level.or(if_removed) {
+    pub(super) fn plan(&self) -> QueuePlan {
+        QueuePlan {
+            inputs: self.sockets.iter().map(|socket| socket.id).collect(),
+            sinks: self.config.sinks.iter().map(|sink| sink.id()).collect(),
+            has_state_dir: self.state_dir.is_some(),
+        }
+    }
+
+    /// Sets `queue`'s level if the configuration has one, and warns if it is not as that would create it.
+    pub(super) fn apply_to(&self, queue: &Queue) {
+        if let Some(level) = self.config.min_level {
             queue.set_min_level(level);
         }
-    }
-
-    /// Warns if `queue` is not as the configuration would create it.
-    pub(super) fn warn_of_other_geometry(&self, queue: &Queue) {
         if self.config.expects_geometry && !queue.matches(&self.config.options) {
             tracing::warn!(
                 "queue {:?} exists with another geometry ({}, {} order, {} producers) and is kept as it is; \

@@ -40,12 +40,12 @@ impl Filter {
     }
 }
 
-/// A filter at work on one batch.
+/// A filter at work on one batch. It borrows the batch, since it knows origins by their addresses there.
 pub struct Sieve<'a> {
     filter: &'a Filter,
     looks_at_tags: bool,
     /// Recent origins, by their place in the batch, and whether their tags are admitted.
-    verdicts: [Cell<(usize, bool)>; 32],
+    verdicts: [Cell<Option<(&'a Origin, bool)>>; 32],
     has_passed_loss: Cell<bool>,
 }
 
@@ -59,18 +59,19 @@ impl<'a> Sieve<'a> {
         }
     }
 
-    fn admits_origin(&self, origin: &Origin) -> bool {
-        let address = std::ptr::from_ref(origin).addr();
-        let verdict = &self.verdicts[address / size_of::<Origin>() % self.verdicts.len()];
-        if verdict.get().0 != address {
-            verdict.set((address, self.filter.admits_tag(origin.tag())));
-        }
-        verdict.get().1
+    fn admits_origin(&self, origin: &'a Origin) -> bool {
+        let slot = &self.verdicts[std::ptr::from_ref(origin).addr() / size_of::<Origin>() % self.verdicts.len()];
+        let known = slot.get().filter(|(known, _)| std::ptr::eq(*known, origin));
+        known.map(|(_, verdict)| verdict).unwrap_or_else(|| {
+            let verdict = self.filter.admits_tag(origin.tag());
+            slot.set(Some((origin, verdict)));
+            verdict
+        })
     }
 
     /// A report of drops goes by its producer's tag. Other losses may be anybody's, so every sink gets them.
     #[inline]
-    pub fn admits(&self, entry: &Entry<'_>) -> bool {
+    pub fn admits(&self, entry: &Entry<'a>) -> bool {
         match entry {
             Entry::Record(record) => {
                 record.level() <= self.filter.level && (!self.looks_at_tags || self.admits_origin(record.origin()))
@@ -117,4 +118,12 @@ impl<'a> Iterator for Events<'a> {
 /// How many of `entries` are records.
 pub fn count_records<'a>(entries: impl Iterator<Item = Entry<'a>>) -> usize {
     entries.filter(|entry| matches!(entry, Entry::Record(_))).count()
+}
+
+/// The time of a record or of a report of loss, in nanoseconds since 1970.
+pub fn time_of(entry: &Entry<'_>) -> u64 {
+    match entry {
+        Entry::Record(record) => record.unix_nanos(),
+        Entry::Loss(loss) => loss.unix_nanos(),
+    }
 }

@@ -2,4 +2,4 @@
 
 mod filter;
 
-pub use filter::{Events, Filter, Sieve, count_records};
+pub use filter::{Events, Filter, Sieve, count_records, time_of};

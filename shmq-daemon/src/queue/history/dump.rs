@@ -1,28 +1,27 @@
-//! Writing one sink's dumps, on a thread that lives only while there is work.
+//! Writing one sink's dumps. It is a task, whose thread lives only while there is work.
 
 use std::collections::VecDeque;
+use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
-use shmq_core::Error;
-use shmq_figures::sink_table::{Figure, State};
+use shmq_figures::sink_table::Figure;
 use tracing::{error, info};
 
-use super::excerpt::Excerpt;
+use super::excerpt::{Excerpt, before, last_time, write_with_backlog};
 use super::pace::Pace;
 use super::pending_search::PendingSearch;
 use crate::config::DumpConfig;
-use crate::delivery::{Meter, lock};
-use crate::transform::count_records;
-
-/// The pauses before a dump that has failed is tried again.
-const FIRST_BACK_OFF: Duration = Duration::from_millis(100);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(5);
+use crate::mutex::lock;
+use crate::sink::Meter;
+use crate::sink::dump::DumpFile;
+use crate::task::{Ending, Facts, Report, Wake};
 
 pub(super) enum Job {
     /// `earliest` is the number of the earliest trigger that this dump answers.
-    Write { excerpt: Excerpt, earliest: u64 },
+    Write { excerpt: Box<Excerpt>, earliest: u64 },
     /// A failing sink keeps the queue's entries from the history. Look among those after this time.
     SearchPending(u64),
     /// The command has failed, so a dump ends with the queue's last entry.
@@ -35,42 +34,29 @@ pub(super) struct Shared {
     pub(super) pace: Pace,
     /// The first is the one that the thread is working on.
     jobs: VecDeque<Arc<Job>>,
-    is_running: bool,
-    /// The daemon is stopping or the sink has been removed, so a failure is final.
-    is_closing: bool,
+    /// Its watch has gone.
+    pub(super) is_retired: bool,
     /// Triggers up to this time were answered while they were pending.
-    pub(super) answered_until: u64,
+    answered_until: u64,
 }
 
-/// The jobs of one dump sink, and the thread that works through them.
-pub(super) struct DumpThread {
+/// The jobs of one dump sink.
+pub struct Dump {
     queue: PathBuf,
-    subject: String,
-    pub(super) meter: Arc<Meter>,
+    pub subject: String,
+    pub meter: Arc<Meter>,
     shared: Mutex<Shared>,
-    changed: Condvar,
     search: Mutex<Option<PendingSearch>>,
+    progress: AtomicU64,
+    wake: Wake,
 }
 
-impl DumpThread {
-    pub(super) fn new(queue: PathBuf, subject: String, config: DumpConfig) -> Arc<Self> {
+impl Dump {
+    pub(super) fn new(queue: PathBuf, subject: String, config: DumpConfig, wake: Wake) -> Arc<Self> {
         let meter = Meter::new(&config.settings.name());
-        let shared = Shared {
-            config,
-            pace: Pace::default(),
-            jobs: VecDeque::new(),
-            is_running: false,
-            is_closing: false,
-            answered_until: 0,
-        };
-        Arc::new(Self {
-            queue,
-            subject,
-            meter,
-            shared: Mutex::new(shared),
-            changed: Condvar::new(),
-            search: Mutex::default(),
-        })
+        let shared =
+            Shared { config, pace: Pace::default(), jobs: VecDeque::new(), is_retired: false, answered_until: 0 };
+        Arc::new(Self { queue, subject, meter, shared: shared.into(), search: None.into(), progress: 0.into(), wake })
     }
 
     pub(super) fn shared(&self) -> MutexGuard<'_, Shared> {
@@ -78,7 +64,7 @@ impl DumpThread {
     }
 
     /// Memory is bounded: behind the dump in hand only the latest waits.
-    pub(super) fn submit(self: &Arc<Self>, mut job: Job) {
+    pub(super) fn submit(&self, mut job: Job) {
         let mut shared = self.shared();
         match &mut job {
             Job::SearchPending(_) if !shared.jobs.is_empty() => return,
@@ -91,13 +77,7 @@ impl DumpThread {
             _ => {}
         }
         shared.jobs.push_back(Arc::new(job));
-        if !shared.is_running {
-            let this = Arc::clone(self);
-            match std::thread::Builder::new().name("dump".into()).spawn(move || this.work()) {
-                Ok(_) => shared.is_running = true,
-                Err(error) => error!("{}: cannot start its thread: {error}", self.subject),
-            }
-        }
+        (self.wake)();
     }
 
     /// Triggers up to this time were answered while they were pending.
@@ -133,91 +113,86 @@ impl DumpThread {
         }
     }
 
-    /// Has a dump that fails tried once more, and no longer.
-    pub(super) fn close(&self) {
-        self.shared().is_closing = true;
-        self.changed.notify_all();
+    pub fn facts(&self) -> Facts {
+        let shared = self.shared();
+        let progress = self.progress.load(Relaxed);
+        Facts { is_empty: shared.jobs.is_empty(), is_retired: shared.is_retired, progress, ..Facts::default() }
     }
 
-    /// After `close`: waits until all is written, or says that it is not.
-    pub(super) fn wait(&self, deadline: Instant) {
-        let patience = deadline.saturating_duration_since(Instant::now());
-        let waited = self.changed.wait_timeout_while(self.shared(), patience, |shared| shared.is_running);
-        if !waited.is_ok_and(|(shared, _)| shared.jobs.is_empty()) {
-            error!("{} is left with a dump that it could not write", self.subject);
-        }
+    /// Starts a thread that works until there is no job, or one fails.
+    pub fn start(self: &Arc<Self>, report: Report) -> Result<(), String> {
+        let this = Arc::clone(self);
+        let work = move || {
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| this.work()));
+            let outcome = outcome.unwrap_or_else(|_| Err("the daemon has a bug".into()));
+            report(outcome.map_or_else(Ending::Failed, |()| Ending::Drained));
+        };
+        let started = std::thread::Builder::new().name("dump".into()).spawn(work);
+        started.map(drop).map_err(|error| format!("cannot start its thread: {error}"))
     }
 
-    fn work(&self) {
-        let mut pause = FIRST_BACK_OFF;
-        let mut shared = self.shared();
-        while let Some(job) = shared.jobs.front().cloned() {
+    fn work(&self) -> Result<(), String> {
+        loop {
+            let shared = self.shared();
+            let Some(job) = shared.jobs.front().cloned() else { return Ok(()) };
             let config = shared.config.clone();
-            let is_last_try = shared.is_closing;
             drop(shared);
-            let outcome = self.attempt(&job, &config);
-            if let (Err(cause), State::Ok) = (&outcome, self.meter.state()) {
-                error!("{} is failing, and its dump waits: {cause}", self.subject);
+            match &*job {
+                Job::Write { excerpt, .. } => drop(self.write(excerpt.ends_at, &config, |file| excerpt.write(file))?),
+                Job::SearchPending(after) => self.search_pending(*after, &config)?,
+                Job::WriteEnd => self.write_end(&config)?,
             }
-            shared = self.shared();
-            let Err(cause) = outcome else {
-                shared.jobs.pop_front();
-                pause = FIRST_BACK_OFF;
-                continue;
-            };
-            self.meter.set_state(State::Failing, &cause);
-            if is_last_try {
-                break;
-            }
-            let waited = self.changed.wait_timeout_while(shared, pause, |shared| !shared.is_closing);
-            shared = waited.unwrap_or_else(std::sync::PoisonError::into_inner).0;
-            pause = LONGEST_BACK_OFF.min(2 * pause);
+            self.shared().jobs.pop_front();
         }
-        shared.is_running = false;
-        self.changed.notify_all();
     }
 
-    fn attempt(&self, job: &Job, config: &DumpConfig) -> Result<(), String> {
-        let excerpt = match job {
-            Job::Write { excerpt, .. } => return self.write(excerpt, config),
-            // The queue's own thread reports a queue that cannot be read.
-            Job::SearchPending(after) => self.search_pending(*after, config).unwrap_or(None),
-            Job::WriteEnd => {
-                Excerpt::of_queue(&self.queue, config.settings.last, |_| true).map_err(|error| error.to_string())?
-            }
-        };
-        let Some(excerpt) = excerpt else { return Ok(()) };
-        self.write(&excerpt, config)?;
-        if let Some(search) = lock(&self.search).as_mut() {
-            let has_waited = search.take_trigger().is_some_and(|trigger| trigger.has_waited);
-            let mut shared = self.shared();
-            shared.answered_until = excerpt.ends_at;
-            shared.pace.dumped(Instant::now(), config.settings.last, has_waited);
+    /// `fill` tells whether the dump is to be kept, and so does this.
+    fn write(
+        &self,
+        ends_at: u64,
+        config: &DumpConfig,
+        fill: impl FnOnce(&mut DumpFile<'_>) -> io::Result<bool>,
+    ) -> Result<bool, String> {
+        let written = config.settings.write(&self.queue, ends_at, &self.progress, fill);
+        let Some(written) = written.map_err(|failure| failure.cause)? else { return Ok(false) };
+        self.meter.count_delivered(written.records);
+        if written.missed > 0 {
+            self.meter.count_lost(Figure::Missed, written.missed);
         }
+        info!("{} has written {}", self.subject, written.path.file_name().unwrap_or_default().display());
+        Ok(true)
+    }
+
+    fn write_end(&self, config: &DumpConfig) -> Result<(), String> {
+        let Some(ends_at) = last_time(&self.queue).map_err(|error| error.to_string())? else { return Ok(()) };
+        let begins_at = before(ends_at, config.settings.last);
+        self.write(ends_at, config, |file| write_with_backlog(&self.queue, begins_at, |_| false, file).map(|_| true))?;
         Ok(())
     }
 
-    fn write(&self, excerpt: &Excerpt, config: &DumpConfig) -> Result<(), String> {
-        let path =
-            config.settings.write(&self.queue, excerpt.ends_at, excerpt.entries()).map_err(|failure| failure.cause)?;
-        self.meter.count_delivered(count_records(excerpt.entries()) as u64);
-        self.meter.set_state(State::Ok, "");
-        info!("{} has written {}", self.subject, path.file_name().unwrap_or_default().display());
-        Ok(())
-    }
-
-    /// The dump that is due for a pending trigger, if any is.
-    fn search_pending(&self, after: u64, config: &DumpConfig) -> Result<Option<Excerpt>, Error> {
-        let mut guard = lock(&self.search);
-        let search = match guard.as_mut() {
-            Some(search) => search,
-            None => guard.insert(PendingSearch::new(&self.queue)?),
-        };
+    /// Writes the dump that is due for a pending trigger, if any is.
+    fn search_pending(&self, after: u64, config: &DumpConfig) -> Result<(), String> {
+        let mut search = lock(&self.search);
+        if search.is_none() {
+            *search = PendingSearch::new(&self.queue).ok();
+        }
         let shared = self.shared();
         let must_wait = !shared.pace.wait(Instant::now()).is_zero();
         let after = after.max(shared.answered_until);
         drop(shared);
-        search.read_on(after, config, must_wait)?;
-        if must_wait { Ok(None) } else { search.excerpt(&self.queue, config) }
+        // The queue's own task reports a queue that cannot be read.
+        let Some(search) = search.as_mut() else { return Ok(()) };
+        let found = search.read_on(after, config, must_wait).ok().flatten();
+        let Some(trigger) = found.filter(|_| !must_wait) else { return Ok(()) };
+        let begins_at = before(trigger.time, config.settings.last);
+        let fill =
+            |file: &mut DumpFile<'_>| write_with_backlog(&self.queue, begins_at, |entry| trigger.is(entry), file);
+        if self.write(trigger.time, config, fill)? {
+            let mut shared = self.shared();
+            shared.answered_until = trigger.latest_time();
+            shared.pace.dumped(Instant::now(), config.settings.last, trigger.has_waited);
+        }
+        search.forget_trigger();
+        Ok(())
     }
 }

@@ -1,61 +1,106 @@
-//! The entries of one dump, in private memory.
+//! The entries of one dump. However many they are, only a few MiB of them are in private memory.
 
+use std::io;
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::Duration;
 
-use shmq_core::internal::{HistoryWriter, LogReader, Page, time_of};
-use shmq_core::{Entry, Error};
+use shmq_core::Entry;
+use shmq_core::internal::{HistoryWriter, LogReader, Page, Stretch};
 
+use crate::mutex::lock;
+use crate::sink::dump::DumpFile;
+use crate::transform::time_of;
+
+/// So much of the end of a stretch is copied at once, which no flood can then take away.
+const COPIED: usize = 4 << 20;
+
+/// A stretch of a history.
 pub(super) struct Excerpt {
-    pages: Vec<Page>,
-    /// How many of the pages' entries belong to it. The last page may go on beyond the trigger.
-    len: usize,
-    /// Its stretch, in nanoseconds since 1970.
+    /// What comes before `latest`, if anything does. It is read from the history when the dump is written.
+    earlier: Option<Mutex<Stretch>>,
+    latest: Vec<Page>,
+    /// In nanoseconds since 1970.
     begins_at: u64,
     pub(super) ends_at: u64,
 }
 
-fn before(time: u64, stretch: Duration) -> u64 {
+pub(super) fn before(time: u64, stretch: Duration) -> u64 {
     time.saturating_sub(u64::try_from(stretch.as_nanos()).unwrap_or(u64::MAX))
 }
 
+fn reaches(page: &Page, time: u64) -> bool {
+    page.first_time().is_some_and(|first| first < time)
+}
+
 impl Excerpt {
-    /// The stretch `last` of the history that ends with the entry which has `number` and `time`.
-    /// `None` if that entry is gone.
-    pub(super) fn of_history(history: &HistoryWriter, number: u64, time: u64, last: Duration) -> Option<Self> {
+    /// The stretch `last` that ends with the entry which has `number` and `time`. `None` if that entry is gone.
+    pub(super) fn of(history: &HistoryWriter, number: u64, time: u64, last: Duration) -> Option<Self> {
         let begins_at = before(time, last);
-        let mut pages = Vec::new();
-        let outcome = history.rewind_from(number.wrapping_add(1), |page| {
-            let is_enough = page.first_time().is_some_and(|first| first < begins_at);
-            pages.push(page);
-            is_enough
-        });
-        pages.reverse();
-        (outcome.is_ok() && !pages.is_empty()).then_some(Self { pages, len: usize::MAX, begins_at, ends_at: time })
+        let mut end = number.wrapping_add(1);
+        let mut latest = Vec::new();
+        let mut size = 0;
+        let copy = |page: Page| {
+            let is_whole = reaches(&page, begins_at);
+            size += page.size();
+            latest.push(page);
+            is_whole || size >= COPIED
+        };
+        history.rewind_from(end, copy).ok()?;
+        latest.reverse();
+        end = end.wrapping_sub(latest.iter().flat_map(Page::entries).count() as u64);
+        let has_earlier = !reaches(latest.first()?, begins_at) && size >= COPIED;
+        let earlier = if has_earlier { history.stretch_before(end).ok().map(Mutex::new) } else { None };
+        Some(Self { earlier, latest, begins_at, ends_at: time })
     }
 
-    /// The same from the history and the pending entries of the queue at `queue`. It ends with the latest
-    /// entry that `is_end` accepts, and is `None` without one.
-    pub(super) fn of_queue(
-        queue: &Path,
-        last: Duration,
-        is_end: impl Fn(&Entry<'_>) -> bool,
-    ) -> Result<Option<Self>, Error> {
-        let mut reader = LogReader::open(queue)?;
-        // The end is not known yet, but it is no earlier than the beginning of the history's last page.
-        let mut latest = None;
-        reader.rewind(|page| {
-            let Some(first) = page.first_time() else { return false };
-            first < before(*latest.get_or_insert(first), last)
-        })?;
-        let pages = std::iter::from_fn(|| reader.next_page().transpose()).collect::<Result<Vec<_>, _>>()?;
-        let ends = pages.iter().flat_map(Page::entries).enumerate().filter(|(_, entry)| is_end(entry));
-        let end = ends.last().map(|(index, entry)| (index + 1, time_of(&entry)));
-        Ok(end.map(|(len, ends_at)| Self { pages, len, begins_at: before(ends_at, last), ends_at }))
+    pub(super) fn write(&self, file: &mut DumpFile<'_>) -> io::Result<bool> {
+        file.begin_at(self.begins_at);
+        if let Some(earlier) = &self.earlier {
+            let mut earlier = lock(earlier);
+            // A history that has been truncated leaves the dump with its end.
+            let mut is_readable = earlier.rewind(|page| reaches(&page, self.begins_at)).is_ok();
+            while is_readable {
+                match earlier.next_page() {
+                    Ok(Some(page)) => page.entries().try_for_each(|entry| file.add(&entry))?,
+                    _ => is_readable = false,
+                }
+            }
+        }
+        self.latest.iter().flat_map(Page::entries).try_for_each(|entry| file.add(&entry))?;
+        Ok(true)
     }
+}
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        let entries = self.pages.iter().flat_map(Page::entries).take(self.len);
-        entries.skip_while(|entry| time_of(entry) < self.begins_at)
+/// The time of the last entry in the history and the backlog of the queue at `queue`.
+pub(super) fn last_time(queue: &Path) -> io::Result<Option<u64>> {
+    let mut reader = LogReader::open(queue).map_err(io::Error::other)?;
+    reader.rewind(|_| true).map_err(io::Error::other)?;
+    let mut time = None;
+    while let Some(page) = reader.next_page().map_err(io::Error::other)? {
+        time = page.entries().last().as_ref().map(time_of).or(time);
     }
+    Ok(time)
+}
+
+/// Writes the history and the backlog of the queue at `queue`, from the time `begins_at` to the first entry
+/// that `is_end` accepts. Tells whether there was one.
+pub(super) fn write_with_backlog(
+    queue: &Path,
+    begins_at: u64,
+    is_end: impl Fn(&Entry<'_>) -> bool,
+    file: &mut DumpFile<'_>,
+) -> io::Result<bool> {
+    let mut reader = LogReader::open(queue).map_err(io::Error::other)?;
+    reader.rewind(|page| reaches(&page, begins_at)).map_err(io::Error::other)?;
+    file.begin_at(begins_at);
+    while let Some(page) = reader.next_page().map_err(io::Error::other)? {
+        for entry in page.entries() {
+            file.add(&entry)?;
+            if is_end(&entry) {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
 }

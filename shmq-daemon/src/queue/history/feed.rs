@@ -6,7 +6,7 @@ use std::time::Duration;
 use shmq_core::Batch;
 
 use super::recorder::Recorder;
-use crate::delivery::lock;
+use crate::mutex::lock;
 
 /// One queue file's way into its history.
 pub struct HistoryFeed {
@@ -27,8 +27,9 @@ impl HistoryFeed {
 
     /// Counts the records of a batch that goes to the sinks without the history.
     pub fn miss(&self, batch: &Batch<'_>) {
-        if !batch.is_replay() {
-            lock(&self.recorder).count_missed(batch.records().count() as u64);
+        let records = batch.records().count();
+        if !batch.is_replay() && records > 0 {
+            lock(&self.recorder).count_missed(records as u64);
         }
     }
 

@@ -5,15 +5,31 @@ use std::path::Path;
 use shmq_core::internal::{LogReader, fingerprint};
 use shmq_core::{Entry, Error};
 
-use super::excerpt::Excerpt;
 use crate::config::DumpConfig;
-use crate::transform::Sieve;
+use crate::transform::{Sieve, time_of};
 
-/// A pending entry has no number yet, so it is known by its contents.
+/// Each reader turns stamps into times of day for itself, and two may differ by this many nanoseconds.
+const JITTER: u64 = 100_000;
+
+/// A pending entry has no number yet, so it is known by its contents and its time.
+#[derive(Clone, Copy)]
 pub(super) struct PendingTrigger {
     fingerprint: u64,
+    pub(super) time: u64,
     /// Whether it came in the pause after a dump, or took the place of another trigger.
     pub(super) has_waited: bool,
+}
+
+impl PendingTrigger {
+    /// Whether `entry` is this one, to a reader that has begun later. In ticket order that dates it later too.
+    pub(super) fn is(&self, entry: &Entry<'_>) -> bool {
+        time_of(entry).saturating_add(JITTER) >= self.time && fingerprint(entry) == self.fingerprint
+    }
+
+    /// The latest time that another reader may give it in clock order.
+    pub(super) fn latest_time(&self) -> u64 {
+        self.time.saturating_add(JITTER)
+    }
 }
 
 pub(super) struct PendingSearch {
@@ -30,31 +46,27 @@ impl PendingSearch {
         Ok(Self { reader, trigger: None })
     }
 
-    /// Reads up to the present, and notes the latest trigger whose time is later than `after`.
-    pub(super) fn read_on(&mut self, after: u64, config: &DumpConfig, must_wait: bool) -> Result<(), Error> {
-        let sieve = Sieve::new(&config.filter);
-        let is_trigger = |entry: &Entry<'_>| match entry {
-            Entry::Record(record) => record.unix_nanos() > after && sieve.admits(entry),
-            Entry::Loss(_) => false,
-        };
+    /// Reads up to the present. Returns the latest trigger without a dump whose time is later than `after`.
+    pub(super) fn read_on(
+        &mut self,
+        after: u64,
+        config: &DumpConfig,
+        must_wait: bool,
+    ) -> Result<Option<PendingTrigger>, Error> {
         self.reader.end_at_present();
         while let Some(page) = self.reader.next_page()? {
-            if let Some(entry) = page.entries().filter(is_trigger).last() {
+            let sieve = Sieve::new(&config.filter);
+            let records = page.entries().filter(|entry| matches!(entry, Entry::Record(_)));
+            if let Some(entry) = records.filter(|entry| time_of(entry) > after && sieve.admits(entry)).last() {
                 let has_waited = must_wait || self.trigger.is_some();
-                self.trigger = Some(PendingTrigger { fingerprint: fingerprint(&entry), has_waited });
+                self.trigger =
+                    Some(PendingTrigger { fingerprint: fingerprint(&entry), time: time_of(&entry), has_waited });
             }
         }
-        Ok(())
+        Ok(self.trigger)
     }
 
-    /// The stretch that ends with the trigger, if one was found.
-    pub(super) fn excerpt(&self, queue: &Path, config: &DumpConfig) -> Result<Option<Excerpt>, Error> {
-        let Some(trigger) = &self.trigger else { return Ok(None) };
-        Excerpt::of_queue(queue, config.settings.last, |entry| fingerprint(entry) == trigger.fingerprint)
-    }
-
-    /// For when the trigger's dump is written.
-    pub(super) fn take_trigger(&mut self) -> Option<PendingTrigger> {
-        self.trigger.take()
+    pub(super) fn forget_trigger(&mut self) {
+        self.trigger = None;
     }
 }

@@ -1,18 +1,20 @@
 //! One queue's history, which outlives reloads and the queue's file.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use shmq_core::internal::{HistoryWriter, history_beside, time_of};
+use shmq_core::internal::{HistoryWriter, history_beside};
 use shmq_core::{Batch, Entries, Error, ErrorKind, Queue};
 use shmq_figures::sink_table::{Figure, State};
 use shmq_text::value::show_size;
 use tracing::{error, info, warn};
 
-use super::dump_thread::Job;
+use super::dump::{Dump, Job};
 use super::watch::Watch;
 use crate::config::QueueConfig;
-use crate::delivery::{Meter, sink_id, subject};
+use crate::sink::{Meter, sink_id, subject};
+use crate::task::Wake;
+use crate::transform::time_of;
 
 /// The history's name among the queue's sinks.
 const NAME: &str = "history";
@@ -34,10 +36,12 @@ pub struct Recorder {
     /// Whether the latest batch is still not acknowledged, and whether it was so at the last look.
     is_batch_in_hand: bool,
     was_batch_in_hand: bool,
+    new_dumps: Vec<Arc<Dump>>,
+    wake: Wake,
 }
 
 impl Recorder {
-    pub fn new(config: &QueueConfig, queue: &Queue) -> Self {
+    pub fn new(config: &QueueConfig, queue: &Queue, wake: Wake) -> Self {
         Self {
             subject: subject(&config.name, "its history"),
             queue: queue.clone(),
@@ -50,6 +54,8 @@ impl Recorder {
             latest_time: 0,
             is_batch_in_hand: false,
             was_batch_in_hand: false,
+            new_dumps: Vec::new(),
+            wake,
         }
     }
 
@@ -62,14 +68,16 @@ impl Recorder {
         self.look_at_file();
         self.resize();
         let mut old_watches = std::mem::take(&mut self.watches);
+        old_watches.retain(|watch| !watch.dump.shared().is_retired);
         for dump in &config.dumps {
             let known = old_watches.iter().position(|watch| watch.id == sink_id(&dump.settings.name()));
-            let mut watch =
-                known.map_or_else(|| Watch::new(&config.name, queue.path(), dump), |at| old_watches.remove(at));
+            let mut watch = known
+                .map_or_else(|| Watch::new(&config.name, queue.path(), dump, &self.wake), |at| old_watches.remove(at));
             watch.reconfigure(dump);
             if let (None, Some(writer)) = (known, &self.writer) {
                 watch.resume(writer);
             }
+            self.new_dumps.extend(known.is_none().then(|| Arc::clone(&watch.dump)));
             self.watches.push(watch);
         }
         close_watches(&mut old_watches, self.writer.as_ref());
@@ -81,7 +89,17 @@ impl Recorder {
 
     /// The history's meter, and those of its dumps.
     pub fn meters(&self) -> impl Iterator<Item = Arc<Meter>> {
-        [&self.meter].into_iter().chain(self.watches.iter().map(|watch| &watch.thread.meter)).cloned()
+        [&self.meter].into_iter().chain(self.watches.iter().map(|watch| &watch.dump.meter)).cloned()
+    }
+
+    /// The names of the meters that a history has under `config`.
+    pub fn names(config: &QueueConfig) -> impl Iterator<Item = String> {
+        [NAME.into()].into_iter().chain(config.dumps.iter().map(|dump| dump.settings.name()))
+    }
+
+    /// The dump sinks that it has got since the last call.
+    pub fn take_new_dumps(&mut self) -> Vec<Arc<Dump>> {
+        std::mem::take(&mut self.new_dumps)
     }
 
     fn attach(&mut self) -> Result<(), Error> {
@@ -176,16 +194,17 @@ impl Recorder {
         self.commit_bookmarks();
         let is_stuck = self.was_batch_in_hand && self.is_batch_in_hand;
         self.was_batch_in_hand = self.is_batch_in_hand;
-        for watch in &self.watches {
+        for watch in self.watches.iter().filter(|watch| !watch.dump.shared().is_retired) {
             if is_stuck {
-                watch.thread.submit(Job::SearchPending(self.latest_time));
+                watch.dump.submit(Job::SearchPending(self.latest_time));
             } else {
-                watch.thread.end_search();
+                watch.dump.end_search();
             }
         }
     }
 
-    fn commit_bookmarks(&mut self) {
+    /// Notes which dumps are still not written, for the next daemon.
+    pub fn commit_bookmarks(&mut self) {
         if let Some(writer) = &mut self.writer {
             let bookmarks: Vec<_> = self.watches.iter().map(|watch| watch.bookmark(writer)).collect();
             writer.commit_bookmarks(&bookmarks);
@@ -248,22 +267,14 @@ impl Recorder {
 
     /// Has the dumps written that are held, and one more of the very end if the command `has_failed`.
     pub fn close(&mut self, has_failed: bool) {
-        for watch in &mut self.watches {
+        for watch in self.watches.iter_mut().filter(|watch| !watch.dump.shared().is_retired) {
             let Some(writer) = &self.writer else { break };
             watch.release(writer, false);
             if has_failed && (self.is_batch_in_hand || !watch.has_dumped_end_of(writer)) {
-                watch.thread.submit(Job::WriteEnd);
+                watch.dump.submit(Job::WriteEnd);
             }
         }
         close_watches(&mut self.watches, self.writer.as_ref());
-    }
-
-    /// After `close`: waits for the dumps to be written.
-    pub fn wait_for_dumps(&mut self, deadline: Instant) {
-        for watch in &self.watches {
-            watch.thread.wait(deadline);
-        }
-        self.commit_bookmarks();
     }
 
     /// For a queue that is to have no history any longer.
@@ -281,6 +292,6 @@ fn close_watches(watches: &mut [Watch], writer: Option<&HistoryWriter>) {
         if let Some(writer) = writer {
             watch.release(writer, false);
         }
-        watch.thread.close();
+        watch.dump.shared().is_retired = true;
     }
 }

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 use shmq_core::Entry;
 use shmq_core::internal::HistoryWriter;
 
-use super::dump_thread::{DumpThread, Job};
+use super::dump::{Dump, Job};
 use super::excerpt::Excerpt;
 use crate::config::DumpConfig;
-use crate::delivery::{sink_id, subject};
+use crate::sink::{sink_id, subject};
+use crate::task::Wake;
 use crate::transform::Sieve;
 
 /// A record in the history.
@@ -30,29 +31,29 @@ struct Held {
     earliest: u64,
     /// The history's position when it came.
     position: u64,
-    /// A copy of its stretch, once the history is about to discard that.
+    /// Its stretch, with a copy of the end, once the history is about to discard that.
     excerpt: Option<Excerpt>,
 }
 
 pub(super) struct Watch {
     pub(super) id: u64,
     config: DumpConfig,
-    pub(super) thread: Arc<DumpThread>,
+    pub(super) dump: Arc<Dump>,
     held: Option<Held>,
     /// The number of the trigger that the latest dump ends with.
     dumped: Option<u64>,
 }
 
 impl Watch {
-    pub(super) fn new(queue_name: &str, queue: &Path, config: &DumpConfig) -> Self {
+    pub(super) fn new(queue_name: &str, queue: &Path, config: &DumpConfig, wake: &Wake) -> Self {
         let name = config.settings.name();
-        let thread = DumpThread::new(queue.into(), subject(queue_name, &name), config.clone());
-        Self { id: sink_id(&name), config: config.clone(), thread, held: None, dumped: None }
+        let dump = Dump::new(queue.into(), subject(queue_name, &name), config.clone(), Arc::clone(wake));
+        Self { id: sink_id(&name), config: config.clone(), dump, held: None, dumped: None }
     }
 
     pub(super) fn reconfigure(&mut self, config: &DumpConfig) {
         self.config = config.clone();
-        self.thread.shared().config = config.clone();
+        self.dump.shared().config = config.clone();
     }
 
     /// Takes up the triggers that an earlier daemon left without a dump.
@@ -73,7 +74,7 @@ impl Watch {
     /// The first and the last trigger among `entries`, whose numbers begin with `first`.
     fn triggers<'a>(&self, first: u64, entries: impl Iterator<Item = Entry<'a>>) -> Option<(Trigger, Trigger)> {
         let sieve = Sieve::new(&self.config.filter);
-        let answered_until = self.thread.answered_until();
+        let answered_until = self.dump.answered_until();
         let mut triggers = (0..).zip(entries).filter_map(|(index, entry)| match entry {
             Entry::Record(record) if sieve.admits(&entry) && record.unix_nanos() > answered_until => {
                 Some(Trigger { number: first.wrapping_add(index), time: record.unix_nanos() })
@@ -87,7 +88,7 @@ impl Watch {
     /// For the entries that `history` has just taken, whose numbers begin with `first`.
     pub(super) fn see<'a>(&mut self, history: &HistoryWriter, first: u64, entries: impl Iterator<Item = Entry<'a>>) {
         if let Some((earliest, latest)) = self.triggers(first, entries) {
-            let may_dump_now = self.held.is_none() && self.thread.shared().pace.wait(Instant::now()).is_zero();
+            let may_dump_now = self.held.is_none() && self.dump.shared().pace.wait(Instant::now()).is_zero();
             if may_dump_now {
                 self.hold(history, earliest);
                 self.release(history, false);
@@ -101,7 +102,7 @@ impl Watch {
         let is_at_risk = |held: &&mut Held| history.position().saturating_sub(held.position) >= history.size() / 2;
         if let Some(held) = self.held.as_mut().filter(|held| held.excerpt.is_none()).filter(is_at_risk) {
             let Trigger { number, time } = held.trigger;
-            held.excerpt = Excerpt::of_history(history, number, time, self.config.settings.last);
+            held.excerpt = Excerpt::of(history, number, time, self.config.settings.last);
             // A copy that has failed is not tried again for each batch.
             held.position = u64::MAX;
         }
@@ -116,17 +117,17 @@ impl Watch {
     pub(super) fn release(&mut self, history: &HistoryWriter, has_waited: bool) {
         let Some(Held { trigger, earliest, excerpt, .. }) = self.held.take() else { return };
         let last = self.config.settings.last;
-        self.thread.shared().pace.dumped(Instant::now(), last, has_waited);
+        self.dump.shared().pace.dumped(Instant::now(), last, has_waited);
         self.dumped = Some(trigger.number);
-        match excerpt.or_else(|| Excerpt::of_history(history, trigger.number, trigger.time, last)) {
-            Some(excerpt) => self.thread.submit(Job::Write { excerpt, earliest }),
-            None => self.thread.give_up("the history no longer has its records"),
+        match excerpt.or_else(|| Excerpt::of(history, trigger.number, trigger.time, last)) {
+            Some(excerpt) => self.dump.submit(Job::Write { excerpt: excerpt.into(), earliest }),
+            None => self.dump.give_up("the history no longer has its records"),
         }
     }
 
     /// Releases the held trigger if its time has come, or else tells when that is.
     pub(super) fn tend(&mut self, history: &HistoryWriter) -> Option<Duration> {
-        let wait = self.held.as_ref().map(|_| self.thread.shared().pace.wait(Instant::now()))?;
+        let wait = self.held.as_ref().map(|_| self.dump.shared().pace.wait(Instant::now()))?;
         if wait.is_zero() {
             self.release(history, true);
         }
@@ -135,7 +136,7 @@ impl Watch {
 
     /// Its key in the history, and the number of the first entry that it is not done with.
     pub(super) fn bookmark(&self, history: &HistoryWriter) -> [u64; 2] {
-        let waiting = self.thread.earliest_unwritten().or(self.held.as_ref().map(|held| held.earliest));
+        let waiting = self.dump.earliest_unwritten().or(self.held.as_ref().map(|held| held.earliest));
         [self.id, waiting.unwrap_or(history.appended()).min(history.appended())]
     }
 

@@ -1,0 +1,72 @@
+//! Relays whose sinks, or whose queues, have left the configuration.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use shmq_core::{Inspector, Queue};
+
+use super::paths::{RelayPaths, id_in_name, is_spool_of, spools_in};
+use crate::sink::Meters;
+
+/// Each is told of once, however often it is found.
+#[derive(Default)]
+pub struct Orphans {
+    told: BTreeSet<(PathBuf, u64)>,
+}
+
+impl Orphans {
+    pub fn tell_of(&mut self, path: &Path, pending: u64) {
+        if self.told.insert((path.into(), pending)) {
+            tracing::warn!(
+                "{} is kept with a backlog of {pending}, for a sink that is no longer configured; put the sink back, \
+                 give another sink a queue with this `path`, read it with `shmq drain`, or remove it with `shmq rm --force`",
+                path.display()
+            );
+        }
+    }
+
+    /// Tells of the spools in `state_dir` that hold records and that nobody drains.
+    pub fn look_in(&mut self, state_dir: &Path, is_in_use: impl Fn(&Path) -> bool) {
+        for path in spools_in(state_dir).into_iter().filter(|path| !is_in_use(path)) {
+            let Ok(status) = Inspector::open(&path).and_then(|spool| spool.status()) else { continue };
+            if status.consumer.is_none() && status.pending > 0 {
+                self.tell_of(&path, status.pending);
+            }
+        }
+    }
+
+    /// Looks for one queue's relays of sinks that have no buffer, and gives each a meter. Those that are
+    /// empty are removed, unless the queue's checkpoint counts on them.
+    pub fn look_for(
+        &mut self,
+        paths: &RelayPaths,
+        meters: &mut Meters,
+        has_buffer: impl Fn(u64) -> bool,
+        mid_write: &[u64],
+    ) {
+        let last_known = meters.all().map(|meter| (meter.backlog().path, meter.id));
+        let mut found: BTreeSet<_> =
+            last_known.filter(|(path, id)| is_spool_of(path, *id)).map(|(path, _)| path).collect();
+        found.extend(paths.all());
+        for path in found {
+            let Some(id) = id_in_name(&path).filter(|&id| !has_buffer(id)) else { continue };
+            if path.is_symlink() {
+                if !path.exists() {
+                    let _ = std::fs::remove_file(&path);
+                }
+                continue;
+            }
+            // `remove` refuses a file that holds records or is open.
+            if !mid_write.contains(&id) && Queue::remove(&path).is_ok() {
+                continue;
+            }
+            let Ok(status) = Inspector::open(&path).and_then(|relay| relay.status()) else { continue };
+            if status.pending > 0 && status.consumer.is_none() {
+                self.tell_of(&path, status.pending);
+            }
+            let meter = meters.of_id(id);
+            meter.update_backlog(|backlog| (backlog.entries, backlog.bytes) = (status.pending, status.pending_bytes));
+            meter.set_buffer_path(path);
+        }
+    }
+}
