@@ -1,0 +1,115 @@
+//! The end of an episode: the faults are lifted, every sink is put back, and every backlog must drain.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use shmq_figures::sink_table::State;
+
+use crate::audit;
+use crate::collector::Behaviour;
+use crate::episode::Episode;
+
+const POLL: Duration = Duration::from_millis(50);
+/// A sink shows that it is well by taking a record, and a best-effort one may miss the first that is tried.
+const PROBE_EVERY: Duration = Duration::from_secs(1);
+
+/// What keeps the configured queues from being at rest, and how many records wait in all.
+fn unrest(episode: &Episode<'_>) -> (Vec<String>, u64) {
+    let Episode { config, sinks, sources, .. } = episode;
+    let mut complaints = Vec::new();
+    let mut backlog = 0;
+    for (queue, source) in sources.iter().enumerate().filter(|(queue, _)| config.queues[*queue].is_enabled) {
+        let mut rows = source.sample().sinks;
+        let mut is_complete = true;
+        for (at, sink) in sinks.iter().enumerate().filter(|(_, sink)| sink.queue == queue) {
+            let name = sink.destination.name();
+            let row = rows.iter().position(|row| row.name == name).map(|row| rows.remove(row));
+            match row {
+                _ if !config.has(at) => is_complete = false,
+                None => complaints.push(format!("{name} has no row in `stat`")),
+                Some(row) if row.state != State::Ok || row.backlog > 0 => {
+                    backlog += row.backlog;
+                    let (state, error) = (row.state.name(), row.error.unwrap_or_default());
+                    complaints.push(format!(
+                        "{name} does not drain: it is {state} with a backlog of {} {error}",
+                        row.backlog
+                    ));
+                }
+                Some(_) if source.accepted > 0 && !sink.destination.has_newest(source.accepted - 1) => {
+                    complaints.push(format!("{name} is ok with no backlog, but gets no new record"));
+                }
+                Some(_) => {}
+            }
+        }
+        // These are the history, and sinks that the daemon knows only by their files.
+        for row in rows {
+            if !(row.state == State::Ok || row.state == State::Removed && (row.backlog == 0 || !is_complete)) {
+                complaints.push(format!(
+                    "q{queue}: {} stays {} with a backlog of {}",
+                    row.name,
+                    row.state.name(),
+                    row.backlog
+                ));
+            }
+        }
+    }
+    (complaints, backlog)
+}
+
+/// Waits until the configured sinks have everything and the others' backlogs are in sight, for as long as the backlog
+/// shrinks. Returns what is still wrong.
+fn wait_for_rest(episode: &mut Episode<'_>) -> Result<Vec<String>, String> {
+    let mut probed_at = None;
+    let (mut least_backlog, mut progressed_at) = (u64::MAX, Instant::now());
+    loop {
+        // A limit may end the daemon a moment after it was lifted.
+        if !episode.daemon.is_running()? {
+            episode.start(&episode.config.clone())?;
+        }
+        let is_overdue = progressed_at.elapsed() > episode.settings.patience;
+        let (mut complaints, backlog) = unrest(episode);
+        if complaints.is_empty() && probed_at.is_some() {
+            complaints = audit::removed_sinks(episode);
+            if complaints.is_empty() {
+                return Ok(complaints);
+            }
+            thread::sleep(10 * POLL);
+        }
+        if backlog < least_backlog {
+            (least_backlog, progressed_at) = (backlog, Instant::now());
+        } else if is_overdue && !complaints.is_empty() {
+            return Ok(complaints);
+        }
+        if probed_at.is_none_or(|at: Instant| backlog == 0 && at.elapsed() > PROBE_EVERY) {
+            episode.sources.iter_mut().for_each(|source| source.append(1));
+            probed_at = Some(Instant::now());
+        }
+        thread::sleep(POLL);
+    }
+}
+
+pub fn recover(episode: &mut Episode<'_>) -> Result<(), String> {
+    episode.daemon.note("lift every fault");
+    episode.daemon.lift_limits();
+    for collector in episode.sinks.iter().filter_map(|sink| sink.destination.collector()) {
+        collector.behave(Behaviour::Well);
+    }
+    if !episode.plan.recovers_unaided {
+        episode.daemon.note(format_args!("reload with {}", episode.config));
+        episode.reload(&episode.config.clone())?;
+    }
+    let complaints = wait_for_rest(episode)?;
+    episode.findings.extend(complaints.iter().map(|complaint| format!("with the faults lifted, {complaint}")));
+
+    let everything = episode.config.clone().with_everything();
+    episode.daemon.note(format_args!("put everything back: reload with {everything}"));
+    episode.reload(&everything)?;
+    let complaints = wait_for_rest(episode)?;
+    episode.findings.extend(complaints.iter().map(|complaint| format!("with everything back, {complaint}")));
+
+    episode.daemon.note("stop");
+    episode.daemon.stop()?;
+    let findings = audit::all_sinks(episode);
+    episode.findings.extend(findings);
+    Ok(())
+}

@@ -1,0 +1,47 @@
+//! How much was done to the daemon.
+
+use std::fmt;
+use std::ops::{AddAssign, SubAssign};
+
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub reloads: u64,
+    pub kills: u64,
+    /// Stops by TERM that a start followed.
+    pub restarts: u64,
+    /// Exits and failed starts under a limit.
+    pub aborts: u64,
+    pub records: u64,
+}
+
+impl Totals {
+    fn combine(&mut self, other: Self, operation: fn(u64, u64) -> u64) {
+        self.reloads = operation(self.reloads, other.reloads);
+        self.kills = operation(self.kills, other.kills);
+        self.restarts = operation(self.restarts, other.restarts);
+        self.aborts = operation(self.aborts, other.aborts);
+        self.records = operation(self.records, other.records);
+    }
+}
+
+impl AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.combine(other, u64::saturating_add);
+    }
+}
+
+impl SubAssign for Totals {
+    fn sub_assign(&mut self, other: Self) {
+        self.combine(other, u64::saturating_sub);
+    }
+}
+
+impl fmt::Display for Totals {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { reloads, kills, restarts, aborts, records } = self;
+        write!(
+            f,
+            "{reloads} reloads, {kills} kills, {restarts} restarts, {aborts} exits under a limit, {records} records"
+        )
+    }
+}
