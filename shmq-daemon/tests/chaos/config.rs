@@ -53,9 +53,9 @@ pub fn one_of<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 
 impl SinkConfig {
     fn random(rng: &mut Rng, queue: usize, swarm: &Swarm) -> Self {
-        let kind = match rng.u8(..5) {
+        let kind = match rng.u8(..6) {
             0 | 1 => Kind::File { is_json: rng.bool(), is_by_tag: rng.u8(..3) == 0 },
-            _ => Kind::Collector { timeout: one_of(rng, &["2s", "10s", "30s"]) },
+            _ => Kind::Collector { timeout: one_of(rng, &["2s", "10s", "30s", "30s"]) },
         };
         Self {
             queue,
@@ -122,10 +122,9 @@ impl Config {
         self
     }
 
-    /// Makes one change of the kind `edit`, unless that would leave no queue, or a queue without a sink.
-    pub fn edit(&mut self, rng: &mut Rng, edit: Fault) {
+    /// Makes one change to the sink `at` or its queue, unless that would leave no queue, or a queue without a sink.
+    pub fn edit(&mut self, rng: &mut Rng, edit: Fault, at: usize) {
         let mut next = self.clone();
-        let at = rng.usize(..self.sinks.len());
         let sink = &mut next.sinks[at];
         let queue = &mut next.queues[sink.queue];
         match edit {

@@ -88,7 +88,7 @@ impl<'a> Episode<'a> {
                 self.sinks[*sink].destination.collector().unwrap().behave(*behaviour)
             }
             Step::Lower(limit) => self.daemon.lower(*limit),
-            Step::LiftLimits => self.daemon.lift_limits(),
+            Step::LiftLimits | Step::Rest => self.daemon.lift_limits(),
         }
         Ok(())
     }

@@ -32,7 +32,7 @@ use std::thread;
 use std::time::Instant;
 
 use episode::Episode;
-use plan::Plan;
+use plan::{Plan, Step};
 use settings::Settings;
 use totals::Totals;
 
@@ -65,7 +65,12 @@ impl Run {
 fn play(plan: &Plan, settings: &Settings) -> (Totals, bool) {
     let mut episode = Episode::new(plan, settings);
     let outcome = catch_unwind(AssertUnwindSafe(|| {
-        plan.steps.iter().try_for_each(|step| episode.take(step))?;
+        for step in &plan.steps {
+            episode.take(step)?;
+            if matches!(step, Step::Rest) && !recovery::rest(&mut episode)? {
+                break;
+            }
+        }
         recovery::recover(&mut episode)
     }));
     let stopped_by = outcome.unwrap_or_else(|_| Err("the test has panicked".into())).err();

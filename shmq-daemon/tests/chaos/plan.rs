@@ -12,8 +12,13 @@ use crate::swarm::{EDITS, Fault, LIMITS, OUTAGES, SIGNALS, Swarm, weighted};
 use crate::totals::Totals;
 
 const MAX_STEPS: usize = 160;
+/// The short run has seeds below this.
+const BRIEF_SEEDS: u64 = 32;
+
 /// A plan ends once its steps may have waited this long for collectors.
-const MAX_WAITING: Duration = Duration::from_secs(9);
+fn max_waiting(seed: u64) -> Duration {
+    Duration::from_secs(if seed < BRIEF_SEEDS { 5 } else { 30 })
+}
 
 /// What the daemon is doing when it is killed.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +49,8 @@ pub enum Step {
     },
     Lower(Limit),
     LiftLimits,
+    /// Lifts every fault, reloads, and waits until the configured sinks have everything.
+    Rest,
 }
 
 pub struct Plan {
@@ -63,6 +70,8 @@ struct Planner<'a> {
     config: Config,
     /// The collectors, by their sink's index.
     collectors: Vec<(usize, Behaviour)>,
+    /// The sink of the latest step that had one.
+    focus: usize,
     steps: Vec<Step>,
     waiting: Duration,
 }
@@ -72,6 +81,14 @@ impl Planner<'_> {
     fn spread(&mut self, least: u64, doublings: u32) -> u64 {
         let floor = least << self.rng.u32(..doublings);
         self.rng.u64(floor..2 * floor)
+    }
+
+    /// As often as not it is the same as before, so that a sink meets one change before it has got over another.
+    fn pick_sink(&mut self) -> usize {
+        if self.rng.bool() {
+            self.focus = self.rng.usize(..self.config.sinks.len());
+        }
+        self.focus
     }
 
     fn append(&mut self) {
@@ -90,7 +107,8 @@ impl Planner<'_> {
         let edits: &[u8] = if signal == Fault::Reload { &[0, 1, 1, 1, 1, 2] } else { &[0, 0, 1] };
         for _ in 0..one_of(&mut self.rng, edits) {
             if let Some(edit) = self.swarm.pick(&mut self.rng, EDITS) {
-                self.config.edit(&mut self.rng, edit);
+                let sink = self.pick_sink();
+                self.config.edit(&mut self.rng, edit, sink);
             }
         }
         // An idle daemon has little to lose.
@@ -124,10 +142,10 @@ impl Planner<'_> {
         })
     }
 
-    /// Mends a collector that is not well, or gives one an outage.
+    /// Mends a collector that is not well, or gives one an outage. A fault of the network touches them all.
     fn change_collector(&mut self) {
-        let Some(at) = self.rng.choice(0..self.collectors.len()) else { return };
-        let (sink, before) = self.collectors[at];
+        let picked = self.pick_sink();
+        let Some(&(_, before)) = self.collectors.iter().find(|(sink, _)| *sink == picked) else { return };
         let behaviour = match self.swarm.pick(&mut self.rng, OUTAGES) {
             None => return,
             Some(_) if before != Behaviour::Well && self.rng.u8(..4) > 0 => Behaviour::Well,
@@ -138,8 +156,17 @@ impl Planner<'_> {
             Some(Fault::Answer500) => Behaviour::Answer(500),
             Some(_) => Behaviour::Answer(503),
         };
-        self.collectors[at].1 = behaviour;
-        self.steps.push(Step::Collector { sink, behaviour });
+        let touches_all = self.rng.u8(..4) == 0;
+        for (sink, current) in self.collectors.iter_mut().filter(|(sink, _)| touches_all || *sink == picked) {
+            *current = behaviour;
+            self.steps.push(Step::Collector { sink: *sink, behaviour });
+        }
+        // Damage that an outage has left is looked for at its end, before a later step can mend it.
+        let is_well = |&(sink, behaviour): &_| behaviour == Behaviour::Well || !self.config.has(sink);
+        if behaviour == Behaviour::Well && self.collectors.iter().all(is_well) && self.rng.u8(..3) > 0 {
+            self.collectors.iter_mut().for_each(|(_, behaviour)| *behaviour = Behaviour::Well);
+            self.steps.push(Step::Rest);
+        }
     }
 
     fn change_limits(&mut self) {
@@ -166,7 +193,7 @@ impl Plan {
             (Planner::append as fn(&mut _), 2),
             (Planner::pause, 2),
             (Planner::signal, 6),
-            (Planner::change_collector, one_of(&mut rng, &[1, 3, 6])),
+            (Planner::change_collector, one_of(&mut rng, &[2, 4, 8])),
             (Planner::change_limits, one_of(&mut rng, &[1, 2])),
         ];
         let length = rng.usize(MAX_STEPS / 4..=MAX_STEPS);
@@ -177,9 +204,10 @@ impl Plan {
             config: first.clone(),
             collectors: collectors.map(|sink| (sink, Behaviour::Well)).collect(),
             steps: vec![Step::Restart(first.clone())],
+            focus: 0,
             waiting: Duration::ZERO,
         };
-        while planner.steps.len() < length && planner.waiting < MAX_WAITING {
+        while planner.steps.len() < length && planner.waiting < max_waiting(seed) {
             weighted(&mut planner.rng, &moves).unwrap()(&mut planner);
         }
         let steps = planner.steps;
@@ -209,6 +237,7 @@ impl fmt::Display for Step {
             }
             Self::Collector { sink, behaviour } => write!(f, "collector s{sink}: {behaviour:?}"),
             Self::Lower(limit) => write!(f, "limit {limit:?}"),
+            Self::Rest => f.write_str("rest"),
             Self::LiftLimits => f.write_str("lift the limits"),
         }
     }

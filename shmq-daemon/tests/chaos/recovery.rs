@@ -56,49 +56,78 @@ fn unrest(episode: &Episode<'_>) -> (Vec<String>, u64) {
     (complaints, backlog)
 }
 
-/// Waits until the configured sinks have everything and the others' backlogs are in sight, for as long as the backlog
-/// shrinks. Returns what is still wrong.
+/// Waits until the configured sinks have everything, for as long as the backlog shrinks. Returns what is still wrong.
 fn wait_for_rest(episode: &mut Episode<'_>) -> Result<Vec<String>, String> {
-    let mut probed_at = None;
-    let (mut least_backlog, mut progressed_at) = (u64::MAX, Instant::now());
+    let probe = |episode: &mut Episode<'_>| {
+        episode.sources.iter_mut().for_each(|source| source.append(1));
+        Instant::now()
+    };
+    let mut probed_at = probe(episode);
+    let mut progressed_at = probed_at;
+    // The backlog when it was last seen to shrink.
+    let mut least_backlog = u64::MAX;
     loop {
+        thread::sleep(POLL);
         // A limit may end the daemon a moment after it was lifted.
         if !episode.daemon.is_running()? {
             episode.start(&episode.config.clone())?;
         }
         let is_overdue = progressed_at.elapsed() > episode.settings.patience;
-        let (mut complaints, backlog) = unrest(episode);
-        if complaints.is_empty() && probed_at.is_some() {
-            complaints = audit::removed_sinks(episode);
-            if complaints.is_empty() {
-                return Ok(complaints);
-            }
-            thread::sleep(10 * POLL);
-        }
-        if backlog < least_backlog {
-            (least_backlog, progressed_at) = (backlog, Instant::now());
-        } else if is_overdue && !complaints.is_empty() {
+        let (complaints, backlog) = unrest(episode);
+        let has_shrunk = (1..least_backlog).contains(&backlog);
+        if complaints.is_empty() || is_overdue && !has_shrunk {
             return Ok(complaints);
         }
-        if probed_at.is_none_or(|at: Instant| backlog == 0 && at.elapsed() > PROBE_EVERY) {
-            episode.sources.iter_mut().for_each(|source| source.append(1));
-            probed_at = Some(Instant::now());
+        if has_shrunk {
+            (least_backlog, progressed_at) = (backlog, Instant::now());
         }
-        thread::sleep(POLL);
+        let has_time_for_probe = progressed_at.elapsed() < episode.settings.patience * 3 / 4;
+        if backlog == 0 && probed_at.elapsed() > PROBE_EVERY && has_time_for_probe {
+            probed_at = probe(episode);
+        }
     }
+}
+
+/// Waits until the backlogs of removed sinks are in sight. Their rows may lag while their buffers are still tried.
+fn wait_for_removed_sinks(episode: &Episode<'_>) -> Vec<String> {
+    let start = Instant::now();
+    loop {
+        let is_overdue = start.elapsed() > episode.settings.patience;
+        let complaints = audit::removed_sinks(episode);
+        if complaints.is_empty() || is_overdue {
+            return complaints;
+        }
+        thread::sleep(10 * POLL);
+    }
+}
+
+fn mend_collectors(episode: &Episode<'_>) {
+    for collector in episode.sinks.iter().filter_map(|sink| sink.destination.collector()) {
+        collector.behave(Behaviour::Well);
+    }
+}
+
+/// A pause between outages. It tells whether the daemon has come to rest.
+pub fn rest(episode: &mut Episode<'_>) -> Result<bool, String> {
+    mend_collectors(episode);
+    episode.reload(&episode.config.clone())?;
+    let complaints = wait_for_rest(episode)?;
+    episode.findings.extend(complaints.iter().map(|complaint| format!("after an outage, {complaint}")));
+    Ok(complaints.is_empty())
 }
 
 pub fn recover(episode: &mut Episode<'_>) -> Result<(), String> {
     episode.daemon.note("lift every fault");
     episode.daemon.lift_limits();
-    for collector in episode.sinks.iter().filter_map(|sink| sink.destination.collector()) {
-        collector.behave(Behaviour::Well);
-    }
+    mend_collectors(episode);
     if !episode.plan.recovers_unaided {
         episode.daemon.note(format_args!("reload with {}", episode.config));
         episode.reload(&episode.config.clone())?;
     }
-    let complaints = wait_for_rest(episode)?;
+    let mut complaints = wait_for_rest(episode)?;
+    if complaints.is_empty() {
+        complaints = wait_for_removed_sinks(episode);
+    }
     episode.findings.extend(complaints.iter().map(|complaint| format!("with the faults lifted, {complaint}")));
 
     let everything = episode.config.clone().with_everything();
