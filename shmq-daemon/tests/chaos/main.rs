@@ -17,6 +17,7 @@ mod plan;
 mod record;
 mod recovery;
 #[path = "../../src/sink/otlp/schema.rs"]
+#[allow(dead_code, reason = "the collector only reads requests")]
 mod schema;
 mod settings;
 #[path = "../daemon/site.rs"]
