@@ -33,8 +33,14 @@ impl FileLock {
     pub fn of(path: PathBuf) -> Arc<Self> {
         static LOCKS: Mutex<BTreeMap<PathBuf, Weak<FileLock>>> = Mutex::new(BTreeMap::new());
         let mut locks = lock(&LOCKS);
-        locks.retain(|_, lock| lock.strong_count() > 0);
-        let lock = locks.get(&path).and_then(Weak::upgrade).unwrap_or_default();
+        if let Some(lock) = locks.get(&path).and_then(Weak::upgrade) {
+            return lock;
+        }
+        // Not for each new lock, of which a path with `{tag}` makes hundreds in a row.
+        if locks.len().is_power_of_two() {
+            locks.retain(|_, lock| lock.strong_count() > 0);
+        }
+        let lock = Arc::default();
         locks.insert(path, Arc::downgrade(&lock));
         lock
     }

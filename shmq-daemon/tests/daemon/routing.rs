@@ -1,13 +1,16 @@
 //! `{tag}`, `{level}` and `{queue}` in a file's path.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::symlink;
 use std::os::unix::process::ExitStatusExt;
-use std::time::Duration;
+use std::process::Command;
+use std::time::{Duration, SystemTime};
 
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use shmq_core::{Level, Log, Options, Queue, WhenFull};
 
-use crate::site::{Load, PATIENCE, Site, assert_same, eventually, file_sink, numbers, read};
+use crate::site::{Daemon, Load, PATIENCE, SHMQD, Site, append, assert_same, eventually, file_sink, numbers, read};
 
 const MAX_FILES: usize = 512;
 
@@ -265,4 +268,117 @@ fn kills_under_load_leave_each_record_once_in_its_file() {
     }
     let lines = (site.read_rotated("one.log") + &site.read_rotated("two.log")).lines().count();
     assert_eq!(lines, counts.iter().sum::<usize>());
+}
+
+/// shmqd with its configuration, under a limit on descriptors that it cannot raise.
+fn limited(site: &Site, descriptors: usize) -> Command {
+    let mut command = site.command("sh");
+    command.args(["-c", &format!("ulimit -n {descriptors}; exec \"$0\" -c shmqd.toml"), SHMQD]);
+    command
+}
+
+/// Appends each number under each of the tags `t0`, `t1` and so on.
+fn log_under_tags(site: &Site, tags: usize, range: Range<usize>) {
+    let mut producer = site.producer("app");
+    for tag in 0..tags {
+        producer.set_tag(format!("t{tag}")).unwrap();
+        append(&mut producer, range.clone());
+    }
+}
+
+/// How many files in `logs` the daemon has open.
+fn open_logs(site: &Site, daemon: &Daemon) -> usize {
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", daemon.process.id())).unwrap().flatten();
+    descriptors.filter(|link| fs::read_link(link.path()).is_ok_and(|file| file.starts_with(site.path("logs")))).count()
+}
+
+#[test]
+fn many_tags_need_few_descriptors_and_idle_files_are_closed() {
+    let site = Site::default();
+    site.configure(file_sink("app", "logs/{tag}.log", ""));
+    let daemon = site.start(&mut limited(&site, 64));
+    for round in 0..3 {
+        log_under_tags(&site, 500, round..round + 1);
+        eventually("all is delivered", || site.status("app").pending == 0);
+        assert!(open_logs(&site, &daemon) <= 32);
+    }
+    eventually("no log is open", || open_logs(&site, &daemon) == 0);
+    log_under_tags(&site, 500, 3..4);
+    assert!(!daemon.stop().contains("failing"));
+    (0..500).for_each(|tag| assert_eq!(site.read(&format!("logs/t{tag}.log")), numbers(0..4)));
+}
+
+#[test]
+fn closed_files_are_rotated_by_age_and_tidied() {
+    let site = Site::default();
+    site.configure(file_sink("app", "{tag}.log", "rotate_age = '100ms'\nkeep = 1\nfsync = '20ms'"));
+    let daemon = site.start(&mut limited(&site, 40));
+    for round in 0..2 {
+        log_under_tags(&site, 40, round..round + 1);
+        eventually("each file is rotated, and has one old file", || {
+            let is_tidy =
+                |name: String| site.read(&name).is_empty() && site.read_rotated(&name) == format!("{round}\n");
+            (0..40).all(|tag| is_tidy(format!("t{tag}.log")))
+        });
+    }
+    let messages = daemon.stop();
+    assert!(!messages.contains("error") && !messages.contains("warning"), "{messages}");
+}
+
+#[test]
+fn kills_with_few_descriptors_repeat_and_lose_nothing() {
+    let site = Site::default();
+    site.configure(file_sink("app", "{tag}.log", "rotate_size = 1024"));
+    site.queue("app");
+    for round in 0..8 {
+        log_under_tags(&site, 40, round * 50..(round + 1) * 50);
+        let fault = format!("{}:kill:{}", ["commit", "pinned"][round % 2], 31 + 6 * round + round / 2 % 2);
+        assert_eq!(site.spawn(limited(&site, 40).env("SHMQ_FAULT", fault)).wait().signal(), Some(9));
+    }
+    assert!(!site.start(&mut limited(&site, 40)).stop().contains("written again"));
+    (0..40).for_each(|tag| assert_same(&site.read_rotated(&format!("t{tag}.log")), &numbers(0..400)));
+}
+
+#[test]
+fn a_lack_of_descriptors_in_recovery_repeats_nothing() {
+    // From too few to start with, through each number at which some step of the recovery fails.
+    for descriptors in 4.. {
+        let site = interrupted();
+        fs::rename(site.path("b.log"), site.path("b.log.1")).unwrap();
+        let mut daemon = site.spawn(&mut limited(&site, descriptors));
+        let is_done = || site.status("app").pending == 0;
+        eventually("it ends, fails or delivers", || {
+            daemon.process.try_wait().unwrap().is_some() || daemon.messages().contains("is failing") || is_done()
+        });
+        drop(daemon);
+        let had_enough = is_done();
+        drain(&site);
+        let texts = ["a.log", "b.log", "c.log", "_other.log"].map(|name| site.read_rotated(name));
+        assert!(texts == [numbers(0..100), numbers(0..100), numbers(0..101), "".into()], "with {descriptors}");
+        if had_enough {
+            break;
+        }
+    }
+}
+
+#[test]
+fn rotating_many_files_lists_their_folder_a_few_times() {
+    let site = Site::default();
+    site.configure(file_sink("app", "logs/{tag}.log", "rotate_at = 'hourly'\nkeep = 1"));
+    fs::create_dir(site.path("logs")).unwrap();
+    for tag in 0..100 {
+        let path = site.path(&format!("logs/t{tag}.log"));
+        fs::write(&path, "old\n").unwrap();
+        File::open(path).unwrap().set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 30)).unwrap();
+        File::create(site.path(&format!("logs/t{tag}.log.20200101T000000.000000Z"))).unwrap();
+    }
+    log_under_tags(&site, 100, 0..1);
+    let watch = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).unwrap();
+    // Equal events in a row are merged, so the closings are watched too.
+    watch.add_watch(&site.path("logs"), AddWatchFlags::IN_OPEN | AddWatchFlags::IN_CLOSE_NOWRITE).unwrap();
+    drain(&site);
+    let events = std::iter::from_fn(|| watch.read_events().ok()).flatten();
+    let listings = events.filter(|event| event.name.is_none() && event.mask.contains(AddWatchFlags::IN_OPEN)).count();
+    assert!((1..10).contains(&listings), "{listings} listings");
+    assert!(names_in(&site, "logs").iter().all(|name| !name.contains(".2020")));
 }

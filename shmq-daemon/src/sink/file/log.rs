@@ -3,9 +3,11 @@
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind, Seek, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::SystemTime;
 
 use super::access::set_group;
+use super::failure::is_shortage;
 use crate::digest::digest;
 use crate::sink::Position;
 use crate::sink::descriptor::real_path;
@@ -50,16 +52,6 @@ pub(super) fn modified(file: &Metadata) -> u64 {
     (file.mtime() as u64).wrapping_mul(1_000_000_000).wrapping_add(file.mtime_nsec() as u64)
 }
 
-/// The files beside `path` whose names begin with its name, each with the rest of its name.
-pub(super) fn files_with_prefix(path: &Path) -> io::Result<Vec<(PathBuf, String)>> {
-    let name = path.file_name().unwrap_or_default().as_encoded_bytes();
-    let suffixed = |file: fs::DirEntry| {
-        let suffix = str::from_utf8(file.file_name().as_encoded_bytes().strip_prefix(name)?).ok()?.to_owned();
-        Some((file.path(), suffix))
-    };
-    Ok(fs::read_dir(path.parent().unwrap_or(path))?.flatten().filter_map(suffixed).collect())
-}
-
 /// Options with which opening a FIFO or a terminal neither blocks nor takes it over.
 pub(super) fn nonblocking_options() -> fs::OpenOptions {
     let mut options = File::options();
@@ -67,19 +59,44 @@ pub(super) fn nonblocking_options() -> fs::OpenOptions {
     options
 }
 
+/// What tells a file from others. A closed file's inode number may be given out again, so its birth is part of it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Identity {
+    device: u64,
+    inode: u64,
+    born: Option<SystemTime>,
+}
+
+impl Identity {
+    pub(super) fn of(file: &Metadata) -> Self {
+        Self { device: file.dev(), inode: file.ino(), born: file.created().ok() }
+    }
+}
+
+fn open_to_append(path: &Path, options: &mut fs::OpenOptions) -> io::Result<File> {
+    match options.append(true).read(true).open(path) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => options.read(false).open(path),
+        outcome => outcome,
+    }
+}
+
+fn is_queue(path: &Path) -> io::Result<bool> {
+    match shmq_core::Inspector::open(std::path::absolute(path)?) {
+        Err(error) if is_shortage(Some(error.errno())) => Err(io::Error::from_raw_os_error(error.errno())),
+        outcome => Ok(outcome.is_ok()),
+    }
+}
+
 pub(super) struct Log {
     pub(super) file: File,
-    identity: (u64, u64),
+    pub(super) identity: Identity,
 }
 
 impl Log {
     /// Opens a file for appending, or creates it in `group` and with `mode`, or else with 0640 less the umask.
     pub(super) fn open(path: &Path, mode: Option<u32>, group: Option<u32>) -> io::Result<Self> {
         let is_new = !path.exists();
-        let open =
-            |read| nonblocking_options().read(read).append(true).create(true).mode(mode.unwrap_or(0o640)).open(path);
-        let file = open(true)
-            .or_else(|error| if error.kind() == ErrorKind::PermissionDenied { open(false) } else { Err(error) })?;
+        let file = open_to_append(path, nonblocking_options().create(true).mode(mode.unwrap_or(0o640)))?;
         if let Err(error) = set_group(&file, group.filter(|_| is_new)) {
             // If it stayed, the next try would find the file there and never give it its group.
             let _ = fs::remove_file(real_path(path));
@@ -89,14 +106,23 @@ impl Log {
             file.set_permissions(Permissions::from_mode(mode))?;
         }
         let found = file.metadata()?;
-        if found.len() > 0 && shmq_core::Inspector::open(std::path::absolute(path)?).is_ok() {
+        if found.len() > 0 && is_queue(path)? {
             return Err(io::Error::new(ErrorKind::InvalidInput, "it is a queue; give the path of a log file"));
         }
-        Ok(Self { file, identity: (found.dev(), found.ino()) })
+        Ok(Self { file, identity: Identity::of(&found) })
+    }
+
+    /// Opens a file that was open before, if `path` still leads to it.
+    pub(super) fn reopen(path: &Path, identity: Identity) -> io::Result<Option<Self>> {
+        if !path.metadata().is_ok_and(|found| Identity::of(&found) == identity) {
+            return Ok(None);
+        }
+        let file = open_to_append(path, &mut nonblocking_options())?;
+        Ok((Identity::of(&file.metadata()?) == identity).then_some(Self { file, identity }))
     }
 
     pub(super) fn is(&self, file: &Metadata) -> bool {
-        self.identity == (file.dev(), file.ino())
+        (self.identity.device, self.identity.inode) == (file.dev(), file.ino())
     }
 
     /// The place at `offset`, and whether a line begins there.
@@ -104,7 +130,7 @@ impl Log {
         let mut buffer = [0; ANCHOR_LEN as usize];
         let before = &mut buffer[..offset.min(ANCHOR_LEN) as usize];
         let is_read = self.file.read_exact_at(before, offset - before.len() as u64).is_ok();
-        let place = Place { inode: self.identity.1, offset, anchor: digest(before), modified: modified(file) };
+        let place = Place { inode: self.identity.inode, offset, anchor: digest(before), modified: modified(file) };
         (place, !is_read || before.last().is_none_or(|&last| last == b'\n'))
     }
 

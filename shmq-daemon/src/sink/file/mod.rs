@@ -9,22 +9,25 @@
 
 mod access;
 mod calendar;
+mod descriptors;
 mod failure;
 mod folder;
 mod log;
 mod open;
 mod recover;
 mod rotate;
+mod rotated;
 mod round;
 mod router;
 mod schedule;
 mod settings;
 mod tag_files;
 mod template;
+mod tidy;
 mod writer;
 
 pub(super) use access::set_group;
 pub(super) use failure::explain;
 pub(super) use folder::make_folders;
-pub use rotate::finish_tidying;
 pub use settings::FileSettings;
+pub use tidy::finish_tidying;

@@ -11,8 +11,8 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use super::log::{ANCHOR_LEN, Place, files_with_prefix, modified, nonblocking_options};
-use super::rotate::{is_own_suffix, is_rotation_suffix};
+use super::log::{ANCHOR_LEN, Place, modified, nonblocking_options};
+use super::rotated::{is_own_suffix, is_rotation_suffix};
 use crate::sink::lines::Lines;
 
 /// The write came right after the place was noted, so it is not sought further off than this.
@@ -33,7 +33,7 @@ struct Finding {
 /// been rotated to. An entry that was begun is finished, and counts.
 pub(super) fn recover(path: &Path, place: Place, lines: &Lines) -> io::Result<usize> {
     let mut best = Finding::default();
-    for candidate in candidates(path, place) {
+    for candidate in candidates(path, place)? {
         let finding = match examine(&candidate, place, lines) {
             Ok(finding) => finding,
             // It has just been rotated away, is not ours to read, or is half compressed.
@@ -57,20 +57,37 @@ fn is_unusable_candidate(error: &io::Error) -> bool {
     error.raw_os_error().is_none() || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
 }
 
+/// The files beside `path`. A folder that is gone or closed to reading has none.
+fn siblings(path: &Path) -> io::Result<impl Iterator<Item = io::Result<fs::DirEntry>>> {
+    let listing = match fs::read_dir(path.parent().unwrap_or(path)) {
+        Err(error) if is_unusable_candidate(&error) => None,
+        listing => Some(listing?),
+    };
+    Ok(listing.into_iter().flatten())
+}
+
 /// The file itself, the file under any new name, and what may be copies of it.
-fn candidates(path: &Path, place: Place) -> Vec<PathBuf> {
-    let folder = fs::read_dir(path.parent().unwrap_or(path)).into_iter().flatten().flatten();
-    let renamed = folder.filter(|file| file.ino() == place.inode).map(|file| file.path());
+fn candidates(path: &Path, place: Place) -> io::Result<Vec<PathBuf>> {
+    let own_name = path.file_name().unwrap_or_default().as_encoded_bytes();
+    let (mut renamed, mut rotated) = (Vec::new(), Vec::new());
+    for file in siblings(path)? {
+        let file = file?;
+        if file.ino() == place.inode {
+            renamed.push(file.path());
+        }
+        let name = file.file_name();
+        let suffix = name.as_encoded_bytes().strip_prefix(own_name).filter(|suffix| is_rotation_suffix(suffix));
+        if let Some(Ok(suffix)) = suffix.map(str::from_utf8) {
+            rotated.push((file.path(), suffix.to_owned()));
+        }
+    }
     let is_original = |file: &PathBuf| file.metadata().is_ok_and(|found| found.ino() == place.inode);
     let mut found: Vec<_> = Some(path.to_owned()).filter(is_original).into_iter().chain(renamed).collect();
     let is_as_noted = |file: fs::Metadata| file.len() == place.offset && modified(&file) == place.modified;
     let is_untouched = found.iter().any(|file| file.metadata().is_ok_and(is_as_noted));
 
     let mut of_same_time = Vec::new();
-    for (copy, suffix) in files_with_prefix(path).unwrap_or_default() {
-        if !is_rotation_suffix(suffix.as_bytes()) {
-            continue;
-        }
+    for (copy, suffix) in rotated {
         let Ok(time) = copy.metadata().map(|file| modified(&file)) else { continue };
         if time > place.modified {
             found.push(copy);
@@ -86,7 +103,7 @@ fn candidates(path: &Path, place: Place) -> Vec<PathBuf> {
     }
     found.dedup();
     found.retain(|file| file.is_file());
-    found
+    Ok(found)
 }
 
 /// Whether a copy's time is the original's, which a program may have cut to microseconds or seconds.

@@ -2,6 +2,9 @@
 //!
 //! The first `send` of a batch sorts it into a [`Round`], and each later one writes to one file. No
 //! entry is settled until the last file has its share; till then the position says how far it is.
+//!
+//! A file has its writer for as long as it exists, but stays open only while it is in use and the
+//! [`Allowance`] covers it.
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -12,11 +15,13 @@ use std::time::{Duration, Instant};
 use shmq_core::{Entry, Level};
 use shmq_text::format::Format;
 
+use super::descriptors::Allowance;
 use super::failure::explain;
 use super::round::{Bookmark, Groups, MAX_ENTRIES, Round};
 use super::settings::FileSettings;
 use super::tag_files::{MAX_FILES, RECOUNT_EVERY, TagFiles, is_usable};
 use super::template::Template;
+use super::tidy::tidy_later;
 use super::writer::Writer;
 use crate::mutex::lock;
 use crate::sink::file_lock::{FileLock, Turn};
@@ -35,10 +40,13 @@ pub(super) struct Router {
     active: Option<PathBuf>,
     /// Whether the write in hand goes to a regular file.
     has_position: bool,
-    /// How far an earlier sink got with the coming batch, and its turn at the file that it was writing.
-    resumed: Option<(Position, Vec<Turn>)>,
-    /// When the writers of deleted files were last dropped.
-    pruned_at: Instant,
+    /// How far an earlier sink got with the coming batch.
+    resumed: Option<Position>,
+    /// That sink's turn at the file that it was writing, once the file has been sought.
+    inherited_turns: Option<Vec<Turn>>,
+    allowance: Allowance,
+    /// When idle files were last parked, and the writers of deleted ones dropped.
+    swept_at: Instant,
     has_warned_of_limit: bool,
     has_warned_of_name: bool,
 }
@@ -60,7 +68,9 @@ impl Router {
             active: None,
             has_position: false,
             resumed: None,
-            pruned_at: Instant::now(),
+            inherited_turns: None,
+            allowance: Allowance::now(),
+            swept_at: Instant::now(),
             has_warned_of_limit: false,
             has_warned_of_name: false,
         }
@@ -70,6 +80,7 @@ impl Router {
         if !self.writers.contains_key(path) {
             let mut writer = Writer::new(&self.queue, &FileSettings { path: path.into(), ..self.settings.clone() });
             writer.open()?;
+            writer.park_beyond(self.allowance);
             self.writers.insert(path.into(), writer);
         }
         Ok(())
@@ -88,7 +99,7 @@ impl Router {
             }
             return Ok(false);
         }
-        let is_allowed = self.writers.contains_key(path) || is_usable(path, self.template.base());
+        let is_allowed = self.writers.get(path).is_some_and(Writer::is_open) || is_usable(path, self.template.base());
         match is_allowed.then(|| self.open_writer(path)) {
             Some(Ok(())) => {
                 tag_files.add(path);
@@ -153,7 +164,7 @@ impl Router {
     /// Sorts the batch, and passes over what an earlier sink has written of it.
     fn start_round(&mut self, entries: Events<'_>) -> Result<(), Failure> {
         let mut round = self.sort(entries)?;
-        let bookmark = self.resumed.as_ref().map(|(position, _)| Bookmark::from(*position)).unwrap_or_default();
+        let bookmark = self.resumed.map(Bookmark::from).unwrap_or_default();
         if bookmark.order == round.order {
             round.written = bookmark.written;
             if let (Some(place), Some((path, _))) = (bookmark.place, round.next_file()) {
@@ -206,12 +217,34 @@ impl Router {
         }
     }
 
-    /// Closes the files that were deleted, so that their room and their descriptors come back.
-    fn close_deleted_files(&mut self) {
-        if self.round.is_none() && self.pruned_at.elapsed() >= RECOUNT_EVERY {
-            self.writers.retain(|_, writer| !writer.is_deleted());
-            self.pruned_at = Instant::now();
+    /// Parks the files that are idle, and forgets those that were deleted. Tells when to call again.
+    fn sweep(&mut self) -> Option<Duration> {
+        if self.swept_at.elapsed() >= RECOUNT_EVERY {
+            self.writers.values_mut().for_each(Writer::park_if_idle);
+            if self.round.is_none() {
+                let gone = self.writers.extract_if(|_, writer| writer.is_gone());
+                tidy_later(gone.filter_map(|(_, mut writer)| writer.finish()));
+            }
+            self.swept_at = Instant::now();
         }
+        self.writers.values().any(Writer::is_open).then(|| RECOUNT_EVERY.saturating_sub(self.swept_at.elapsed()))
+    }
+
+    /// Keeps other queues out of the file that an earlier sink was writing. Only the batch will name
+    /// that file, so it is sought by its inode.
+    fn inherit_turns(&mut self) -> io::Result<()> {
+        if self.inherited_turns.is_none()
+            && let Some(place) = self.resumed.and_then(|position| Bookmark::from(position).place)
+        {
+            let paths = self.template.paths_with_inode(place.inode)?;
+            self.inherited_turns = Some(paths.iter().map(|path| FileLock::of(real_path(path)).inherit()).collect());
+        }
+        Ok(())
+    }
+
+    fn forget_resumed(&mut self) {
+        self.resumed = None;
+        self.inherited_turns = None;
     }
 }
 
@@ -221,9 +254,9 @@ impl Sink for Router {
             self.write(receipt)
         } else {
             // Nothing is written in this call, so what an earlier sink has left stays true.
-            receipt.unfinished = self.resumed.as_ref().map(|(position, _)| *position);
+            receipt.unfinished = self.resumed;
             self.start_round(entries.clone())?;
-            self.resumed = None;
+            self.forget_resumed();
             Ok(())
         };
         if self.round.as_ref().is_some_and(|round| round.next_file().is_none()) {
@@ -233,7 +266,7 @@ impl Sink for Router {
     }
 
     fn give_up(&mut self) {
-        self.resumed = None;
+        self.forget_resumed();
         let Some(round) = self.round.take() else { return };
         if let Some(writer) = round.next_file().and_then(|(path, _)| self.writers.get_mut(path)) {
             writer.give_up();
@@ -241,14 +274,20 @@ impl Sink for Router {
     }
 
     fn tend(&mut self) -> Option<Duration> {
-        self.close_deleted_files();
-        self.writers.values_mut().filter_map(Writer::tend).min()
+        let allowance = Allowance::now();
+        self.allowance = allowance;
+        let tend_one = |writer: &mut Writer| {
+            let due = writer.tend_file();
+            writer.park_beyond(allowance);
+            due
+        };
+        let due = self.writers.values_mut().filter_map(tend_one).min();
+        tidy_later(self.writers.values_mut().filter_map(Writer::take_chore));
+        due.into_iter().chain(self.sweep()).min()
     }
 
     fn close(&mut self) {
-        for writer in self.writers.values_mut() {
-            writer.close();
-        }
+        tidy_later(self.writers.values_mut().filter_map(Writer::finish));
     }
 
     fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
@@ -259,8 +298,8 @@ impl Sink for Router {
 impl ExactlyOnce for Router {
     fn begin(&mut self) -> Result<Option<Position>, Failure> {
         let Some(round) = &self.round else {
-            let resumed = self.resumed.as_ref().map(|(position, _)| *position);
-            return Ok(Some(resumed.unwrap_or_else(|| Bookmark::default().into())));
+            self.inherit_turns().map_err(|error| in_file(self.template.base(), explain(error)))?;
+            return Ok(Some(self.resumed.unwrap_or_else(|| Bookmark::default().into())));
         };
         let mut place = None;
         if let Some(path) = round.next_file().map(|(path, _)| path.to_owned()) {
@@ -274,14 +313,14 @@ impl ExactlyOnce for Router {
     fn end(&mut self) {
         if let Some(writer) = self.active.take().and_then(|path| self.writers.get_mut(&path)) {
             writer.end();
+            writer.park_beyond(self.allowance);
         }
     }
 
     fn resume(&mut self, position: Position) {
-        // Other queues must keep out from now on, but only the batch will name the file. So it is sought by its inode.
-        let place = Bookmark::from(position).place;
-        let paths = place.map(|place| self.template.paths_with_inode(place.inode)).unwrap_or_default();
-        let turns = paths.iter().map(|path| FileLock::of(real_path(path)).inherit()).collect();
-        self.resumed = Some((position, turns));
+        self.forget_resumed();
+        self.resumed = Some(position);
+        // `begin` tries again, and reports a failure.
+        let _ = self.inherit_turns();
     }
 }

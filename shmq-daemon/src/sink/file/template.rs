@@ -3,6 +3,7 @@
 //! A tag is any bytes that a producer chose. It is percent-encoded, so that it stays within one name,
 //! different tags get different names, and none gets a name that has another use.
 
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
 use std::fs;
@@ -13,7 +14,7 @@ use std::path::{Component, Path, PathBuf};
 
 use shmq_core::Level;
 
-use super::rotate::is_rotation_suffix;
+use super::rotated::is_rotation_suffix;
 use super::settings::FileSettings;
 
 /// Stands for the tag and the level in the path of the file for everything else.
@@ -176,16 +177,16 @@ impl Template {
     }
 
     /// The paths of this form that lead to a file with this inode number.
-    pub(super) fn paths_with_inode(&self, inode: u64) -> Vec<PathBuf> {
+    pub(super) fn paths_with_inode(&self, inode: u64) -> io::Result<Vec<PathBuf>> {
         // A tag's file is never a link, but the others may be, and `existing` leaves links out.
         let mut paths = if self.has_tag() {
-            self.existing().unwrap_or_default()
+            self.existing()?
         } else {
             (0..).map_while(Level::from_syslog).map(|level| self.path_of(&[], level)).collect()
         };
         paths.push(self.other());
         paths.retain(|path| path.metadata().is_ok_and(|file| file.ino() == inode));
-        paths
+        Ok(paths)
     }
 
     /// The paths of this form that exist, or of which a rotated file does.
@@ -200,12 +201,15 @@ impl Template {
                     Err(error) if depth > 0 && error.kind() == ErrorKind::PermissionDenied => continue,
                     listing => listing?,
                 };
+                // A log may have many rotated files.
+                let mut stems = HashSet::new();
                 for file in listing {
                     let file = file?;
                     let is_right_kind = |kind: fs::FileType| if is_last { kind.is_file() } else { kind.is_dir() };
                     let found = file.file_name().into_vec();
                     let stem = name.before_rotation(&found).filter(|_| is_last).unwrap_or(&found);
-                    if file.file_type().is_ok_and(is_right_kind) && matches(&name.0, stem) {
+                    if file.file_type().is_ok_and(is_right_kind) && !stems.contains(stem) && matches(&name.0, stem) {
+                        stems.insert(stem.to_vec());
                         paths.push(folder.join(OsStr::from_bytes(stem)));
                     }
                 }

@@ -3,16 +3,19 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::failure::explain;
+use super::descriptors::Allowance;
+use super::failure::{explain, is_shortage};
 use super::folder::make_folders;
-use super::log::{Log, Place, nonblocking_options};
+use super::log::{Identity, Log, Place, nonblocking_options};
 use super::recover::recover;
 use super::rotate;
 use super::schedule::Schedule;
 use super::settings::{FileSettings, Fsync};
+use super::tidy::{Chore, tidy_later};
 use crate::sink::file_lock::{FileLock, Turn};
 use crate::sink::lines::{Lines, Source};
 use crate::sink::stream::{Output, Stream};
@@ -22,8 +25,12 @@ use crate::transform::Events;
 /// One write takes the entries that begin within this many bytes.
 const WRITE_SIZE: usize = 512 << 10;
 const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
+/// After a parked file could not be opened for its sync.
+const RETRY_SYNC: Duration = Duration::from_secs(5);
 /// logrotate renames the file and then creates the new one, and objects if that is there already.
 const WAIT_FOR_SUCCESSOR: Duration = Duration::from_millis(200);
+/// A parked file may as well have been deleted, and hundreds with it.
+const WAIT_FOR_SUCCESSOR_OF_PARKED: Duration = Duration::from_millis(20);
 
 pub(super) struct Writer {
     queue: String,
@@ -31,6 +38,10 @@ pub(super) struct Writer {
     lock: Arc<FileLock>,
     turn: Option<Turn>,
     log: Option<Log>,
+    /// In place of `log`, while that is closed to save its descriptor. Its rotation and its sync stay due.
+    parked: Option<Identity>,
+    /// Whether it has been written since [`Writer::park_if_idle`] last looked.
+    is_in_use: bool,
     /// In place of `log`, while the path leads to a FIFO or a device.
     stream: Option<Stream>,
     /// The place of the write in hand.
@@ -44,6 +55,8 @@ pub(super) struct Writer {
     sync_due: Option<Instant>,
     /// Whether the old files have been seen to. That waits until the sink serves, as it may yet be refused.
     has_tidied: bool,
+    /// Whether there has been a rotation since they were.
+    has_rotated: bool,
 }
 
 impl Writer {
@@ -54,6 +67,8 @@ impl Writer {
             lock: Arc::default(),
             turn: None,
             log: None,
+            parked: None,
+            is_in_use: true,
             stream: None,
             place: None,
             is_interrupted: false,
@@ -62,6 +77,7 @@ impl Writer {
             has_warned_of_group: false,
             sync_due: None,
             has_tidied: false,
+            has_rotated: false,
         }
     }
 
@@ -73,18 +89,69 @@ impl Writer {
         outcome.map(drop)
     }
 
-    /// Whether the open file has been deleted.
-    pub(super) fn is_deleted(&self) -> bool {
-        self.log.as_ref().is_some_and(|log| log.file.metadata().is_ok_and(|file| file.nlink() == 0))
+    pub(super) fn is_open(&self) -> bool {
+        self.log.is_some()
+    }
+
+    /// Whether the open file has been deleted, or the parked one has left its path.
+    pub(super) fn is_gone(&self) -> bool {
+        match &self.log {
+            Some(log) => log.file.metadata().is_ok_and(|file| file.nlink() == 0),
+            None => self.parked.is_some() && matches!(self.settings.path.try_exists(), Ok(false)),
+        }
+    }
+
+    /// Closes the file until it is needed, unless a write is in hand.
+    fn park(&mut self) {
+        if let Some(log) = self.log.take_if(|_| self.place.is_none()) {
+            self.parked = Some(log.identity);
+        }
+    }
+
+    pub(super) fn park_beyond(&mut self, allowance: Allowance) {
+        if self.log.as_ref().is_some_and(|log| !allowance.covers(&log.file)) {
+            self.park();
+        }
+    }
+
+    /// Parks the file if it has not been written since the last call.
+    pub(super) fn park_if_idle(&mut self) {
+        if !std::mem::take(&mut self.is_in_use) {
+            self.park();
+        }
+    }
+
+    /// Opens the parked file again, if it is still at the path.
+    fn unpark(&mut self) -> io::Result<()> {
+        if let Some(identity) = self.parked
+            && let Some(log) = Log::reopen(&self.settings.path, identity)?
+        {
+            self.log = Some(log);
+            self.parked = None;
+        }
+        Ok(())
+    }
+
+    /// How long to wait for another program to put a file at the path, where there is none.
+    fn wait_for_successor(&self) -> io::Result<Duration> {
+        Ok(match &self.log {
+            Some(log) if log.file.metadata()?.nlink() > 0 => WAIT_FOR_SUCCESSOR,
+            None if self.parked.is_some() => WAIT_FOR_SUCCESSOR_OF_PARKED,
+            _ => Duration::ZERO,
+        })
+    }
+
+    fn folder(&self) -> &Path {
+        self.settings.path.parent().unwrap_or(&self.settings.path)
     }
 
     /// Opens whatever the path now leads to, and describes it if it is a regular file.
     fn follow_path(&mut self) -> io::Result<Option<Metadata>> {
+        self.unpark()?;
         let mut found = fs::metadata(&self.settings.path);
-        if let (Err(_), Some(log)) = (&found, &self.log) {
-            let deadline = Instant::now() + WAIT_FOR_SUCCESSOR;
-            let is_renamed = log.file.metadata()?.nlink() > 0;
-            while is_renamed && found.is_err() && Instant::now() < deadline {
+        if found.is_err() {
+            let deadline = Instant::now() + self.wait_for_successor()?;
+            while found.is_err() && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(2));
                 found = fs::metadata(&self.settings.path);
             }
@@ -93,7 +160,7 @@ impl Writer {
             Ok(file) if self.log.as_ref().is_some_and(|log| log.is(&file)) => return Ok(Some(file)),
             found => found.ok(),
         };
-        self.close();
+        self.close_file();
         let path = &self.settings.path;
         let inherited = descriptor::named_by(path);
         if inherited.is_some() || found.as_ref().is_some_and(|file| !file.is_file()) {
@@ -107,7 +174,7 @@ impl Writer {
             }
             return Ok(None);
         }
-        let folder = path.parent().unwrap_or(path);
+        let folder = self.folder();
         if !self.settings.is_strict {
             make_folders(folder, self.settings.mode, self.settings.group)?;
         }
@@ -117,7 +184,10 @@ impl Writer {
         let log = Log::open(path, self.settings.mode, self.settings.group)?;
         if self.settings.fsync != Fsync::Never {
             // The file's name must be as durable as its lines. A folder may be closed to reading.
-            let _ = File::open(folder).and_then(|folder| folder.sync_all());
+            match File::open(folder).and_then(|folder| folder.sync_all()) {
+                Err(error) if is_shortage(error.raw_os_error()) => return Err(error),
+                _ => {}
+            }
         }
         let file = log.file.metadata()?;
         self.schedule.opened(&file);
@@ -127,10 +197,26 @@ impl Writer {
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        match (self.sync_due.take(), &self.log) {
-            (Some(_), Some(log)) => log.file.sync_data(),
-            _ => Ok(()),
+        if self.sync_due.take().is_none() {
+            return Ok(());
         }
+        self.unpark().inspect_err(|error| {
+            self.sync_due = is_shortage(error.raw_os_error()).then(|| Instant::now() + RETRY_SYNC);
+        })?;
+        match (&self.log, self.parked) {
+            (Some(log), _) => log.file.sync_data(),
+            // Another program has renamed it, so only a sync of the whole file system reaches it.
+            (None, Some(_)) if self.folder().exists() => Ok(nix::unistd::syncfs(File::open(self.folder())?)?),
+            (None, _) => Ok(()),
+        }
+    }
+
+    /// Syncs the file, and forgets it.
+    fn close_file(&mut self) {
+        self.sync_or_warn();
+        self.log = None;
+        self.parked = None;
+        self.schedule.forget_file();
     }
 
     fn sync_or_warn(&mut self) {
@@ -142,6 +228,7 @@ impl Writer {
     /// Applies the fsync policy after a write.
     fn wrote(&mut self) -> io::Result<()> {
         self.schedule.wrote();
+        self.is_in_use = true;
         let delay = match self.settings.fsync {
             Fsync::Never => return Ok(()),
             Fsync::Always => Duration::ZERO,
@@ -177,11 +264,10 @@ impl Writer {
                 return Ok(Some(file));
             }
         }
-        self.close();
+        self.close_file();
         self.schedule = Schedule::new(&self.settings);
-        let successor = self.follow_path();
-        rotate::tidy_later(&self.settings);
-        successor
+        self.has_rotated = true;
+        self.follow_path()
     }
 
     /// Writes as many entries at `place` as the file has room for.
@@ -246,32 +332,9 @@ impl Writer {
         receipt.unfinished = self.place.filter(|_| self.is_interrupted).map(Position::from);
         outcome.map_err(explain)
     }
-}
 
-impl Sink for Writer {
-    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        self.send_lines(entries, receipt)
-    }
-
-    fn close(&mut self) {
-        self.sync_or_warn();
-        self.log = None;
-        self.schedule.forget_file();
-    }
-
-    fn give_up(&mut self) {
-        self.is_interrupted = false;
-        if let Some(stream) = &mut self.stream {
-            stream.give_up();
-        }
-        self.end();
-    }
-
-    fn tend(&mut self) -> Option<Duration> {
-        if self.log.is_some() && !self.has_tidied {
-            self.has_tidied = true;
-            rotate::tidy_later(&self.settings);
-        }
+    /// [`Sink::tend`], but for the tidying.
+    pub(super) fn tend_file(&mut self) -> Option<Duration> {
         if self.sync_due.is_some_and(|due| due <= Instant::now()) {
             self.sync_or_warn();
         }
@@ -284,6 +347,46 @@ impl Sink for Writer {
         let sync = self.sync_due.map(|due| due.saturating_duration_since(Instant::now()));
         let rotation = self.schedule.time_left().map(|left| if left.is_zero() { WAIT_FOR_TURN } else { left });
         sync.into_iter().chain(rotation).min()
+    }
+
+    /// The tidying that is due, once for a file that has been opened and once after rotations.
+    pub(super) fn take_chore(&mut self) -> Option<Chore> {
+        let is_first = !self.has_tidied && (self.log.is_some() || self.parked.is_some());
+        if !std::mem::take(&mut self.has_rotated) && !is_first {
+            return None;
+        }
+        self.has_tidied = true;
+        Chore::of(&self.settings)
+    }
+
+    /// [`Sink::close`], but it leaves to the caller the tidying that its last rotations have made due.
+    pub(super) fn finish(&mut self) -> Option<Chore> {
+        self.close_file();
+        if self.has_rotated { self.take_chore() } else { None }
+    }
+}
+
+impl Sink for Writer {
+    fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
+        self.send_lines(entries, receipt)
+    }
+
+    fn close(&mut self) {
+        tidy_later(self.finish());
+    }
+
+    fn give_up(&mut self) {
+        self.is_interrupted = false;
+        if let Some(stream) = &mut self.stream {
+            stream.give_up();
+        }
+        self.end();
+    }
+
+    fn tend(&mut self) -> Option<Duration> {
+        let due = self.tend_file();
+        tidy_later(self.take_chore());
+        due
     }
 
     fn exactly_once(&mut self) -> Option<&mut dyn ExactlyOnce> {
