@@ -1,90 +1,17 @@
-//! The otlp sink against a collector that gives the answers a test chooses.
+//! The otlp sink's requests, and what it makes of each answer.
 
-use std::collections::{HashMap, HashSet};
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::collections::HashSet;
+use std::io::{Read, Write};
+use std::net::TcpListener;
 use std::time::{Duration, Instant, SystemTime};
 
 use flate2::Compression;
 use prost::Message;
 use shmq_core::{Level, Log, WhenFull};
 
+use crate::otlp_collector::schema::{self, PartialSuccess, Response, Status, Value};
+use crate::otlp_collector::{PROTOBUF, Request, THREE, bytes, partial_success, start, with_three};
 use crate::rig::{Rig, Sample, accept};
-use schema::{LogRecord, PartialSuccess, Response, Status, Value};
-
-// The system tests check this schema against OpenTelemetry's own.
-#[path = "../../src/sink/otlp/schema.rs"]
-mod schema;
-
-/// A request that waits for its answer.
-struct Request {
-    stream: TcpStream,
-    line: String,
-    headers: HashMap<String, String>,
-    logs: schema::Request,
-}
-
-impl Request {
-    fn receive(collector: &TcpListener) -> Self {
-        let mut input = BufReader::new(accept(collector));
-        let mut lines = input.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
-        let line = lines.next().unwrap();
-        let split = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.into()));
-        let headers: HashMap<String, String> = lines.filter_map(split).collect();
-        let (mut content, mut body) = (input.by_ref().take(headers["content-length"].parse().unwrap()), Vec::new());
-        match headers.get("content-encoding").map(String::as_str) {
-            Some("gzip") => flate2::read::GzDecoder::new(content).read_to_end(&mut body).unwrap(),
-            _ => content.read_to_end(&mut body).unwrap(),
-        };
-        Self { stream: input.into_inner(), line, headers, logs: schema::Request::decode(&*body).unwrap() }
-    }
-
-    fn records(&self) -> Vec<LogRecord> {
-        self.logs.resource_logs.iter().flat_map(|logs| logs.scope_logs.log_records.clone()).collect()
-    }
-
-    fn messages(&self) -> Vec<String> {
-        self.records().iter().map(|record| String::from_utf8_lossy(bytes(&record.body)).into()).collect()
-    }
-
-    /// Gives the messages that were in the request.
-    fn answer(mut self, status: u16, headers: &str, body: &[u8]) -> Vec<String> {
-        let head =
-            format!("HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n{headers}\r\n", body.len());
-        // shmqd hangs up on an answer that is too long.
-        let _ = self.stream.write_all(&[head.as_bytes(), body].concat());
-        self.messages()
-    }
-
-    fn accept(self) -> Vec<String> {
-        self.answer(200, "", b"")
-    }
-}
-
-fn bytes(value: &schema::AnyValue) -> &[u8] {
-    match value.value.as_ref().unwrap() {
-        Value::Text(text) => text.as_bytes(),
-        Value::Bytes(bytes) => bytes,
-        other => panic!("{other:?} is no text"),
-    }
-}
-
-fn start(rig: &mut Rig, path: &str, more: &str) -> TcpListener {
-    let collector = TcpListener::bind("127.0.0.1:0").unwrap();
-    rig.start(&format!("type = 'otlp'\nendpoint = 'http://{}{path}'\n{more}", collector.local_addr().unwrap()));
-    collector
-}
-
-/// A running daemon that has the records 0, 1 and 2 to send.
-fn with_three(path: &str, more: &str) -> (Rig, TcpListener) {
-    let mut rig = Rig::new();
-    rig.append_numbers(0..3);
-    let collector = start(&mut rig, path, more);
-    (rig, collector)
-}
-
-const PROTOBUF: &str = "Content-Type: application/x-protobuf\r\n";
-const THREE: [&str; 3] = ["0", "1", "2"];
 
 #[test]
 fn a_request_is_gzipped_protobuf_with_the_configured_headers_and_resource() {
@@ -160,7 +87,7 @@ fn fields_keep_their_types_through_a_relay() {
 
 #[test]
 fn passing_troubles_a_broken_connection_and_silence_are_retried() {
-    for status in [408, 429, 502, 503, 504] {
+    for status in [408, 429, 500, 502, 503, 504, 507] {
         let (mut rig, collector) = with_three("", "");
         assert_eq!(Request::receive(&collector).answer(status, "", b""), THREE);
         assert_eq!(Request::receive(&collector).accept(), THREE);
@@ -170,19 +97,6 @@ fn passing_troubles_a_broken_connection_and_silence_are_retried() {
     drop(Request::receive(&collector));
     let _unanswered = Request::receive(&collector);
     assert_eq!(Request::receive(&collector).messages(), THREE);
-}
-
-#[test]
-fn a_refusal_of_the_records_is_reported_and_not_retried() {
-    for status in [400, 422, 500] {
-        let (mut rig, collector) = with_three("", "");
-        let reason = Status { message: "no\nway".into() }.encode_to_vec();
-        assert_eq!(Request::receive(&collector).answer(status, "", &reason), THREE);
-        rig.wait_for_message(&format!("answered {status}"));
-        rig.wait_for_message(r"no\nway");
-        rig.append_numbers(3..4);
-        assert_eq!(Request::receive(&collector).accept(), ["3"]);
-    }
 }
 
 #[test]
@@ -219,6 +133,7 @@ fn a_record_that_is_too_large_costs_no_other() {
         while accepted.len() < 39 {
             match Request::receive(&collector) {
                 request if request.messages().contains(&"17".into()) => drop(request.answer(status, "", &body)),
+                request if request.is_probe() => drop(request.accept()),
                 request => accepted.extend(request.accept()),
             }
         }
@@ -243,6 +158,7 @@ fn an_answer_that_faults_the_set_up_keeps_the_records_and_is_retried_slowly() {
     let worded = [
         (200, "Content-Type: text/html\r\n", "\n<!DOCTYPE html><title>Sign in</title>"),
         (200, "Content-Type: application/json\r\n", r#"{"error":"sign in"}"#),
+        (200, "Content-Type: application/json\r\n", r#"{"success":false,"message":"sign in"}"#),
         (200, PROTOBUF, "<html>"),
         // As protobuf, this is a sound message with one unknown field.
         (200, "", "hi"),
@@ -273,17 +189,21 @@ fn a_success_in_any_of_otlps_forms_is_not_sent_again() {
     let (mut rig, collector) = with_three("", "");
     Request::receive(&collector).accept();
     let json = "Content-Type: application/json\r\n";
-    let forms = [(204, "", ""), (200, PROTOBUF, "\n\0"), (202, json, "{}"), (200, json, r#"{"partialSuccess":{}}"#)];
+    let forms = [
+        (204, "", ""),
+        (200, PROTOBUF, "\n\0"),
+        (202, json, "{}"),
+        (200, json, r#"{"partialSuccess":{}}"#),
+        (200, json, r#"{"partial_success":{"rejected_log_records":0}}"#),
+        (200, json, r#"{"partial_success":null}"#),
+        (200, json, r#"{"took":3,"errors":false,"code":0}"#),
+    ];
     for (number, (status, headers, body)) in (3..).zip(forms) {
         rig.append_numbers(number..number + 1);
         assert_eq!(Request::receive(&collector).answer(status, headers, body.as_bytes()), [number.to_string()]);
     }
     rig.wait_until_acknowledged();
     assert!(!rig.stderr().contains("error"), "{}", rig.stderr());
-}
-
-fn partial_success(rejected_log_records: i64, error_message: String) -> Vec<u8> {
-    Response { partial_success: PartialSuccess { rejected_log_records, error_message } }.encode_to_vec()
 }
 
 #[test]
@@ -295,7 +215,9 @@ fn a_partial_success_is_counted_when_it_is_long_or_packed_or_json() {
         (PROTOBUF, partial_success(2, "old ".repeat(1_000_000)), "rejected 2 records"),
         ("Content-Encoding: gzip\r\n", packed, "rejected 2 records"),
         ("", br#"{"partialSuccess":{"rejectedLogRecords":"2"}}"#.to_vec(), "rejected 2 records"),
+        ("", br#"{"partial_success":{"rejected_log_records":2}}"#.to_vec(), "rejected 2 records"),
         (PROTOBUF, partial_success(2, "x".repeat(4 << 20)), "exceeds 4 MiB"),
+        (PROTOBUF, partial_success(2, "x".repeat(4 << 20)), "rejected 2 records"),
     ] {
         let (rig, collector) = with_three("", "");
         Request::receive(&collector).answer(200, headers, &body);
@@ -305,10 +227,16 @@ fn a_partial_success_is_counted_when_it_is_long_or_packed_or_json() {
 
 #[test]
 fn a_success_that_breaks_off_is_sent_again() {
-    let (mut rig, collector) = with_three("", "");
-    Request::receive(&collector).stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n").unwrap();
-    rig.append_numbers(3..4);
-    assert_eq!(Request::receive(&collector).accept()[0], "0");
+    for rest in [
+        "Content-Length: 9\r\n\r\n",
+        "Transfer-Encoding: chunked\r\n\r\n",
+        "Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n",
+    ] {
+        let (mut rig, collector) = with_three("", "");
+        Request::receive(&collector).stream.write_all(format!("HTTP/1.1 200 OK\r\n{rest}").as_bytes()).unwrap();
+        rig.append_numbers(3..4);
+        assert_eq!(Request::receive(&collector).accept()[0], "0", "{rest:?}");
+    }
 }
 
 #[test]

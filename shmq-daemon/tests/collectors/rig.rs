@@ -134,7 +134,11 @@ impl Rig {
     }
 
     pub fn start(&mut self, sink: &str) {
-        self.daemon = Some(self.command(sink).stderr(File::create(self.path("stderr")).unwrap()).spawn().unwrap());
+        self.spawn(&mut self.command(sink));
+    }
+
+    pub fn spawn(&mut self, shmqd: &mut Command) {
+        self.daemon = Some(shmqd.stderr(File::create(self.path("stderr")).unwrap()).spawn().unwrap());
     }
 
     pub fn stderr(&self) -> String {

@@ -12,8 +12,12 @@ use ureq::Body;
 use ureq::http::{self, StatusCode, header};
 
 use super::schema::{PartialSuccess, Response, Status};
+use crate::sink::is_interrupted;
 
 const MAX_BODY: usize = 4 << 20;
+/// In protobuf, the tags of `partial_success` and of its `rejected_log_records`.
+const PARTIAL_SUCCESS_TAG: u8 = 0x0a;
+const REJECTED_TAG: u8 = 0x08;
 
 const CHECK_ENDPOINT: &str = "; check `endpoint`";
 const CHECK_HEADERS: &str = "; check `headers`";
@@ -31,14 +35,14 @@ const SET_UP_PHRASES: [(&str, &str); 6] = [
 pub enum Verdict {
     /// The collector has the records, but for those that it says it has rejected.
     Taken(PartialSuccess),
-    /// A smaller request may pass.
-    TooLarge,
+    /// The request is too large or is not accepted. Another may pass, or none.
+    Refused,
+    /// The collector has failed, and does not say that this will pass.
+    ServerError,
     /// The collector cannot take records just now.
     Unavailable,
     /// No request will pass until somebody mends the set-up. It holds the way out.
     Misconfigured(&'static str),
-    /// These records must not be sent again. It holds the end of the message.
-    Refused(&'static str),
 }
 
 pub struct Answer {
@@ -47,7 +51,7 @@ pub struct Answer {
     is_protobuf: bool,
     /// One byte more than `MAX_BODY` at most.
     body: Vec<u8>,
-    /// Whether the body ended before its stated length.
+    /// Whether the body ended before its stated length or its last chunk.
     is_cut_short: bool,
 }
 
@@ -57,11 +61,13 @@ impl Answer {
         let retry_after = parse_retry_after(text_of(header::RETRY_AFTER));
         let is_protobuf = text_of(header::CONTENT_TYPE).to_ascii_lowercase().contains("protobuf");
         let is_gzip = text_of(header::CONTENT_ENCODING).eq_ignore_ascii_case("gzip");
-        let has_length = response.body().content_length().is_some();
+        let has_stated_end =
+            response.body().content_length().is_some() || response.headers().contains_key(header::TRANSFER_ENCODING);
 
         let limit = MAX_BODY as u64 + 1;
         let mut body = Vec::new();
-        let is_cut_short = response.body_mut().as_reader().take(limit).read_to_end(&mut body).is_err() && has_length;
+        let has_failed = response.body_mut().as_reader().take(limit).read_to_end(&mut body).is_err();
+        let is_cut_short = has_failed && (has_stated_end || is_interrupted());
         let mut unpacked = Vec::new();
         if is_gzip && GzDecoder::new(&*body).take(limit).read_to_end(&mut unpacked).is_ok() {
             body = unpacked;
@@ -73,12 +79,12 @@ impl Answer {
         match self.status.as_u16() {
             200..300 => self.verdict_of_success(),
             400 => self.verdict_of_bad_request(),
-            413 => Verdict::TooLarge,
             408 | 429 | 502..=504 => Verdict::Unavailable,
             401..=403 | 407 | 431 | 511 => Verdict::Misconfigured(CHECK_HEADERS),
             300..400 | 404..=406 | 410 | 414 | 421 | 426 | 501 | 505 => Verdict::Misconfigured(CHECK_ENDPOINT),
             415 => Verdict::Misconfigured("; check `endpoint` and `compression`"),
-            _ => Verdict::Refused(""),
+            _ if self.status.is_client_error() => Verdict::Refused,
+            _ => Verdict::ServerError,
         }
     }
 
@@ -86,31 +92,27 @@ impl Answer {
         if self.is_cut_short {
             return Verdict::Unavailable;
         }
-        if self.body.len() > MAX_BODY && self.is_protobuf {
-            return Verdict::Refused("; the answer exceeds 4 MiB, so what the collector kept is unknown");
-        }
         let not_otlp = Verdict::Misconfigured("; that is not an OTLP answer, so check `endpoint` and `headers`");
         self.partial_success().map_or(not_otlp, Verdict::Taken)
     }
 
     fn verdict_of_bad_request(&self) -> Verdict {
         let said = String::from_utf8_lossy(start_of(&self.body, 4096)).to_ascii_lowercase();
-        // The OpenTelemetry Collector says this with 400, not with 413.
-        if said.contains("request body too large") {
-            return Verdict::TooLarge;
-        }
         let known = SET_UP_PHRASES.iter().find(|(phrase, _)| said.contains(phrase));
-        known.map_or(Verdict::Refused(""), |(_, remedy)| Verdict::Misconfigured(remedy))
+        known.map_or(Verdict::Refused, |(_, remedy)| Verdict::Misconfigured(remedy))
     }
 
     /// The body as an export response, if it is one.
     fn partial_success(&self) -> Option<PartialSuccess> {
-        /// The tag of `partial_success`. Short text can pass for protobuf, but seldom begins so.
-        const FIRST_BYTE: u8 = 0x0a;
+        if self.body.len() > MAX_BODY {
+            return start_of_partial_success(&self.body).filter(|_| self.is_protobuf);
+        }
         if self.body.trim_ascii().is_empty() {
             return Some(PartialSuccess::default());
         }
-        let response = Response::decode(&*self.body).ok().filter(|_| self.is_protobuf || self.body[0] == FIRST_BYTE);
+        // Short text can pass for protobuf, but seldom begins with this tag.
+        let may_be_protobuf = self.is_protobuf || self.body[0] == PARTIAL_SUCCESS_TAG;
+        let response = Response::decode(&*self.body).ok().filter(|_| may_be_protobuf);
         response.map(|response| response.partial_success).or_else(|| partial_success_in_json(&self.body))
     }
 
@@ -125,18 +127,44 @@ impl Answer {
     }
 }
 
-/// An export response in OTLP's JSON, with which some collectors answer any request.
+/// An export response of which only the start was read. The count comes before the message.
+fn start_of_partial_success(body: &[u8]) -> Option<PartialSuccess> {
+    let mut rest = body.strip_prefix(&[PARTIAL_SUCCESS_TAG])?;
+    let _length = prost::decode_length_delimiter(&mut rest).ok()?;
+    // A length is a varint, as the count is.
+    let rejected = rest.strip_prefix(&[REJECTED_TAG]).map_or(Ok(0), prost::decode_length_delimiter).ok()?;
+    Some(PartialSuccess { rejected_log_records: rejected as i64, error_message: "its answer exceeds 4 MiB".into() })
+}
+
+/// An export response in JSON, with which some collectors answer any request. OTLP has a receiver
+/// ignore the keys that it does not know, so any object is one unless it reports an error.
 fn partial_success_in_json(body: &[u8]) -> Option<PartialSuccess> {
     let response: serde_json::Map<String, Json> = serde_json::from_slice(body).ok()?;
-    let Some(partial) = response.get("partialSuccess") else {
-        return response.is_empty().then(PartialSuccess::default);
+    let Some(partial) = response.get("partialSuccess").or(response.get("partial_success")) else {
+        return (!response.iter().any(|(key, value)| reports_error(key, value))).then(PartialSuccess::default);
     };
+    let member = |camel_case: &str, snake_case: &str| partial.get(camel_case).unwrap_or(&partial[snake_case]);
     // A 64-bit integer may be a number or a string there.
-    let rejected = &partial["rejectedLogRecords"];
+    let rejected = member("rejectedLogRecords", "rejected_log_records");
     Some(PartialSuccess {
         rejected_log_records: rejected.as_i64().or_else(|| rejected.as_str()?.parse().ok()).unwrap_or(0),
-        error_message: partial["errorMessage"].as_str().unwrap_or_default().into(),
+        error_message: member("errorMessage", "error_message").as_str().unwrap_or_default().into(),
     })
+}
+
+/// Whether this member is one of the usual ways in which a JSON API says no.
+fn reports_error(key: &str, value: &Json) -> bool {
+    match (&*key.to_ascii_lowercase(), value) {
+        ("error" | "errors", Json::Bool(has_failed)) => *has_failed,
+        ("error" | "errors", Json::Number(count)) => count.as_i64() != Some(0),
+        ("error" | "errors", Json::String(text)) => !text.is_empty(),
+        ("error" | "errors", Json::Array(errors)) => !errors.is_empty(),
+        ("error" | "errors", Json::Object(error)) => !error.is_empty(),
+        ("success" | "ok", Json::Bool(has_passed)) => !has_passed,
+        ("status", Json::String(word)) => ["error", "fail"].iter().any(|no| word.to_ascii_lowercase().starts_with(no)),
+        ("status" | "code", Json::Number(status)) => matches!(status.as_u64(), Some(400..600)),
+        _ => false,
+    }
 }
 
 /// The start of what a collector said, after a colon and safe for one line.

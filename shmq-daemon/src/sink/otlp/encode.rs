@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::SystemTime;
 
-use shmq_core::{Origin, Record};
+use shmq_core::{Level, Record};
 
 use super::schema::{AnyValue, KeyValue, LogRecord, Request, Resource, ResourceLogs, ScopeLogs, Value};
 use super::value::{content, of_field};
@@ -14,6 +14,10 @@ const SEVERITIES: [i32; 8] = [21, 19, 18, 17, 13, 10, 9, 5];
 
 fn pair(key: impl Into<String>, value: Value) -> KeyValue {
     KeyValue { key: key.into(), value: AnyValue { value: Some(value) } }
+}
+
+fn unix_nanos_now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
 }
 
 pub struct Encoder {
@@ -31,20 +35,36 @@ impl Encoder {
 
     /// Each run of one process's events gets a resource, so the request keeps the queue's order.
     pub fn encode(&self, events: &[Event<'_>]) -> Request {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+        let now = unix_nanos_now();
         let runs = events.chunk_by(|a, b| (a.origin.pid(), a.origin.tag()) == (b.origin.pid(), b.origin.tag()));
         let logs = runs.map(|run| ResourceLogs {
-            resource: self.resource(run[0].origin),
+            resource: self.resource(run[0].origin.tag(), run[0].origin.pid().into()),
             scope_logs: ScopeLogs { log_records: run.iter().map(|event| record(event, now)).collect() },
         });
         Request { resource_logs: logs.collect() }
     }
 
-    fn resource(&self, origin: &Origin) -> Resource {
-        let tag = if origin.tag().is_empty() { b"unknown_service" } else { origin.tag() };
+    /// A request with one small record of the daemon's own, which any working collector takes.
+    pub fn probe(&self) -> Request {
+        let now = unix_nanos_now();
+        let probe = LogRecord {
+            time_unix_nano: now,
+            observed_time_unix_nano: now,
+            severity_number: SEVERITIES[Level::Info as usize],
+            severity_text: Level::Info.name().into(),
+            body: content(b"shmqd checks whether the collector takes records, as it has refused some"),
+            attributes: vec![pair("shmq.event", Value::Text("probe".into()))],
+            ..LogRecord::default()
+        };
+        let resource = self.resource(b"shmqd", std::process::id().into());
+        Request { resource_logs: vec![ResourceLogs { resource, scope_logs: ScopeLogs { log_records: vec![probe] } }] }
+    }
+
+    fn resource(&self, tag: &[u8], pid: i64) -> Resource {
+        let tag = if tag.is_empty() { b"unknown_service" } else { tag };
         let own = [
             pair("service.name", Value::Text(String::from_utf8_lossy(tag).into())),
-            pair("process.pid", Value::Integer(origin.pid().into())),
+            pair("process.pid", Value::Integer(pid)),
         ];
         let own = own.into_iter().filter(|own| !self.shared.contains_key(&own.key));
         let shared = self.shared.iter().map(|(key, value)| pair(key, Value::Text(value.clone())));

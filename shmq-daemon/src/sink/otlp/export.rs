@@ -1,50 +1,53 @@
-//! Sending records to a collector, one request a call.
+//! Sending records to a collector, and deciding which of them to give up.
+//!
+//! A refusal, such as 400, may be about one record or about every request. A refused request is
+//! halved until one record is refused alone, which makes that record a *suspect*. It is given up
+//! only if the collector then takes another request, the *witness*, and refuses the suspect again.
+//!
+//! The next record is the witness if the collector has just shown that it takes some records and
+//! refuses others. At other times a refusal is more likely an outage, at whose end the next record
+//! would overtake the suspect. Then, and if there is no next record, a probe is the witness.
 
-use std::io::{self, ErrorKind, Write};
 use std::time::{Duration, Instant};
 
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use prost::Message;
-use ureq::Agent;
-use ureq::http::{HeaderName, HeaderValue, Uri, header};
+use shmq_core::Entry;
 
 use super::answer::{Answer, Verdict, quote};
+use super::collector::{Collector, explain, is_hang_up};
 use super::encode::Encoder;
 use super::schema::PartialSuccess;
+use super::server_errors::ServerErrors;
 use crate::sink::event::Event;
-use crate::sink::{Failure, Receipt, Sink, datagram, tls};
+use crate::sink::{Failure, Receipt, Sink};
 use crate::transform::Events;
 
 const MAX_EVENTS: usize = 4096;
+/// How many records after a suspect are tried as its witness. It doubles while all are refused.
+const FIRST_REACH: usize = 8;
+const LONGEST_REACH: usize = 128;
+/// How long that may take before a probe is sent instead.
+const GATHER_TIME: Duration = Duration::from_secs(2);
 /// The pause after an answer that faults the set-up doubles from the first to the longest.
 const FIRST_SET_UP_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_SET_UP_PAUSE: Duration = Duration::from_secs(30);
 /// A collector may warn in every answer. One warning is passed on in this time.
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
-/// Where requests go, and how.
-pub struct Collector {
-    pub agent: Agent,
-    pub endpoint: Uri,
-    pub headers: Vec<(HeaderName, HeaderValue)>,
-    pub is_gzip: bool,
+/// An answer that is, or may be, about the records of the request.
+enum Reply {
+    Taken(PartialSuccess),
+    /// It holds the collector's words.
+    Refused(String),
+    /// Server errors have lasted for an hour. It holds the collector's words.
+    Hopeless(String),
 }
 
-impl Collector {
-    fn post(&self, mut body: Vec<u8>) -> Result<Answer, ureq::Error> {
-        let mut request = self.agent.post(&self.endpoint).content_type("application/x-protobuf");
-        for (name, value) in &self.headers {
-            request = request.header(name, value);
-        }
-        if self.is_gzip {
-            let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
-            gzip.write_all(&body)?;
-            body = gzip.finish()?;
-            request = request.header(header::CONTENT_ENCODING, "gzip");
-        }
-        request.send(&body).map(Answer::read)
-    }
+/// A record that the collector has taken before the suspects in front of it were settled.
+struct TakenAhead {
+    /// Its place among the entries that are not settled.
+    index: usize,
+    partial: PartialSuccess,
 }
 
 pub struct Otlp {
@@ -52,10 +55,19 @@ pub struct Otlp {
     encoder: Encoder,
     /// The queue and the sink, for messages.
     subject: String,
-    /// How many events a request may hold. It halves when one is too large, and grows back slowly.
+    /// How many events a request may hold. It halves when one is refused, and grows back slowly.
     events_per_request: usize,
+    /// How many of the coming events were in the last refused request that had several.
+    in_doubt: usize,
+    /// How many records after a suspect may be tried as its witness.
+    reach: usize,
+    taken_ahead: Option<TakenAhead>,
+    server_errors: ServerErrors,
+    /// Whether the last call delivered nothing.
+    was_fruitless: bool,
     set_up_pause: Duration,
     warned_at: Option<Instant>,
+    clock: Box<dyn Fn() -> Instant + Send>,
 }
 
 impl Otlp {
@@ -65,18 +77,74 @@ impl Otlp {
             encoder,
             subject,
             events_per_request: MAX_EVENTS,
+            in_doubt: 0,
+            reach: 0,
+            taken_ahead: None,
+            server_errors: ServerErrors::default(),
+            was_fruitless: false,
             set_up_pause: FIRST_SET_UP_PAUSE,
             warned_at: None,
+            clock: Box::new(Instant::now),
         }
     }
 
-    fn post(&mut self, events: &[Event<'_>]) -> Result<Answer, Failure> {
-        let outcome = self.collector.post(self.encoder.encode(events).encode_to_vec());
-        // A server that finds a request too large may hang up before its answer can be read.
-        if matches!(&outcome, Err(ureq::Error::Io(error)) if is_hang_up(error)) {
-            self.events_per_request = events.len().div_ceil(2);
+    fn set_up_failure(&mut self, cause: String, asked: Option<Duration>) -> Failure {
+        let retry_after = asked.max(Some(self.set_up_pause));
+        self.set_up_pause = LONGEST_SET_UP_PAUSE.min(self.set_up_pause * 2);
+        Failure { retry_after, ..Failure::new(cause) }
+    }
+
+    /// Sends `events` in one request.
+    fn offer(&mut self, events: &[Event<'_>]) -> Result<Reply, Failure> {
+        let answer = self.collector.post(self.encoder.encode(events).encode_to_vec()).map_err(|error| {
+            // A server that finds a request too large may hang up before its answer can be read.
+            if is_hang_up(&error) {
+                self.events_per_request = events.len().div_ceil(2);
+            }
+            self.server_errors.pause();
+            explain(error)
+        })?;
+        let verdict = answer.verdict();
+        match verdict {
+            Verdict::ServerError if self.server_errors.have_lasted_too_long((self.clock)()) => {
+                return Ok(Reply::Hopeless(answer.describe()));
+            }
+            Verdict::ServerError => {}
+            Verdict::Taken(_) => self.server_errors = ServerErrors::default(),
+            _ => self.server_errors.pause(),
         }
-        outcome.map_err(explain)
+        match verdict {
+            Verdict::Taken(partial) => Ok(Reply::Taken(partial)),
+            Verdict::Refused => Ok(Reply::Refused(answer.describe())),
+            verdict => Err(self.failure_of(&answer, verdict)),
+        }
+    }
+
+    fn failure_of(&mut self, answer: &Answer, verdict: Verdict) -> Failure {
+        let remedy = match verdict {
+            Verdict::Unavailable | Verdict::ServerError => {
+                return Failure { retry_after: answer.retry_after, ..Failure::new(answer.describe()) };
+            }
+            Verdict::Misconfigured(remedy) => remedy.to_owned(),
+            Verdict::Refused => "; it refuses a probe too, so check `endpoint` and the collector".to_owned(),
+            Verdict::Taken(partial) => {
+                let cause = format!("the collector rejects all records{}", quote(partial.error_message.as_bytes()));
+                return self.set_up_failure(cause, answer.retry_after);
+            }
+        };
+        self.set_up_failure(answer.describe() + &remedy, answer.retry_after)
+    }
+
+    /// Fails unless the collector takes a record with which nothing is wrong.
+    fn probe(&mut self) -> Result<(), Failure> {
+        let answer = self.collector.post(self.encoder.probe().encode_to_vec()).map_err(explain)?;
+        match answer.verdict() {
+            Verdict::Taken(partial) if partial.rejected_log_records <= 0 => {
+                self.set_up_pause = FIRST_SET_UP_PAUSE;
+                Ok(())
+            }
+            verdict => Err(self.failure_of(&answer, verdict)),
+        }
     }
 
     /// Settles the `sent` events of a request that the collector has taken.
@@ -90,47 +158,123 @@ impl Otlp {
             tracing::warn!("{}: the collector took the records, and warns{reason}", self.subject);
             self.warned_at = Some(Instant::now());
         }
+        if rejected < sent {
+            self.set_up_pause = FIRST_SET_UP_PAUSE;
+        }
         self.events_per_request = MAX_EVENTS.min(self.events_per_request + self.events_per_request / 8 + 1);
-        self.set_up_pause = FIRST_SET_UP_PAUSE;
     }
+
+    /// Settles the first of `entries` at least, or fails.
+    fn export<'a>(
+        &mut self,
+        entries: impl Iterator<Item = Entry<'a>> + Clone,
+        receipt: &mut Receipt,
+    ) -> Result<(), Failure> {
+        if let Some(ahead) = self.taken_ahead.take_if(|ahead| ahead.index == 0) {
+            self.settle(1, &ahead.partial, receipt);
+            return Ok(());
+        }
+        let entries = entries.take(self.taken_ahead.as_ref().map_or(usize::MAX, |ahead| ahead.index));
+        let mut events: Vec<_> = entries.clone().take(self.events_per_request).map(Event::of).collect();
+        loop {
+            match self.offer(&events)? {
+                Reply::Refused(_) if events.len() > 1 => {
+                    self.in_doubt = events.len();
+                    self.events_per_request = events.len() / 2;
+                    events.truncate(self.events_per_request);
+                }
+                Reply::Refused(_) => {
+                    let events: Vec<_> = entries.take(1 + self.reach).map(Event::of).collect();
+                    return self.try_suspects(&events, receipt);
+                }
+                Reply::Hopeless(words) => return Err(give_up_hope(events.len(), words, receipt)),
+                Reply::Taken(partial) => {
+                    self.reach = if self.in_doubt > 0 { FIRST_REACH } else { 0 };
+                    self.in_doubt = self.in_doubt.saturating_sub(events.len());
+                    self.settle(events.len(), &partial, receipt);
+                    let is_all_rejected = receipt.rejected == receipt.settled;
+                    // The pause after a probe that fails keeps the backlog from being rejected at full speed.
+                    return if is_all_rejected && self.was_fruitless { self.probe() } else { Ok(()) };
+                }
+            }
+        }
+    }
+
+    /// Settles the first of `events`, which is a suspect, and those after it that are suspects too.
+    fn try_suspects(&mut self, events: &[Event<'_>], receipt: &mut Receipt) -> Result<(), Failure> {
+        // If this fails, the next call has no evidence that the collector takes anything.
+        let reach = std::mem::take(&mut self.reach);
+        self.in_doubt = 0;
+        let suspects = self.find_witness(events)?;
+        for suspect in events[..suspects].chunks(1) {
+            match self.offer(suspect)? {
+                Reply::Refused(words) => receipt.reject(1, words),
+                Reply::Taken(partial) => self.settle(1, &partial, receipt),
+                Reply::Hopeless(words) => return Err(give_up_hope(1, words, receipt)),
+            }
+        }
+        match self.taken_ahead.take_if(|ahead| ahead.index == suspects) {
+            Some(witness) => {
+                self.settle(1, &witness.partial, receipt);
+                self.reach = FIRST_REACH;
+            }
+            None if receipt.rejected == suspects => {
+                self.reach = (2 * reach).clamp(FIRST_REACH, LONGEST_REACH);
+                self.events_per_request = 1;
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// Has the collector take one of `events` after the first, or else a probe. Tells how many
+    /// suspects there are before that.
+    fn find_witness(&mut self, events: &[Event<'_>]) -> Result<usize, Failure> {
+        let start = Instant::now();
+        let mut suspects = 1;
+        while suspects < events.len() && self.taken_ahead.is_none() && start.elapsed() < GATHER_TIME {
+            match self.offer(&events[suspects..=suspects])? {
+                Reply::Refused(_) => suspects += 1,
+                Reply::Hopeless(words) => return Err(Failure::new(words)),
+                Reply::Taken(partial) => {
+                    let is_witness = partial.rejected_log_records <= 0;
+                    self.taken_ahead = Some(TakenAhead { index: suspects, partial });
+                    if is_witness {
+                        return Ok(suspects);
+                    }
+                }
+            }
+        }
+        self.probe().map(|()| suspects)
+    }
+}
+
+/// Rejects the `sent` events of a request that has met server errors for too long.
+fn give_up_hope(sent: usize, words: String, receipt: &mut Receipt) -> Failure {
+    receipt.reject(sent, format_args!("for an hour, {words}"));
+    Failure::new(words)
 }
 
 impl Sink for Otlp {
     fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        let mut events: Vec<_> = entries.take(self.events_per_request).map(Event::of).collect();
-        loop {
-            let answer = self.post(&events)?;
-            match answer.verdict() {
-                Verdict::TooLarge if events.len() > 1 => {
-                    self.events_per_request = events.len() / 2;
-                    events.truncate(self.events_per_request);
-                    continue;
-                }
-                Verdict::TooLarge => receipt.reject(1, answer.describe()),
-                Verdict::Taken(partial) => self.settle(events.len(), &partial, receipt),
-                Verdict::Refused(note) => receipt.reject(events.len(), answer.describe() + note),
-                Verdict::Unavailable => {
-                    return Err(Failure { retry_after: answer.retry_after, ..Failure::new(answer.describe()) });
-                }
-                Verdict::Misconfigured(remedy) => {
-                    let retry_after = answer.retry_after.max(Some(self.set_up_pause));
-                    self.set_up_pause = LONGEST_SET_UP_PAUSE.min(self.set_up_pause * 2);
-                    return Err(Failure { retry_after, ..Failure::new(answer.describe() + remedy) });
-                }
-            }
-            return Ok(());
+        let outcome = self.export(entries, receipt);
+        if let Some(ahead) = &mut self.taken_ahead {
+            ahead.index -= receipt.settled;
         }
+        let is_fruitless = receipt.rejected == receipt.settled;
+        let was_fruitless = std::mem::replace(&mut self.was_fruitless, is_fruitless);
+        outcome?;
+        if is_fruitless && was_fruitless {
+            return Err(Failure::new(format_args!("the collector takes no records; {}", receipt.reason)));
+        }
+        Ok(())
+    }
+
+    fn give_up(&mut self) {
+        self.taken_ahead = None;
+        self.in_doubt = 0;
     }
 }
 
-fn is_hang_up(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
-}
-
-fn explain(error: ureq::Error) -> Failure {
-    match error {
-        ureq::Error::Timeout(_) => Failure::new("the collector did not answer within `timeout`"),
-        ureq::Error::Io(error) => tls::explain(&error).unwrap_or_else(|| datagram::explain(&error)),
-        error => Failure::new(error),
-    }
-}
+#[cfg(test)]
+mod tests;

@@ -6,16 +6,17 @@ use std::sync::Arc;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use ureq::config::Config;
-use ureq::unversioned::resolver::DefaultResolver;
+use ureq::unversioned::transport::time::Instant;
 use ureq::unversioned::transport::{
-    Buffers, ConnectionDetails, Connector, LazyBuffers, NextTimeout, TcpConnector, Transport, TransportAdapter,
+    Buffers, ConnectionDetails, Connector, LazyBuffers, NextTimeout, Transport, TransportAdapter,
 };
 use ureq::{Agent, Error};
 
+use super::tcp::{Dialer, NoResolver};
+
 /// An agent whose every connection is TLS, to a server that must prove to be `name`.
-pub fn agent(config: Config, tls: Arc<ClientConfig>, name: ServerName<'static>) -> Agent {
-    let connector = ().chain(TcpConnector::default()).chain(Handshake { tls, name });
-    Agent::with_parts(config, connector, DefaultResolver::default())
+pub fn agent(config: Config, dialer: Dialer, tls: Arc<ClientConfig>, name: ServerName<'static>) -> Agent {
+    Agent::with_parts(config, dialer.chain(Handshake { tls, name }), NoResolver)
 }
 
 #[derive(Debug)]
@@ -30,7 +31,10 @@ impl<Tcp: Transport> Connector<Tcp> for Handshake {
     fn connect(&self, details: &ConnectionDetails<'_>, tcp: Option<Tcp>) -> Result<Option<Encrypted>, Error> {
         let Some(tcp) = tcp else { return Ok(None) };
         let mut socket = TransportAdapter::new(tcp.boxed(), details.current_time.clone());
-        socket.set_timeout(details.timeout);
+        // The look-up and the connecting have used some of the time.
+        let Instant::Exact(start) = details.now else { return Err(Error::Timeout(details.timeout.reason)) };
+        let after = details.timeout.after.saturating_sub(start.elapsed()).into();
+        socket.set_timeout(NextTimeout { after, ..details.timeout });
         let mut session = ClientConnection::new(self.tls.clone(), self.name.clone()).map_err(io::Error::other)?;
         session.complete_io(&mut socket)?;
         let buffers = LazyBuffers::new(details.config.input_buffer_size(), details.config.output_buffer_size());

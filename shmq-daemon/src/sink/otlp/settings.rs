@@ -12,9 +12,11 @@ use shmq_text::value;
 use ureq::Agent;
 use ureq::http::{HeaderName, HeaderValue, Uri, header};
 
+use super::collector::Collector;
 use super::encode::Encoder;
-use super::export::{Collector, Otlp};
+use super::export::Otlp;
 use super::https;
+use super::tcp::{Dialer, NoResolver};
 use crate::sink::{Settings, Sink, tls};
 use crate::values;
 
@@ -125,14 +127,15 @@ impl OtlpSettings {
             .user_agent(concat!("shmqd/", env!("CARGO_PKG_VERSION")))
             .timeout_global(Some(self.timeout))
             .build();
+        let dialer = Dialer::new(&self.endpoint);
         if self.endpoint.scheme_str() == Some("https") {
             let name = tls::server_name(self.endpoint.host().unwrap_or_default())?;
-            return Ok(https::agent(config, self.tls_files().load()?, name));
+            return Ok(https::agent(config, dialer, self.tls_files().load()?, name));
         }
         if self.tls_files().is_any_given() {
             return Err("certificates are given, but `endpoint` has no TLS; begin it with https://".into());
         }
-        Ok(config.new_agent())
+        Ok(Agent::with_parts(config, dialer, NoResolver))
     }
 
     /// The endpoint's user and password as a header's value. ureq would leave `%40` undecoded.
@@ -143,6 +146,17 @@ impl OtlpSettings {
             decoded.push(b':');
         }
         format!("Basic {}", BASE64_STANDARD.encode(decoded)).try_into().ok()
+    }
+
+    pub(super) fn sink(&self, queue: &str) -> Result<Otlp, String> {
+        let mut headers = self.headers.clone();
+        if !headers.iter().any(|(name, _)| name == header::AUTHORIZATION) {
+            headers.extend(self.basic_authorization().map(|value| (header::AUTHORIZATION, value)));
+        }
+        let collector =
+            Collector { agent: self.agent()?, endpoint: self.endpoint.clone(), headers, is_gzip: self.is_gzip };
+        let subject = format!("queue {queue:?}: {}", self.name());
+        Ok(Otlp::new(collector, Encoder::new(queue, &self.resource), subject))
     }
 }
 
@@ -162,13 +176,6 @@ impl Settings for OtlpSettings {
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
-        let mut headers = self.headers.clone();
-        if !headers.iter().any(|(name, _)| name == header::AUTHORIZATION) {
-            headers.extend(self.basic_authorization().map(|value| (header::AUTHORIZATION, value)));
-        }
-        let collector =
-            Collector { agent: self.agent()?, endpoint: self.endpoint.clone(), headers, is_gzip: self.is_gzip };
-        let subject = format!("queue {queue:?}: {}", self.name());
-        Ok(Box::new(Otlp::new(collector, Encoder::new(queue, &self.resource), subject)))
+        Ok(Box::new(self.sink(queue)?))
     }
 }

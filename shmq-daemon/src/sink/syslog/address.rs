@@ -1,15 +1,9 @@
 //! Where a syslog receiver is.
 
-use std::io::{self, ErrorKind};
-use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::fmt;
+use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::sync::mpsc::{self, Receiver};
-use std::time::Duration;
-use std::{fmt, thread};
-
-/// How long a name may take to resolve, and a server to answer.
-pub const CONNECT_TIME: Duration = Duration::from_secs(5);
 
 /// The network variants hold `HOST:PORT`.
 #[derive(Clone, Debug)]
@@ -58,46 +52,5 @@ impl fmt::Display for Address {
             Self::Tcp(server) => write!(f, "tcp://{server}"),
             Self::Tls(server) => write!(f, "tls://{server}"),
         }
-    }
-}
-
-/// A `HOST:PORT`, looked up anew for each connection.
-pub struct Server {
-    name: String,
-    /// A look-up cannot be cancelled, so it has a thread, and a slow one is taken up again.
-    lookup: Option<Receiver<io::Result<Vec<SocketAddr>>>>,
-    failures: usize,
-}
-
-impl Server {
-    pub fn new(name: String) -> Self {
-        Self { name, lookup: None, failures: 0 }
-    }
-
-    /// Has the next connection try another of its addresses.
-    pub fn try_next_address(&mut self) {
-        self.failures += 1;
-    }
-
-    pub fn address(&mut self) -> io::Result<SocketAddr> {
-        if let Ok(address) = self.name.parse() {
-            return Ok(address);
-        }
-        let lookup = self.lookup.take().map_or_else(|| self.start_lookup(), Ok)?;
-        let Ok(found) = lookup.recv_timeout(CONNECT_TIME) else {
-            self.lookup = Some(lookup);
-            return Err(io::Error::new(ErrorKind::TimedOut, "the name server does not answer"));
-        };
-        let mut addresses = found?;
-        addresses.sort_by_key(SocketAddr::is_ipv6);
-        let chosen = addresses.get(self.failures % addresses.len().max(1)).copied();
-        chosen.ok_or_else(|| io::Error::other("the host has no address"))
-    }
-
-    fn start_lookup(&self) -> io::Result<Receiver<io::Result<Vec<SocketAddr>>>> {
-        let (sender, receiver) = mpsc::channel();
-        let name = self.name.clone();
-        let look_up = move || drop(sender.send(name.to_socket_addrs().map(Iterator::collect)));
-        thread::Builder::new().name("shmq-lookup".into()).spawn(look_up).map(|_| receiver)
     }
 }

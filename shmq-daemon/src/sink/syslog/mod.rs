@@ -2,6 +2,7 @@
 
 mod address;
 mod encode;
+mod server;
 mod session;
 mod tcp;
 mod udp;
@@ -16,8 +17,9 @@ use super::event::FACILITIES;
 use super::{Failure, Receipt, Settings, Sink, datagram, tls};
 use crate::transform::Events;
 use crate::values;
-pub use address::{Address, Server};
+pub use address::Address;
 use encode::{Encoder, Style};
+pub use server::Server;
 use tcp::{Framing, Tcp};
 pub use udp::connect_udp;
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection};
 
-use super::address::CONNECT_TIME;
+use super::server::CONNECT_TIME;
 use crate::sink::datagram::uninterrupted;
 
 /// How long a receiver may take to turn a client away, beyond the time that the handshake took.

@@ -7,8 +7,8 @@ use std::os::fd::AsRawFd;
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, setsockopt, sockopt};
 
-use super::address::{CONNECT_TIME, Server};
 use super::encode::Encoder;
+use super::server::{CONNECT_TIME, Server};
 use super::session::{Client, Session};
 use crate::sink::event::Event;
 use crate::sink::{Failure, Receipt, Sink, datagram, tls};
