@@ -36,7 +36,8 @@ impl LaneReader<'_> {
         }
         let dropped = self.track.dropped;
         let has_backlog = self.track.cursor.position != self.track.end;
-        let (total, dropper) = match self.region.lane(self.track.lane).tenant() {
+        let tenant = self.region.lane(self.track.lane).tenant();
+        let (total, dropper) = match tenant {
             // All that are not reported yet are the latest owner's.
             Some(tenant) if tenant.dropped_before <= self.track.reported => (dropped, Dropper::Known(tenant.origin)),
             Some(tenant) if tenant.dropped_before < dropped && !has_backlog => {
@@ -46,9 +47,17 @@ impl LaneReader<'_> {
             None => (dropped, Dropper::InForce),
         };
         self.report_drops(total, self.times.wall(), dropper);
-        // After an earlier owner's drops, the latest owner's wait for the next batch. A replay could not tell
-        // the two apart once the lane has changed hands again, and would have one entry less.
-        if total < dropped { Err(Stop::Limit) } else { Ok(()) }
+        if total == dropped {
+            return Ok(());
+        }
+        // After an earlier owner's drops, the latest owner's wait for a consumer's next batch. A replay could not
+        // tell the two apart once the lane has changed hands again, and would have one entry less.
+        if self.times.is_consumer || self.has_all_entries() {
+            return Err(Stop::Limit);
+        }
+        let latest_owner = tenant.map_or(Dropper::InForce, |tenant| Dropper::Known(tenant.origin));
+        self.report_drops(dropped, self.times.wall(), latest_owner);
+        Ok(())
     }
 
     /// Reports the drops up to `total`.

@@ -48,7 +48,7 @@ pub(crate) struct Times {
     order: Order,
     /// Stamps are times of day, and the one lane is in order whatever they say.
     is_relay: bool,
-    is_consumer: bool,
+    pub(super) is_consumer: bool,
     /// Every stamp below this was taken before the round began.
     pub(crate) mark: u64,
     /// The boot clock.

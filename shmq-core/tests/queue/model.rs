@@ -142,12 +142,7 @@ fn run(seed: u64) -> u64 {
                 let inspector = queue.inspector();
                 let mut peek = inspector.peek();
                 peek.mark();
-                // A lane with drops of two owners ends a batch early.
-                let batches = std::iter::from_fn(|| {
-                    let entries = peek.next_entries(all()).unwrap();
-                    entries.clone().next().map(|_| entries.records().map(Plain::of).collect::<Vec<_>>())
-                });
-                assert!(batches.flatten().eq(model.records.iter().cloned()));
+                assert!(peek.next_entries(all()).unwrap().records().map(Plain::of).eq(model.records.iter().cloned()));
             }
             choice if choice < 10 + eagerness => {
                 let limit = [Limit::entries(random.usize(..9)), Limit::bytes(random.usize(..20_000)), all()];
