@@ -74,6 +74,9 @@ pub(crate) const REPORT: u8 = 1 << 7;
 
 pub(crate) const HEAD: usize = 16;
 
+/// After each multiple of this many bytes, a producer states its origin and its total of drops again.
+pub(crate) const RESTATE_EVERY: u64 = 1 << 20;
+
 /// The bytes that a frame with `len` bytes of payload takes in the stream.
 #[inline]
 pub(crate) const fn size(len: usize) -> usize {

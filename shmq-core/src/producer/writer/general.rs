@@ -4,7 +4,7 @@ use std::ptr::NonNull;
 
 use super::Writer;
 use crate::error::AppendError;
-use crate::layout::frame::{self, HEAD, Level};
+use crate::layout::frame::{self, HEAD, Level, RESTATE_EVERY};
 use crate::layout::origin::Origin;
 use crate::producer::stream::Stream;
 use crate::sys::fault;
@@ -97,8 +97,21 @@ impl Writer {
         self.publish(self.word.advanced(total), records);
         if !fits_in_block {
             self.after_growth(block, unused);
+            if position / RESTATE_EVERY != end / RESTATE_EVERY {
+                self.restate();
+            }
         }
         Ok(())
+    }
+
+    /// Has the origin and the total of drops go ahead of the next record, for a reader that begins near the end.
+    #[cold]
+    fn restate(&mut self) {
+        if !self.region().geometry.is_relay {
+            // No total is this large, so the true one counts as not written.
+            self.dropped_written = u64::MAX;
+            self.set_origin_due(true);
+        }
     }
 
     /// After an append that `make_room` prepared, which has ended in the block `tail` and left `unused` blocks.
