@@ -117,14 +117,10 @@ impl Logs {
     ) -> Result<()> {
         // A matcher learns from the order of entries, so the way back has its own.
         let mut backwards = self.filters.matcher()?;
-        let mut found = 0;
-        reader.rewind(|page| {
-            found += page.entries().filter(|entry| is_record(entry) && backwards.wants(entry)).count();
-            found >= count
-        })?;
+        reader.rewind_to_last(count, |record| backwards.wants(&Entry::Record(*record)))?;
         let mut tail = Tail::default();
         while let Some(page) = reader.next_page()? {
-            tail.push(FilteredPage::of(page, matcher), count);
+            tail.push(page.select(|entry| matcher.wants(entry)), count);
         }
         tail.print(count, printer)
     }
@@ -173,48 +169,30 @@ fn is_record(entry: &Entry<'_>) -> bool {
     matches!(entry, Entry::Record(_))
 }
 
-/// A page, and which of its entries are wanted.
-struct FilteredPage {
-    page: Page,
-    is_wanted: Vec<bool>,
-    records: usize,
-}
-
-impl FilteredPage {
-    fn of(page: Page, matcher: &mut Matcher<'_>) -> Self {
-        let is_wanted = page.entries().map(|entry| matcher.wants(&entry)).collect();
-        let mut filtered = Self { page, is_wanted, records: 0 };
-        filtered.records = filtered.entries().filter(is_record).count();
-        filtered
-    }
-
-    fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.page.entries().zip(&self.is_wanted).filter_map(|(entry, &is_wanted)| is_wanted.then_some(entry))
-    }
-}
-
-/// The pages that hold the last few wanted records, and the reports of loss among and after them.
+/// The last few wanted records, and the reports of loss among and after them.
 #[derive(Default)]
 struct Tail {
-    pages: VecDeque<FilteredPage>,
+    /// Each with the number of its records.
+    pages: VecDeque<(Page, usize)>,
     records: usize,
 }
 
 impl Tail {
-    fn push(&mut self, page: FilteredPage, count: usize) {
-        if page.is_wanted.contains(&true) {
-            self.records += page.records;
-            self.pages.push_back(page);
+    fn push(&mut self, page: Page, count: usize) {
+        if page.entries().next().is_some() {
+            let records = page.entries().filter(is_record).count();
+            self.records += records;
+            self.pages.push_back((page, records));
         }
-        while let Some(oldest) = self.pages.front().filter(|oldest| self.records - oldest.records >= count) {
-            self.records -= oldest.records;
+        while let Some(&(_, oldest)) = self.pages.front().filter(|(_, oldest)| self.records - oldest >= count) {
+            self.records -= oldest;
             self.pages.pop_front();
         }
     }
 
     fn print(&self, count: usize, printer: &mut Printer) -> Result<()> {
         let mut surplus = self.records.saturating_sub(count);
-        for page in &self.pages {
+        for (page, _) in &self.pages {
             printer.print(page.entries().skip_while(|entry| {
                 let is_surplus = surplus > 0;
                 surplus -= usize::from(is_surplus && is_record(entry));

@@ -18,6 +18,8 @@ mod shown;
 mod starts;
 mod stored;
 mod stretch;
+mod tail;
+mod tally;
 mod writer;
 
 pub use page::Page;

@@ -42,6 +42,20 @@ impl Page {
         self.to_give = self.contents.iter().map(to_give).collect();
     }
 
+    /// A copy of the entries that `is_wanted` accepts, which takes no more memory than they need.
+    pub fn select(&self, mut is_wanted: impl FnMut(&Entry<'_>) -> bool) -> Self {
+        let mut entries = self.entries();
+        let mut counts = self.to_give.iter().copied();
+        let mut to_give = Vec::new();
+        let contents = self.contents.select(|| {
+            let count = counts.next();
+            let is_kept = count != Some(0) && entries.next().is_some_and(|entry| is_wanted(&entry));
+            to_give.extend(count.filter(|_| is_kept));
+            is_kept
+        });
+        Self { contents, to_give }
+    }
+
     /// How many entries were copied.
     pub(super) fn copied(&self) -> u64 {
         self.contents.entries as u64

@@ -3,9 +3,11 @@
 use super::checkpoint::Checkpoint;
 use super::page::Page;
 use crate::error::Error;
-use crate::inspect::{Inspector, Scan};
+use crate::inspect::{Inspector, Scan, Skipped};
 use crate::layout::lane::NO_BLOCK;
 use crate::layout::region::Region;
+use crate::reader::contents::Run;
+use crate::reader::entry::Record;
 use crate::reader::limit::Limit;
 use crate::reader::track::Track;
 use crate::sys::atomic::{Acquire, Relaxed, fence};
@@ -148,6 +150,20 @@ impl Pending {
                 track.cursor_block = NO_BLOCK;
             }
         }
+    }
+
+    pub(super) fn has_large_backlog(&self) -> bool {
+        self.scan.has_long_lane()
+    }
+
+    /// Passes over most of a large backlog, if `count` wanted records are near its end.
+    pub(super) fn skip_to_last(&mut self, count: usize, is_wanted: impl FnMut(&Record<'_>) -> bool) -> Option<Skipped> {
+        self.scan.skip_to_last(&self.file.file().region, self.limit, count, is_wanted)
+    }
+
+    /// Whether the entries that were copied report records that could not be read.
+    pub(super) fn has_copied_gap(&self) -> bool {
+        self.scan.merger.contents.runs.iter().any(Run::is_gap)
     }
 
     /// Copies the next entries. They come again unless `accept` is called.

@@ -38,6 +38,8 @@ pub struct LogReader {
     final_end: Option<u64>,
     /// The history's commit when the places in the queue were last set by it.
     pub(super) aligned_at: Option<Commit>,
+    /// Whether it has skipped so far into the backlog that it need not wait for a busy history to stand still.
+    pub(super) is_ahead_of_history: bool,
 }
 
 impl LogReader {
@@ -61,6 +63,7 @@ impl LogReader {
             has_given: false,
             final_end: None,
             aligned_at: None,
+            is_ahead_of_history: false,
         })
     }
 
@@ -90,6 +93,7 @@ impl LogReader {
     /// Has it go on with the entries that were appended after it was opened.
     pub fn follow(&mut self) {
         self.is_following = true;
+        self.is_ahead_of_history = false;
         self.final_end = None;
         if let Some(pending) = &mut self.pending {
             pending.follow();
@@ -99,6 +103,7 @@ impl LogReader {
     /// Has it go on with the entries that have been appended until now, and end there.
     pub fn end_at_present(&mut self) {
         self.is_following = false;
+        self.is_ahead_of_history = false;
         self.final_end = None;
         if let Some(pending) = &mut self.pending {
             pending.end_at_present();
@@ -115,6 +120,14 @@ impl LogReader {
 
     /// The next entries, or `None` if there are no more just now. It does not wait.
     pub fn next_page(&mut self) -> Result<Option<Page>, Error> {
+        if let Some(pending) = self.pending.as_mut().filter(|_| self.is_ahead_of_history) {
+            pending.copy()?;
+            if !pending.has_copied_gap() {
+                return Ok(self.accept_pending(0));
+            }
+            // The consumer may have overtaken it, and then the history has what is missing.
+            self.is_ahead_of_history = false;
+        }
         loop {
             let snapshot = self.look_at_history()?;
             if let Some(snapshot) = &snapshot
@@ -215,7 +228,7 @@ impl LogReader {
 
     /// Sets the places in the queue to just after what the history has. The first time, returns how many
     /// records another consumer has taken since the history's last.
-    fn align(&mut self, snapshot: &Snapshot) -> u64 {
+    pub(super) fn align(&mut self, snapshot: &Snapshot) -> u64 {
         let before = self.aligned_at.replace(snapshot.commit);
         let Some(pending) = self.pending.as_mut().filter(|_| before != Some(snapshot.commit)) else { return 0 };
         fault::point("history-aligning");
@@ -238,7 +251,7 @@ fn bypassed_since(snapshot: &Snapshot, pending: &Pending) -> u64 {
 }
 
 /// Whether the history has only a part of its latest batch, and the queue still has all of it.
-fn is_batch_pending(snapshot: &Snapshot, pending: Option<&Pending>) -> bool {
+pub(super) fn is_batch_pending(snapshot: &Snapshot, pending: Option<&Pending>) -> bool {
     snapshot.checkpoint.is_adding && pending.is_some_and(|pending| snapshot.checkpoint.is_pinned_in(pending.region()))
 }
 

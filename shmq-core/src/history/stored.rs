@@ -73,6 +73,17 @@ impl Stored {
         self.scan.tracks[0].cursor_block = block;
     }
 
+    /// The entries that it has ever had.
+    pub(super) fn appended(&self) -> u64 {
+        let lane = self.region().lane(0);
+        lane.appended(lane.published())
+    }
+
+    /// Moves to `position`, where a publication begins or is going to.
+    pub(super) fn go_to_publication(&mut self, position: u64, entries_before: u64) {
+        self.go_to(cursor_at(position, entries_before), NO_BLOCK);
+    }
+
     pub(super) fn go_to_oldest(&mut self) {
         self.go_to(self.region().cursor(0), NO_BLOCK);
     }
@@ -83,7 +94,7 @@ impl Stored {
             return 0;
         }
         let entries = self.number().saturating_sub(checkpoint.batch_number);
-        self.go_to(cursor_at(checkpoint.batch_position, checkpoint.batch_number), NO_BLOCK);
+        self.go_to_publication(checkpoint.batch_position, checkpoint.batch_number);
         entries
     }
 
@@ -166,9 +177,8 @@ impl Stored {
     }
 
     pub(super) fn extent(mut self) -> Result<Extent, Error> {
-        let lane = self.region().lane(0);
         let geometry = self.region().geometry;
-        let entries = self.region().cursor(0).unread(lane.appended(lane.published()), geometry.capacity());
+        let entries = self.region().cursor(0).unread(self.appended(), geometry.capacity());
         let mut begins_at = None;
         // Beside a busy writer the oldest entries may be gone by the time they are read.
         for _ in 0..16 {

@@ -37,6 +37,11 @@ impl Scan {
         Self { tracks, merger: Merger::default(), times: Times::new(region, clock, false), unplaced_shown, unplaced: 0 }
     }
 
+    /// A scan that goes on from the same places by itself.
+    pub(super) fn fork(&self) -> Self {
+        Self { tracks: self.tracks.clone(), merger: Merger::default(), ..*self }
+    }
+
     /// The present: every append that has returned is before it.
     pub(crate) fn mark(&mut self, region: &Region) -> Mark {
         self.look(region, true);

@@ -10,6 +10,7 @@ pub(crate) mod merge;
 mod rendered;
 mod resume;
 mod run;
+mod selection;
 pub(crate) mod times;
 pub(crate) mod track;
 mod verify;

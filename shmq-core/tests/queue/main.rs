@@ -16,4 +16,5 @@ mod prompt_wait;
 mod proxy;
 mod rendering;
 mod sandbox;
+mod tail;
 mod values;
