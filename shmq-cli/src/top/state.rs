@@ -11,6 +11,8 @@ use crate::survey::Reading;
 
 pub struct State {
     pub queues: Vec<Watched>,
+    /// Whether the readings are still the first ones, which have no figures by tag or by level.
+    pub is_counting: bool,
     /// The queue that is shown in depth.
     pub chosen_queue: usize,
     /// False until the first rates are known or a key is pressed. Till then the queue in most trouble is chosen.
@@ -30,9 +32,11 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(sort: Sort) -> Self {
-        Self {
+    /// Begins with `readings` for which the backlogs have not been counted.
+    pub fn new(sort: Sort, readings: Vec<Reading>) -> Self {
+        let mut state = Self {
             queues: Vec::new(),
+            is_counting: false,
             chosen_queue: 0,
             is_queue_settled: false,
             listing: Listing::Tags,
@@ -43,7 +47,9 @@ impl State {
             scrolled: 0,
             latest: None,
             is_latest_stale: false,
-        }
+        };
+        state.update(readings, Duration::ZERO);
+        Self { is_counting: true, ..state }
     }
 
     /// Takes in readings that were made `elapsed` after the last ones.
@@ -52,12 +58,16 @@ impl State {
         let kept = readings.iter().position(|reading| Some(reading.name()) == chosen);
         let mut earlier: HashMap<_, _> =
             self.queues.drain(..).map(|queue| (queue.reading.name().to_owned(), queue)).collect();
+        let was_counting = std::mem::take(&mut self.is_counting);
+        if was_counting {
+            earlier.clear();
+        }
         self.queues.extend(
             readings.into_iter().map(|reading| Watched::after(earlier.remove(reading.name()), reading, elapsed)),
         );
         let worst = || (0..self.queues.len()).min_by_key(|&index| Reverse(self.queues[index].trouble()));
         self.chosen_queue = kept.filter(|_| self.is_queue_settled).or_else(worst).unwrap_or(0);
-        self.is_queue_settled = kept.is_some();
+        self.is_queue_settled = kept.is_some() && (self.is_queue_settled || !was_counting);
         self.is_latest_stale = true;
         self.list();
     }
@@ -71,17 +81,21 @@ impl State {
         self.rows.iter().position(|row| Some(&row.subject) == self.selected.as_ref()).unwrap_or(0)
     }
 
-    /// Brings the latest lines up to date with the readings and with the choice.
-    pub fn read_latest(&mut self) {
+    /// Brings the latest lines up to date with the readings and with the choice. `wake` is called when more are found.
+    pub fn read_latest(&mut self, wake: impl Fn() + Send + 'static) {
         let queue = self.queues.get(self.chosen_queue).and_then(|watched| watched.reading.figures().ok());
-        let Some((queue, row)) = queue.zip(self.rows.get(self.chosen_row())) else {
+        let Some((queue, row)) = queue.zip(self.rows.get(self.chosen_row())).filter(|_| !self.is_counting) else {
             self.latest = None;
             return;
         };
         match self.latest.as_mut().filter(|latest| latest.is_of(&queue.file, &row.subject.tag)) {
-            Some(latest) if self.is_latest_stale => latest.refresh(),
-            Some(_) => {}
-            None => self.latest = Some(Latest::new(&queue.file, &row.subject.tag)),
+            Some(latest) => {
+                latest.collect();
+                if self.is_latest_stale {
+                    latest.refresh();
+                }
+            }
+            None => self.latest = Some(Latest::new(&queue.file, &row.subject.tag, wake)),
         }
         self.is_latest_stale = false;
     }

@@ -3,8 +3,8 @@
 use std::io::{self, Stdout};
 use std::mem::ManuallyDrop;
 use std::path::PathBuf;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use ratatui::Terminal;
@@ -15,11 +15,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use super::rows::{Listing, Sort};
 use super::state::State;
-use super::view;
+use super::{surveyor, view};
 use crate::display::RECHECK;
 use crate::figures::Figures;
 use crate::stop::Stop;
-use crate::survey::Survey;
+use crate::survey::{Reading, Survey};
 
 /// Dropping a `Terminal` would panic if the terminal has hung up.
 struct Screen(ManuallyDrop<Terminal<CrosstermBackend<Stdout>>>);
@@ -40,37 +40,53 @@ impl Drop for Screen {
     }
 }
 
+/// What other threads tell the one that draws.
+enum News {
+    Input(event::Event),
+    InputEnded,
+    /// With the time since the ones before.
+    Readings(Vec<Reading>, Duration),
+    LinesFound,
+}
+
 /// Shows `queues`, or all, until a key or a signal ends it.
 pub fn watch(queues: &[PathBuf], interval: Duration, sort: Sort) -> Result<()> {
     let stop = Stop::on(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM])?;
     let mut screen = Screen::take_over().context("cannot set up the terminal")?;
+    let (sender, news) = mpsc::channel();
     // Keys are read on a thread, because reading never returns once the terminal has hung up.
-    let (sender, events) = mpsc::channel();
-    std::thread::spawn(move || while event::read().is_ok_and(|event| sender.send(event).is_ok()) {});
+    let input = sender.clone();
+    std::thread::spawn(move || {
+        while event::read().is_ok_and(|event| input.send(News::Input(event)).is_ok()) {}
+        let _ = input.send(News::InputEnded);
+    });
 
-    let mut state = State::new(sort);
-    let mut read_at = Instant::now();
-    state.update(Survey::take(queues, Figures::with_traffic).readings, interval);
+    let mut state = State::new(sort, Survey::take(queues, Figures::read).readings);
+    let surveys = sender.clone();
+    let report = move |readings, elapsed| surveys.send(News::Readings(readings, elapsed)).is_ok();
+    surveyor::start(queues.into(), interval, report).context("cannot start a thread")?;
     while !stop.is_set() {
-        if read_at.elapsed() >= interval {
-            let before = std::mem::replace(&mut read_at, Instant::now());
-            state.update(Survey::take(queues, Figures::with_traffic).readings, read_at - before);
-        }
-        state.read_latest();
+        let lines = sender.clone();
+        state.read_latest(move || drop(lines.send(News::LinesFound)));
         screen.0.draw(|frame| view::draw(frame, &mut state, interval)).context("cannot write to the terminal")?;
-        let first = match events.recv_timeout(interval.saturating_sub(read_at.elapsed()).min(RECHECK)) {
-            Ok(event) => event,
-            Err(RecvTimeoutError::Timeout) => continue,
-            Err(RecvTimeoutError::Disconnected) => break,
-        };
-        // All waiting keys are handled before the next drawing, since
-        // finding a tag's lines may take longer than a key takes to repeat.
-        let mut keys = [first].into_iter().chain(events.try_iter()).filter_map(|event| event.as_key_event());
-        if !keys.all(|key| handle_key(key, &mut state)) {
+        // All that waits is handled before the next drawing, so a key that repeats starts no search for each row.
+        let mut waiting = news.recv_timeout(RECHECK).into_iter().chain(news.try_iter());
+        if !waiting.all(|news| handle(news, &mut state)) {
             break;
         }
     }
     Ok(())
+}
+
+/// False for news that ends the view.
+fn handle(news: News, state: &mut State) -> bool {
+    match news {
+        News::Input(event) => return event.as_key_event().is_none_or(|key| handle_key(key, state)),
+        News::InputEnded => return false,
+        News::Readings(readings, elapsed) => state.update(readings, elapsed),
+        News::LinesFound => {}
+    }
+    true
 }
 
 /// False for a key that quits.

@@ -11,7 +11,8 @@ use ratatui::widgets::{Block, Borders, LineGauge, Paragraph, RenderDirection, Sp
 use shmq_core::Level;
 use shmq_text::value::show_size;
 
-use super::latest::{Latest, LatestLine};
+use super::latest::Latest;
+use super::line_reader::{Found, LatestLine};
 use super::rows::Listing;
 use super::state::State;
 use super::tables;
@@ -54,6 +55,9 @@ pub fn draw(frame: &mut Frame, state: &mut State, interval: Duration) {
     draw_graph(frame, graph, watched, interval);
     if let Some(latest) = &state.latest {
         draw_latest(frame, lines, latest);
+    }
+    if state.is_counting && state.listing == Listing::Tags {
+        return frame.render_widget(Paragraph::new(span("counting the backlog…", FAINT)), rows);
     }
     let hidden_rows = state.rows.len().saturating_sub(rows.height.saturating_sub(1).into());
     let mut chosen = TableState::new().with_offset(state.scrolled.min(hidden_rows)).with_selected(state.chosen_row());
@@ -152,13 +156,14 @@ fn draw_latest(frame: &mut Frame, area: Rect, latest: &Latest) {
     let title = Block::new().borders(Borders::TOP).title(format!("latest lines of {whose} "));
     frame.render_widget(&title, area);
     let area = title.inner(area);
-    let remark = latest.remark.as_deref().filter(|_| area.height > 1 || latest.lines.is_empty());
+    let Found { lines, remark } = &latest.found;
+    let remark = remark.as_deref().filter(|_| area.height > 1 || lines.is_empty());
     let room = usize::from(area.height).saturating_sub(remark.iter().len());
     let line = |LatestLine { time, level, text }: &LatestLine| {
         let level = span(format!(" {} ", level.name().to_ascii_uppercase()), level_style(Some(*level)));
         Line::from(vec![span(time, FAINT), level, Span::raw(text.clone())])
     };
-    let lines = latest.lines.iter().skip(latest.lines.len().saturating_sub(room)).map(line);
+    let lines = lines.iter().skip(lines.len().saturating_sub(room)).map(line);
     let lines: Vec<_> = lines.chain(remark.map(|remark| span(remark, FAINT).into())).collect();
     frame.render_widget(Paragraph::new(lines), area);
 }

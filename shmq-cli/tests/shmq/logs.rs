@@ -9,13 +9,13 @@ use crate::rig::{Process, Rig, assert_has, line_with, wait_until};
 use crate::terminal::Terminal;
 
 /// Does what shmqd does for a queue with a history and no sink.
-struct Keeper {
+pub struct Keeper {
     consumer: Consumer,
     history: HistoryWriter,
 }
 
 impl Keeper {
-    fn of(queue: &Queue, kibibytes: u64) -> Self {
+    pub fn of(queue: &Queue, kibibytes: u64) -> Self {
         let mut history = HistoryWriter::create(queue, kibibytes << 10, None).unwrap();
         history.attach(queue).unwrap();
         Self { consumer: queue.consumer().unwrap(), history }
@@ -33,17 +33,17 @@ impl Keeper {
         true
     }
 
-    fn catch_up(&mut self) {
+    pub fn catch_up(&mut self) {
         while self.take(Limit::default()) {}
     }
 }
 
-fn append(queue: &Queue, numbers: std::ops::Range<usize>) {
+pub fn append(queue: &Queue, numbers: std::ops::Range<usize>) {
     let mut producer = queue.producer("web").unwrap();
     numbers.for_each(|number| producer.append(number.to_string().as_bytes()).unwrap());
 }
 
-fn lines(numbers: impl IntoIterator<Item = usize>) -> String {
+pub fn lines(numbers: impl IntoIterator<Item = usize>) -> String {
     numbers.into_iter().map(|number| format!("{number}\n")).collect()
 }
 

@@ -4,6 +4,7 @@ mod rig;
 mod sinks;
 mod terminal;
 
+mod backlog;
 mod check;
 mod damage;
 mod display;

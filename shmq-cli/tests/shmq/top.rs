@@ -13,7 +13,7 @@ pub fn is_above(screen: &str, upper: &str, lower: &str) -> bool {
 
 fn started(rig: &Rig, environment: &[(&str, &str)]) -> Terminal {
     let mut terminal = Terminal::start(rig, "top --interval 50ms", environment);
-    terminal.wait_for(|screen| screen.contains("q quit"));
+    terminal.wait_for(|screen| screen.contains("q quit") && !screen.contains("counting the backlog"));
     terminal
 }
 
@@ -159,7 +159,8 @@ fn it_shows_the_latest_lines_of_the_chosen_tag() {
     terminal.wait_for(|screen| screen.contains("lines of web") && is_above(screen, "request 4998", "request 4999"));
     terminal.wait_for(|screen| screen.contains("no history") && screen.contains("--history"));
     terminal.press("j");
-    let screen = terminal.wait_for(|screen| screen.contains("lines of db") && !screen.contains("request"));
+    let screen = terminal.wait_for(|screen| screen.contains("lines of db") && screen.contains("table=users"));
+    assert!(!screen.contains("request"));
     assert_has(&line_with(&screen, "table=users"), &format!("Z ERROR [{}] \\x1b]0;owned", std::process::id()));
     assert_eq!(line_with(&screen, "info 5,000"), "error 1 info 5,000");
     db.append(b"and later").unwrap();
