@@ -1,4 +1,4 @@
-/* c-calls: makes the calls of the last release's libshmq, and prints what they give.
+/* c-calls: makes the calls of the first release's libshmq, and prints what they give.
  *
  *   c-calls append QUEUE    appends in every way
  *   c-calls consume QUEUE   prints every entry, and acknowledges it

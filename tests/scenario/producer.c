@@ -1,5 +1,5 @@
 /* c-producer QUEUE TAG: does what each line of stdin asks for, and answers with a number.
- * It is built against the last release too, so it may use only the calls of that release.
+ * It is built against every release too, so it may use only the calls of the first.
  *
  *   say TEXT      appends TEXT; answers 1 if it was accepted
  *   flood         appends the next of "TAG 0", "TAG 1" and so on until one is refused; answers how many there have been

@@ -1,5 +1,5 @@
 //! `rust-producer QUEUE TAG`: answers the requests `say`, `flood` and `stream` as producer.c does.
-//! It is built against the last release too, so it may use only the calls of that release.
+//! It is built against every release too, so it may use only the calls of the first.
 
 use std::error::Error;
 use std::fs::File;

@@ -55,7 +55,7 @@ class Scenario(Stage):
         self.assertEqual([row["tag"] for row in self.stat()["producers"] if row["alive"]], ["token"] * len(holders))
         pass_token()
         self.assertEqual(stop(daemon), 0)
-        self.assert_refused("producers have it open", NEW / "shmq", "rm", self.queue)
+        self.assert_refused(("producers have it open", [NEW / "shmq", "rm", self.queue]))
         self.assert_log_is_exact(tokens, streams)
 
         for holder in holders:
@@ -70,10 +70,14 @@ class Scenario(Stage):
         return self.start_daemon(build / "shmqd", "--queue", self.queue, "--output", self.log, "--format", "raw")
 
     def assert_queue_is_guarded(self, daemon: subprocess.Popen[bytes], builds: Sequence[Build]) -> None:
-        for build in builds:
-            self.assert_refused(f"process {daemon.pid}", build / "shmq", "drain", self.queue)
-            self.assert_refused(f"process {daemon.pid}", build / "shmqd", "--queue", self.queue, "--", "true")
-            self.assert_refused(f"process {daemon.pid} consumes it", build / "shmq", "rm", self.queue)
+        cases: list[tuple[str, Command]] = []
+        for build in set(builds):
+            cases += [
+                (f"process {daemon.pid}", [build / "shmq", "drain", self.queue]),
+                (f"process {daemon.pid}", [build / "shmqd", "--queue", self.queue, "--", "true"]),
+                (f"process {daemon.pid} consumes it", [build / "shmq", "rm", self.queue]),
+            ]
+        self.assert_refused(*cases)
 
     def start_stream(self, program: Command, tag: str) -> Producer:
         stream = self.start_producer(program, tag)

@@ -21,9 +21,10 @@ RELEASED_CREATE_FLAGS = ["--size 4MiB", "--size 4MiB --order ticket"]
 THREADS = 10_000
 
 # The fields that values.c appends with their types, as a released consumer must show them.
-TYPED_FIELDS = {"text": "a", "int": "-7", "double": "1.5", "bool": "true", "json": '{"a":[1]}'}
+TYPED_FIELDS = {"text": "a", "int": -7, "double": 1.5, "bool": True, "json": {"a": [1]}}
+TYPED_FIELDS_AS_STRINGS = {"text": "a", "int": "-7", "double": "1.5", "bool": "true", "json": '{"a":[1]}'}
 
-# Shell scripts that use only what the release has. Each must print the same with the new programs and
+# Shell scripts that use only what the first release has. Each must print the same with the new programs and
 # libraries as with the release's, but for times and process ids. It starts in an empty folder, which is
 # also $SHMQ_DIR. $CALLS is calls.c, built against the release's header, and $SOURCE the release's tree.
 FILL = 'shmq create app --size 4MiB; "$CALLS" append app; '
@@ -53,6 +54,16 @@ SCRIPTS = {
     "shmqd's command": 'shmqd --queue app --output - --format text --size 1MiB --order ticket -- sh -c \'"$CALLS" append "$SHMQ_QUEUE" >calls; exit 3\' '
     "|| echo $?; cat calls",
     "the installed configuration": 'cp "$SOURCE/shmq-daemon/shmqd.toml" .; shmqd --config shmqd.toml --check',
+}
+
+# The same for what came with later releases.
+HISTORY = FILL + 'shmqd -q app -o log --history 1MiB -- true; "$CALLS" append app; '
+SCRIPTS_SINCE = {
+    "0.2.0": {
+        "logs": HISTORY + FORMATS + "shmq logs app --format $format; done; shmq logs app -n 5 --level error",
+        "the last of a backlog": "shmq create app -s 1MiB; seq 20000 | shmq send app; shmq logs app -n 3 --grep 77",
+        "level": 'shmq create app; shmq level app error; "$CALLS" append app; shmq level app; shmq drain app',
+    },
 }
 
 # Likewise, but the new programs may print more: JSON keys and metrics can be added.

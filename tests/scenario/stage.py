@@ -1,12 +1,13 @@
-"""The two builds under test, and a private folder in which their programs run."""
+"""The builds under test, and a private folder in which their programs run."""
 
+import functools
 import json
 import os
 import signal
 import subprocess
 import tempfile
 import unittest
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,14 @@ class Build:
     def __truediv__(self, name: str) -> Path:
         return self.folder / name
 
+    def __repr__(self) -> str:
+        return self.folder.name
+
+    def is_since(self, version: str) -> bool:
+        """Whether this release is `version` or a later one."""
+        own, other = ([int(part) for part in name.split(".")] for name in (self.folder.name, version))
+        return own >= other
+
     @property
     def producers(self) -> list[Command]:
         return [[self / "c-producer"], [self / "rust-producer"]]
@@ -32,7 +41,26 @@ class Build:
 
 BUILDS = Path(os.environ["SHMQ_TEST_BUILDS"])
 NEW = Build(BUILDS / "new")
-RELEASED = Build(BUILDS / "released")
+# The oldest first.
+RELEASES = [Build(BUILDS / release.partition("=")[0]) for release in os.environ["SHMQ_TEST_RELEASES"].split()]
+
+
+def for_each_release(since: str = "0.1.0") -> Callable[[Callable[[Any, Build], None]], Callable[[Any], None]]:
+    """Runs a test of a `Stage` with each release from `since` on, and a new queue each time."""
+
+    def decorate(test: Callable[[Any, Build], None]) -> Callable[[Any], None]:
+        @functools.wraps(test)
+        def with_each(stage: Stage) -> None:
+            releases = [release for release in RELEASES if release.is_since(since)]
+            stage.assertTrue(releases, f"there is no release since {since}")
+            for release in releases:
+                with stage.subTest(release=release):
+                    stage.use_queue_in(stage.folder)
+                    test(stage, release)
+
+        return with_each
+
+    return decorate
 
 
 def own_process(process: subprocess.Popen[bytes]) -> int:
@@ -110,12 +138,13 @@ class Stage(unittest.TestCase):
         for at, message in enumerate(messages):
             producers[at % len(producers)].say(message)
 
-    def assert_refused(self, cause: str, *command: str | Path) -> None:
-        done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, check=False, capture_output=True, text=True, timeout=PATIENCE
-        )
-        self.assertEqual(done.returncode, 1, f"{command} was not refused: {done.stderr}")
-        self.assertIn(cause, done.stderr)
+    def assert_refused(self, *cases: tuple[str, Command]) -> None:
+        """Each command fails with its cause. They run at once, since each waits a while for the queue's lock."""
+        started = [self.start(*command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) for _, command in cases]
+        for (cause, command), process in zip(cases, started):
+            said = process.communicate(timeout=PATIENCE)[1].decode()
+            self.assertEqual(process.returncode, 1, f"{command} was not refused: {said}")
+            self.assertIn(cause, said)
 
     def assert_same(self, found: Sequence[object], expected: Sequence[object], what: str) -> None:
         """Like assertEqual, but quick and short on long lists."""

@@ -13,6 +13,9 @@ BOOT_ID = "/proc/sys/kernel/random/boot_id"
 
 
 class Container(Scenario):
+    # The containers would share their control groups.
+    one_at_a_time = True
+
     def setUp(self) -> None:
         """Starts a container that borrows the host's /usr, and shares the queue's folder."""
         super().setUp()

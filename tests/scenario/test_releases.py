@@ -1,5 +1,6 @@
-"""The last release beside this tree: a class for each side that may be the old one."""
+"""Each release beside this tree: a class for each side that may be the old one."""
 
+import collections
 import contextlib
 import ctypes
 import json
@@ -14,9 +15,10 @@ from pathlib import Path
 import release_cases as cases
 from processes import PATIENCE, run, stop, wait_until
 from promises import Scenario
-from stage import NEW, RELEASED, Build
+from stage import NEW, RELEASES, Build, for_each_release, kill
 
-MIXED = [RELEASED.producers[0], NEW.producers[0], RELEASED.producers[1], NEW.producers[1]]
+# Every build's C producer, and then every build's Rust one.
+MIXED = [build.producers[language] for language in (0, 1) for build in (*RELEASES, NEW)]
 NUMBERS = [str(number) for number in range(200)]
 
 
@@ -26,9 +28,10 @@ class ReleasedProducers(Scenario):
     def assert_mixed_hand_offs_arrive(self, *daemon: str | Path) -> None:
         served = self.start_daemon(NEW / "shmqd", *daemon)
         self.hand_off([self.start_producer(program, "web") for program in MIXED], NUMBERS)
-        run("sh", "-c", 'echo last | "$0" send "$1"', RELEASED / "shmq", self.queue)
+        for release in RELEASES:
+            run("sh", "-c", 'echo "$2" | "$0" send "$1"', release / "shmq", self.queue, str(release))
         self.assertEqual(stop(served), 0)
-        self.assert_same(self.log.read_text().splitlines(), [*NUMBERS, "last"], "the log")
+        self.assert_same(self.log.read_text().splitlines(), [*NUMBERS, *map(str, RELEASES)], "the log")
 
     def test_queues_made_by_flags(self) -> None:
         for flags in cases.CREATE_FLAGS:
@@ -49,13 +52,14 @@ class ReleasedProducers(Scenario):
                 config.write_text(f'[queue.app]\npath = "./app"\n{keys}\n{sink}')
                 self.assert_mixed_hand_offs_arrive("--config", config)
 
-    def test_each_append_ends_a_prompt_wait(self) -> None:
-        run(RELEASED / "shmq", "create", self.queue, "--size", "1MiB")
+    @for_each_release()
+    def test_each_append_ends_a_prompt_wait(self, release: Build) -> None:
+        run(release / "shmq", "create", self.queue, "--size", "1MiB")
         library = ctypes.CDLL(NEW / "libshmq.so.0")
         consumer = ctypes.c_void_p()
         self.assertEqual(library.shmq_consumer_open(bytes(self.queue), ctypes.byref(consumer)), 0)
         self.addCleanup(library.shmq_consumer_close, consumer)
-        producers = [self.start_producer(program, "old") for program in RELEASED.producers]
+        producers = [self.start_producer(program, "old") for program in release.producers]
         # A wake-up that is lost waits for the next sweep, up to two seconds.
         deadline = time.monotonic() + PATIENCE
         for number in range(2000):
@@ -65,6 +69,17 @@ class ReleasedProducers(Scenario):
             self.assertEqual(library.shmq_consumer_ack(consumer, ctypes.c_size_t(1)), 0)
             self.assertLess(time.monotonic(), deadline, "wake-ups are lost")
 
+    @for_each_release()
+    def test_a_tail_of_their_backlog_has_its_origins_and_drops(self, release: Build) -> None:
+        run(release / "shmq", "create", self.queue, "--size", "1MiB", "--max-record", "1KiB")
+        flooder = self.start_producer(release.producers[1], "flooder")
+        last = [flooder.ask("flood") for _ in range(2)][-1] - 1
+        kill(flooder.process)
+        self.start_producer(release.producers[0], "successor").say("hello")
+        tail = map(json.loads, run(NEW / "shmq", "logs", self.queue, "--format", "json", "-n", "2").splitlines())
+        found = [(entry["tag"], entry.get("message") or entry["count"]) for entry in tail]
+        self.assertEqual(found, [("flooder", f"flooder {last}"), ("flooder", 2), ("successor", "hello")])
+
     def test_the_main_scenario(self) -> None:
         self.keep_promises(MIXED, [NEW])
 
@@ -72,13 +87,14 @@ class ReleasedProducers(Scenario):
 class ReleasedQueues(Scenario):
     """New producers and consumers take over a queue that the release has made and used."""
 
-    def test_an_upgrade_with_a_backlog(self) -> None:
+    @for_each_release()
+    def test_an_upgrade_with_a_backlog(self, release: Build) -> None:
         for flags in cases.RELEASED_CREATE_FLAGS:
             with self.subTest(flags=flags):
                 self.use_queue_in(self.folder)
-                run(RELEASED / "shmq", "create", self.queue, *flags.split())
-                old = [self.start_producer(program, "old") for program in RELEASED.producers]
-                daemon = self.serve(RELEASED)
+                run(release / "shmq", "create", self.queue, *flags.split())
+                old = [self.start_producer(program, "old") for program in release.producers]
+                daemon = self.serve(release)
                 self.hand_off(old, NUMBERS[:50])
                 self.assertEqual(stop(daemon), 0)
                 self.hand_off(old, NUMBERS[50:100])
@@ -94,52 +110,73 @@ class ReleasedQueues(Scenario):
                 self.assertEqual(self.log.read_text().split(), NUMBERS)
 
     def test_the_main_scenario_with_upgrades_and_downgrades(self) -> None:
-        self.keep_promises(MIXED, [RELEASED, NEW], maker=RELEASED)
+        daemons = [build for release in RELEASES for build in (release, NEW)]
+        self.keep_promises(MIXED, daemons, maker=RELEASES[0])
 
 
 class ReleasedConsumers(Scenario):
     """They get every record of new producers, and take none for damage."""
 
-    def test_every_kind_of_append_reads_as_the_releases_own(self) -> None:
+    @for_each_release()
+    def test_every_kind_of_append_reads_as_the_releases_own(self, release: Build) -> None:
         def read_back(producer: Build, consumer: list[str | Path]) -> bytes:
             self.use_queue_in(self.folder)
             run(producer / "shmq", "create", self.queue, "--size", "4MiB")
             run(producer / "c-calls", "append", self.queue)
             output = subprocess.run(consumer, cwd=self.queue.parent, capture_output=True, check=True, timeout=PATIENCE)
-            self.assertEqual([self.stat(RELEASED)[name] for name in ("pending", "damaged")], [0, 0])
+            self.assertEqual([self.stat(release)[name] for name in ("pending", "damaged")], [0, 0])
             self.assertIn(b"single", output.stdout)
-            # A deferred message shows unrendered: its format, and then its arguments' bytes.
+            # Release 0.1.0 shows a deferred message unrendered: its format, and then its arguments' bytes.
             lines, count = re.subn(rb"(?m)^.*(%\.3f|-7( |\\x20)2\.500|%3000s|( |\\x20)long).*$", b"", steady(output.stdout))
             self.assertEqual(count, 2)
-            return lines
+            return steady(output.stdout) if release.is_since("0.2.0") else lines
 
         consumers: list[list[str | Path]] = [
-            [RELEASED / "shmq", "drain", "./app", "--format", "json"],
-            [RELEASED / "shmqd", "--queue", "./app", "--", "true"],
-            [RELEASED / "c-calls", "consume", "./app"],
+            [release / "shmq", "drain", "./app", "--format", "json"],
+            [release / "shmqd", "--queue", "./app", "--", "true"],
+            [release / "c-calls", "consume", "./app"],
         ]
         for consumer in consumers:
             with self.subTest(consumer=consumer):
-                found, expected = read_back(NEW, consumer), read_back(RELEASED, consumer)
+                found, expected = read_back(NEW, consumer), read_back(release, consumer)
                 self.assert_same(found.split(b"\n"), expected.split(b"\n"), "the output")
 
-    def test_typed_fields_read_as_strings(self) -> None:
+    @for_each_release()
+    def test_typed_fields_read_with_their_types_or_as_strings(self, release: Build) -> None:
         here, program = Path(__file__).resolve().parent, self.folder / "c-values"
         flags = ["-Wall", "-Wextra", "-Werror", f"-I{here}/../../include", f"-Wl,-rpath,{NEW.folder}"]
         run("cc", *flags, "-o", program, here / "values.c", NEW / "libshmq.so.0")
         self.use_queue_in(self.folder)
-        run(RELEASED / "shmq", "create", self.queue, "--size", "1MiB")
+        run(release / "shmq", "create", self.queue, "--size", "1MiB")
         run(program, self.queue)
-        lines = run(RELEASED / "shmq", "drain", self.queue, "--format", "json").splitlines()
-        self.assertEqual([json.loads(line)["fields"] for line in lines], [cases.TYPED_FIELDS] * 2)
-        self.assertEqual([self.stat(RELEASED)[name] for name in ("pending", "damaged")], [0, 0])
+        lines = run(release / "shmq", "drain", self.queue, "--format", "json").splitlines()
+        fields = cases.TYPED_FIELDS if release.is_since("0.2.0") else cases.TYPED_FIELDS_AS_STRINGS
+        self.assertEqual([json.loads(line)["fields"] for line in lines], [fields] * 2)
+        self.assertEqual([self.stat(release)[name] for name in ("pending", "damaged")], [0, 0])
 
-    def test_threads_and_children(self) -> None:
-        for maker in (NEW, RELEASED):
+    @for_each_release()
+    def test_a_long_lane_that_states_its_origin_and_drops_again(self, release: Build) -> None:
+        run(NEW / "shmq", "create", self.queue, "--size", "1MiB")
+        producer = self.start_producer(NEW.producers[1], "web")
+        expected = 0
+        # The second flood passes the end of the lane's first MiB.
+        for _ in range(2):
+            first, expected = expected, producer.ask("flood")
+            lines = run(release / "shmq", "drain", self.queue, "--format", "json").splitlines()
+            *records, report = map(json.loads, lines)
+            found = [(record["tag"], record["message"]) for record in records]
+            self.assert_same(found, [("web", f"web {number}") for number in range(first, expected)], "the records")
+            self.assertEqual((report["event"], report["count"]), ("dropped", 1))
+        # Each of these takes 32 bytes or more.
+        self.assertGreater(32 * expected, 1 << 20)
+
+    @for_each_release()
+    def test_threads_and_children(self, release: Build) -> None:
+        for maker in (NEW, release):
             with self.subTest(maker=maker):
                 self.use_queue_in(self.folder)
                 run(maker / "shmq", "create", self.queue)
-                daemon = self.start_daemon(RELEASED / "shmqd", "-q", self.queue, "-o", self.log, "-f", "json")
+                daemon = self.start_daemon(release / "shmqd", "-q", self.queue, "-o", self.log, "-f", "json")
                 producer = self.start_producer(NEW.producers[0], "web")
                 self.assertEqual(producer.ask(f"threads {cases.THREADS}"), cases.THREADS)
                 self.assertEqual([producer.ask(f"fork {number}") for number in NUMBERS], [1] * len(NUMBERS))
@@ -149,10 +186,10 @@ class ReleasedConsumers(Scenario):
                 self.assertEqual(len({record["message"] for record in from_threads}), cases.THREADS)
                 self.assertEqual([record for record in from_threads if record["message"] != str(record["tid"])], [])
                 self.assertEqual([record["message"] for record in from_children], NUMBERS)
-                self.assertEqual(self.stat(RELEASED)["damaged"], 0)
+                self.assertEqual(self.stat(release)["damaged"], 0)
 
     def test_the_main_scenario(self) -> None:
-        self.keep_promises(NEW.producers, [RELEASED])
+        self.keep_promises(NEW.producers, RELEASES)
 
 
 def steady(output: bytes) -> bytes:
@@ -166,14 +203,14 @@ def steady(output: bytes) -> bytes:
 class ReleasedUsage(Scenario):
     """A released configuration, flag or call gives the same output with the new programs and libraries."""
 
-    def output_of(self, script: str, build: Build) -> bytes:
+    def output_of(self, script: str, build: Build, release: Build) -> bytes:
         with tempfile.TemporaryDirectory() as folder:
             environment = {
                 "PATH": f"{build.folder}:/usr/bin:/bin",
                 "LD_LIBRARY_PATH": str(build.folder),
                 "SHMQ_DIR": folder,
-                "CALLS": str(RELEASED / "c-calls"),
-                "SOURCE": str(RELEASED / "source"),
+                "CALLS": str(release / "c-calls"),
+                "SOURCE": str(release / "source"),
             }
             done = subprocess.run(
                 ["sh", "-ec", script],
@@ -187,13 +224,16 @@ class ReleasedUsage(Scenario):
             self.assertTrue(done.returncode == 0 and done.stdout, f"{build}: {done.returncode}, {done.stderr!r}")
             return steady(done.stdout).replace(os.fsencode(folder), b"FOLDER")
 
-    def test_a_released_program_is_given_the_new_library(self) -> None:
-        self.assertIn(os.fsencode(NEW / "libshmq.so.0"), self.output_of('ldd "$CALLS"', NEW))
+    @for_each_release()
+    def test_a_released_program_is_given_the_new_library(self, release: Build) -> None:
+        self.assertIn(os.fsencode(NEW / "libshmq.so.0"), self.output_of('ldd "$CALLS"', NEW, release))
 
-    def test_flags_and_calls(self) -> None:
-        for name, script in cases.SCRIPTS.items():
+    @for_each_release()
+    def test_flags_and_calls(self, release: Build) -> None:
+        later = [scripts for version, scripts in cases.SCRIPTS_SINCE.items() if release.is_since(version)]
+        for name, script in collections.ChainMap(cases.SCRIPTS, *later).items():
             with self.subTest(name):
-                found, expected = self.output_of(script, NEW), self.output_of(script, RELEASED)
+                found, expected = (self.output_of(script, build, release) for build in (NEW, release))
                 self.assert_same(found.split(b"\n"), expected.split(b"\n"), name)
 
     def assert_includes(self, found: object, expected: object) -> None:
@@ -208,13 +248,15 @@ class ReleasedUsage(Scenario):
         else:
             self.assertEqual(found, expected)
 
-    def test_json_keys(self) -> None:
+    @for_each_release()
+    def test_json_keys(self, release: Build) -> None:
         for name, script in cases.JSON_SCRIPTS.items():
             with self.subTest(name):
-                self.assert_includes(*(json.loads(self.output_of(script, build)) for build in (NEW, RELEASED)))
+                self.assert_includes(*(json.loads(self.output_of(script, build, release)) for build in (NEW, release)))
 
-    def test_metrics(self) -> None:
-        found, expected = (self.output_of(cases.METRICS, build).splitlines() for build in (NEW, RELEASED))
+    @for_each_release()
+    def test_metrics(self, release: Build) -> None:
+        found, expected = (self.output_of(cases.METRICS, build, release).splitlines() for build in (NEW, release))
         self.assertEqual([line for line in expected if line not in found and not line.startswith(b"# HELP")], [])
 
     def sink_output(self, sink: str, build: Build) -> list[bytes]:
@@ -243,7 +285,8 @@ class ReleasedUsage(Scenario):
         self.assertTrue(any(b"fields" in output for output in outputs))
         return outputs
 
-    def test_sinks(self) -> None:
+    @for_each_release()
+    def test_sinks(self, release: Build) -> None:
         for sink in cases.SINKS:
             with self.subTest(sink):
-                self.assert_same(self.sink_output(sink, NEW), self.sink_output(sink, RELEASED), "the output")
+                self.assert_same(self.sink_output(sink, NEW), self.sink_output(sink, release), "the output")
