@@ -8,6 +8,7 @@
 //! both once in `RESTATE_EVERY` bytes. Those of releases up to 0.2.0 do not, and all their heads are read.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use crate::layout::frame::{self, HEAD, Head, RESTATE_EVERY};
 use crate::layout::lane::{Cursor, Lane, MAX_POSITION};
@@ -103,11 +104,7 @@ impl Heads<'_> {
             return Some(position);
         }
         // How far each chain has come.
-        let mut chains = BTreeSet::new();
-        for position in (target - largest_frame..target).step_by(8) {
-            let head = self.head(position)?;
-            chains.extend(self.frame_end(head, position, end).filter(|&next| next >= target));
-        }
+        let mut chains = self.frames_reaching(target - largest_frame..target, end)?;
         loop {
             let position = chains.pop_first()?;
             if chains.is_empty() {
@@ -118,6 +115,29 @@ impl Heads<'_> {
                 chains.extend(self.frame_end(head, position, end));
             }
         }
+    }
+
+    /// The ends of all that may be frames, begin within `stretch`, and last to its end.
+    fn frames_reaching(&mut self, stretch: Range<u64>, end: u64) -> Option<BTreeSet<u64>> {
+        let mut ends = BTreeSet::new();
+        let mut bytes = Vec::new();
+        let mut position = stretch.start;
+        while position < stretch.end {
+            // A head is known by its second word.
+            let from = position + 8;
+            self.block = self.track.locate(self.region, self.block, from)?;
+            bytes.clear();
+            self.region.copy_out(self.block, from, (stretch.end - position) as usize, &mut bytes)?;
+            self.region.pool().still_named(self.block, self.region.name(self.track.lane, from)).then_some(())?;
+            for word in bytes.as_chunks().0 {
+                let head = Head { stamp: 0, meta: u64::from_ne_bytes(*word) };
+                if head.belongs_at(position) {
+                    ends.extend(self.frame_end(head, position, end).filter(|&next| next >= stretch.end));
+                }
+                position += 8;
+            }
+        }
+        Some(ends)
     }
 
     /// `None` unless the frames from `position` on end exactly at `end`.
