@@ -26,14 +26,6 @@ impl<'a> Entry<'a> {
             Self::Loss(loss) => loss.origin,
         }
     }
-
-    #[inline]
-    pub(crate) fn unix_nanos(&self) -> u64 {
-        match self {
-            Self::Record(record) => record.time,
-            Self::Loss(loss) => loss.time,
-        }
-    }
 }
 
 /// A record, in private memory.

@@ -16,8 +16,8 @@ use ureq::unversioned::transport::{Buffers, ConnectionDetails, Connector, LazyBu
 use ureq::{Error, Timeout};
 
 use crate::mutex::lock;
+use crate::sink::Server;
 use crate::sink::is_interrupted;
-use crate::sink::syslog::Server;
 
 /// New connections use the same addresses for this long, unless none of them answers.
 const LOOK_UP_EVERY: Duration = Duration::from_secs(30);

@@ -2,7 +2,6 @@
 
 mod address;
 mod encode;
-mod server;
 mod session;
 mod tcp;
 mod udp;
@@ -19,7 +18,6 @@ use crate::transform::Events;
 use crate::values;
 pub use address::Address;
 use encode::{Encoder, Style};
-pub use server::Server;
 use tcp::{Framing, Tcp};
 pub use udp::connect_udp;
 

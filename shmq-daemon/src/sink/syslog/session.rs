@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection};
 
-use super::server::CONNECT_TIME;
 use crate::sink::datagram::uninterrupted;
+use crate::sink::server::CONNECT_TIME;
 
 /// How long a receiver may take to turn a client away, beyond the time that the handshake took.
 const REFUSAL_TIME: Duration = Duration::from_millis(500);

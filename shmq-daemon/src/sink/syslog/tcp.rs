@@ -8,9 +8,9 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, setsockopt, sockopt};
 
 use super::encode::Encoder;
-use super::server::{CONNECT_TIME, Server};
 use super::session::{Client, Session};
 use crate::sink::event::Event;
+use crate::sink::server::{CONNECT_TIME, Server};
 use crate::sink::{Failure, Receipt, Sink, datagram, tls};
 use crate::transform::Events;
 

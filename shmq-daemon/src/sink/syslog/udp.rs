@@ -7,8 +7,8 @@ use std::os::fd::AsFd;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::encode::Encoder;
-use super::server::Server;
 use crate::sink::datagram::{self, uninterrupted};
+use crate::sink::server::Server;
 use crate::sink::{Failure, Receipt, Sink};
 use crate::transform::Events;
 
