@@ -33,7 +33,7 @@ struct Changes {
 
 pub(super) struct Pipeline {
     /// The latest that it has had.
-    plan: QueuePlan,
+    pub(super) plan: QueuePlan,
     is_configured: bool,
     tasks: BTreeMap<Part, Task>,
     /// By sink.
@@ -71,6 +71,10 @@ impl Pipeline {
 
     fn queues(&self) -> impl Iterator<Item = (&Part, &Task)> {
         self.tasks.range(Part::Queue(0)..=Part::Queue(u32::MAX))
+    }
+
+    fn queues_mut(&mut self) -> impl Iterator<Item = &mut Task> {
+        self.tasks.range_mut(Part::Queue(0)..=Part::Queue(u32::MAX)).map(|(_, task)| task)
     }
 
     fn is_old(&self, part: Part) -> bool {
@@ -158,6 +162,11 @@ impl Pipeline {
             }
         }
         self.changes.retain(|sink, _| sinks.contains(sink));
+        // A queue learns only at its next try that its sink has recovered, or that a buffer has room again.
+        let is_stuck = |&sink| self.tasks.get(&Part::Buffer(sink)).is_some_and(|task| task.facts.is_stuck);
+        if !sinks.is_empty() && !sinks.iter().any(is_stuck) {
+            self.queues_mut().for_each(|task| task.facts.is_failing = false);
+        }
     }
 
     /// Decides whether the queue is to rest for a change of this sink's buffer.
@@ -228,9 +237,12 @@ impl Pipeline {
                 }
                 Part::Dump(_) => (false, self.tasks[&part].facts.is_empty),
             };
-            let Some(task) = self.tasks.get_mut(&part).filter(|_| !must_wait) else { continue };
+            let Some(task) = self.tasks.get_mut(&part) else { continue };
             let is_settled = !task.has_thread() || task.is_beyond_reach(all);
-            if is_done {
+            if must_wait {
+                // A later plan may have given a finished buffer its sink back.
+                task.is_finished &= !matches!(part, Part::Buffer(_));
+            } else if is_done {
                 task.finish(None);
             } else if let Some(why) = all.abort.or(task.is_overdue(all).filter(|_| is_settled)) {
                 task.finish(Some(why));
@@ -330,8 +342,7 @@ impl Pipeline {
             }
             (Part::Buffer(sink), Action::Spill) => {
                 self.changes.insert(sink, Changes { has_spilled: true, ..Changes::default() });
-                let queues = self.tasks.range_mut(Part::Queue(0)..=Part::Queue(u32::MAX));
-                queues.for_each(|(_, task)| task.set_tried(false));
+                self.queues_mut().for_each(|task| task.set_tried(false));
             }
             _ => {}
         }

@@ -100,6 +100,7 @@ impl Task {
             self.left = None;
         } else if !is_wanted && self.closing.is_none() {
             self.closing = Some(Closing { since: all.now, has_tried: false });
+            self.progressed_at = all.now;
             self.retry = Retry::default();
         }
     }
@@ -126,7 +127,9 @@ impl Task {
 
     /// Why its last drain has had its time, if it has. One that gets on has all the time that it needs.
     pub(super) fn is_overdue(&self, all: &Circumstances) -> Option<&'static str> {
-        let closing = self.closing.filter(|closing| closing.has_tried && all.keeps(Rule::GiveUp))?;
+        // One that is still ending its last run cannot be asked for more.
+        let has_had_chance = |closing: &Closing| closing.has_tried || self.phase == Phase::Pausing;
+        let closing = self.closing.filter(|closing| has_had_chance(closing) && all.keeps(Rule::GiveUp))?;
         let may_linger = all.is_stopping && !all.is_hurried;
         if all.now < closing.since + all.stop_timeout {
             None
