@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use crate::file::beside::{relay_beside, relays_beside};
 use crate::layout::geometry::Geometry;
-use crate::layout::lane::{Lane, UNOWNED, Word};
+use crate::layout::lane::{Lane, Word};
+use crate::layout::seal;
 use crate::producer::RelayWriter;
 use crate::{AppendError, Consumer, Entry, Error, Options, Queue};
 
@@ -60,8 +61,8 @@ impl Relay {
     pub fn open(path: &Path) -> Result<(Self, Consumer), Error> {
         let queue = Queue::open(path)?;
         let region = queue.attachment().region();
-        // The consumer clears up after a dead writer, and notes its own boot.
-        let was_left_open = region.owners()[0].load(Relaxed) != UNOWNED;
+        let was_left_open = seal::is_open(region.lane(0));
+        // The consumer notes its own boot.
         let is_of_earlier_boot = region.header().boots[0].id.load(Relaxed) != queue.attachment().clock().boot;
         let consumer = queue.consumer()?;
         let writer = Mutex::new(Some(RelayWriter::sealing(&consumer)?));
@@ -150,6 +151,8 @@ impl Relay {
 
     /// Takes no more entries, and marks the file as closed.
     pub fn close(&self) {
-        *self.writer() = None;
+        if let Some(writer) = self.writer().take() {
+            writer.close();
+        }
     }
 }

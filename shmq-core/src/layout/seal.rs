@@ -15,17 +15,28 @@ use super::origin::Origin;
 pub(crate) const OFFSET: usize = frame::size(Origin::SIZE);
 pub(crate) const END: usize = OFFSET + frame::size(8);
 
-/// In place of a boot id, in the origin of a relay's writer: it seals. The wall offset says from which position on.
+/// In place of a boot id, in the origin of a relay's writer: it seals, or it did and has closed the relay.
+/// The wall offset says from which position on.
 const SEALING: u64 = 2;
+const CLOSED: u64 = 3;
 
 /// The position from which a relay's publications are sealed. `None` if its last writer did not seal.
 pub(crate) fn sealed_from(lane: &Lane) -> Option<u64> {
     let origin = lane.tenant()?.origin;
-    (origin.boot() == SEALING).then(|| origin.wall_offset())
+    matches!(origin.boot(), SEALING | CLOSED).then(|| origin.wall_offset())
+}
+
+/// Whether a writer that seals has the relay, or ended without closing it.
+pub(crate) fn is_open(lane: &Lane) -> bool {
+    lane.tenant().is_some_and(|tenant| tenant.origin.boot() == SEALING)
 }
 
 pub(crate) fn mark_as_sealing(writer: &mut Origin, from: u64) {
     writer.set_clock(SEALING, from);
+}
+
+pub(crate) fn mark_as_closed(writer: &mut Origin) {
+    writer.set_clock(CLOSED, writer.wall_offset());
 }
 
 /// A sum over words and their positions, so that a publication can be added in any pieces.

@@ -85,6 +85,12 @@ impl RelayWriter {
         Ok(Self { writer: writer.map_err(|error| attach_error(attachment, error))?, is_sealing })
     }
 
+    /// For a writer that seals: notes in the relay that it has ended in order.
+    pub(crate) fn close(mut self) {
+        seal::mark_as_closed(&mut self.writer.tenant.origin);
+        self.writer.lane().set_tenant(&self.writer.tenant);
+    }
+
     /// The entries that the relay has ever taken.
     pub(crate) fn appended(&self) -> u64 {
         self.writer.appended

@@ -35,5 +35,6 @@ pub(super) fn hand_over(queue: &mut Consumer, sink: &SinkConfig, path: &Path) ->
     let checkpoint = checkpoint::encode(Fingerprint::of(&pinned, 0), [progress].into_iter());
     pinned.set_checkpoint(&checkpoint).map_err(|error| error.to_string())?;
     pinned.pin();
+    relay.close();
     Ok(true)
 }

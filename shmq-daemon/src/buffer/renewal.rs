@@ -53,7 +53,7 @@ impl Buffer {
         let successor = Successor { spec, file: Some(path.clone()) };
         Relay::create(&path, &options)?;
         // One that cannot be used, as under a limit on memory, must not take the place of one that can.
-        Relay::open(&path)?;
+        Relay::open(&path)?.0.close();
         Ok(successor)
     }
 

@@ -5,8 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::config::{Config, InputAddress, QueueConfig};
+use crate::sink::Server;
 use crate::sink::real_path;
-use crate::sink::syslog::{Address, Server, connect_udp};
+use crate::sink::syslog::{Address, connect_udp};
 
 /// As many of a host's addresses are looked at.
 const ADDRESSES_OF_HOST: usize = 4;

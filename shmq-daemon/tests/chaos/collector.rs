@@ -163,6 +163,11 @@ impl Collector {
         self.shared.changed.notify_all();
     }
 
+    /// How many requests it has got, answered or not.
+    pub fn requests(&self) -> u64 {
+        self.shared.state.lock().unwrap().requests
+    }
+
     pub fn arrivals(&self) -> Arrivals {
         let mut all = Arrivals::default();
         for request in self.shared.state.lock().unwrap().taken.values() {

@@ -6,6 +6,7 @@
 //! timing, so a race may need several replays. [`settings`] lists the environment variables.
 
 mod audit;
+mod cases;
 mod collector;
 mod config;
 mod daemon;

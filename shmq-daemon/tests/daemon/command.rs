@@ -11,7 +11,7 @@ use shmq_core::Producer;
 use crate::site::{Daemon, SHMQD, Site, append, assert_same, eventually, numbers};
 
 /// Runs `script` and then a shell that waits for its stdin. Returns a producer of the shell's queue.
-fn collect(site: &Site, arguments: &str, script: &str) -> (Daemon, Producer) {
+pub fn collect(site: &Site, arguments: &str, script: &str) -> (Daemon, Producer) {
     let script = format!("{script}\necho \"$SHMQ_QUEUE\" > name; read line; exit $status");
     let mut command = site.shmqd(arguments);
     command.args(["--size", "4MiB", "--", "sh", "-c", &script]).stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -20,7 +20,7 @@ fn collect(site: &Site, arguments: &str, script: &str) -> (Daemon, Producer) {
     (daemon, site.producer(site.read("name").trim_end()))
 }
 
-fn end(mut daemon: Daemon) -> (Option<i32>, String) {
+pub fn end(mut daemon: Daemon) -> (Option<i32>, String) {
     drop(daemon.process.stdin.take());
     (daemon.wait().code(), daemon.messages())
 }

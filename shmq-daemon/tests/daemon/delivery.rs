@@ -95,14 +95,14 @@ fn retries_reloads_and_restarts_repeat_nothing_to_the_other_sinks() {
     eventually("the failure shows", || site.status("app").consumer_status.contains("failing: No space left"));
     append(&mut producer, 100..200);
     daemon.reload();
-    assert!(daemon.stop().contains("leaving the backlog"));
-    assert_eq!((site.status("app").pending, site.read("good")), (200, numbers(0..100)));
+    assert!(daemon.stop().contains("leaving a backlog of 200"));
+    assert_eq!((site.status("app").pending, site.read("good")), (0, numbers(0..200)));
 
     let daemon = start();
     daemon.wait_for("is failing");
     fs::remove_file(site.path("failing")).unwrap();
     deliver(&mut producer, 200..300);
-    assert_eq!(site.status("app").consumer_status, "");
+    eventually("all is well", || site.status("app").consumer_status.is_empty());
     let messages = daemon.stop();
     assert_eq!((messages.matches("is failing").count(), messages.matches("works again").count()), (1, 1));
     ["failing", "good", "stdout"].iter().for_each(|name| assert_same(&site.read(name), &numbers(0..300)));

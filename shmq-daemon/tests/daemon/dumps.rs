@@ -5,7 +5,8 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use shmq_core::{Level, Log, Producer, WhenFull};
+use nix::sys::signal::Signal;
+use shmq_core::{Level, Log, Options, Producer, Queue, WhenFull};
 use shmq_figures::sink_table::State;
 
 use crate::history::sink_figures;
@@ -189,5 +190,41 @@ fn wrong_keys_are_refused_with_their_cause() {
         let (status, messages) =
             site.run(site.configure(format!("[queue.app]\n{history}\n{dump}{keys}")).arg("--check"));
         assert!(status == Some(1) && messages.contains(cause), "{keys}: {messages}");
+    }
+}
+
+#[test]
+fn a_trigger_behind_a_failing_sink_is_found_after_pages_of_other_tags() {
+    let site = Site::default();
+    symlink("/dev/full", site.path("log")).unwrap();
+    let [mut first, mut other, mut db] = ["a", "b", "db"].map(|tag| site.queue("app").producer(tag).unwrap());
+    let daemon = site.start(&mut with_dumps(&site, "1MiB", "tags = 'db'", &file_sink("app", "log", "")));
+    append(&mut first, 0..1);
+    daemon.wait_for("is failing");
+    daemon.signal(Signal::SIGSTOP);
+    log(&mut first, Level::Error, "not db's");
+    (0..5000).for_each(|_| log(&mut other, Level::Info, &"x".repeat(100)));
+    log(&mut db, Level::Error, "boom");
+    daemon.signal(Signal::SIGCONT);
+    wait_for_dump_ending(&site, "boom\n");
+}
+
+#[test]
+fn a_dump_of_a_history_or_a_backlog_that_is_larger_than_the_heap_is_whole() {
+    const RECORDS: usize = 12_000;
+    for is_behind_failing_sink in [false, true] {
+        let site = Site::default();
+        let mut producer =
+            Queue::create(site.path("app"), &Options::new().size(80 << 20)).unwrap().producer("web").unwrap();
+        let line = |number: usize| format!("{number:05000}");
+        (0..RECORDS).for_each(|number| log(&mut producer, Level::Info, &line(number)));
+        log(&mut producer, Level::Error, "boom");
+        let other = if is_behind_failing_sink { file_sink("app", "/dev/full", "") } else { String::new() };
+        with_dumps(&site, "80MiB", "last = '1h'", &other);
+        // Shared mappings do not count against this limit.
+        let script = "ulimit -d 49152; exec \"$0\" --config shmqd.toml";
+        let daemon = site.start(site.command("sh").args(["-c", script, crate::site::SHMQD]));
+        daemon.wait_for("has written");
+        assert_same(&dumps(&site)[0], &((0..RECORDS).map(|number| line(number) + "\n").collect::<String>() + "boom\n"));
     }
 }

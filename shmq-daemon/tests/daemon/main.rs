@@ -1,5 +1,6 @@
 //! shmqd as a real process, with real signals and files.
 
+mod backlogs;
 mod capture;
 mod command;
 mod configuration;
@@ -15,11 +16,15 @@ mod input;
 mod input_refusals;
 mod levels;
 mod metrics;
+mod power_cut;
+mod private;
 mod queue_file;
 mod relays;
 mod reload;
 mod routing;
+mod stops;
 mod traffic;
+mod visibility;
 mod workers;
 
 pub mod site;

@@ -14,30 +14,30 @@ use shmq_figures::sink_table::{SinkFigures, State};
 use crate::site::{Daemon, Load, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 
 /// The figures of the sink of queue `app` whose name ends in `name`.
-fn sink(site: &Site, name: &str) -> SinkFigures {
+pub fn sink(site: &Site, name: &str) -> SinkFigures {
     let sinks = Sample::of(&Inspector::open(site.path("app")).unwrap()).unwrap().sinks;
     sinks.into_iter().find(|sink| sink.name.ends_with(name)).unwrap_or_else(|| panic!("no sink {name}"))
 }
 
 /// A sink `slow` that fails until its link is removed, beside a sink `good`.
-fn failing_beside_good(site: &Site, keys: &str) -> Command {
+pub fn failing_beside_good(site: &Site, keys: &str) -> Command {
     let _ = symlink("/dev/full", site.path("slow"));
     configure(site, &(file_sink("app", "slow", keys) + &file_sink("app", "good", "")))
 }
 
-fn configure(site: &Site, sinks: &str) -> Command {
-    site.configure(format!("state_dir = 'state'\n{sinks}"))
+pub fn configure(site: &Site, sinks: &str) -> Command {
+    site.configure(format!("state_dir = 'state'\nstop_timeout = '0s'\n{sinks}"))
 }
 
-fn repair(site: &Site) {
+pub fn repair(site: &Site) {
     fs::remove_file(site.path("slow")).unwrap();
 }
 
-fn spool(site: &Site) -> PathBuf {
+pub fn spool(site: &Site) -> PathBuf {
     sink(site, "slow").relay.unwrap().into()
 }
 
-fn wait_until_caught_up(site: &Site) {
+pub fn wait_until_caught_up(site: &Site) {
     eventually("the sink has caught up", || sink(site, "slow").backlog == 0);
 }
 
@@ -255,21 +255,34 @@ fn a_spool_that_cannot_be_read_is_set_aside_and_counted_and_costs_the_others_not
 }
 
 #[test]
-fn a_sink_whose_spool_cannot_be_made_is_best_effort_until_it_can() {
-    let site = Site::default();
-    fs::write(site.path("state"), "a file").unwrap();
-    let mut producer = site.producer("app");
-    let daemon = site.start(&mut failing_beside_good(&site, "spool = '4MiB'"));
-    daemon.wait_for("has no spool, and is best-effort until one can be made");
-    deliver(&mut producer, 0..100_000);
-    assert_same(&site.read("good"), &numbers(0..100_000));
-    repair(&site);
-    wait_until_caught_up(&site);
-    assert!(sink(&site, "slow").missed > 0 && site.status("app").consumer_status.contains("it has no spool"));
-    fs::remove_file(site.path("state")).unwrap();
-    daemon.reload();
-    daemon.wait_for("has a spool of 4 MiB");
-    eventually("all is well", || site.status("app").consumer_status.is_empty());
+fn a_sink_whose_spool_cannot_be_made_misses_records_only_if_it_is_best_effort() {
+    for is_best_effort in [false, true] {
+        let site = Site::default();
+        fs::write(site.path("state"), "a file").unwrap();
+        let mut producer = site.producer("app");
+        let keys = format!("spool = '4MiB'\nbest_effort = {is_best_effort}");
+        let daemon = site.start(&mut failing_beside_good(&site, &keys));
+        daemon.wait_for("has no spool, and its records wait in");
+        let count = if is_best_effort { 100_000 } else { 10_000 };
+        append(&mut producer, 0..count);
+        eventually("it shows", || site.status("app").consumer_status.contains("No space left"));
+        assert!(site.status("app").consumer_status.contains("it has no spool"));
+        if is_best_effort {
+            assert!(producer.flush(None) && sink(&site, "slow").missed > 0);
+            repair(&site);
+        }
+        fs::remove_file(site.path("state")).unwrap();
+        daemon.wait_for("has a spool of 4 MiB");
+        assert!(producer.flush(None));
+        if !is_best_effort {
+            repair(&site);
+        }
+        eventually("all is well", || site.status("app").consumer_status.is_empty());
+        daemon.stop();
+        assert_same(&site.read("good"), &numbers(0..count));
+        let missed = sink(&site, "slow").missed as usize;
+        assert_eq!((site.read("slow").lines().count() + missed, missed > 0), (count, is_best_effort));
+    }
 }
 
 #[test]

@@ -5,6 +5,7 @@ pub mod site;
 
 mod calendar;
 mod ownership;
+mod power_cut;
 mod senders;
 
 use std::fs::{self, File};

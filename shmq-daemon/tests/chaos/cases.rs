@@ -1,0 +1,117 @@
+//! Orders of events with collectors that chance seldom finds.
+
+use shmq_core::{Inspector, Producer};
+use shmq_figures::metrics::Sample;
+use shmq_figures::sink_table::State;
+
+use crate::collector::{Behaviour, Collector};
+use crate::record::Series;
+use crate::site::{Site, eventually, file_sink};
+
+const SERIES: Series = Series { queue: 0, padding: 0 };
+
+fn otlp(collector: &Collector, keys: &str) -> String {
+    let endpoint = format!("endpoint = 'http://{}'", collector.address);
+    format!("[[queue.app.sink]]\ntype = 'otlp'\n{endpoint}\ncompression = 'none'\ntimeout = '10m'\n{keys}\n")
+}
+
+fn behaving(behaviour: Behaviour) -> Collector {
+    let collector = Collector::start(SERIES);
+    collector.behave(behaviour);
+    collector
+}
+
+fn append(producer: &mut Producer, numbers: std::ops::Range<u64>) {
+    numbers.for_each(|number| producer.append_wait(SERIES.message(number).as_bytes(), None).unwrap());
+}
+
+#[track_caller]
+fn wait_for_all(collector: &Collector, count: u64) {
+    eventually("the collector has every record", || {
+        let mut seen = std::collections::HashSet::new();
+        collector.arrivals().numbers.into_iter().filter(|&number| seen.insert(number)).eq(0..count)
+    });
+}
+
+#[test]
+fn a_spooled_sink_that_is_taken_out_and_put_back_while_both_tasks_hang_gets_everything() {
+    for is_spool_emptied_first in [true, false] {
+        let site = Site::default();
+        let [spooled, direct] = [Behaviour::Hang; 2].map(behaving);
+        let without = "state_dir = 'state'\n".to_owned() + &otlp(&direct, "");
+        let with = without.clone() + &otlp(&spooled, "spool = '4MiB'");
+        let mut producer = site.producer("app");
+        // The spool comes first, so that it has the record while the other collector holds the queue.
+        let daemon = site.start(&mut site.configure(format!(
+            "state_dir = 'state'\n{}{}",
+            otlp(&spooled, "spool = '4MiB'"),
+            otlp(&direct, "")
+        )));
+        append(&mut producer, 0..10);
+        eventually("both hold a request", || spooled.requests() > 0 && direct.requests() > 0);
+        daemon.reload();
+        site.configure(&without);
+        daemon.reload();
+        let [first, second] = if is_spool_emptied_first { [&spooled, &direct] } else { [&direct, &spooled] };
+        first.behave(Behaviour::Well);
+        eventually("it has been answered", || !first.arrivals().numbers.is_empty());
+        site.configure(&with);
+        daemon.reload();
+        second.behave(Behaviour::Well);
+        wait_for_all(&direct, 10);
+        let owed = spooled.arrivals().numbers.len();
+        append(&mut producer, 10..5000);
+        eventually("the rest arrives", || spooled.arrivals().numbers[owed..].ends_with(&Vec::from_iter(10..5000)));
+        daemon.stop();
+    }
+}
+
+#[test]
+fn a_spool_outlasts_a_collector_that_answers_500_or_400_to_everything() {
+    for status in [500, 400] {
+        let (site, collector) = (Site::default(), behaving(Behaviour::Answer(status)));
+        let mut producer = site.producer("app");
+        let daemon =
+            site.start(&mut site.configure("state_dir = 'state'\n".to_owned() + &otlp(&collector, "spool = '4MiB'")));
+        append(&mut producer, 0..20_000);
+        let sink = || Sample::of(&Inspector::open(site.path("app")).unwrap()).unwrap().sinks.remove(0);
+        eventually("it has tried again", || collector.requests() >= 4 && sink().state == State::Failing);
+        assert!(producer.flush(None));
+        assert_eq!((sink().backlog, sink().rejected), (20_000, 0));
+        collector.behave(Behaviour::Well);
+        wait_for_all(&collector, 20_000);
+        daemon.stop();
+    }
+}
+
+#[test]
+fn at_a_stop_a_collector_that_hangs_or_fails_keeps_nothing_from_the_file_and_gets_its_backlog_after_a_reboot() {
+    for behaviour in [Behaviour::Hang, Behaviour::Answer(503)] {
+        let (site, collector) = (Site::default(), behaving(behaviour));
+        let config = format!(
+            "state_dir = 'state'\nstop_timeout = '0s'\n{}{}",
+            otlp(&collector, ""),
+            file_sink("app", "log", "")
+        );
+        let mut producer = site.producer("app");
+        let daemon = site.start(&mut site.configure(&config));
+        append(&mut producer, 0..1);
+        eventually("the collector has a request", || collector.requests() > 0);
+        append(&mut producer, 1..10_000);
+        let messages = daemon.stop();
+        assert!(
+            messages.contains(&format!("leaving a backlog of 10000 in {}", site.path("state").display())),
+            "{messages}"
+        );
+        assert_eq!(site.read("log").lines().count(), 10_000);
+
+        drop(producer);
+        std::fs::remove_file(site.path("app")).unwrap();
+        collector.behave(Behaviour::Well);
+        let daemon = site.start(&mut site.configure(&config));
+        append(&mut site.producer("app"), 10_000..10_010);
+        wait_for_all(&collector, 10_010);
+        assert!(!daemon.stop().contains("error"));
+        assert_eq!(std::fs::read_dir(site.path("state")).unwrap().count(), 0);
+    }
+}
