@@ -7,7 +7,7 @@
 use super::ledger::Ledger;
 use crate::layout::lane::{Cursor, GROWING, NO_BLOCK};
 use crate::layout::region::Region;
-use crate::layout::seal;
+use crate::layout::seal::Sealing;
 use crate::ownership::Attachment;
 use crate::sys::atomic::{Relaxed, Release};
 use crate::sys::fault;
@@ -46,7 +46,7 @@ pub(super) fn free_strays(attachment: &Attachment, epoch: u64) {
 /// another moment. The seals then tell which publications are whole.
 pub(super) fn align_relay_tables(region: &Region) {
     let lane = region.lane(0);
-    if !region.geometry.is_relay || seal::sealed_from(lane).is_none() {
+    if !region.geometry.is_relay || Sealing::of(lane).is_none() {
         return;
     }
     // The later slot may be staged in part, and the other one was committed before it.

@@ -12,7 +12,7 @@ use std::time::Duration;
 use crate::file::beside::{relay_beside, relays_beside};
 use crate::layout::geometry::Geometry;
 use crate::layout::lane::{Lane, Word};
-use crate::layout::seal;
+use crate::layout::seal::Sealing;
 use crate::producer::RelayWriter;
 use crate::{AppendError, Consumer, Entry, Error, Options, Queue};
 
@@ -61,7 +61,7 @@ impl Relay {
     pub fn open(path: &Path) -> Result<(Self, Consumer), Error> {
         let queue = Queue::open(path)?;
         let region = queue.attachment().region();
-        let was_left_open = seal::is_open(region.lane(0));
+        let was_left_open = Sealing::of(region.lane(0)).is_some_and(|sealing| sealing.is_open);
         // The consumer notes its own boot.
         let is_of_earlier_boot = region.header().boots[0].id.load(Relaxed) != queue.attachment().clock().boot;
         let consumer = queue.consumer()?;

@@ -13,7 +13,7 @@ use crate::consumer::Consumer;
 use crate::error::{AppendError, Error, ErrorKind};
 use crate::layout::frame::{self, Head, Level};
 use crate::layout::origin::Origin;
-use crate::layout::seal::{self, Checksum};
+use crate::layout::seal::{self, Checksum, Sealing};
 use crate::ownership::{Effort, Purpose, ThreadIds};
 use crate::reader::entry::Entry;
 use crate::sys::clock::Deadline;
@@ -24,7 +24,7 @@ const CHUNK: usize = 32 << 10;
 /// The one producer of a relay.
 pub(crate) struct RelayWriter {
     writer: Writer,
-    is_sealing: bool,
+    sealing: Option<Sealing>,
 }
 
 /// Passes `put` the head and the payload of the frame that stands for `entry`.
@@ -72,23 +72,25 @@ impl RelayWriter {
             return Err(error.during(format_args!("fill {}", attachment.file.location)));
         }
         attachment.release_lane(0);
-        let lane = attachment.region().lane(0);
-        let sealed_from = seal::sealed_from(lane).unwrap_or(lane.published().position());
+        let sealing = is_sealing.then(|| Sealing::next(attachment.region().lane(0)));
         let origin = || {
             let mut origin = origin_of(attachment, ThreadIds::ask_kernel(), b"shmqd");
-            if is_sealing {
-                seal::mark_as_sealing(&mut origin, sealed_from);
+            if let Some(sealing) = sealing {
+                sealing.note_in(&mut origin);
             }
             origin
         };
         let writer = Writer::claim(attachment, Purpose::Producer, Effort::Full, origin);
-        Ok(Self { writer: writer.map_err(|error| attach_error(attachment, error))?, is_sealing })
+        Ok(Self { writer: writer.map_err(|error| attach_error(attachment, error))?, sealing })
     }
 
     /// For a writer that seals: notes in the relay that it has ended in order.
     pub(crate) fn close(mut self) {
-        seal::mark_as_closed(&mut self.writer.tenant.origin);
-        self.writer.lane().set_tenant(&self.writer.tenant);
+        if let Some(mut sealing) = self.sealing {
+            sealing.is_open = false;
+            sealing.note_in(&mut self.writer.tenant.origin);
+            self.writer.lane().set_tenant(&self.writer.tenant);
+        }
     }
 
     /// The entries that the relay has ever taken.
@@ -114,7 +116,7 @@ impl RelayWriter {
     ) -> Result<(usize, usize), AppendError> {
         let limit = self.writer.region().geometry.max_record as usize;
         let mut count = 0;
-        let mut size = if self.is_sealing { seal::END - seal::OFFSET } else { 0 };
+        let mut size = if self.sealing.is_some() { seal::END - seal::OFFSET } else { 0 };
         let mut changes = OriginChanges::default();
         for entry in entries {
             let len = with_frame(&entry, |_, payload| payload.len());
@@ -146,7 +148,7 @@ impl RelayWriter {
     {
         let block_size = self.writer.region().geometry.block_size();
         let left_in_block = (block_size - self.position() % block_size) as usize;
-        let chunk = if self.is_sealing { chunk.min(left_in_block) } else { chunk };
+        let chunk = if self.sealing.is_some() { chunk.min(left_in_block) } else { chunk };
         let (count, size) = self.measure(entries.clone(), chunk)?;
         if count == 0 {
             return Ok(0);
@@ -192,17 +194,17 @@ impl RelayWriter {
             if let Some(&(mut origin)) = changes.see(&entry) {
                 origin.set_clock(Origin::RELAYED, 0);
                 add_frame(&mut bytes, start, Head::new(number, 0, 0, frame::ORIGIN, Level::Info), &origin.0);
-                if self.is_sealing && bytes.len() == seal::OFFSET {
+                if self.sealing.is_some() && bytes.len() == seal::OFFSET {
                     bytes.resize(seal::END, 0);
                 }
             }
             with_frame(&entry, |head, payload| add_frame(&mut bytes, start, head, payload));
         }
-        if self.is_sealing {
+        if let Some(Sealing { generation, .. }) = self.sealing {
             let mut checksum = Checksum::default();
             checksum.add(start, &bytes[..seal::OFFSET]);
             checksum.add(start + seal::END as u64, &bytes[seal::END..]);
-            bytes[seal::OFFSET..][..frame::HEAD].copy_from_slice(&checksum.seal(start, size).to_bytes());
+            bytes[seal::OFFSET..][..frame::HEAD].copy_from_slice(&checksum.seal(start, size, generation).to_bytes());
         }
         bytes
     }

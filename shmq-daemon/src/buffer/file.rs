@@ -58,8 +58,8 @@ impl RelayFile {
             is_broken: false.into(),
             relay,
         });
-        // The disk must learn that it is open, so that a power cut is noticed.
-        file.sync_soon();
+        // The disk must know that it is open before it takes a record, so that a power cut is noticed.
+        file.sync_or_retry();
         Ok((file, consumer))
     }
 

@@ -1,7 +1,7 @@
 //! Getting spools onto the disk, off the threads that fill and drain them.
 
 use std::fs::File;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -21,10 +21,7 @@ impl Syncer {
     pub fn on(target: &Target) -> Self {
         Self(Arc::new(DaemonQueue::new(target, |(file, due_at): (Weak<RelayFile>, Instant)| {
             std::thread::sleep(due_at.saturating_duration_since(Instant::now()));
-            // After a failure the changes are still not on the disk.
-            if let Some(file) = file.upgrade().filter(|file| !file.sync_now()) {
-                file.sync_soon();
-            }
+            file.upgrade().iter().for_each(RelayFile::sync_or_retry);
         })))
     }
 }
@@ -33,11 +30,13 @@ pub(super) struct SyncState {
     syncer: Syncer,
     is_due: AtomicBool,
     is_name_synced: AtomicBool,
+    /// The entries that it had taken when a sync last failed. Linux does not write those pages again.
+    doubtful: AtomicU64,
 }
 
 impl SyncState {
     pub(super) fn new(syncer: &Syncer) -> Self {
-        Self { syncer: syncer.clone(), is_due: false.into(), is_name_synced: false.into() }
+        Self { syncer: syncer.clone(), is_due: false.into(), is_name_synced: false.into(), doubtful: 0.into() }
     }
 }
 
@@ -48,15 +47,25 @@ impl RelayFile {
         }
     }
 
-    /// Tells whether it succeeded.
+    pub(super) fn sync_or_retry(self: &Arc<Self>) {
+        if !self.sync_now() {
+            self.sync_soon();
+        }
+    }
+
+    /// Tells whether it succeeded. A failure shows until the entries that it was about have been delivered.
     fn sync_now(&self) -> bool {
         let Some(sync) = &self.sync else { return true };
         sync.is_due.store(false, SeqCst);
         let cause = self.relay.sync().err().map(|error| format!("its spool cannot be synced: {error}"));
-        if self.meter.set_fault(Fault::Unsynced, cause.as_deref())
-            && let Some(cause) = &cause
-        {
-            tracing::error!("{}: {cause}", self.subject);
+        let totals = self.totals().unwrap_or_default();
+        if let Some(cause) = &cause {
+            sync.doubtful.store(totals.appended, SeqCst);
+            if self.meter.set_fault(Fault::Unsynced, Some(cause)) {
+                tracing::error!("{}: {cause}", self.subject);
+            }
+        } else if totals.appended.saturating_sub(totals.pending) >= sync.doubtful.load(SeqCst) {
+            self.meter.set_fault(Fault::Unsynced, None);
         }
         if !sync.is_name_synced.load(SeqCst) {
             // A folder may be closed to reading.

@@ -114,3 +114,72 @@ fn what_a_cut_has_taken_is_counted_exactly_if_the_queue_has_outlived_it_and_a_ki
     assert_eq!(sink(&site, "slow").missed, 300);
     assert_same(site.read("slow").lines().last().unwrap().get(..30).unwrap(), r#"{"event":"missed","count":300,"#);
 }
+
+#[test]
+fn what_one_cut_has_taken_does_not_come_back_after_the_next() {
+    let site = Site::default();
+    symlink("/dev/full", site.path("slow")).unwrap();
+    let mut shmqd = configure(&site, &file_sink("app", "slow", "spool = '1MiB'"));
+    // The spool as it was synced when it was opened, and as it is after these records.
+    let mut images_around = |numbers: std::ops::Range<usize>| {
+        let daemon = site.start(&mut shmqd);
+        let synced = fs::read(spool(&site)).unwrap();
+        numbers.step_by(5).for_each(|first| deliver(&site, first..first + 5));
+        drop(daemon);
+        (synced, fs::read(spool(&site)).unwrap())
+    };
+    images_around(0..20);
+    // The first cut spares the records' pages and not the tables, and the second every other page.
+    let (synced, latest) = images_around(1000..1200);
+    fs::write(spool(&site), [&synced[..2 * PAGE], &latest[2 * PAGE..]].concat()).unwrap();
+    let (first_cut, mut second_cut) = images_around(2000..2200);
+    for (new, old) in second_cut.chunks_mut(PAGE).zip(first_cut.chunks(PAGE)).skip(3).step_by(2) {
+        new.copy_from_slice(old);
+    }
+    fs::write(spool(&site), second_cut).unwrap();
+    repair(&site);
+    site.start(&mut shmqd).stop();
+    let found = numbers_in(site.read("slow").lines());
+    assert!(found.starts_with(&Vec::from_iter(0..20)) && found[20..].iter().all(|&number| number >= 2000), "{found:?}");
+    assert!(found.len() > 20);
+}
+
+#[test]
+fn a_kill_while_a_spool_is_drained_costs_no_record_of_a_publication_that_was_read_in_part() {
+    for fault in ["committed:kill:2", "committed:kill:3", "free:kill:1", "free:kill:6"] {
+        let site = Site::default();
+        symlink("/dev/full", site.path("slow")).unwrap();
+        let sinks = file_sink("app", "slow", "spool = '8MiB'");
+        let daemon = site.start(&mut configure(&site, &sinks));
+        (0..20).for_each(|piece| deliver(&site, piece * 1000..(piece + 1) * 1000));
+        daemon.stop();
+        repair(&site);
+        assert_eq!(site.run(configure(&site, &sinks).env("SHMQ_FAULT", fault)).0, None, "{fault}");
+        site.start(&mut configure(&site, &sinks)).stop();
+        assert_eq!(numbers_in(site.read("slow").lines()).len(), 20_000, "{fault}");
+    }
+}
+
+#[test]
+fn a_spool_that_is_full_of_false_seals_is_soon_passed_over() {
+    let site = Site::default();
+    symlink("/dev/full", site.path("slow")).unwrap();
+    let mut shmqd = configure(&site, &file_sink("app", "slow", "spool = '4MiB'"));
+    let daemon = site.start(&mut shmqd);
+    deliver(&site, 0..16_000);
+    daemon.stop();
+    // The blocks of a new spool are used in order, so a position is an offset from the first.
+    let mut bytes = fs::read(spool(&site)).unwrap();
+    let end = u64::from_ne_bytes(bytes[PAGE + 512..][..8].try_into().unwrap()) & !7;
+    let meta = |at: u64, len: u64, kind: u64| len | kind << 32 | 6 << 40 | (!(at >> 3 ^ len) & 0xffff) << 48;
+    for at in (0..end - 256).step_by(32) {
+        for (offset, word) in [(8, meta(at, 96, 2)), (112, (end - at).min(200_000) << 32), (120, meta(at + 112, 8, 3))]
+        {
+            bytes[2 * PAGE + (at + offset) as usize..][..8].copy_from_slice(&word.to_ne_bytes());
+        }
+    }
+    fs::write(spool(&site), bytes).unwrap();
+    repair(&site);
+    site.start(&mut shmqd).stop();
+    assert_eq!((site.read("slow"), sink(&site, "slow").missed), (String::new(), 16_000));
+}
