@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use shmq_core::Queue;
 use shmq_core::internal::Annex;
+use shmq_figures::earlier_drops::EarlierDrops;
 use shmq_figures::sink_table::{Figure, Row, State, Text, annex_size};
 
 use crate::rig::{HOSTILE, Rig, assert_harmless, assert_has, line_with};
@@ -48,4 +49,28 @@ fn every_sink_shows_with_what_it_has_given_up() {
     assert_eq!(keys.join(" "), "backlog delivered error missed name rejected relay state");
     drop(consumer);
     assert_eq!(rig.stat()["sinks"][0]["state"], "stopped");
+}
+
+#[test]
+fn a_spool_that_is_nearly_full_and_the_drops_of_a_replaced_file_are_warnings() {
+    let (rig, queue) = Rig::with_queue(64);
+    let _consumer = queue.consumer().unwrap();
+    let annex = Annex::of(&queue, annex_size(1)).unwrap();
+    let row = Row::all(&annex).next().unwrap();
+    let minutes_ago = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64 - 250_000_000_000;
+    row.set_text(Text::Name, "otlp");
+    row.set_text(Text::Relay, HOSTILE);
+    row.set(Figure::Id, 1);
+    row.set(Figure::Relayed, 9);
+    row.set(Figure::RelayedBytes, 84 << 20);
+    row.set(Figure::RelayCapacity, 100 << 20);
+    row.set(Figure::OldestRelayedAt, minutes_ago);
+    EarlierDrops::add(&annex, 12);
+    let [stat, check] = ["stat app", "check app"].map(|words| rig.run(words).stdout);
+    [&stat, &check].iter().for_each(|text| assert_harmless(text));
+    assert_has(&line_with(&stat, "84%"), "buffer 84% of 100 MiB, the oldest 4m");
+    assert_has(&line_with(&check, "84%"), "warning sink otlp: ok; 9 waiting");
+    assert_has(&line_with(&check, "12 in a file that this one has replaced"), "warning losses");
+    let json = rig.stat();
+    assert_eq!((&json["dropped"], &json["sinks"][0]["buffer"]["used_bytes"]), (&12.into(), &(84 << 20).into()));
 }
