@@ -41,6 +41,8 @@ pub struct Facts {
     pub can_be_filled: bool,
     /// A buffer's files are not what the configuration asks for.
     pub is_outdated: bool,
+    /// They are empty, or have been removed and so need not go.
+    pub can_be_renewed: bool,
     /// What is to take their place has been made.
     pub is_prepared: bool,
     /// A queue's checkpoint counts on a buffer's last file to tell how far an interrupted write got.

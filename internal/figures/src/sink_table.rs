@@ -53,6 +53,10 @@ pub enum Figure {
     RelayAppended,
     /// 1 more than the missed records that the destination has not been told of, or 0 if there is nothing to tell.
     Gap,
+    /// The entries that are held up in files of the queue that were removed or replaced.
+    InOldQueues,
+    /// The part of `Relayed` that is in relays which were removed.
+    InRemovedRelays,
 }
 
 /// Whether a time in seconds since 1970 is so recent that a loss then is still worth a warning.
@@ -238,7 +242,8 @@ pub fn read_sinks(inspector: &Inspector, status: &Status) -> Vec<SinkFigures> {
             _ if status.consumer.is_none() => State::Stopped,
             state => state,
         };
-        let in_queue = if state == State::Removed { 0 } else { status.pending };
+        let in_queue =
+            if state == State::Removed { 0 } else { status.pending.saturating_add(row.get(Figure::InOldQueues)) };
         let text = |text| Some(row.text(text)).filter(|text| !text.is_empty());
         SinkFigures {
             name: row.text(Text::Name),

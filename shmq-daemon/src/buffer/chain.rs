@@ -1,16 +1,11 @@
-//! One sink's relays: finding, opening and closing them. Only the supervisor says when.
+//! One sink's relays: finding them, telling how they are, and connecting their ends. Only the supervisor says when.
 
 use std::collections::VecDeque;
-use std::fs;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use shmq_core::ErrorKind;
 use shmq_core::dispatch::Target;
-use shmq_core::internal::Relay;
 use shmq_figures::sink_table::State;
-use shmq_text::value::show_size;
-use tracing::{error, info, warn};
+use tracing::warn;
 
 use super::file::RelayFile;
 use super::inlet::{ClosedInlet, Inlet};
@@ -19,7 +14,7 @@ use super::renewal::Successor;
 use super::rescue;
 use super::sync::Syncer;
 use crate::config::SinkConfig;
-use crate::queue::{FanOut, Feed, Leg, Reader, Sinks};
+use crate::queue::{FanOut, Feed, Leg, Reader};
 use crate::sink::{Backlog, Fault, Meter, Sink, subject};
 use crate::task::{Facts, Report};
 
@@ -54,7 +49,7 @@ impl Link {
     }
 
     /// Whether it is known to have no entry that can be read.
-    fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.file().is_some_and(|file| file.totals().is_none_or(|totals| totals.pending == 0))
     }
 }
@@ -68,7 +63,9 @@ pub struct Buffer {
     pub(super) links: VecDeque<Link>,
     pub(super) successor: Option<Successor>,
     /// What the meter said when the files were found.
-    last_known: Backlog,
+    pub(super) last_known: Backlog,
+    /// The entries that are held up in old files of the queue.
+    old_backlog: u64,
     /// Whether the queue's checkpoint had a position of this sink when it was last seen.
     pub is_mid_write: bool,
 }
@@ -83,6 +80,7 @@ impl Buffer {
             links: VecDeque::new(),
             successor: None,
             last_known: Backlog::default(),
+            old_backlog: 0,
             is_mid_write: false,
         };
         buffer.configure(sink, site);
@@ -103,10 +101,16 @@ impl Buffer {
         self.explain_misfit();
     }
 
+    pub fn find_files_unless_open(&mut self) {
+        if self.links.iter().all(|link| link.open.is_none()) {
+            self.find_files();
+        }
+    }
+
     pub(super) fn find_files(&mut self) {
         self.last_known = self.meter.backlog();
         let mut places = self.site.paths.existing(&self.sink, &self.last_known.path, self.last_known.entries > 0);
-        rescue::finish_interrupted(&mut places);
+        rescue::leave_out_originals(&mut places, &self.subject);
         self.links = places.into_iter().map(Link::at).collect();
         self.show();
     }
@@ -138,12 +142,30 @@ impl Buffer {
             self.links.iter().filter_map(Link::file).for_each(|file| file.add_to(backlog));
         });
         self.meter.set_fault(Fault::BufferFull, None);
+        self.show_nameless();
+    }
+
+    fn show_nameless(&self) {
+        let removed = self.links.iter().filter(|link| !link.is_in_place).filter_map(Link::file);
+        self.meter.set_nameless(self.old_backlog, removed.map(|file| file.last_pending()).sum());
+    }
+
+    pub fn set_old_backlog(&mut self, entries: u64) {
+        self.old_backlog = entries;
+        self.show_nameless();
     }
 
     /// Notices files that were removed.
     pub fn look_at_files(&mut self) {
         for link in &mut self.links {
-            link.is_in_place = link.file().is_none_or(|file| file.relay.queue().is_at_path());
+            let removed = link.file().filter(|file| !file.relay.queue().is_at_path());
+            if let Some(file) = removed.filter(|file| link.is_in_place && file.last_pending() > 0) {
+                let (subject, noun, pending) = (&self.subject, file.noun(), file.last_pending());
+                warn!(
+                    "{subject}: its {noun} was removed; the backlog of {pending} is lost unless it is delivered before a stop"
+                );
+            }
+            link.is_in_place = removed.is_none();
         }
     }
 
@@ -154,9 +176,11 @@ impl Buffer {
             true => self.meter.state() != State::Ok,
             false => !can_be_filled || self.meter.has_fault(Fault::BufferFull),
         };
+        let is_empty = self.links.iter().all(Link::is_empty);
         Facts {
             is_stuck: is_stuck && !self.sink.is_best_effort,
-            is_empty: self.links.iter().all(Link::is_empty),
+            is_empty,
+            can_be_renewed: is_empty || self.sink.wants_buffer() && self.links.iter().all(|link| !link.is_in_place),
             has_file: !self.links.is_empty(),
             can_be_filled,
             is_outdated: self.is_outdated(),
@@ -164,95 +188,6 @@ impl Buffer {
             is_mid_write: self.is_mid_write,
             ..of_reader.unwrap_or_default()
         }
-    }
-
-    /// Opens the files that are not open. One that is damaged is set aside, and any other stays in the chain.
-    pub fn open(&mut self, syncer: &Syncer) -> Result<(), String> {
-        if self.links.iter().all(|link| link.open.is_some()) {
-            return Ok(());
-        }
-        let mut outcome = Ok(());
-        for mut link in std::mem::take(&mut self.links) {
-            if link.open.is_none() {
-                match RelayFile::open(&link.place.path, &self.subject, &self.meter, syncer) {
-                    Ok((file, consumer)) => {
-                        file.report_power_cut(Some(&self.last_known).filter(|_| self.site.has_outlived_daemon));
-                        link.open = Some((file, Reader::new(consumer)));
-                        self.leave_pointer(&mut link.place);
-                    }
-                    Err(error) if error.kind() == ErrorKind::NotFound => continue,
-                    Err(error)
-                        if matches!(
-                            error.kind(),
-                            ErrorKind::NotAQueue | ErrorKind::Truncated | ErrorKind::TooManyProducers
-                        ) =>
-                    {
-                        let lost = std::mem::take(&mut self.last_known.entries);
-                        self.set_aside(&link.place, lost, &error.to_string());
-                        continue;
-                    }
-                    // One that is too large to map need not hold the sink up, if it holds nothing.
-                    Err(error)
-                        if error.errno() == libc::ENOMEM
-                            && !self.is_mid_write
-                            && Relay::is_empty_at(&link.place.path) =>
-                    {
-                        link.place.remove();
-                        continue;
-                    }
-                    Err(error) => {
-                        outcome = outcome.and(Err(format!("its backlog waits, and later records too: {error}")))
-                    }
-                }
-            }
-            self.links.push_back(link);
-        }
-        self.show();
-        self.explain_misfit();
-        outcome
-    }
-
-    /// Links a spool under another `state_dir` into this one, since the queue's note of it ends with a reboot.
-    pub(super) fn leave_pointer(&self, place: &mut Place) {
-        let Some(here) = self.site.paths.spool_place(&self.sink, place.number) else { return };
-        if place.is_spool() && here.path != place.path && rescue::make_folder_for(&here.path).is_ok() {
-            place.links.extend(std::os::unix::fs::symlink(&place.path, &here.path).map(|()| here.path));
-        }
-    }
-
-    /// Moves a relay that cannot be read out of the way. A spool is kept, since a person may salvage more of it.
-    fn set_aside(&self, place: &Place, lost: u64, cause: &str) {
-        let Self { subject, meter, .. } = self;
-        if lost > 0 {
-            meter.open_gap(lost);
-        }
-        let mut kept = place.path.as_os_str().to_owned();
-        kept.push(format!(".damaged-{}", SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()));
-        if place.is_spool() && fs::rename(&place.path, &kept).is_ok() {
-            error!(
-                "{subject}: its spool is damaged, so it is kept as {} and a new one is made: {cause}",
-                kept.display()
-            );
-        } else {
-            error!("{subject}: its relay {} is damaged, and a new one is made: {cause}", place.path.display());
-        }
-        place.remove();
-    }
-
-    /// Deletes the first file, which is empty or broken, and which nothing fills or drains.
-    pub(super) fn discard_first(&mut self) {
-        let Some(link) = self.links.pop_front() else { return };
-        let Some(file) = link.file() else { return };
-        match (link.is_broken(), file.relay.queue().is_at_path()) {
-            (true, true) => {
-                self.set_aside(&link.place, file.last_pending(), "it was truncated or overwritten while in use")
-            }
-            (true, false) => self.meter.open_gap(file.last_pending()),
-            (false, true) => link.place.remove(),
-            (false, false) => link.place.remove_links(),
-        }
-        file.relay.close();
-        self.show();
     }
 
     /// What a queue feeds in the sink's place.
@@ -299,66 +234,5 @@ impl Buffer {
     /// Whether its one file is the spool that the configuration asks for.
     pub fn is_wanted_spool(&self) -> bool {
         self.sink.spool.is_some() && self.links.len() == 1 && !self.is_outdated()
-    }
-
-    /// Deletes its files, which are empty or broken, and which nothing can fill.
-    pub fn delete(&mut self) {
-        while !self.links.is_empty() {
-            self.discard_first();
-        }
-    }
-
-    /// Lets go of its files, and gives `tell` each that holds records, with their number. If it `may_move` them,
-    /// those in memory go to `state_dir` first. Returns its sinks.
-    pub fn close(mut self, may_move: bool, mut tell: impl FnMut(&std::path::Path, u64)) -> Vec<Sinks> {
-        self.look_at_files();
-        self.show();
-        let mut sinks = Vec::new();
-        for mut link in std::mem::take(&mut self.links) {
-            let Some((file, reader)) = link.open.take() else {
-                tell(&link.place.path, self.last_known.entries);
-                continue;
-            };
-            sinks.extend(reader.close());
-            file.close();
-            match file.last_pending() {
-                0 => {}
-                pending if !link.is_in_place => {
-                    self.meter.open_gap(pending);
-                    error!("{}: the backlog of {pending} in its removed {} is lost", self.subject, file.noun());
-                }
-                pending => {
-                    let spool = self.site.paths.spool_place(&self.sink, link.place.number);
-                    if let Some(spool) = spool.filter(|_| may_move && !link.place.is_spool()) {
-                        match rescue::move_to_disk(&mut link.place, spool) {
-                            Ok(()) => self.meter.set_buffer_path(link.place.path.clone()),
-                            Err(error) => warn!("{}: cannot move its relay into `state_dir`: {error}", self.subject),
-                        }
-                    }
-                    tell(&link.place.path, pending);
-                }
-            }
-        }
-        for fault in [Fault::Unserved, Fault::NoSpool, Fault::Unsynced] {
-            self.meter.set_fault(fault, None);
-        }
-        sinks
-    }
-
-    /// Says what is to become of a spool that holds records and is not as the configuration asks.
-    fn explain_misfit(&mut self) {
-        let Some(wanted) = self.site.paths.spool(&self.sink) else { return };
-        let Some(mut link) = self.links.pop_back() else { return };
-        if let Some(file) = link.file().filter(|_| link.place.is_spool() && !link.is_empty()) {
-            let size = file.relay.queue().size();
-            if link.place.path != wanted.place.path {
-                info!("{}: its backlog in {} comes first", self.subject, link.place.path.display());
-            } else if size != wanted.size {
-                let [had, gets] = [size, wanted.size].map(show_size);
-                warn!("{}: its spool has {had}, and gets {gets} once it is empty", self.subject);
-            }
-        }
-        self.leave_pointer(&mut link.place);
-        self.links.push_back(link);
     }
 }

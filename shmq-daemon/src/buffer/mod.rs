@@ -6,9 +6,11 @@
 //! A buffer is a chain of relays, and mostly of one: the first is drained and the last is filled.
 
 mod chain;
+mod closing;
 mod file;
 mod hand_over;
 mod inlet;
+mod opening;
 mod orphans;
 mod paths;
 mod renewal;
@@ -16,6 +18,7 @@ mod rescue;
 mod sync;
 
 pub use chain::{Buffer, Site};
+pub use closing::Closed;
 pub use orphans::Orphans;
-pub use paths::RelayPaths;
+pub use paths::{RelayPaths, is_spool};
 pub use sync::Syncer;

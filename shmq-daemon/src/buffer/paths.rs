@@ -175,7 +175,14 @@ impl RelayPaths {
         // A relay's writer gets five sixths of it.
         let size = (bytes + bytes / 3 + 2 * self.max_record + MIN_IN_MEMORY).next_multiple_of(MIN_IN_MEMORY);
         let places = self.spool_place(sink, number).into_iter().chain(self.memory_places(sink, number));
-        places.filter(|_| NUMBERS.contains(&number)).map(|place| RelaySpec { place, size }).collect()
+        let ample: Vec<_> =
+            places.filter(|_| NUMBERS.contains(&number)).map(|place| RelaySpec { place, size }).collect();
+        // `bytes` is the most that it can need, and a filter may leave very little of that.
+        let scant = ample.iter().filter_map(|RelaySpec { place, .. }| {
+            let most = free_space(&place.path) / 4 * 3 / MIN_IN_MEMORY * MIN_IN_MEMORY;
+            (MIN_IN_MEMORY..size).contains(&most).then(|| RelaySpec { place: place.clone(), size: most })
+        });
+        ample.iter().cloned().chain(scant).collect()
     }
 
     /// The files of `sink`'s relays, whatever it asks for now, the oldest first. `last_known` is where the last

@@ -67,24 +67,29 @@ impl Buffer {
     /// Makes the relay that the configuration asks for, under another name. It holds nothing up meanwhile.
     /// A failure is logged unless it `is_retry`.
     pub fn prepare(&mut self, is_retry: bool) -> Result<(), String> {
+        self.successor = Some(self.make_successor(is_retry)?);
+        Ok(())
+    }
+
+    fn make_successor(&self, is_retry: bool) -> Result<Successor, String> {
         let in_memory = || self.make_first_of(self.site.paths.in_memory(&self.sink));
         let Some(spool) = self.site.paths.spool(&self.sink) else {
             let made = in_memory();
             if let (Err(cause), false, true) = (&made, is_retry, self.links.is_empty()) {
                 warn!("{} has no relay, so a slow destination delays the other sinks: {cause}", self.subject);
             }
-            return made.map(|successor| self.successor = Some(successor));
+            return made;
         };
         let old = self.links.back().filter(|link| link.place.is_spool() && link.is_in_place);
         let error = match self.make(spool.clone()) {
-            Ok(successor) => return Ok(self.successor = Some(successor)),
+            Ok(successor) => return Ok(successor),
             Err(error) => error,
         };
         if let Some(file) = old.and_then(Link::file) {
             let size = file.relay.queue().size();
             let is_beside = file.path().parent() == spool.place.path.parent();
             if error.errno() == libc::ENOSPC && is_beside && free_space(file.path()).saturating_add(size) > spool.size {
-                return Ok(self.successor = Some(Successor { spec: spool, file: None }));
+                return Ok(Successor { spec: spool, file: None });
             }
             if !is_retry {
                 error!("{} keeps its spool of {} until a new one can be made: {error}", self.subject, show_size(size));
@@ -99,7 +104,7 @@ impl Buffer {
         if !self.sink.is_best_effort || !self.links.is_empty() {
             return Err(error.to_string());
         }
-        in_memory().map(|stand_in| self.successor = Some(stand_in))
+        in_memory()
     }
 
     /// Deletes the files, which are empty or broken and which nothing fills or drains, and puts the prepared
@@ -111,7 +116,8 @@ impl Buffer {
         // A file that has come there since the last look may hold records.
         if successor.spec.place.path.symlink_metadata().is_ok() {
             drop(successor);
-            return Ok(self.find_files());
+            self.find_files();
+            return Ok(());
         }
         if successor.file.is_none() {
             successor = self.make(successor.spec.clone()).map_err(|error| error.to_string())?;

@@ -36,17 +36,24 @@ pub(super) fn move_to_disk(place: &mut Place, spool: Place) -> io::Result<()> {
     Ok(())
 }
 
-/// Removes a relay in memory that was copied just before a kill. Its header and its lane are then its copy's.
-pub(super) fn finish_interrupted(places: &mut Vec<Place>) {
+/// Leaves out each file whose header and lane are the next one's too: a relay in memory that was copied just before a
+/// kill, which is removed, or a spool whose `state_dir` somebody has copied.
+pub(super) fn leave_out_originals(places: &mut Vec<Place>, subject: &str) {
     let start_of = |place: &Place| {
         let mut start = vec![0; 8192];
         File::open(&place.path).and_then(|file| file.read_exact_at(&mut start, 0)).ok().map(|()| start)
     };
     let is_copied = |pair: &[Place]| {
         let [original, copy] = pair else { return false };
-        !original.is_spool() && copy.is_spool() && start_of(original).is_some_and(|start| Some(start) == start_of(copy))
+        copy.is_spool() && start_of(original).is_some_and(|start| Some(start) == start_of(copy))
     };
-    if let Some(index) = places.windows(2).position(is_copied) {
-        places.remove(index).remove();
+    while let Some(index) = places.windows(2).position(is_copied) {
+        let original = places.remove(index);
+        if original.is_spool() {
+            let (copy, original) = (places[index].path.display(), original.path.display());
+            tracing::warn!("{subject}: going on in {copy}, which is a copy of {original}; remove that");
+        } else {
+            original.remove();
+        }
     }
 }

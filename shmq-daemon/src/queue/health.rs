@@ -7,7 +7,7 @@ use shmq_figures::sink_table::{Figure, State};
 use tracing::{error, info};
 
 use crate::back_off::BackOff;
-use crate::sink::{Failure, LossLog, Meter};
+use crate::sink::{Failure, LossLog, Meter, Trouble};
 
 /// A wrong Retry-After must not stop a sink for days.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
@@ -37,6 +37,7 @@ pub(super) struct Health {
     back_off: BackOff,
     /// `None` while the sink works.
     retry: Option<Retry>,
+    trouble: Option<Trouble>,
     is_hurried: bool,
     missed: LossLog,
     rejected: LossLog,
@@ -50,6 +51,7 @@ impl Health {
             meter,
             back_off: BackOff::default(),
             retry: None,
+            trouble: None,
             is_hurried: false,
             missed: LossLog::new(format!("{subject} is best-effort and has lost")),
             rejected: LossLog::new(format!("{subject} has rejected")),
@@ -116,15 +118,19 @@ impl Health {
     }
 
     /// It has nothing to send, so what the meter says of an earlier feed no longer holds.
-    pub(super) fn rests(&self) {
+    pub(super) fn rests(&mut self) {
         if self.retry.is_none() {
             self.show(State::Ok, "");
         }
     }
 
-    fn show(&self, state: State, cause: &str) {
-        if self.leg != Leg::QueueToBuffer {
-            self.meter.set_state(state, cause);
+    fn show(&mut self, state: State, cause: &str) {
+        if self.leg == Leg::QueueToBuffer {
+            return;
+        }
+        self.trouble = (state != State::Ok).then(|| self.meter.report_trouble(state, cause));
+        if self.trouble.is_none() {
+            self.meter.report_no_trouble();
         }
     }
 

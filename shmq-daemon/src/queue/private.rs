@@ -50,7 +50,12 @@ impl Leftover {
     /// Whether its records were on their way to the very output of `config`, and nobody adds to them.
     fn is_of_same_job(&self, config: &QueueConfig) -> bool {
         let has_output = |name: String| self.sample.sinks.iter().any(|sink| sink_id(&sink.name) == sink_id(&name));
-        config.sinks.iter().all(|sink| has_output(sink.settings.name()))
+        // Each job has a stdout of its own, but a container's first process is the same job at each start.
+        let is_restart = std::process::id() == 1 && self.path.to_string_lossy().contains("/private-1-");
+        config
+            .sinks
+            .iter()
+            .all(|sink| has_output(sink.settings.name()) && (is_restart || !sink.settings.is_inherited()))
             && self.sample.status.producers.iter().all(|producer| !producer.alive)
             && Queue::open(&self.path).is_ok_and(|queue| queue.matches(&config.options))
     }

@@ -25,6 +25,7 @@ pub type Sinks = Arc<Mutex<FanOut>>;
 struct Shared {
     pauses: AtomicBool,
     drains: AtomicBool,
+    is_hurried: AtomicBool,
     ends_when_empty: AtomicBool,
     ends_when_deserted: AtomicBool,
     interrupt: Interrupt,
@@ -96,8 +97,9 @@ impl Reader {
         self.pause();
     }
 
-    /// Has it deliver what has been appended so far, and end. A failing sink is tried again at once.
-    pub fn drain(&self) {
+    /// Has it deliver what has been appended so far, and end. If it `is_hurried`, a failing sink is tried at once.
+    pub fn drain(&self, is_hurried: bool) {
+        self.shared.is_hurried.store(is_hurried, SeqCst);
         self.shared.is_failing.store(false, SeqCst);
         self.request(&self.shared.drains);
     }
@@ -147,7 +149,9 @@ impl Handler {
         }
         if self.mark.is_none() && shared.drains.load(SeqCst) {
             self.mark = Some(consumer.mark().map_err(broken)?);
-            fan_out.hurry();
+            if shared.is_hurried.load(SeqCst) {
+                fan_out.hurry();
+            }
         }
         // These come before the batch, since the last producer may append just before it goes.
         let lingers = shared.ends_when_deserted.load(SeqCst);

@@ -23,6 +23,11 @@ pub trait Settings: fmt::Debug + Send + Sync {
         None
     }
 
+    /// Whether it writes to a descriptor that the daemon was started with, so that its name says nothing of where.
+    fn is_inherited(&self) -> bool {
+        false
+    }
+
     /// Makes the sink for the queue named `queue`. It must neither block nor need its destination
     /// to be there: it connects in [`Sink::send`]. An error keeps the configuration from being used.
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String>;

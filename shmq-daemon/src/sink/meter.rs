@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::SystemTime;
 
 use shmq_figures::sink_table::{Figure, Row, State, Text, is_recent};
@@ -62,6 +62,9 @@ impl Backlog {
     }
 }
 
+/// While a feed holds this, no other feed of the sink can show it as well.
+pub type Trouble = Arc<()>;
+
 /// Where a meter is published.
 struct Slot {
     board: Arc<StatusBoard>,
@@ -77,6 +80,8 @@ struct Current {
     is_removed: bool,
     state: State,
     cause: String,
+    /// Alive while the feed that has reported `cause` stands by it.
+    trouble: Weak<()>,
     faults: BTreeMap<Fault, String>,
     backlog: Backlog,
     /// Missed records that the destination has not been told of. With 0 their number is unknown.
@@ -100,14 +105,17 @@ impl Meter {
         Arc::new(Self { id, current: Mutex::new(Current { name: name.into(), ..Current::default() }) })
     }
 
-    /// Goes on from what an earlier daemon has left in `row`.
-    pub(super) fn resume(&self, row: Row<'_>) {
+    /// Goes on from what an earlier daemon has left in `row`. Returns the records that were lost with it.
+    pub(super) fn resume(&self, row: Row<'_>) -> u64 {
         let mut current = lock(&self.current);
         current.backlog.path = row.text(Text::Relay).into();
         for (figure, value) in current.backlog.figures() {
             *value = row.get(figure);
         }
         current.gap = row.get(Figure::Gap).checked_sub(1);
+        let lost = row.get(Figure::InOldQueues).saturating_add(row.get(Figure::InRemovedRelays));
+        [Figure::InOldQueues, Figure::InRemovedRelays].into_iter().for_each(|figure| row.set(figure, 0));
+        lost
     }
 
     pub fn rename(&self, name: &str) {
@@ -168,6 +176,27 @@ impl Meter {
             current.state = state;
             current.cause = cause.into();
             self.publish(&current);
+        }
+    }
+
+    pub fn report_trouble(&self, state: State, cause: &str) -> Trouble {
+        let trouble = Trouble::default();
+        lock(&self.current).trouble = Arc::downgrade(&trouble);
+        self.set_state(state, cause);
+        trouble
+    }
+
+    pub fn report_no_trouble(&self) {
+        if lock(&self.current).trouble.strong_count() == 0 {
+            self.set_state(State::Ok, "");
+        }
+    }
+
+    /// Notes the entries that no later daemon could find, so that it can count them as missed.
+    pub fn set_nameless(&self, in_old_queues: u64, in_removed_relays: u64) {
+        if let Some(row) = self.row(&lock(&self.current).slot) {
+            row.set(Figure::InOldQueues, in_old_queues);
+            row.set(Figure::InRemovedRelays, in_removed_relays);
         }
     }
 

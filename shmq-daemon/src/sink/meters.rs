@@ -6,7 +6,7 @@ use std::sync::Arc;
 use shmq_core::Queue;
 use shmq_figures::sink_table::{Figure, MAX_ROWS, Text};
 
-use super::meter::{Meter, sink_id};
+use super::meter::{Meter, sink_id, subject};
 use super::status_board::StatusBoard;
 
 #[derive(Default)]
@@ -45,9 +45,16 @@ impl Meters {
             for (index, row) in board.rows().enumerate().filter(|(_, row)| row.get(Figure::Id) != 0) {
                 let id = row.get(Figure::Id);
                 let meter = self.known.entry(id).or_insert_with(|| Meter::with_id(id, &row.text(Text::Name)));
-                meter.resume(row);
+                let lost = meter.resume(row);
                 self.has_resumed = true;
                 meter.attach(&board, index, index, true);
+                if lost > 0 {
+                    meter.open_gap(lost);
+                    let subject = subject(name, &row.text(Text::Name));
+                    tracing::error!(
+                        "{subject}: {lost} records waited in removed files when shmqd was killed, and are lost"
+                    );
+                }
             }
         }
         Ok(())

@@ -19,6 +19,10 @@ impl Settings for StdoutSettings {
         "stdout".into()
     }
 
+    fn is_inherited(&self) -> bool {
+        true
+    }
+
     fn destination(&self) -> Option<Address> {
         descriptor::peer_of(libc::STDOUT_FILENO).map(Address::Unix)
     }

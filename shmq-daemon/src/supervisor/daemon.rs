@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::decide::{Action, Event, News, Plan, Supervisor, TaskId};
+use super::decide::{Action, Event, News, Part, Plan, Supervisor, TaskId};
 use super::pipeline::{Pipeline, Shared};
 use super::setup::Setup;
 use crate::input::{Bound, Sockets};
@@ -23,6 +23,13 @@ pub(super) struct Daemon {
     started_at: Instant,
     /// Whether `state_dir` is to be searched for spools that nobody drains, once the tasks have opened theirs.
     owes_search: bool,
+    /// `state_dir`, while that cannot be searched.
+    out_of_reach: Option<PathBuf>,
+}
+
+/// Why the files in `folder` cannot be reached, if it may have any.
+fn search_error(folder: &Path) -> Option<std::io::Error> {
+    folder.join(".").metadata().err().filter(|error| error.kind() != std::io::ErrorKind::NotFound)
 }
 
 impl Daemon {
@@ -39,7 +46,15 @@ impl Daemon {
             closed_sinks: Vec::new(),
         };
         let (supervisor, pipelines) = Default::default();
-        Ok(Self { supervisor, pipelines, shared, mailbox, started_at: Instant::now(), owes_search: false })
+        Ok(Self {
+            supervisor,
+            pipelines,
+            shared,
+            mailbox,
+            started_at: Instant::now(),
+            owes_search: false,
+            out_of_reach: None,
+        })
     }
 
     pub(super) fn sockets(&self) -> &Sockets {
@@ -58,7 +73,11 @@ impl Daemon {
         let queues = setups.iter().map(|setup| (setup.key(), setup.plan())).collect();
         self.observe(Event::Configured(Plan { queues, stop_timeout }));
         self.shared.sockets.put_in_force(bound);
-        self.pipelines.values_mut().for_each(|pipeline| pipeline.is_configured = false);
+        for pipeline in self.pipelines.values_mut() {
+            pipeline.is_configured = false;
+            let is_heir = |setup: &&Setup| setup.config.name == pipeline.name() && setup.path != pipeline.setup.path;
+            pipeline.passed_on = setups.iter().filter(is_heir).flat_map(|setup| setup.plan().sinks).collect();
+        }
         for setup in setups {
             match self.pipelines.get_mut(&setup.key()) {
                 Some(pipeline) => pipeline.configure(setup),
@@ -79,6 +98,10 @@ impl Daemon {
             if let Some(part) = pipeline.is_configured.then(|| pipeline.look_at_files()).flatten() {
                 self.supervisor.observe(Event::Of(TaskId { queue, part }, News::Replaced), now);
             }
+        }
+        if self.out_of_reach.take_if(|state_dir| search_error(state_dir).is_none()).is_some() {
+            self.pipelines.values_mut().for_each(Pipeline::look_for_relays);
+            self.owes_search = true;
         }
     }
 
@@ -120,7 +143,11 @@ impl Daemon {
             let mut actions = self.supervisor.decide(now);
             let is_settled = actions.is_empty();
             actions.retain(|(id, action)| {
-                self.attempt(*id, action, |pipeline, shared| pipeline.act(id.part, action, shared))
+                let is_done = self.attempt(*id, action, |pipeline, shared| pipeline.act(id.part, action, shared));
+                if let (Part::Buffer(_), Action::Close { .. }) = (id.part, action) {
+                    self.pass_on_spools(id.queue);
+                }
+                is_done
             });
             for (id, action) in actions.iter().filter(|(_, action)| matches!(action, Action::Start(_))) {
                 let (id, mailbox) = (*id, Arc::clone(&self.mailbox));
@@ -132,16 +159,30 @@ impl Daemon {
                 break;
             }
         }
-        let state_dir = self
-            .pipelines
-            .values()
-            .find(|pipeline| pipeline.is_configured)
-            .and_then(|first| first.setup.state_dir.as_ref());
-        if let (true, Some(state_dir)) = (std::mem::take(&mut self.owes_search), state_dir) {
-            self.shared
-                .orphans
-                .look_in(state_dir, |path| self.pipelines.values().any(|pipeline| pipeline.has_relay(path)));
+        if std::mem::take(&mut self.owes_search) {
+            self.search_state_dir();
         }
+    }
+
+    /// Spools go by their queue's name, so the queue that has that name now finds those that `queue` has closed.
+    fn pass_on_spools(&mut self, queue: u64) {
+        let Some(old) = self.pipelines.get(&queue).filter(|old| !old.passed_on.is_empty()) else { return };
+        let name = old.name().to_owned();
+        let heirs = self.pipelines.values_mut().filter(|pipeline| pipeline.is_configured && pipeline.name() == name);
+        heirs.for_each(Pipeline::look_for_relays);
+    }
+
+    /// Tells of the spools that nobody drains.
+    fn search_state_dir(&mut self) {
+        let first = self.pipelines.values().find(|pipeline| pipeline.is_configured);
+        self.out_of_reach = None;
+        let Some(state_dir) = first.and_then(|first| first.setup.state_dir.as_ref()) else { return };
+        if let Some(error) = search_error(state_dir) {
+            let folder = state_dir.display();
+            tracing::warn!("cannot look for backlogs in {folder}, so later records may overtake them: {error}");
+            self.out_of_reach = Some(state_dir.clone());
+        }
+        self.shared.orphans.look_in(state_dir, |path| self.pipelines.values().any(|pipeline| pipeline.has_relay(path)));
     }
 
     /// Tells the decisions what has come of `action`, and the caller whether it has succeeded.

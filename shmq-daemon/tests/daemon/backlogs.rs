@@ -1,10 +1,11 @@
 //! Backlogs through limits, and through changes of the configuration.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::ptr;
 
 use nix::sys::resource::{Resource, getrlimit};
-use shmq_core::Queue;
+use shmq_core::{Options, Queue};
 use shmq_figures::sink_table::State;
 
 use crate::relays::{configure, failing_beside_good, repair, sink, spool, wait_until_caught_up};
@@ -186,4 +187,58 @@ fn a_reload_cannot_take_the_queue_of_the_command_away() {
     daemon.wait_for("so that queue must stay");
     fs::write(site.path("over"), "").unwrap();
     assert_eq!((daemon.wait().code(), site.read("log")), (Some(0), "last\n".into()));
+}
+
+#[test]
+fn a_copy_of_state_dir_takes_the_place_of_the_original() {
+    let site = Site::default();
+    let daemon = site.start(&mut failing_beside_good(&site, "spool = '1MiB'"));
+    deliver(&mut site.producer("app"), 0..1000);
+    daemon.stop();
+    let original = spool(&site);
+    assert!(site.command("cp").args(["-a", "state", "copy"]).status().unwrap().success());
+    repair(&site);
+    let mut shmqd = site.configure(format!("state_dir = 'copy'\n{}", file_sink("app", "slow", "spool = '1MiB'")));
+    assert!(site.start(&mut shmqd).stop().contains(&format!("a copy of {}", original.display())));
+    site.start(&mut shmqd).stop();
+    assert_same(&site.read("slow"), &numbers(0..1000));
+}
+
+#[test]
+fn a_queue_that_gets_another_path_takes_its_backlog_along() {
+    for keys in ["spool = '1MiB'", ""] {
+        let site = Site::default();
+        let mut producer =
+            Queue::create(site.path("old"), &Options::new().size(8 << 20)).unwrap().producer("").unwrap();
+        append(&mut producer, 0..60_000);
+        symlink("/dev/full", site.path("slow")).unwrap();
+        let sinks = file_sink("app", "slow", keys);
+        let daemon = site.start(&mut configure(&site, &format!("[queue.app]\npath = './old'\n{sinks}")));
+        daemon.wait_for("is failing");
+        configure(&site, &sinks);
+        daemon.reload();
+        eventually("it shows", || site.status("old").consumer.is_none() && sink(&site, "slow").backlog == 60_000);
+        append(&mut site.producer("app"), 60_000..61_000);
+        repair(&site);
+        wait_until_caught_up(&site);
+        assert_same(&site.read("slow"), &numbers(0..61_000));
+        assert!(!daemon.stop().contains("no longer configured"));
+    }
+}
+
+#[test]
+fn a_state_dir_that_cannot_be_searched_is_named_and_searched_once_it_can() {
+    let site = Site::default();
+    append(&mut site.producer("app"), 0..1000);
+    site.start(&mut failing_beside_good(&site, "")).stop();
+    Queue::remove_by_force(site.path("app")).unwrap();
+    repair(&site);
+    // Unlike a mode, a loop of links keeps root out too.
+    fs::rename(site.path("state"), site.path("away")).unwrap();
+    symlink("state", site.path("state")).unwrap();
+    let daemon = site.start(&mut configure(&site, &file_sink("app", "slow", "")));
+    daemon.wait_for("cannot look for backlogs in");
+    fs::remove_file(site.path("state")).unwrap();
+    fs::rename(site.path("away"), site.path("state")).unwrap();
+    eventually("the backlog arrives", || site.read("slow") == numbers(0..1000));
 }

@@ -128,6 +128,23 @@ fn a_dump_that_cannot_be_written_holds_up_nobody_and_comes_later_even_after_a_ki
 }
 
 #[test]
+fn a_dump_that_waits_outlasts_a_resize_of_the_history_and_a_restart() {
+    let site = Site::default();
+    fs::write(site.path("dumps"), "").unwrap();
+    let mut producer = site.producer("app");
+    let daemon = site.start(with_dumps(&site, "64KiB", "", "").args(["--stop-timeout", "0s"]));
+    deliver(&mut producer, 0..10_000);
+    log(&mut producer, Level::Error, "boom");
+    daemon.wait_for("its dump waits");
+    let mut shmqd = with_dumps(&site, "1MiB", "", "");
+    daemon.reload();
+    daemon.stop();
+    fs::remove_file(site.path("dumps")).unwrap();
+    site.start(&mut shmqd).stop();
+    assert!(matches!(&dumps(&site)[..], [only] if only.ends_with("9999\nboom\n")));
+}
+
+#[test]
 fn a_dump_that_the_disk_takes_in_part_does_not_appear() {
     let site = Site::default();
     let mut producer = site.producer("app");

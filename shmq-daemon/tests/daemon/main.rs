@@ -21,6 +21,7 @@ mod private;
 mod queue_file;
 mod relays;
 mod reload;
+mod removed_files;
 mod routing;
 mod stops;
 mod traffic;

@@ -53,3 +53,19 @@ fn that_of_a_daemon_which_runs_is_left_alone() {
     drop(producer);
     assert_eq!((end(daemon), site.read("log")), ((Some(0), String::new()), numbers(0..10)));
 }
+
+#[test]
+fn what_was_left_for_stdout_is_not_printed_by_another_job() {
+    for output in ["-", "/dev/stdout"] {
+        let site = Site::default();
+        let (daemon, mut producer) = collect(&site, &format!("-o {output}"), "status=0");
+        // Nobody reads the pipe.
+        append(&mut producer, 0..20_000);
+        drop((daemon, producer));
+        let queue = site.read("name");
+        eventually("it has no consumer", || site.status(queue.trim_end()).consumer.is_none());
+        let mut other = site.shmqd(&format!("-o {output} --size 4MiB -- true"));
+        let (_, messages) = site.run(other.stdout(std::fs::File::create(site.path("printed")).unwrap()));
+        assert!(site.read("printed").is_empty() && messages.contains(queue.trim_end()), "{messages}");
+    }
+}

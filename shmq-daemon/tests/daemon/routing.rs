@@ -343,6 +343,7 @@ fn kills_with_few_descriptors_repeat_and_lose_nothing() {
 fn a_lack_of_descriptors_in_recovery_repeats_nothing() {
     // From too few to start with, through each number at which some step of the recovery fails.
     for descriptors in 4.. {
+        assert!(descriptors < 100, "it never has enough");
         let site = interrupted();
         fs::rename(site.path("b.log"), site.path("b.log.1")).unwrap();
         let mut daemon = site.spawn(&mut limited(&site, descriptors));

@@ -4,9 +4,9 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
-use shmq_core::{Inspector, Queue};
+use shmq_core::{Inspector, Level, Log, Options, Queue, WhenFull};
 
-use crate::site::{SHMQD, Site, assert_same, deliver, eventually, file_sink, numbers};
+use crate::site::{SHMQD, Site, append, assert_same, deliver, eventually, file_sink, numbers};
 
 /// It is unmounted when this is dropped.
 struct Mount<'a>(&'a Site, PathBuf);
@@ -82,4 +82,17 @@ fn a_command_starts_in_the_only_room_that_a_killed_daemon_has_taken_and_its_reco
     let (code, messages) = run("log", "echo again");
     assert!(code == Some(0) && messages.contains("its backlog of 1 comes first"), "{messages}");
     assert_eq!((site.read("log"), fs::read_dir(site.path("shm")).unwrap().count()), ("last words\nagain\n".into(), 0));
+}
+
+#[test]
+fn a_stop_finds_room_for_a_failing_sink_whose_filter_passes_little_of_a_large_backlog() {
+    let site = Site::default();
+    let _shm = Mount::new(&site, "-t tmpfs -o size=64m tmpfs", "shm");
+    let mut producer = Queue::create(site.path("shm/app"), &Options::new()).unwrap().producer("web").unwrap();
+    producer.append_all([Log::new(Level::Error, "0")], WhenFull::Drop).unwrap();
+    append(&mut producer, 1..200_000);
+    let sinks = file_sink("app", "/dev/full", "level = 'error'") + &file_sink("app", "log", "");
+    let mut shmqd = site.configure(format!("stop_timeout = '0s'\n{sinks}"));
+    assert!(site.start(shmqd.env("SHMQ_DIR", site.path("shm"))).stop().contains("leaving a backlog of 1 in"));
+    assert_same(&site.read("log"), &numbers(0..200_000));
 }

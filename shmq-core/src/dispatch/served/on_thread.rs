@@ -48,7 +48,9 @@ impl OnThread {
         let for_thread = Arc::clone(&shared);
         let (hand_over, handed) = mpsc::channel();
         let thread = options.spawn(move || handed.recv().map_or((), |consumer| for_thread.serve(consumer, handler)))?;
-        let _ = consumer.take().map(|consumer| hand_over.send(consumer));
+        if let Some(consumer) = consumer.take() {
+            let _ = hand_over.send(consumer);
+        }
         Ok(Self { shared, waker, thread: Some(thread) })
     }
 

@@ -21,7 +21,7 @@ use crate::task::{Ending, Facts, Report, Wake};
 
 pub(super) enum Job {
     /// `earliest` is the number of the earliest trigger that this dump answers.
-    Write { excerpt: Box<Excerpt>, earliest: u64 },
+    Write { excerpt: Box<Excerpt>, earliest: AtomicU64 },
     /// A failing sink keeps the queue's entries from the history. Look among those after this time.
     SearchPending(u64),
     /// The command has failed, so a dump ends with the queue's last entry.
@@ -70,7 +70,7 @@ impl Dump {
             Job::SearchPending(_) if !shared.jobs.is_empty() => return,
             Job::Write { earliest, .. } if shared.jobs.len() > 1 => {
                 if let Some(Job::Write { earliest: replaced, .. }) = shared.jobs.pop_back().as_deref() {
-                    *earliest = *replaced;
+                    *earliest = replaced.load(Relaxed).into();
                     self.give_up("the one before it is still not written");
                 }
             }
@@ -100,10 +100,18 @@ impl Dump {
 
     /// The number of the earliest trigger whose dump is not written yet.
     pub(super) fn earliest_unwritten(&self) -> Option<u64> {
-        self.shared().jobs.iter().find_map(|job| match **job {
-            Job::Write { earliest, .. } => Some(earliest),
+        self.shared().jobs.iter().find_map(|job| match &**job {
+            Job::Write { earliest, .. } => Some(earliest.load(Relaxed)),
             _ => None,
         })
+    }
+
+    pub(super) fn renumber(&self, new_number: impl Fn(u64) -> u64) {
+        for job in &self.shared().jobs {
+            if let Job::Write { earliest, .. } = &**job {
+                earliest.store(new_number(earliest.load(Relaxed)), Relaxed);
+            }
+        }
     }
 
     /// For when the queue moves again, so that the history gets to see the pending entries.

@@ -138,6 +138,7 @@ impl Recorder {
         match HistoryWriter::create(&self.queue, self.size, Some(old)) {
             Ok(new) => {
                 info!("{} now has {}", self.subject, show_size(self.size));
+                self.watches.iter_mut().for_each(|watch| watch.renumber(old, &new));
                 self.writer = Some(new);
             }
             Err(error) => warn!("{} keeps its size of {}: {error}", self.subject, show_size(old.size())),

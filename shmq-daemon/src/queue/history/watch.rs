@@ -120,9 +120,16 @@ impl Watch {
         self.dump.shared().pace.dumped(Instant::now(), last, has_waited);
         self.dumped = Some(trigger.number);
         match excerpt.or_else(|| Excerpt::of(history, trigger.number, trigger.time, last)) {
-            Some(excerpt) => self.dump.submit(Job::Write { excerpt: excerpt.into(), earliest }),
+            Some(excerpt) => self.dump.submit(Job::Write { excerpt: excerpt.into(), earliest: earliest.into() }),
             None => self.dump.give_up("the history no longer has its records"),
         }
+    }
+
+    /// For when `new` has been made with the latest entries of `old`, and nothing is held.
+    pub(super) fn renumber(&mut self, old: &HistoryWriter, new: &HistoryWriter) {
+        let new_number = |number: u64| new.appended().saturating_sub(old.appended().saturating_sub(number));
+        self.dumped = self.dumped.map(new_number);
+        self.dump.renumber(new_number);
     }
 
     /// Releases the held trigger if its time has come, or else tells when that is.

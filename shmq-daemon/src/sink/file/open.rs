@@ -35,6 +35,10 @@ impl Settings for FileSettings {
         descriptor::peer_of(descriptor::named_by(&self.path)?).map(Address::Unix)
     }
 
+    fn is_inherited(&self) -> bool {
+        crate::sink::descriptor::named_by(&self.path).is_some()
+    }
+
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
         let template = Template::new(self, queue)?;
         if template.is_fixed() {

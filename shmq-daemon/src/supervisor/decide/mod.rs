@@ -23,6 +23,8 @@ enum Rule {
     StartTogether,
     /// A queue whose buffer holds records and cannot be filled waits.
     NeverOvertake,
+    /// A queue's new file waits until the old one has delivered what it had.
+    OldFileFirst,
     /// A buffer is closed only when nothing can fill it.
     CloseAfterFillers,
     /// A buffer's files change only while its queue rests.

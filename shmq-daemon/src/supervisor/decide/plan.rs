@@ -90,7 +90,7 @@ pub enum Action {
     Interrupt,
     /// Make the file that a buffer is to have, under another name.
     Prepare { is_retry: bool },
-    /// Delete a buffer's files, and put the prepared one in their place.
+    /// Delete a buffer's empty files, and put the prepared one in their place.
     Renew,
     /// Add a file to a buffer, with room for the queue's backlog.
     Spill,

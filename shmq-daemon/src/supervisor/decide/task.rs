@@ -84,6 +84,8 @@ pub(super) struct Task {
     pub(super) complaint: Option<String>,
     shown: Option<String>,
     pub(super) closing: Option<Closing>,
+    /// A queue's file has lost its path, and has not been drained once since.
+    pub(super) is_owed_drain: bool,
     /// It is not to run again.
     pub(super) is_finished: bool,
     pub(super) left: Option<&'static str>,
@@ -177,6 +179,8 @@ impl Task {
             (Phase::Closed | Phase::Open, _) => None,
             (_, Goal::GiveUp | Goal::Close) => self.interrupted_at.is_none().then_some(Action::Interrupt),
             (Phase::Pausing, _) => None,
+            // A drain that began before the task was closing is not its last.
+            (Phase::Draining, _) if self.closing.is_some_and(|closing| !closing.has_tried) => Some(Action::Pause),
             (Phase::Running, Goal::Run) | (Phase::Draining, Goal::Drain) if !is_stale => None,
             (Phase::Running, Goal::Drain) if !is_stale => Some(Action::Drain),
             _ => Some(Action::Pause),

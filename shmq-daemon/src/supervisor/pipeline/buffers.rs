@@ -2,10 +2,10 @@
 
 use shmq_core::dispatch::{Target, ThreadOptions};
 use shmq_core::internal::thread_on_demand;
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{Pipeline, Shared};
-use crate::buffer::{Buffer, RelayPaths, Site, Syncer};
+use crate::buffer::{Buffer, Closed, RelayPaths, Site, Syncer, is_spool};
 use crate::queue::Sinks;
 use crate::supervisor::decide::Action;
 
@@ -59,9 +59,15 @@ impl Pipeline {
         self.buffers.values().any(|buffer| buffer.has_file(path))
     }
 
+    /// For when files may have come, or come within reach.
+    pub(in crate::supervisor) fn look_for_relays(&mut self) {
+        self.buffers.values_mut().for_each(Buffer::find_files_unless_open);
+    }
+
     pub(super) fn act_on_buffer(&mut self, sink: u64, action: &Action, shared: &mut Shared) -> Result<(), String> {
         if let &Action::Close { left, may_delete, may_move } = action {
-            return Ok(self.close_buffer(sink, left, may_delete, may_move, shared));
+            self.close_buffer(sink, left, may_delete, may_move, shared);
+            return Ok(());
         }
         let Some(buffer) = self.buffers.get_mut(&sink) else { return Ok(()) };
         let room = |status: &shmq_core::Status| status.pending_bytes + MOST_ADDED * status.pending;
@@ -82,20 +88,23 @@ impl Pipeline {
     fn close_buffer(&mut self, sink: u64, left: Option<&str>, may_delete: bool, may_move: bool, shared: &mut Shared) {
         let Some(mut buffer) = self.buffers.remove(&sink) else { return };
         let is_configured = self.is_configured && self.setup.config.sinks.iter().any(|known| known.id() == sink);
+        let is_passed_on = self.passed_on.contains(&sink) && !shared.is_stopping;
         if may_delete && !(is_configured && buffer.is_wanted_spool()) {
             buffer.delete();
         }
         let subject = buffer.subject().to_owned();
-        let Shared { orphans, has_left_backlog, is_stopping, .. } = shared;
-        let sinks = buffer.close(may_move && *is_stopping, |path, pending| {
-            *has_left_backlog |= is_configured;
+        let Closed { sinks, backlogs, has_lost } = buffer.close(may_move && (shared.is_stopping || is_passed_on));
+        shared.has_left_backlog |= is_configured && (has_lost || !backlogs.is_empty());
+        for (path, pending) in backlogs {
             if is_configured {
                 let why = left.unwrap_or("the daemon stops");
                 warn!("{subject}: leaving a backlog of {pending} in {}, because {why}", path.display());
+            } else if is_passed_on && is_spool(&path) {
+                info!("{subject}: a backlog of {pending} from the queue's old path waits in {}", path.display());
             } else {
-                orphans.tell_of(path, pending);
+                shared.orphans.tell_of(&path, pending);
             }
-        });
+        }
         shared.keep_if_stopping(sinks);
     }
 }

@@ -40,6 +40,8 @@ pub(super) struct Pipeline {
     /// The latest that it has had.
     pub(super) setup: Setup,
     pub(super) is_configured: bool,
+    /// If its name has gone to a queue at another path: the sinks whose spools that takes over.
+    pub(super) passed_on: Vec<u64>,
     inputs: BTreeMap<u64, Listener>,
     files: BTreeMap<u32, QueueFile>,
     /// `None` until a file has been opened. Only the queue's consumer may touch its relays.
@@ -47,6 +49,8 @@ pub(super) struct Pipeline {
     buffers: BTreeMap<u64, Buffer>,
     /// The sinks that the queue's checkpoints had positions of, when they were last seen.
     mid_write: BTreeMap<u32, Vec<u64>>,
+    /// Why files are not drained.
+    complaints: BTreeMap<u32, String>,
     recorder: Option<Arc<Mutex<Recorder>>>,
     dumps: BTreeMap<u64, Arc<Dump>>,
     dumps_seen: u64,
@@ -58,11 +62,13 @@ impl Pipeline {
         let mut pipeline = Self {
             setup,
             is_configured: true,
+            passed_on: Vec::new(),
             inputs: BTreeMap::new(),
             files: BTreeMap::new(),
             site: None,
             buffers: BTreeMap::new(),
             mid_write: BTreeMap::new(),
+            complaints: BTreeMap::new(),
             recorder: None,
             dumps: BTreeMap::new(),
             dumps_seen: 0,
@@ -95,7 +101,7 @@ impl Pipeline {
         }
     }
 
-    fn name(&self) -> &str {
+    pub(super) fn name(&self) -> &str {
         &self.setup.config.name
     }
 
@@ -104,6 +110,7 @@ impl Pipeline {
         let replaced = self.notice_replacement();
         self.files.keys().copied().collect::<Vec<_>>().into_iter().for_each(|number| self.pass_on_drops(number));
         self.buffers.values_mut().for_each(Buffer::look_at_files);
+        self.note_old_backlog();
         if let Some(recorder) = self.recorder.as_ref().filter(|_| !self.files.is_empty()) {
             lock(recorder).look();
         }
@@ -188,7 +195,10 @@ impl Pipeline {
                 }
                 self.recorder.iter().for_each(|recorder| lock(recorder).commit_bookmarks());
             }
-            (_, Action::Drain) => self.reader(part).into_iter().for_each(|reader| reader.drain()),
+            (_, Action::Drain) => {
+                let is_last = shared.is_stopping || !self.is_configured || !matches!(part, Part::Queue(_));
+                self.reader(part).into_iter().for_each(|reader| reader.drain(is_last));
+            }
             (_, Action::Pause) => self.reader(part).into_iter().for_each(|reader| reader.pause()),
             (_, Action::Interrupt) => self.reader(part).into_iter().for_each(|reader| reader.interrupt()),
             (Part::Buffer(sink), _) => self.act_on_buffer(sink, action, shared)?,
@@ -228,15 +238,12 @@ impl Pipeline {
                     None => info!("the input {address} is read again"),
                 }
             }
-            (Part::Queue(_), _) => {
+            (Part::Queue(number), _) => {
                 match complaint {
                     Some(cause) => error!("{cause}"),
                     None => info!("queue {:?} is served again", self.name()),
                 }
-                let of_history = self.recorder.iter().flat_map(|recorder| lock(recorder).meters().collect::<Vec<_>>());
-                for meter in self.meters.all().cloned().chain(of_history) {
-                    meter.set_fault(Fault::QueueUnserved, complaint);
-                }
+                self.set_complaint(number, complaint);
             }
             (Part::Buffer(sink), _) => {
                 let Some(buffer) = self.buffers.get(&sink) else { return };

@@ -10,6 +10,7 @@ use tracing::{error, info, warn};
 use super::{Pipeline, Shared};
 use crate::mutex::lock;
 use crate::queue::{FanOut, Feed, HistoryFeed, Leg, QueueFile, Recorder};
+use crate::sink::Fault;
 use crate::supervisor::decide::{Route, Routes};
 use crate::supervisor::setup::Setup;
 use crate::task::Ending;
@@ -63,6 +64,23 @@ impl Pipeline {
         if dropped > file.drops_passed_on {
             board.add_earlier_drops(dropped - file.drops_passed_on);
             file.drops_passed_on = dropped;
+        }
+    }
+
+    /// Tells the buffers how many entries are held up in old files. One that gets on would soon make that wrong.
+    pub(super) fn note_old_backlog(&mut self) {
+        let held_up = self.files.values().filter(|file| file.is_old && file.reader.facts().is_stuck);
+        let entries = held_up.filter_map(|file| file.handle.sample()).map(|sample| sample.status.pending).sum();
+        self.buffers.values_mut().for_each(|buffer| buffer.set_old_backlog(entries));
+    }
+
+    /// Shows all sinks as failing while any of the files has a complaint.
+    pub(super) fn set_complaint(&mut self, number: u32, complaint: Option<&str>) {
+        self.complaints.remove(&number);
+        self.complaints.extend(complaint.map(|cause| (number, cause.into())));
+        let of_history = self.recorder.iter().flat_map(|recorder| lock(recorder).meters().collect::<Vec<_>>());
+        for meter in self.meters.all().cloned().chain(of_history) {
+            meter.set_fault(Fault::QueueUnserved, self.complaints.values().next().map(String::as_str));
         }
     }
 
@@ -150,6 +168,10 @@ impl Pipeline {
         if !is_in_place {
             file.handle.report_stranded(name, has_producers);
             self.mid_write.remove(&number);
+        }
+        if file.is_old {
+            self.set_complaint(number, None);
+            self.note_old_backlog();
         }
         // The consumer's lease ends here and now, so that the queue can be opened again.
         shared.keep_if_stopping(file.reader.close());

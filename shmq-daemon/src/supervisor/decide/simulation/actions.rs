@@ -46,7 +46,7 @@ impl World {
                 is_mid_write: queue.files.values().any(|file| file.mid_write.contains_key(&id)),
                 ..of_thread(Part::Buffer(id as u64))
             };
-            seen.push((Part::Buffer(id as u64), facts));
+            seen.push((Part::Buffer(id as u64), Facts { can_be_renewed: facts.is_empty, ..facts }));
         }
         if queue.has_dump_task {
             let is_retired =

@@ -105,6 +105,7 @@ fn a_rule_that_is_taken_out_is_missed() {
     for (rule, expected) in [
         (StartTogether, "a queue waits for a buffer only"),
         (NeverOvertake, "no record overtakes a backlog"),
+        (OldFileFirst, "an old file comes first"),
         (CloseAfterFillers, "a buffer that is being filled"),
         (RestBeforeChange, "while its queue rests"),
         (DeleteOnlyEmpty, "deleted only when it is empty"),

@@ -128,6 +128,7 @@ impl World {
         }
         let queue = &mut self.queues[queue];
         let is_old = queue.files.last_key_value().is_some_and(|(&last, _)| last != number);
+        require(queue.files.range(..number).all(|(_, old)| old.pending.is_empty()), "an old file comes first")?;
         let file = queue.files.get_mut(&number).ok_or("only a file is drained")?;
         thread.is_in_call = false;
         let Some(&record) = file.pending.front().filter(|(_, number)| thread.mark.is_none_or(|mark| *number < mark))

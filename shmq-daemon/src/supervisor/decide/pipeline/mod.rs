@@ -3,6 +3,8 @@
 //! It goes by the state alone, and not by what has led to it. So reloads, failures and a stop may come in any
 //! order, however long a task takes to answer. A stop is a configuration without queues.
 
+mod changes;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -10,26 +12,10 @@ use super::plan::{Action, News, Part, QueuePlan, Route, Routes, Time};
 use super::task::{Goal, Phase, Retry, Task};
 use super::{Circumstances, Rule};
 use crate::task::Ending;
+use changes::Changes;
 
-/// How long a queue rests for a buffer that has just been empty to be so again.
-const TIME_TO_EMPTY: Duration = Duration::from_millis(100);
 /// How often facts are looked at while something waits for them to change.
 const POLL: Duration = Duration::from_millis(10);
-
-/// A change of a buffer's files, for which its queue rests.
-#[derive(Clone, Copy, PartialEq)]
-enum Change {
-    /// With the time at which it is put off, once the queue rests.
-    Renew(Option<Time>),
-    Spill,
-}
-
-#[derive(Default)]
-struct Changes {
-    wanted: Option<Change>,
-    retry: Retry,
-    has_spilled: bool,
-}
 
 pub(super) struct Pipeline {
     /// The latest that it has had.
@@ -87,6 +73,7 @@ impl Pipeline {
                 self.tasks.entry(part).or_default().see(facts, all);
             }
             News::Replaced if part == Part::Queue(self.current) => {
+                self.tasks.entry(part).and_modify(|task| task.is_owed_drain = true);
                 self.current += 1;
                 self.tasks.insert(Part::Queue(self.current), Task::default());
             }
@@ -118,6 +105,7 @@ impl Pipeline {
         task.end(ending, all);
         // A buffer and a dump are finished by their facts.
         let Part::Queue(_) = part else { return };
+        task.is_owed_drain &= *ending != Ending::Drained;
         match ending {
             Ending::Drained if task.closing.is_some_and(|closing| closing.has_tried) => task.finish(None),
             Ending::Exhausted | Ending::OutputClosed => task.finish(None),
@@ -169,53 +157,6 @@ impl Pipeline {
         }
     }
 
-    /// Decides whether the queue is to rest for a change of this sink's buffer.
-    fn plan_change(&mut self, sink: u64, all: &Circumstances) {
-        let Some(&Task { facts, .. }) = self.tasks.get(&Part::Buffer(sink)) else { return };
-        let is_wanted = self.is_wanted(all);
-        let is_at_rest = self.queues().all(|(_, task)| !task.has_thread());
-        let is_held = |(part, task): &(&Part, &Task)| {
-            task.phase != Phase::Closed && !task.is_finished && self.broken != Some(**part)
-        };
-        let has_current = self.queues().filter(is_held).any(|(&part, _)| !self.is_old(part));
-        // With one sink and no disk, a backlog is as safe in its queue as anywhere.
-        let gains = |part| self.plan.has_state_dir || self.plan.sinks.len() > 1 || self.is_old(part);
-        let is_held_up = self.queues().filter(is_held).any(|(&part, task)| task.facts.is_stuck && gains(part));
-        let must_keep_files = facts.has_file && facts.is_mid_write && all.keeps(Rule::KeepForCheckpoint);
-        let has_held = self.queues().any(|queue| is_held(&queue));
-
-        let changes = self.changes.entry(sink).or_default();
-        if !is_wanted {
-            let is_called_for = changes.wanted == Some(Change::Spill) && has_held || is_held_up && facts.is_stuck;
-            let is_allowed = !changes.has_spilled && all.abort.is_none() && all.keeps(Rule::Spill);
-            changes.has_spilled |= is_called_for && is_at_rest && must_keep_files;
-            changes.wanted = (is_called_for && is_allowed && !changes.has_spilled).then_some(Change::Spill);
-            return;
-        }
-        changes.has_spilled = false;
-        if !facts.is_outdated {
-            *changes = Changes::default();
-            return;
-        }
-        changes.wanted = match changes.wanted {
-            _ if !has_current || !facts.is_prepared => None,
-            Some(Change::Renew(until)) if is_at_rest => {
-                let until = until.unwrap_or(all.now + TIME_TO_EMPTY);
-                let is_off = must_keep_files || !facts.is_empty && all.now >= until;
-                if is_off {
-                    changes.retry.put_off(all, false);
-                }
-                (!is_off).then_some(Change::Renew(Some(until)))
-            }
-            Some(Change::Renew(_)) => Some(Change::Renew(None)),
-            _ => (facts.is_empty && changes.retry.is_due(all)).then_some(Change::Renew(None)),
-        };
-    }
-
-    fn is_changing(&self) -> bool {
-        self.changes.values().any(|changes| changes.wanted.is_some())
-    }
-
     /// Whether a queue fills this sink's buffer, or may yet.
     fn is_filled(&self, sink: u64, all: &Circumstances) -> bool {
         let fills = |task: &Task| task.has_thread() && task.routes.contains(&(sink, Route::Buffered));
@@ -254,6 +195,8 @@ impl Pipeline {
         let last_drain = if task.is_overdue(all).is_some() { Goal::GiveUp } else { Goal::Drain };
         let has_inputs =
             || self.tasks.keys().any(|part| matches!(part, Part::Input(_))) && all.keeps(Rule::InputsFirst);
+        let is_behind_old_file =
+            || self.queues().any(|(&other, task)| other < part && task.is_owed_drain) && all.keeps(Rule::OldFileFirst);
         let is_closing = task.closing.is_some();
         match part {
             _ if self.broken == Some(part) || task.is_finished && (is_closing || self.is_old(part)) => Goal::Close,
@@ -261,8 +204,9 @@ impl Pipeline {
             Part::Input(_) => Goal::Run,
             // Its checkpoint tells what a new buffer is to begin with, so it is opened even while the others rest.
             Part::Queue(_) if task.phase == Phase::Closed => Goal::Run,
-            Part::Queue(_) if self.is_changing() && last_drain != Goal::GiveUp => Goal::Rest,
+            Part::Queue(_) if (self.is_changing() || is_behind_old_file()) && last_drain != Goal::GiveUp => Goal::Rest,
             Part::Queue(_) if is_closing && !has_inputs() => last_drain,
+            Part::Queue(_) if task.is_owed_drain && !is_closing => Goal::Drain,
             Part::Queue(_) => Goal::Run,
             Part::Buffer(_) if !task.facts.has_file => Goal::Rest,
             Part::Buffer(sink) if is_closing && !self.is_filled(sink, all) => last_drain,
@@ -271,23 +215,6 @@ impl Pipeline {
             Part::Dump(_) if is_closing => last_drain,
             Part::Dump(_) if task.facts.is_empty && !task.has_thread() => Goal::Rest,
             Part::Dump(_) => Goal::Run,
-        }
-    }
-
-    /// The step in changing a buffer's files that can be taken now, or once its own thread has ended.
-    fn change(&self, sink: u64, task: &Task, all: &Circumstances) -> Option<Action> {
-        let changes = self.changes.get(&sink)?;
-        let is_at_rest = self.queues().all(|(_, task)| !task.has_thread()) || !all.keeps(Rule::RestBeforeChange);
-        let is_empty = task.facts.is_empty || !all.keeps(Rule::DeleteOnlyEmpty);
-        let must_keep_files = task.facts.has_file && task.facts.is_mid_write && all.keeps(Rule::KeepForCheckpoint);
-        match changes.wanted {
-            Some(Change::Spill) => (is_at_rest && !must_keep_files).then_some(Action::Spill),
-            Some(Change::Renew(_)) => (is_at_rest && is_empty && !must_keep_files).then_some(Action::Renew),
-            None => {
-                let is_called_for = task.facts.is_outdated && task.facts.is_empty && !task.facts.is_prepared;
-                let is_due = is_called_for && self.is_wanted(all) && changes.retry.is_due(all);
-                is_due.then_some(Action::Prepare { is_retry: changes.retry.at.is_some() })
-            }
         }
     }
 
