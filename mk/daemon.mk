@@ -16,4 +16,4 @@ CHAOS_GIVEN_KILLS = $(if $(filter file,$(origin KILLS)),,$(KILLS))
 chaos:
 	CHAOS_RELOADS=$(or $(RELOADS),$(CHAOS_GOAL)) CHAOS_KILLS=$(or $(CHAOS_GIVEN_KILLS),$(CHAOS_GOAL)) \
 		CHAOS_SEED=$(SEED) CHAOS_SHMQD=$(abspath $(SHMQD)) \
-		$(CARGO) test --locked -p shmq-daemon --test chaos -- --nocapture
+		$(CARGO) test --locked --workspace --all-features --test chaos -- --nocapture

@@ -1,6 +1,6 @@
 //! Relays whose sinks, or whose queues, have left the configuration.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use shmq_core::{Inspector, Queue};
@@ -48,6 +48,7 @@ impl Orphans {
         let mut found: BTreeSet<_> =
             last_known.filter(|(path, id)| is_spool_of(path, *id)).map(|(path, _)| path).collect();
         found.extend(paths.all());
+        let mut totals = BTreeMap::<u64, (u64, u64)>::new();
         for path in found {
             let Some(id) = id_in_name(&path).filter(|&id| !has_buffer(id)) else { continue };
             if path.is_symlink() {
@@ -65,7 +66,10 @@ impl Orphans {
                 self.tell_of(&path, status.pending);
             }
             let meter = meters.of_id(id);
-            meter.update_backlog(|backlog| (backlog.entries, backlog.bytes) = (status.pending, status.pending_bytes));
+            let (entries, bytes) = totals.entry(id).or_default();
+            *entries += status.pending;
+            *bytes += status.pending_bytes;
+            meter.update_backlog(|backlog| (backlog.entries, backlog.bytes) = (*entries, *bytes));
             meter.set_buffer_path(path);
         }
     }

@@ -53,6 +53,16 @@ fn every_kind_of_backlog_goes_to_state_dir_and_outlives_a_reboot_in_order() {
 }
 
 #[test]
+fn a_sink_that_has_left_shows_the_backlog_of_all_its_files() {
+    let site = Site::default();
+    let mut producer = Queue::create(site.path("app"), &Options::new().size(8 << 20)).unwrap().producer("").unwrap();
+    append(&mut producer, 0..100_000);
+    site.start(&mut failing_beside_good(&site, "spool = '1MiB'")).stop();
+    let _daemon = site.start(&mut configure(&site, &file_sink("app", "good", "")));
+    assert_eq!((fs::read_dir(site.path("state")).unwrap().count(), sink(&site, "slow").backlog), (2, 100_000));
+}
+
+#[test]
 fn a_kill_between_copying_a_relay_and_removing_it_repeats_nothing() {
     let site = Site::default();
     append(&mut site.producer("app"), 0..1000);
