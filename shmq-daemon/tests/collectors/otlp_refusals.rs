@@ -134,3 +134,19 @@ fn a_collector_whose_partial_successes_reject_everything_is_failing() {
     assert_eq!(Request::receive(&collector).accept(), ["4"]);
     rig.wait_for_message("works again");
 }
+
+#[test]
+fn a_collector_that_has_rejected_a_probe_is_tried_with_one_record_at_a_time() {
+    let (mut rig, collector) = with_three("", "");
+    let reject = || Request::receive(&collector).answer(200, PROTOBUF, &partial_success(5000, "over quota".into()));
+    assert_eq!(reject(), THREE);
+    rig.append_numbers(3..4);
+    assert_eq!(reject(), ["3"]);
+    rig.append_numbers(4..1000);
+    let _probe = reject();
+    assert_eq!(reject(), ["4"]);
+    let _probe = reject();
+    let seen = serve(&collector, 999, |_, _| 200);
+    assert_eq!(seen.taken, Vec::from_iter(5..1000));
+    assert!(seen.requests < 50, "{} requests", seen.requests);
+}

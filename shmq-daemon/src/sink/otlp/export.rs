@@ -143,7 +143,13 @@ impl Otlp {
                 self.set_up_pause = FIRST_SET_UP_PAUSE;
                 Ok(())
             }
-            verdict => Err(self.failure_of(&answer, verdict)),
+            verdict => {
+                // What a partial success rejects is never sent again, so the next try risks as little as it can.
+                if matches!(verdict, Verdict::Taken(_)) {
+                    self.events_per_request = 1;
+                }
+                Err(self.failure_of(&answer, verdict))
+            }
         }
     }
 
