@@ -33,6 +33,8 @@ pub struct Facts {
     pub is_failing: bool,
     /// A queue is held up by a sink; a buffer's sink may be the one.
     pub is_stuck: bool,
+    /// A buffer's sink is fed from the queue, and may be far slower than a buffer.
+    pub may_be_slow: bool,
     /// A buffer has no entry that can be read; a dump has nothing to write.
     pub is_empty: bool,
     /// A buffer has a file, open or not.

@@ -179,6 +179,7 @@ impl Buffer {
         let is_empty = self.links.iter().all(Link::is_empty);
         Facts {
             is_stuck: is_stuck && !self.sink.is_best_effort,
+            may_be_slow: self.links.is_empty() && !self.sink.is_best_effort && !self.sink.settings.is_on_disk(),
             is_empty,
             can_be_renewed: is_empty || self.sink.wants_buffer() && self.links.iter().all(|link| !link.is_in_place),
             has_file: !self.links.is_empty(),

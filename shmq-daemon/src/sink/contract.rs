@@ -28,6 +28,11 @@ pub trait Settings: fmt::Debug + Send + Sync {
         false
     }
 
+    /// Whether it writes to a file system, and so is about as fast as a spool.
+    fn is_on_disk(&self) -> bool {
+        false
+    }
+
     /// Makes the sink for the queue named `queue`. It must neither block nor need its destination
     /// to be there: it connects in [`Sink::send`]. An error keeps the configuration from being used.
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String>;

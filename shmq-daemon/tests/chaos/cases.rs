@@ -1,6 +1,9 @@
 //! Orders of events with collectors that chance seldom finds.
 
-use shmq_core::{Inspector, Producer};
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use shmq_core::{Inspector, Options, Producer, Queue};
 use shmq_figures::metrics::Sample;
 use shmq_figures::sink_table::State;
 
@@ -112,6 +115,36 @@ fn at_a_stop_a_collector_that_hangs_or_fails_keeps_nothing_from_the_file_and_get
         append(&mut site.producer("app"), 10_000..10_010);
         wait_for_all(&collector, 10_010);
         assert!(!daemon.stop().contains("error"));
+        assert_eq!(std::fs::read_dir(site.path("state")).unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn at_a_stop_a_file_waits_for_no_collectors_that_crawl_or_hang_however_long_they_are_tried() {
+    // At this pace the whole backlog would take a collector longer than a test waits.
+    for (behaviour, count) in [(Behaviour::Slow(Duration::from_secs(2)), 150_000), (Behaviour::Hang, 20_000)] {
+        let (site, collectors) = (Site::default(), [behaviour; 2].map(behaving));
+        let config = format!(
+            "state_dir = 'state'\nstop_timeout = '1h'\n{}{}{}",
+            otlp(&collectors[0], ""),
+            otlp(&collectors[1], ""),
+            file_sink("app", "log", "")
+        );
+        let queue = Queue::create(site.path("app"), &Options::new()).unwrap();
+        append(&mut queue.producer("test").unwrap(), 0..count);
+        let daemon = site.start(&mut site.configure(&config));
+        eventually("a collector has a request", || collectors[0].requests() > 0);
+        daemon.signal(Signal::SIGTERM);
+        eventually("the queue is empty", || site.status("app").pending == 0);
+        assert_eq!(site.read("log").lines().count() as u64, count);
+
+        // The service manager loses patience, and the host reboots.
+        drop(daemon);
+        Queue::remove_by_force(site.path("app")).unwrap();
+        collectors.iter().for_each(|collector| collector.behave(Behaviour::Well));
+        site.start(&mut site.configure(&config)).stop();
+        collectors.iter().for_each(|collector| wait_for_all(collector, count));
+        assert_eq!(site.read("log").lines().count() as u64, count);
         assert_eq!(std::fs::read_dir(site.path("state")).unwrap().count(), 0);
     }
 }

@@ -39,6 +39,10 @@ impl Settings for FileSettings {
         crate::sink::descriptor::named_by(&self.path).is_some()
     }
 
+    fn is_on_disk(&self) -> bool {
+        !self.is_inherited()
+    }
+
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {
         let template = Template::new(self, queue)?;
         if template.is_fixed() {

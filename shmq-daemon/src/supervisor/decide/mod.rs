@@ -41,6 +41,8 @@ enum Rule {
     InputsFirst,
     /// At a stop, a sink that holds its queue up gets a buffer.
     Spill,
+    /// So does every sink that may be the reason, if the queue is merely slow.
+    SpillWhenSlow,
     /// A stop waits only so long.
     GiveUp,
 }

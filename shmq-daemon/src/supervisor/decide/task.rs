@@ -17,6 +17,8 @@ use crate::task::{Ending, Facts};
 
 /// A last drain that gets nowhere for this long is blocked, and one that does not even end is abandoned.
 pub(super) const STALL_LIMIT: Duration = Duration::from_secs(3);
+/// A last drain that takes longer than this after a signal may not end before the service manager kills.
+const PROMPT_DRAIN: Duration = Duration::from_secs(1);
 /// A task that has run this long starts its back-off anew.
 const STEADY: Duration = Duration::from_secs(5);
 
@@ -132,14 +134,23 @@ impl Task {
         // One that is still ending its last run cannot be asked for more.
         let has_had_chance = |closing: &Closing| closing.has_tried || self.phase == Phase::Pausing;
         let closing = self.closing.filter(|closing| has_had_chance(closing) && all.keeps(Rule::GiveUp))?;
-        let may_linger = all.is_stopping && !all.is_hurried;
         if all.now < closing.since + all.stop_timeout {
             None
         } else if self.facts.is_failing || self.complaint.is_some() && !self.has_thread() {
             Some("a sink is failing")
         } else {
-            (!may_linger && all.now >= self.progressed_at + STALL_LIMIT).then_some("a sink is blocked")
+            self.is_stalled(all).then_some("a sink is blocked")
         }
+    }
+
+    /// Whether it has got nowhere for too long to be waited for.
+    pub(super) fn is_stalled(&self, all: &Circumstances) -> bool {
+        let may_linger = all.is_stopping && !all.is_hurried;
+        !may_linger && all.now >= self.progressed_at + STALL_LIMIT
+    }
+
+    pub(super) fn is_slow_to_close(&self, all: &Circumstances) -> bool {
+        all.is_hurried && self.closing.is_some_and(|closing| all.now >= closing.since + PROMPT_DRAIN)
     }
 
     /// Whether the daemon is to end without waiting for its thread.

@@ -37,13 +37,16 @@ impl Pipeline {
         let has_current = self.queues().filter(is_held).any(|(&part, _)| !self.is_old(part));
         // With one sink and no disk, a backlog is as safe in its queue as anywhere.
         let gains = |part| self.plan.has_state_dir || self.plan.sinks.len() > 1 || self.is_old(part);
-        let is_held_up = self.queues().filter(is_held).any(|(&part, task)| task.facts.is_stuck && gains(part));
+        let may_be_slow = facts.may_be_slow && all.keeps(Rule::SpillWhenSlow);
+        let waits_for_sink =
+            |queue: &Task| queue.facts.is_stuck && facts.is_stuck || queue.is_slow_to_close(all) && may_be_slow;
+        let is_held_up = self.queues().filter(is_held).any(|(&part, task)| waits_for_sink(task) && gains(part));
         let must_keep_files = facts.has_file && facts.is_mid_write && all.keeps(Rule::KeepForCheckpoint);
         let has_held = self.queues().any(|queue| is_held(&queue));
 
         let changes = self.changes.entry(sink).or_default();
         if !is_wanted {
-            let is_called_for = changes.wanted == Some(Change::Spill) && has_held || is_held_up && facts.is_stuck;
+            let is_called_for = changes.wanted == Some(Change::Spill) && has_held || is_held_up;
             let is_allowed = !changes.has_spilled && all.abort.is_none() && all.keeps(Rule::Spill);
             changes.has_spilled |= is_called_for && is_at_rest && must_keep_files;
             changes.wanted = (is_called_for && is_allowed && !changes.has_spilled).then_some(Change::Spill);

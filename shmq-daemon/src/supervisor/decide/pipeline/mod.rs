@@ -204,6 +204,8 @@ impl Pipeline {
             Part::Input(_) => Goal::Run,
             // Its checkpoint tells what a new buffer is to begin with, so it is opened even while the others rest.
             Part::Queue(_) if task.phase == Phase::Closed => Goal::Run,
+            // The other sinks do not wait out `stop_timeout` for a call that hangs.
+            Part::Queue(_) if is_closing && self.is_changing() && task.is_stalled(all) => Goal::GiveUp,
             Part::Queue(_) if (self.is_changing() || is_behind_old_file()) && last_drain != Goal::GiveUp => Goal::Rest,
             Part::Queue(_) if is_closing && !has_inputs() => last_drain,
             Part::Queue(_) if task.is_owed_drain && !is_closing => Goal::Drain,

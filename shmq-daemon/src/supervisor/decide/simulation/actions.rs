@@ -38,6 +38,7 @@ impl World {
             let last = sink.relays.back();
             let facts = Facts {
                 is_stuck: last.map_or(sink.has_failed, |last| !last.is_open || last.records.len() >= last.room),
+                may_be_slow: last.is_none(),
                 is_empty: sink.relays.iter().all(|relay| relay.is_open && relay.records.is_empty()),
                 has_file: last.is_some(),
                 can_be_filled: last.is_some_and(|last| last.is_open),

@@ -12,6 +12,9 @@ use std::time::Duration;
 use super::{Event, Rule};
 use world::{Health, QUEUES, SINKS, World};
 
+/// How long the service manager waits for a sink that is slow.
+const KILL_AFTER: Duration = Duration::from_secs(20);
+
 type Verdict = Result<(), String>;
 
 fn require(holds: bool, rule: &str) -> Verdict {
@@ -55,7 +58,10 @@ impl World {
         let is_calm = self.fault_rate == 0 && self.is_all_served();
         self.is_stopping = true;
         self.tell(Event::Stop { is_hurried: true });
-        require(self.run_until(|world| world.supervisor.has_stopped())?, "a stop ends")?;
+        let has_slow_sink = self.queues.iter().flat_map(|queue| &queue.sinks).any(|sink| sink.health == Health::Slow);
+        let kill_at = has_slow_sink.then_some(self.now + KILL_AFTER);
+        let is_over = |world: &Self| world.supervisor.has_stopped() || kill_at.is_some_and(|at| world.now >= at);
+        require(self.run_until(is_over)?, "a stop ends")?;
         for queue in self.queues.iter().filter(|_| is_calm) {
             let Some(config) = &queue.config else { continue };
             let is_healthy = |sink: usize| queue.sinks[sink].health == Health::Good;
@@ -114,6 +120,7 @@ fn a_rule_that_is_taken_out_is_missed() {
         (ShowFailure, "ok only while"),
         (InputsFirst, "healthy sinks get everything"),
         (Spill, "healthy sinks get everything"),
+        (SpillWhenSlow, "healthy sinks get everything"),
         (GiveUp, "a stop ends"),
     ] {
         let is_noticed = |seed| history(seed, Some(rule)).is_err_and(|broken| broken.contains(expected));

@@ -1,9 +1,13 @@
 //! The tasks' threads, each of which takes one small step at a time, as late as chance has it.
 
+use std::time::Duration;
+
 use super::world::{Health, Record, SINKS, Sink, World};
 use super::{Verdict, require};
-use crate::supervisor::decide::{Action, News, Part, Route, Routes, TaskId};
+use crate::supervisor::decide::{Action, News, Part, Route, Routes, TaskId, Time};
 use crate::task::{Ending, Facts};
+
+const SLOW_CALL: Duration = Duration::from_millis(2500);
 
 #[derive(Clone, Default)]
 pub struct Thread {
@@ -30,10 +34,11 @@ enum Call {
 }
 
 impl Sink {
-    fn call(&mut self, record: Record, is_interrupted: bool) -> Result<Call, String> {
+    fn call(&mut self, record: Record, is_interrupted: bool, now: Time) -> Result<Call, String> {
         match self.health {
-            Health::Hanging if !is_interrupted => return Ok(Call::Hangs),
             Health::Good => self.has_failed = false,
+            Health::Slow if now >= self.taken_at + SLOW_CALL => self.has_failed = false,
+            Health::Hanging | Health::Slow if !is_interrupted => return Ok(Call::Hangs),
             _ => self.has_failed = true,
         }
         if self.has_failed {
@@ -42,6 +47,7 @@ impl Sink {
         let last = self.delivered.iter().rfind(|(file, _)| *file == record.0);
         require(last.is_none_or(|&last| last < record), "each sink gets a file's records once and in order")?;
         self.delivered.push(record);
+        self.taken_at = now;
         Ok(Call::Taken)
     }
 }
@@ -111,7 +117,7 @@ impl World {
             (thread.is_in_call, thread.facts.is_failing) = (false, false);
             return Ok(thread.drains.then_some(Ending::Drained));
         };
-        let call = sink.call(record, thread.is_interrupted)?;
+        let call = sink.call(record, thread.is_interrupted, self.now)?;
         thread.is_in_call = call == Call::Hangs;
         thread.facts.is_failing = call == Call::Failed || thread.is_in_call && thread.facts.is_failing;
         if call == Call::Taken {
@@ -141,7 +147,7 @@ impl World {
             let (id, sink) = (id as usize, &mut queue.sinks[id as usize]);
             let call = match route {
                 Route::Held => Call::Failed,
-                Route::Direct => sink.call(record, thread.is_interrupted)?,
+                Route::Direct => sink.call(record, thread.is_interrupted, self.now)?,
                 Route::Buffered => {
                     let relay = sink.relays.iter_mut().find(|relay| relay.serial == thread.relays[id] && relay.is_open);
                     let relay = relay.ok_or("a buffer that is being filled is not deleted")?;

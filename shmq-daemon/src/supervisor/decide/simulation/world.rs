@@ -20,6 +20,8 @@ pub enum Health {
     Failing,
     /// A call does not return until it is interrupted.
     Hanging,
+    /// A call takes nearly as long as a stop waits for one.
+    Slow,
 }
 
 #[derive(Clone)]
@@ -52,6 +54,8 @@ pub struct Sink {
     pub health: Health,
     /// Whether its last call has failed.
     pub has_failed: bool,
+    /// When it last took a record.
+    pub taken_at: Time,
     pub relays: VecDeque<Relay>,
     pub prepared: Option<usize>,
     /// What the daemon's buffer for it was last told to have, while there is one.
@@ -147,7 +151,7 @@ impl World {
     }
 
     pub fn random_health(&mut self) -> Health {
-        [Health::Good, Health::Good, Health::Failing, Health::Hanging][self.random.usize(..4)]
+        [Health::Good, Health::Good, Health::Failing, Health::Hanging, Health::Slow][self.random.usize(..5)]
     }
 
     pub fn append(&mut self, queue: usize) {
