@@ -9,6 +9,7 @@ use shmq_core::{Error, Queue};
 use shmq_text::value::show_size;
 
 use super::decide::QueuePlan;
+use crate::buffer::is_spool;
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
 use crate::digest::digest;
 use crate::input::{Bound, Socket};
@@ -73,7 +74,8 @@ impl Setup {
         if let Some(level) = self.config.min_level {
             queue.set_min_level(level);
         }
-        if self.config.expects_geometry && !queue.matches(&self.config.options) {
+        // A spool that is served as a queue has a geometry of its own, and the warning's remedy would lose its backlog.
+        if self.config.expects_geometry && !is_spool(&self.path) && !queue.matches(&self.config.options) {
             tracing::warn!(
                 "queue {:?} exists with another geometry ({}, {} order, {} producers) and is kept as it is; \
                  to change it, stop its producers and remove it",

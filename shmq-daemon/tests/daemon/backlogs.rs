@@ -170,7 +170,7 @@ fn the_backlog_of_a_sink_that_got_another_destination_is_delivered_as_a_queue_of
     eventually("it arrives", || site.read("new") == numbers(0..1000));
     configure(&site, &sinks);
     daemon.reload();
-    daemon.stop();
+    assert!(!daemon.stop().contains("\"old\" exists with another geometry"));
     site.start(&mut configure(&site, &sinks)).stop();
     assert!(!old.exists());
 }
