@@ -19,7 +19,7 @@ use crate::layout::frame::{self, Head, Level};
 pub use crate::producer::formatted as macros;
 pub use crate::producer::{Proxy, Sender};
 pub use crate::reader::census::{Census, Usage, Volume};
-use crate::{Consumer, Error, Record, deferred};
+use crate::{Consumer, Error, Queue, Record, deferred};
 
 /// [`Record::message`], for a caller that wants each message once: a deferred one is rendered by itself, into `scratch`.
 #[inline]
@@ -35,6 +35,11 @@ pub fn message_via<'a>(record: &Record<'a>, scratch: &'a mut Vec<u8>) -> &'a [u8
 /// Appends the text of a stored message to `out`.
 pub fn render(dialect: Dialect, stored: &[u8], out: &mut Vec<u8>) {
     deferred::render(Head::new(0, 0, 0, frame::PLAIN, Level::Info).with_flag(dialect as u8), stored, out);
+}
+
+/// Counts records that somebody who has no lane in `queue` has given up. They are reported under pid 0.
+pub fn count_drops_without_lane(queue: &Queue, records: u64) {
+    crate::producer::drop_unplaced(queue.attachment(), records);
 }
 
 /// [`Served::on`], or without a `target` [`Served::on_thread`]. After a failure the consumer is still in `slot`,

@@ -18,7 +18,7 @@ mod writer;
 
 pub use draft::{Draft, Log};
 pub use proxy::{Proxy, Sender};
-pub(crate) use refusals::check_tag;
+pub(crate) use refusals::{check_tag, drop_unplaced};
 pub(crate) use relay::RelayWriter;
 pub use reserve::Reservation;
 pub use shared::SharedProducer;

@@ -35,7 +35,7 @@ pub(super) fn attach_error(attachment: &Attachment, error: std::io::Error) -> Er
 
 /// Counts records that had no lane to be counted in.
 #[cold]
-pub(super) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendError {
+pub(crate) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendError {
     let header = attachment.region().header();
     header.unplaced.fetch_add(records, Relaxed);
     header.bell.ring();

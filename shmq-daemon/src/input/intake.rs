@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use super::datagrams::{self, BATCH, Batch};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use shmq_core::Queue;
+use shmq_core::internal::count_drops_without_lane;
 use tracing::{error, warn};
 
 use super::lanes::Lanes;
@@ -24,15 +26,21 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub(super) struct Destination {
     pub(super) lanes: Option<Lanes>,
-    /// Records that were lost while there were no lanes to count them in.
+    /// The queue, while it has no lanes for the input.
+    pub(super) crowded: Option<Queue>,
+    /// Records that were lost while there was no queue to count them in.
     pub(super) uncounted: u64,
 }
 
 impl Destination {
     pub(super) fn count_drops(&mut self, records: u64) {
         self.uncounted += records;
-        if let Some(lanes) = &mut self.lanes {
-            lanes.count_drops(std::mem::take(&mut self.uncounted));
+        match (&mut self.lanes, &self.crowded) {
+            (Some(lanes), _) => lanes.count_drops(std::mem::take(&mut self.uncounted)),
+            (None, Some(queue)) if self.uncounted != 0 => {
+                count_drops_without_lane(queue, std::mem::take(&mut self.uncounted));
+            }
+            _ => {}
         }
     }
 }

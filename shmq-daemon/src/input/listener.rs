@@ -70,6 +70,7 @@ impl Listener {
         }
         let address = &self.socket.address;
         let queue = Queue::open_or_create(&config.queue, &config.options);
+        let opened = queue.as_ref().ok().cloned();
         let lanes = match queue.and_then(|queue| Lanes::of(&queue).map(|lanes| (queue, lanes))) {
             Ok((queue, lanes)) => {
                 if self.complaint.take().is_some() {
@@ -88,8 +89,9 @@ impl Listener {
             }
         };
         let mut destination = lock(&self.shared.destination);
+        destination.crowded = opened.filter(|_| lanes.is_none());
         destination.lanes = lanes;
-        // This passes on the drops that were noted while there were no lanes.
+        // This passes on the drops that were noted while there was no queue.
         destination.count_drops(0);
     }
 }

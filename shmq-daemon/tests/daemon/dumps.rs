@@ -245,3 +245,20 @@ fn a_dump_of_a_history_or_a_backlog_that_is_larger_than_the_heap_is_whole() {
         assert_same(&dumps(&site)[0], &((0..RECORDS).map(|number| line(number) + "\n").collect::<String>() + "boom\n"));
     }
 }
+
+#[test]
+fn a_dump_whose_trigger_has_left_the_history_by_a_restart_is_counted_once() {
+    let site = Site::default();
+    fs::write(site.path("dumps"), "no folder").unwrap();
+    let mut producer = site.producer("app");
+    let mut shmqd = with_dumps(&site, "1MiB", "", "");
+    let daemon = site.start(&mut shmqd);
+    log(&mut producer, Level::Error, "boom");
+    daemon.wait_for("its dump waits");
+    deliver(&mut producer, 0..100_000);
+    drop(daemon);
+    fs::remove_file(site.path("dumps")).unwrap();
+    assert!(site.start(&mut shmqd).stop().contains("has left out a dump"));
+    site.start(&mut shmqd).stop();
+    assert_eq!(sink_figures(&site, "dump").missed, 1);
+}

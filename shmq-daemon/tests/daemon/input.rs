@@ -248,3 +248,15 @@ fn a_passed_socket_is_read_under_any_name_and_left_in_place() {
     let (code, messages) = site.run(&mut with_socket("--config shmqd.toml"));
     assert!(code == Some(1) && messages.contains("has passed the socket"), "{messages}");
 }
+
+#[test]
+fn what_an_input_drops_for_want_of_a_lane_is_counted_in_the_queue() {
+    let site = Site::default();
+    let queue = Queue::create(site.path("q"), &Options::new().size(1 << 20).producers(2)).unwrap();
+    let _all_lanes = [0; 2].map(|_| queue.producer("web").unwrap());
+    let daemon = site.start(&mut site.shmqd("--queue q --output log --listen ./in"));
+    (0..5).for_each(|_| _ = client(&site, "in").send(b"lost").unwrap());
+    eventually("they show", || site.status("q").dropped == 5);
+    daemon.stop();
+    assert!(site.read("log").contains("LOSS") && site.status("q").dropped == 5);
+}

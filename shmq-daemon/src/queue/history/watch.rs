@@ -59,8 +59,9 @@ impl Watch {
     /// Takes up the triggers that an earlier daemon left without a dump.
     pub(super) fn resume(&mut self, history: &HistoryWriter) {
         let Some(bookmark) = history.bookmark(self.id).filter(|&number| number < history.appended()) else { return };
-        let mut found = None;
+        let (mut found, mut oldest) = (None, None);
         let _ = history.read_from(bookmark, |first, page| {
+            oldest.get_or_insert(first);
             if let Some((_, latest)) = self.triggers(first, page.entries()) {
                 found = Some(latest);
             }
@@ -68,6 +69,8 @@ impl Watch {
         if let Some(trigger) = found {
             self.held = Some(Held { trigger, earliest: bookmark, position: 0, excerpt: None });
             self.release(history, false);
+        } else if oldest.is_some_and(|oldest| oldest > bookmark) {
+            self.dump.give_up("the history no longer has its trigger");
         }
     }
 
