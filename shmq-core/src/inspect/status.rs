@@ -8,11 +8,10 @@ use crate::error::Error;
 use crate::file::open::QueueFile;
 use crate::layout::frame::Level;
 use crate::layout::geometry::{Order, VERSION};
-use crate::layout::header::MAX_STATUS;
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::layout::origin::Origin;
 use crate::ownership::{Liveness, WitnessChecker, find_consumer};
-use crate::sys::atomic::{Acquire, Relaxed, load_bytes};
+use crate::sys::atomic::{Acquire, Relaxed};
 use crate::sys::lock;
 
 /// What [`Inspector::status`](crate::Inspector::status) finds. The totals count from the queue's
@@ -101,8 +100,6 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, checker: &WitnessChecker
         })
     };
     let has_consumer = or_alive(find_consumer(file, descriptor, checker));
-    let mut text = [0; MAX_STATUS];
-    load_bytes(&header.status, &mut text);
     let mut status = Status {
         format: VERSION,
         order: geometry.order,
@@ -120,7 +117,7 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, checker: &WitnessChecker
         damaged: 0,
         oldest: None,
         consumer: has_consumer.then(|| header.consumer_pid.load(Relaxed)),
-        consumer_status: String::from_utf8_lossy(&text).trim_end_matches('\0').into(),
+        consumer_status: header.status(),
         producers: Vec::new(),
         lock_error: None,
         lanes_out_of_sight: 0,

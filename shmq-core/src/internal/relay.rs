@@ -38,6 +38,7 @@ pub struct Relay {
     writer: Mutex<Option<RelayWriter>>,
     was_left_open: bool,
     is_of_earlier_boot: bool,
+    last_status: String,
     trimmed_at: AtomicU64,
 }
 
@@ -62,11 +63,12 @@ impl Relay {
         let queue = Queue::open(path)?;
         let region = queue.attachment().region();
         let was_left_open = Sealing::of(region.lane(0)).is_some_and(|sealing| sealing.is_open);
-        // The consumer notes its own boot.
+        // The consumer clears the status, and notes its own boot.
+        let last_status = region.header().status();
         let is_of_earlier_boot = region.header().boots[0].id.load(Relaxed) != queue.attachment().clock().boot;
         let consumer = queue.consumer()?;
         let writer = Mutex::new(Some(RelayWriter::sealing(&consumer)?));
-        Ok((Self { queue, writer, was_left_open, is_of_earlier_boot, trimmed_at: 0.into() }, consumer))
+        Ok((Self { queue, writer, was_left_open, is_of_earlier_boot, last_status, trimmed_at: 0.into() }, consumer))
     }
 
     /// Whether the file at `path` is a relay that holds nothing. It is not mapped, so its size does not matter.
@@ -100,6 +102,16 @@ impl Relay {
     /// Whether it was last used in another boot.
     pub fn is_of_earlier_boot(&self) -> bool {
         self.is_of_earlier_boot
+    }
+
+    /// The status that its last consumer left.
+    pub fn last_status(&self) -> &str {
+        &self.last_status
+    }
+
+    /// [`Consumer::set_status`], for any thread of the consumer's process.
+    pub fn set_status(&self, status: &str) {
+        self.queue.attachment().region().header().set_status(status);
     }
 
     fn writer(&self) -> MutexGuard<'_, Option<RelayWriter>> {

@@ -4,7 +4,7 @@ use super::bell::Bell;
 use super::levels::{Levels, QueueLevel, TAG_LEVELS, TagLevel};
 use super::pool::Counters;
 use super::ticket;
-use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed, Release, store_bytes};
+use crate::sys::atomic::{AtomicU32, AtomicU64, Relaxed, Release, load_bytes, store_bytes};
 
 /// The most that a consumer's checkpoint may hold, in bytes.
 pub(crate) const MAX_CHECKPOINT: usize = 1024;
@@ -100,6 +100,12 @@ impl Commit {
 impl Header {
     pub(crate) fn levels(&self) -> Levels<'_> {
         Levels { queue: &self.queue_level, tags: &self.tag_levels }
+    }
+
+    pub(crate) fn status(&self) -> String {
+        let mut padded = [0; MAX_STATUS];
+        load_bytes(&self.status, &mut padded);
+        String::from_utf8_lossy(&padded).trim_end_matches('\0').into()
     }
 
     /// Keeps as much of `status` as fits.

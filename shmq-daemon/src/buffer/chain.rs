@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use shmq_core::dispatch::Target;
 use shmq_figures::sink_table::State;
-use tracing::warn;
+use tracing::{error, warn};
 
 use super::file::RelayFile;
 use super::inlet::{ClosedInlet, Inlet};
@@ -112,6 +112,11 @@ impl Buffer {
         let mut places = self.site.paths.existing(&self.sink, &self.last_known.path, self.last_known.entries > 0);
         rescue::leave_out_originals(&mut places, &self.subject);
         self.links = places.into_iter().map(Link::at).collect();
+        let Backlog { path, entries, .. } = &self.last_known;
+        if self.links.is_empty() && *entries > 0 {
+            error!("{}: its backlog of {entries} is lost, because {} is gone", self.subject, path.display());
+            self.meter.open_gap(*entries);
+        }
         self.show();
     }
 

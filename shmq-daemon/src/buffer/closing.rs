@@ -24,10 +24,11 @@ pub struct Closed {
 
 impl Buffer {
     /// Moves a relay that cannot be read out of the way. A spool is kept, since a person may salvage more of it.
-    pub(super) fn set_aside(&self, place: &Place, lost: u64, cause: &str) {
+    /// `lost` is its backlog, if that is known.
+    pub(super) fn set_aside(&self, place: &Place, lost: Option<u64>, cause: &str) {
         let Self { subject, meter, .. } = self;
-        if lost > 0 {
-            meter.open_gap(lost);
+        if lost != Some(0) {
+            meter.open_gap(lost.unwrap_or(0));
         }
         let mut kept = place.path.as_os_str().to_owned();
         kept.push(format!(".damaged-{}", SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()));
@@ -48,7 +49,7 @@ impl Buffer {
         let Some(file) = link.file() else { return };
         match (link.is_broken(), file.relay.queue().is_at_path()) {
             (true, true) => {
-                self.set_aside(&link.place, file.last_pending(), "it was truncated or overwritten while in use")
+                self.set_aside(&link.place, Some(file.last_pending()), "it was truncated or overwritten while in use")
             }
             (true, false) => self.meter.open_gap(file.last_pending()),
             (false, true) => link.place.remove(),
@@ -70,12 +71,15 @@ impl Buffer {
         self.look_at_files();
         self.show();
         let mut closed = Closed::default();
-        for mut link in std::mem::take(&mut self.links) {
+        while let Some(mut link) = self.links.pop_front() {
             let Some((file, reader)) = link.open.take() else {
                 closed.backlogs.push((link.place.path, self.last_known.entries));
                 continue;
             };
             closed.sinks.extend(reader.close());
+            if self.links.is_empty() {
+                file.note_gap();
+            }
             file.close();
             match file.last_pending() {
                 0 => {}

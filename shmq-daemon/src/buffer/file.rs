@@ -17,6 +17,9 @@ use super::sync::{SyncState, Syncer};
 use crate::sink::file_lock::FileLock;
 use crate::sink::{Backlog, Fault, Meter};
 
+/// Follows the number in the status of a relay that was closed without room for the report of a gap.
+const GAP_STATUS: &str = " later records were missed";
+
 pub struct RelayFile {
     pub(super) relay: Relay,
     pub(super) meter: Arc<Meter>,
@@ -145,6 +148,21 @@ impl RelayFile {
         if self.sync.is_some() {
             self.relay.trim_mapping();
             self.sync_soon();
+        }
+    }
+
+    /// Keeps the gap that the sink has not been told of, since the queue's note of it ends with a reboot.
+    pub(super) fn note_gap(&self) {
+        if let Some(records) = self.meter.gap() {
+            self.relay.set_status(&format!("{records}{GAP_STATUS}"));
+        }
+    }
+
+    /// Takes up the gap that was noted when it was closed, unless the meter still has that.
+    pub(super) fn resume_gap(&self) {
+        let noted = self.relay.last_status().strip_suffix(GAP_STATUS).and_then(|records| records.parse().ok());
+        if let (Some(records), None) = (noted, self.meter.gap()) {
+            self.meter.open_gap(records);
         }
     }
 

@@ -24,6 +24,9 @@ impl Buffer {
                 match RelayFile::open(&link.place.path, &self.subject, &self.meter, syncer) {
                     Ok((file, consumer)) => {
                         file.report_power_cut(Some(&self.last_known).filter(|_| self.site.has_outlived_daemon));
+                        if !self.site.has_outlived_daemon {
+                            file.resume_gap();
+                        }
                         link.open = Some((file, Reader::new(consumer)));
                         self.leave_pointer(&mut link.place);
                     }
@@ -34,7 +37,8 @@ impl Buffer {
                             ErrorKind::NotAQueue | ErrorKind::Truncated | ErrorKind::TooManyProducers
                         ) =>
                     {
-                        let lost = std::mem::take(&mut self.last_known.entries);
+                        let is_known = !self.last_known.path.as_os_str().is_empty();
+                        let lost = is_known.then(|| std::mem::take(&mut self.last_known.entries));
                         self.set_aside(&link.place, lost, &error.to_string());
                         continue;
                     }

@@ -59,6 +59,9 @@ impl Orphans {
             }
             // `remove` refuses a file that holds records or is open.
             if !mid_write.contains(&id) && Queue::remove(&path).is_ok() {
+                if !totals.contains_key(&id) {
+                    meters.of_id(id).forget_backlog();
+                }
                 continue;
             }
             let Ok(status) = Inspector::open(&path).and_then(|relay| relay.status()) else { continue };

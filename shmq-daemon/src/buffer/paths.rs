@@ -97,9 +97,9 @@ pub fn is_spool_of(path: &Path, id: u64) -> bool {
     is_spool(path) && id_in_name(path) == Some(id) && path.symlink_metadata().is_ok_and(is_ours)
 }
 
-/// The bytes that are free where `path` would be.
+/// The bytes that are free where `path` would be, whether or not its folder has been made.
 pub fn free_space(path: &Path) -> u64 {
-    let space = path.parent().and_then(|folder| nix::sys::statvfs::statvfs(folder).ok());
+    let space = path.ancestors().skip(1).find_map(|folder| nix::sys::statvfs::statvfs(folder).ok());
     let limited = space.filter(|space| space.blocks() != 0);
     limited.map_or(u64::MAX, |space| (space.blocks_available() as u128 * space.fragment_size() as u128) as u64)
 }
@@ -169,20 +169,23 @@ impl RelayPaths {
         self.memory_places(sink, 0).map(spec)
     }
 
-    /// Relays that would take a backlog of `bytes` behind the one with the number `last`, the safest first.
-    pub fn for_backlog(&self, sink: &SinkConfig, last: Option<u32>, bytes: u64) -> Vec<RelaySpec> {
+    /// Relays for a backlog of up to `bytes` behind the one with the number `last`, the safest first.
+    ///
+    /// Most backlogs need far less than that, so a disk with less room still comes before memory. If it `is_retry`
+    /// that was too little, and the rest of the disk is left to the files.
+    pub fn for_backlog(&self, sink: &SinkConfig, last: Option<u32>, bytes: u64, is_retry: bool) -> Vec<RelaySpec> {
         let number = last.map_or(0, |last| last + 1);
-        // A relay's writer gets five sixths of it.
-        let size = (bytes + bytes / 3 + 2 * self.max_record + MIN_IN_MEMORY).next_multiple_of(MIN_IN_MEMORY);
+        // A third more pays for the relay's tables, and for the seal in each block.
+        let ample = (bytes + bytes / 3 + 2 * self.max_record + MIN_IN_MEMORY).next_multiple_of(MIN_IN_MEMORY);
         let places = self.spool_place(sink, number).into_iter().chain(self.memory_places(sink, number));
-        let ample: Vec<_> =
-            places.filter(|_| NUMBERS.contains(&number)).map(|place| RelaySpec { place, size }).collect();
-        // `bytes` is the most that it can need, and a filter may leave very little of that.
-        let scant = ample.iter().filter_map(|RelaySpec { place, .. }| {
-            let most = free_space(&place.path) / 4 * 3 / MIN_IN_MEMORY * MIN_IN_MEMORY;
-            (MIN_IN_MEMORY..size).contains(&most).then(|| RelaySpec { place: place.clone(), size: most })
-        });
-        ample.iter().cloned().chain(scant).collect()
+        let mut specs = Vec::new();
+        for place in places.filter(|_| NUMBERS.contains(&number)) {
+            let size = ample.min(free_space(&place.path) / 4 * 3 / MIN_IN_MEMORY * MIN_IN_MEMORY).max(MIN_IN_MEMORY);
+            if size == ample || !(is_retry && place.is_spool()) {
+                specs.push(RelaySpec { place, size });
+            }
+        }
+        specs
     }
 
     /// The files of `sink`'s relays, whatever it asks for now, the oldest first. `last_known` is where the last

@@ -80,7 +80,7 @@ impl Buffer {
             }
             return made;
         };
-        let old = self.links.back().filter(|link| link.place.is_spool() && link.is_in_place);
+        let old = self.links.back().filter(|link| link.place.is_spool() && (link.is_in_place || link.is_empty()));
         let error = match self.make(spool.clone()) {
             Ok(successor) => return Ok(successor),
             Err(error) => error,
@@ -132,13 +132,23 @@ impl Buffer {
     }
 
     /// Adds a file with room for `bytes` that the queue holds for this sink, so that the other sinks can go on.
-    pub fn spill(&mut self, bytes: u64, queues: Vec<&mut Consumer>, syncer: &Syncer) -> Result<(), String> {
+    /// A failure is logged if it `is_retry`, since no other follows.
+    pub fn spill(
+        &mut self,
+        bytes: u64,
+        is_retry: bool,
+        queues: Vec<&mut Consumer>,
+        syncer: &Syncer,
+    ) -> Result<(), String> {
         self.successor = None;
         let last = self.links.back().map(|link| link.place.number);
-        let mut specs = self.site.paths.for_backlog(&self.sink, last, bytes);
+        let mut specs = self.site.paths.for_backlog(&self.sink, last, bytes, is_retry);
         specs.retain(|spec| spec.place.path.symlink_metadata().is_err());
         let outcome = self.make_first_of(specs).and_then(|successor| self.install(successor, queues));
-        outcome.inspect_err(|cause| error!("{}: cannot move its backlog out of the queue: {cause}", self.subject))?;
+        if let (Err(cause), true) = (&outcome, is_retry) {
+            error!("{}: cannot move its backlog out of the queue: {cause}", self.subject);
+        }
+        outcome?;
         if let (Some(_), Some(reader)) = (last, self.reader()) {
             reader.end_when_empty();
         }

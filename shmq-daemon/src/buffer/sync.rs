@@ -75,12 +75,13 @@ impl RelayFile {
         cause.is_none()
     }
 
-    /// For a file that stays. Its records reach the disk ahead of the mark that it is closed.
+    /// For a file that stays. Its records reach the disk first, and then the mark that it is closed.
     pub(super) fn close(&self) {
         if self.sync.as_ref().is_none_or(|sync| !sync.is_due.load(SeqCst) && self.last_pending() == 0)
             || self.sync_now()
         {
             self.relay.close();
+            self.sync_now();
         }
     }
 }

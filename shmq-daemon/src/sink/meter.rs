@@ -141,6 +141,10 @@ impl Meter {
         self.publish(&current);
     }
 
+    pub(super) fn detach(&self) {
+        lock(&self.current).slot = None;
+    }
+
     /// `None` if it has no row, or a later configuration has given that to another sink.
     fn row<'a>(&self, slot: &'a Option<Slot>) -> Option<Row<'a>> {
         let slot = slot.as_ref()?;
@@ -231,6 +235,11 @@ impl Meter {
                 row.set(figure, *value);
             }
         }
+    }
+
+    /// For a backlog that has been delivered, or is no longer this queue's.
+    pub fn forget_backlog(&self) {
+        self.update_backlog(|backlog| (backlog.entries, backlog.bytes, backlog.oldest_at) = (0, 0, 0));
     }
 
     pub fn set_buffer_path(&self, path: PathBuf) {

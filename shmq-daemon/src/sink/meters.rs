@@ -14,6 +14,7 @@ pub struct Meters {
     /// Those of sinks that have left the configuration too, by id.
     known: BTreeMap<u64, Arc<Meter>>,
     board: Option<Arc<StatusBoard>>,
+    has_had_file: bool,
     /// Whether the first file had an earlier daemon's rows.
     pub has_resumed: bool,
 }
@@ -41,7 +42,8 @@ impl Meters {
     /// Has the next [`publish`](Self::publish) go to `queue`. Meters go on from the rows of the first such file.
     pub fn move_to(&mut self, name: &str, queue: &Queue, sinks: usize) -> Result<(), String> {
         let board = Arc::new(StatusBoard::open(name, queue, sinks)?);
-        if self.board.replace(Arc::clone(&board)).is_none() {
+        self.board = Some(Arc::clone(&board));
+        if !std::mem::replace(&mut self.has_had_file, true) {
             for (index, row) in board.rows().enumerate().filter(|(_, row)| row.get(Figure::Id) != 0) {
                 let id = row.get(Figure::Id);
                 let meter = self.known.entry(id).or_insert_with(|| Meter::with_id(id, &row.text(Text::Name)));
@@ -58,6 +60,12 @@ impl Meters {
             }
         }
         Ok(())
+    }
+
+    /// Lets go of the queue's file. Losses are kept for the next.
+    pub fn leave_file(&mut self) {
+        self.board = None;
+        self.known.values().for_each(|meter| meter.detach());
     }
 
     /// Shows `configured` in this order. Other sinks follow as removed while they have a buffer or a recent loss.

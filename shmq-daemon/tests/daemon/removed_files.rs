@@ -103,3 +103,35 @@ fn a_command_whose_records_are_lost_with_a_spool_does_not_succeed() {
     let (code, messages) = end(daemon);
     assert!(code == Some(1) && messages.contains("backlog of 100 in its removed spool is lost"), "{messages}");
 }
+
+#[test]
+fn a_backlog_that_vanishes_while_no_daemon_runs_is_counted_once() {
+    for keys in ["spool = '1MiB'", "best_effort = true", ""] {
+        let site = Site::default();
+        append(&mut site.producer("app"), 0..100);
+        let mut shmqd = failing_beside_good(&site, keys);
+        site.start(&mut shmqd).stop();
+        fs::remove_file(spool(&site)).unwrap();
+        repair(&site);
+        let messages = site.start(&mut shmqd).stop();
+        assert!(messages.contains("its backlog of 100 is lost"), "{messages}");
+        site.start(&mut shmqd).stop();
+        assert_eq!(sink(&site, "slow").missed, 100, "{keys}");
+    }
+}
+
+#[test]
+fn a_backlog_that_has_gone_along_to_another_path_is_not_missed_at_the_old_one() {
+    let site = Site::default();
+    append(&mut site.producer("app"), 0..100);
+    let daemon = site.start(&mut failing_beside_good(&site, ""));
+    let sinks = file_sink("app", "slow", "") + &file_sink("app", "good", "");
+    configure(&site, &format!("[queue.app]\npath = './other'\n{sinks}"));
+    daemon.reload();
+    daemon.wait_for("from the queue's old path waits");
+    repair(&site);
+    daemon.stop();
+    assert_same(&site.read("slow"), &numbers(0..100));
+    site.start(&mut configure(&site, &sinks)).stop();
+    assert_eq!(sink(&site, "slow").missed, 0);
+}

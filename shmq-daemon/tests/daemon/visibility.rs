@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::symlink;
 
 use shmq_core::{Options, Queue};
+use shmq_figures::sink_table::SinkFigures;
 
 use crate::metrics::{address, get};
 use crate::relays::{configure, repair, sink, wait_until_caught_up};
@@ -101,4 +102,40 @@ fn the_drops_of_a_replaced_queue_count_in_its_successor() {
     }
     eventually("there is a successor", || get(&address(&daemon), "/metrics").contains("shmq_dropped"));
     eventually("they show", || metric(&daemon, "dropped_records_total") == 7.0);
+}
+
+/// Stops a daemon whose sink `slow` fails with these `keys`, after `count` records, and reboots.
+fn stop_and_reboot(site: &Site, keys: &str, count: usize) -> SinkFigures {
+    symlink("/dev/full", site.path("slow")).unwrap();
+    let mut producer = site.producer("app");
+    let daemon = site.start(&mut configure(site, &format!("[[queue.app.sink]]\ntype='file'\npath='slow'\n{keys}")));
+    deliver(&mut producer, 0..count);
+    daemon.stop();
+    let figures = sink(site, "slow");
+    Queue::remove_by_force(site.path("app")).unwrap();
+    repair(site);
+    figures
+}
+
+#[test]
+fn a_gap_that_found_no_room_in_a_buffer_is_reported_once_after_a_reboot() {
+    for keys in ["best_effort = true", "best_effort = true\nspool = '1MiB'"] {
+        let site = Site::default();
+        let missed = stop_and_reboot(&site, keys, 60_000).missed;
+        for _ in 0..2 {
+            let daemon = site.start(&mut site.shmqd("--config shmqd.toml"));
+            eventually("the report has come", || site.read("slow").ends_with("lost on the way to this sink\n"));
+            daemon.stop();
+            assert_eq!(sink(&site, "slow").missed, missed);
+            assert_eq!(site.read("slow").matches(&format!(": {missed} records missed")).count(), 1);
+        }
+    }
+}
+
+#[test]
+fn a_spool_that_is_found_damaged_after_a_reboot_is_a_gap_of_unknown_size() {
+    let site = Site::default();
+    fs::write(stop_and_reboot(&site, "spool = '1MiB'", 100).relay.unwrap(), "rubbish").unwrap();
+    site.start(&mut site.shmqd("--config shmqd.toml")).stop();
+    assert!(site.read("slow").contains("LOSS shmqd"), "{}", site.read("slow"));
 }

@@ -4,6 +4,8 @@
 pub mod site;
 
 mod calendar;
+mod little_room;
+mod mount;
 mod ownership;
 mod power_cut;
 mod senders;

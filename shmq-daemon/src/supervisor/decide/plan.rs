@@ -92,8 +92,8 @@ pub enum Action {
     Prepare { is_retry: bool },
     /// Delete a buffer's empty files, and put the prepared one in their place.
     Renew,
-    /// Add a file to a buffer, with room for the queue's backlog.
-    Spill,
+    /// Add a file to a buffer, for the queue's backlog. It `is_retry` if the first has failed or proved too small.
+    Spill { is_retry: bool },
     /// Say and show why it does not run, or with `None` that it does again.
     Show(Option<String>),
     /// Let go of its files. One whose thread has not ended is left to the end of the process.

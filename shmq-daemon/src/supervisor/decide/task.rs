@@ -221,7 +221,7 @@ impl Task {
             }
             Action::Show(complaint) => self.shown.clone_from(complaint),
             Action::Close { .. } => self.phase = Phase::Closed,
-            Action::Prepare { .. } | Action::Renew | Action::Spill => {}
+            Action::Prepare { .. } | Action::Renew | Action::Spill { .. } => {}
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Doing to one queue's buffers what has been decided.
 
+use std::sync::Arc;
+
 use shmq_core::dispatch::{Target, ThreadOptions};
 use shmq_core::internal::thread_on_demand;
 use tracing::{info, warn};
@@ -71,7 +73,7 @@ impl Pipeline {
         }
         let Some(buffer) = self.buffers.get_mut(&sink) else { return Ok(()) };
         let room = |status: &shmq_core::Status| status.pending_bytes + MOST_ADDED * status.pending;
-        let files = self.files.values().filter(|_| *action == Action::Spill);
+        let files = self.files.values().filter(|_| matches!(action, Action::Spill { .. }));
         let backlog =
             files.map(|file| file.handle.sample().map_or(file.queue.size(), |sample| room(&sample.status))).sum();
         let queues = self.files.values_mut().filter_map(|file| file.reader.consumer());
@@ -80,7 +82,9 @@ impl Pipeline {
             Action::Start(_) => buffer.connect(self.setup.opened.remove(&sink), &shared.buffer_threads()?.1),
             Action::Prepare { is_retry } => buffer.prepare(*is_retry),
             Action::Renew => buffer.renew(queues.collect()),
-            Action::Spill => buffer.spill(backlog, queues.collect(), &shared.buffer_threads()?.1),
+            Action::Spill { is_retry } => {
+                buffer.spill(backlog, *is_retry, queues.collect(), &shared.buffer_threads()?.1)
+            }
             _ => Ok(()),
         }
     }
@@ -92,7 +96,7 @@ impl Pipeline {
         if may_delete && !(is_configured && buffer.is_wanted_spool()) {
             buffer.delete();
         }
-        let subject = buffer.subject().to_owned();
+        let (subject, meter) = (buffer.subject().to_owned(), Arc::clone(buffer.meter()));
         let Closed { sinks, backlogs, has_lost } = buffer.close(may_move && (shared.is_stopping || is_passed_on));
         shared.has_left_backlog |= is_configured && (has_lost || !backlogs.is_empty());
         for (path, pending) in backlogs {
@@ -101,6 +105,7 @@ impl Pipeline {
                 warn!("{subject}: leaving a backlog of {pending} in {}, because {why}", path.display());
             } else if is_passed_on && is_spool(&path) {
                 info!("{subject}: a backlog of {pending} from the queue's old path waits in {}", path.display());
+                meter.forget_backlog();
             } else {
                 shared.orphans.tell_of(&path, pending);
             }

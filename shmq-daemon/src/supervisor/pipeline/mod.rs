@@ -49,6 +49,8 @@ pub(super) struct Pipeline {
     buffers: BTreeMap<u64, Buffer>,
     /// The sinks that the queue's checkpoints had positions of, when they were last seen.
     mid_write: BTreeMap<u32, Vec<u64>>,
+    /// The drops of old files that no successor shows yet.
+    earlier_drops: u64,
     /// Why files are not drained.
     complaints: BTreeMap<u32, String>,
     recorder: Option<Arc<Mutex<Recorder>>>,
@@ -68,6 +70,7 @@ impl Pipeline {
             site: None,
             buffers: BTreeMap::new(),
             mid_write: BTreeMap::new(),
+            earlier_drops: 0,
             complaints: BTreeMap::new(),
             recorder: None,
             dumps: BTreeMap::new(),
@@ -108,7 +111,7 @@ impl Pipeline {
     /// Looks at the paths of its files, which takes system calls. Returns the queue's file if that has been replaced.
     pub(super) fn look_at_files(&mut self) -> Option<Part> {
         let replaced = self.notice_replacement();
-        self.files.keys().copied().collect::<Vec<_>>().into_iter().for_each(|number| self.pass_on_drops(number));
+        self.pass_on_drops();
         self.buffers.values_mut().for_each(Buffer::look_at_files);
         self.note_old_backlog();
         if let Some(recorder) = self.recorder.as_ref().filter(|_| !self.files.is_empty()) {

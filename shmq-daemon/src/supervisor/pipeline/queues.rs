@@ -56,14 +56,14 @@ impl Pipeline {
         Some(number)
     }
 
-    /// Adds the drops of an old file, which nobody else can read, to those of its successor.
-    pub(super) fn pass_on_drops(&mut self, number: u32) {
-        let board = self.current().and(self.meters.board());
-        let (Some(board), Some(file)) = (board, self.files.get_mut(&number).filter(|file| file.is_old)) else { return };
-        let dropped = file.handle.sample().map_or(0, |sample| sample.status.dropped);
-        if dropped > file.drops_passed_on {
-            board.add_earlier_drops(dropped - file.drops_passed_on);
-            file.drops_passed_on = dropped;
+    /// Adds the drops of old files, which nobody else can read, to those of their successor.
+    pub(super) fn pass_on_drops(&mut self) {
+        for file in self.files.values_mut().filter(|file| file.is_old) {
+            let dropped = file.handle.sample().map_or(0, |sample| sample.status.dropped).max(file.drops_passed_on);
+            self.earlier_drops += dropped - std::mem::replace(&mut file.drops_passed_on, dropped);
+        }
+        if let Some(board) = self.current().and(self.meters.board()).filter(|_| self.earlier_drops > 0) {
+            board.add_earlier_drops(std::mem::take(&mut self.earlier_drops));
         }
     }
 
@@ -141,12 +141,17 @@ impl Pipeline {
 
     /// `left` is why it leaves a backlog, if it does.
     pub(super) fn close_queue(&mut self, number: u32, left: Option<&str>, shared: &mut Shared) {
-        self.pass_on_drops(number);
+        self.pass_on_drops();
         let Some(mut file) = self.files.remove(&number) else {
             shared.has_left_backlog |=
                 left.is_some() && shared.command.as_ref().is_some_and(|(queue, _)| *queue == self.setup.path);
             return;
         };
+        // There may be room for its successor only once nothing has it mapped.
+        if file.is_old && self.files.is_empty() && self.is_configured && !shared.is_stopping {
+            self.meters.leave_file();
+            self.recorder.take().into_iter().for_each(|recorder| lock(&recorder).close(false));
+        }
         let (name, path) = (self.name(), file.queue.path().display());
         let is_in_place = file.queue.is_at_path();
         let has_producers = file.reader.consumer().is_some_and(|consumer| consumer.has_producers());

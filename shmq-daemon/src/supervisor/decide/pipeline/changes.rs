@@ -10,6 +10,9 @@ use crate::supervisor::decide::{Circumstances, Rule};
 /// How long a queue rests for a buffer that has just been empty to be so again.
 const TIME_TO_EMPTY: Duration = Duration::from_millis(100);
 
+/// The first may find less room on the disk than the backlog needs.
+const MAX_SPILLS: u8 = 2;
+
 /// A change of a buffer's files, for which its queue rests.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Change {
@@ -22,15 +25,30 @@ pub(super) enum Change {
 pub(super) struct Changes {
     pub(super) wanted: Option<Change>,
     pub(super) retry: Retry,
-    pub(super) has_spilled: bool,
+    spills: u8,
+}
+
+impl Changes {
+    pub(super) fn count_spill(&mut self) {
+        *self = Self { spills: self.spills + 1, ..Self::default() };
+    }
+}
+
+fn must_keep_files(buffer: &Task, all: &Circumstances) -> bool {
+    buffer.facts.has_file && buffer.facts.is_mid_write && all.keeps(Rule::KeepForCheckpoint)
 }
 
 impl Pipeline {
+    fn is_at_rest(&self) -> bool {
+        self.queues().all(|(_, task)| !task.has_thread())
+    }
+
     /// Decides whether the queue is to rest for a change of this sink's buffer.
     pub(super) fn plan_change(&mut self, sink: u64, all: &Circumstances) {
-        let Some(&Task { facts, .. }) = self.tasks.get(&Part::Buffer(sink)) else { return };
+        let Some(buffer) = self.tasks.get(&Part::Buffer(sink)) else { return };
+        let (facts, must_keep_files) = (buffer.facts, must_keep_files(buffer, all));
         let is_wanted = self.is_wanted(all);
-        let is_at_rest = self.queues().all(|(_, task)| !task.has_thread());
+        let is_at_rest = self.is_at_rest();
         let is_held = |(part, task): &(&Part, &Task)| {
             task.phase != Phase::Closed && !task.is_finished && self.broken != Some(**part)
         };
@@ -41,18 +59,19 @@ impl Pipeline {
         let waits_for_sink =
             |queue: &Task| queue.facts.is_stuck && facts.is_stuck || queue.is_slow_to_close(all) && may_be_slow;
         let is_held_up = self.queues().filter(is_held).any(|(&part, task)| waits_for_sink(task) && gains(part));
-        let must_keep_files = facts.has_file && facts.is_mid_write && all.keeps(Rule::KeepForCheckpoint);
         let has_held = self.queues().any(|queue| is_held(&queue));
 
         let changes = self.changes.entry(sink).or_default();
         if !is_wanted {
             let is_called_for = changes.wanted == Some(Change::Spill) && has_held || is_held_up;
-            let is_allowed = !changes.has_spilled && all.abort.is_none() && all.keeps(Rule::Spill);
-            changes.has_spilled |= is_called_for && is_at_rest && must_keep_files;
-            changes.wanted = (is_called_for && is_allowed && !changes.has_spilled).then_some(Change::Spill);
+            if is_called_for && is_at_rest && must_keep_files {
+                changes.spills = MAX_SPILLS;
+            }
+            let is_allowed = changes.spills < MAX_SPILLS && all.abort.is_none() && all.keeps(Rule::Spill);
+            changes.wanted = (is_called_for && is_allowed).then_some(Change::Spill);
             return;
         }
-        changes.has_spilled = false;
+        changes.spills = 0;
         if !facts.is_outdated {
             *changes = Changes::default();
             return;
@@ -79,12 +98,11 @@ impl Pipeline {
     /// The step in changing a buffer's files that can be taken now, or once its own thread has ended.
     pub(super) fn change(&self, sink: u64, task: &Task, all: &Circumstances) -> Option<Action> {
         let changes = self.changes.get(&sink)?;
-        let is_at_rest = self.queues().all(|(_, task)| !task.has_thread()) || !all.keeps(Rule::RestBeforeChange);
+        let may_change = (self.is_at_rest() || !all.keeps(Rule::RestBeforeChange)) && !must_keep_files(task, all);
         let can_be_renewed = task.facts.can_be_renewed || !all.keeps(Rule::DeleteOnlyEmpty);
-        let must_keep_files = task.facts.has_file && task.facts.is_mid_write && all.keeps(Rule::KeepForCheckpoint);
         match changes.wanted {
-            Some(Change::Spill) => (is_at_rest && !must_keep_files).then_some(Action::Spill),
-            Some(Change::Renew(_)) => (is_at_rest && can_be_renewed && !must_keep_files).then_some(Action::Renew),
+            Some(Change::Spill) => may_change.then_some(Action::Spill { is_retry: changes.spills > 0 }),
+            Some(Change::Renew(_)) => (may_change && can_be_renewed).then_some(Action::Renew),
             None => {
                 let is_called_for = task.facts.is_outdated && task.facts.can_be_renewed && !task.facts.is_prepared;
                 let is_due = is_called_for && self.is_wanted(all) && changes.retry.is_due(all);

@@ -269,8 +269,8 @@ impl Pipeline {
                 task.retry = Retry::default();
                 self.changes.entry(sink).or_default().wanted = None;
             }
-            (Part::Buffer(sink), Action::Spill) => {
-                self.changes.insert(sink, Changes { has_spilled: true, ..Changes::default() });
+            (Part::Buffer(sink), Action::Spill { .. }) => {
+                self.changes.entry(sink).or_default().count_spill();
                 self.queues_mut().for_each(|task| task.set_tried(false));
             }
             _ => {}

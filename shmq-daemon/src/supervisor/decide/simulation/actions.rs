@@ -6,8 +6,9 @@ use super::{Verdict, require};
 use crate::supervisor::decide::{Action, News, Part, Route, Routes, TaskId};
 use crate::task::{Ending, Facts};
 
-/// The room of a relay that takes a whole backlog.
+/// The room of a relay that takes a whole backlog, and of one on a disk that is nearly full.
 const AMPLE: usize = 1000;
+const SCANT: usize = 2;
 
 impl World {
     pub fn settle(&mut self) -> Verdict {
@@ -60,7 +61,7 @@ impl World {
     fn attempt(&mut self, id: TaskId, action: &Action) -> Verdict {
         let queue = id.queue as usize;
         let is_of_task = matches!(action, Action::Open | Action::Start(_));
-        let may_fail = is_of_task || matches!(action, Action::Prepare { .. } | Action::Renew | Action::Spill);
+        let may_fail = is_of_task || matches!(action, Action::Prepare { .. } | Action::Renew | Action::Spill { .. });
         let fails = may_fail && self.random.u32(..100) < self.fault_rate;
         if let (Part::Buffer(sink), Action::Open | Action::Start(_)) = (id.part, action) {
             self.queues[queue].sinks[sink as usize].has_failed_to_open = fails;
@@ -174,9 +175,9 @@ impl World {
                 sink.relays = sink.prepared.take().map(|room| relay(room, false)).into_iter().collect();
                 self.failures.remove(&id);
             }
-            Action::Spill => {
+            Action::Spill { is_retry } => {
                 require(is_at_rest, "a buffer changes only while its queue rests")?;
-                sink.relays.push_back(relay(AMPLE, true));
+                sink.relays.push_back(relay(if is_retry || self.random.bool() { AMPLE } else { SCANT }, true));
             }
             Action::Close { may_delete, .. } => {
                 require(!is_filled, "a buffer that is being filled stays open")?;
