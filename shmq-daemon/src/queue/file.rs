@@ -67,6 +67,11 @@ impl QueueFile {
         Ok(Self { queue, handle, reader, is_old: false, drops_passed_on: 0 })
     }
 
+    pub fn is_truncated(&self) -> bool {
+        let found = self.handle.0.as_ref().and_then(|file| file.metadata().ok());
+        found.is_some_and(|found| found.len() < self.queue.size())
+    }
+
     /// The ids of the sinks that were interrupted in a write. `None` while it runs.
     pub fn sinks_in_mid_write(&mut self) -> Option<Vec<u64>> {
         let (_, saved) = checkpoint::decode(self.reader.consumer()?.checkpoint()).unwrap_or_default();

@@ -135,3 +135,16 @@ fn a_backlog_that_has_gone_along_to_another_path_is_not_missed_at_the_old_one() 
     site.start(&mut configure(&site, &sinks)).stop();
     assert_eq!(sink(&site, "slow").missed, 0);
 }
+
+#[test]
+fn what_a_truncated_queue_held_is_a_gap_of_unknown_size() {
+    let site = Site::default();
+    let daemon = site.start(&mut site.shmqd("-q app -o log"));
+    fs::write(site.path("app"), "").unwrap();
+    daemon.wait_for("truncated");
+    fs::remove_file(site.path("app")).unwrap();
+    daemon.wait_for("served again");
+    daemon.stop();
+    assert_eq!(site.read("log").matches("LOSS shmqd").count(), 1, "{}", site.read("log"));
+    assert_ne!(sink(&site, "log").last_loss_at, 0);
+}

@@ -147,8 +147,9 @@ impl Pipeline {
                 left.is_some() && shared.command.as_ref().is_some_and(|(queue, _)| *queue == self.setup.path);
             return;
         };
-        // There may be room for its successor only once nothing has it mapped.
-        if file.is_old && self.files.is_empty() && self.is_configured && !shared.is_stopping {
+        let is_truncated = file.is_truncated();
+        // Its figures can no longer be read, and its successor may have room only once nothing has it mapped.
+        if (file.is_old || is_truncated) && self.files.is_empty() && self.is_configured && !shared.is_stopping {
             self.meters.leave_file();
             self.recorder.take().into_iter().for_each(|recorder| lock(&recorder).close(false));
         }
@@ -163,6 +164,7 @@ impl Pipeline {
                 error!("queue {name:?}: {backlog} in the old file is lost, because {why}");
                 self.buffers.values().for_each(|buffer| buffer.meter().open_gap(pending.unwrap_or(0)));
             }
+            None if is_truncated => self.buffers.values().for_each(|buffer| buffer.meter().open_gap(0)),
             None if !is_in_place => info!("queue {name:?}: the old file is drained and closed"),
             None if !self.is_configured && has_producers => {
                 warn!("queue {name:?} is no longer served, so what its producers append from now on waits in {path}");
