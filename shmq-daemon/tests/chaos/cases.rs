@@ -38,33 +38,37 @@ fn wait_for_all(collector: &Collector, count: u64) {
 
 #[test]
 fn a_spooled_sink_that_is_taken_out_and_put_back_while_both_tasks_hang_gets_everything() {
-    for is_spool_emptied_first in [true, false] {
+    for is_spool_emptied in [true, false] {
         let site = Site::default();
-        let [spooled, direct] = [Behaviour::Hang; 2].map(behaving);
+        let [direct, spooled] = [Behaviour::Well, Behaviour::Hang].map(behaving);
         let without = "state_dir = 'state'\n".to_owned() + &otlp(&direct, "");
         let with = without.clone() + &otlp(&spooled, "spool = '4MiB'");
         let mut producer = site.producer("app");
-        // The spool comes first, so that it has the record while the other collector holds the queue.
-        let daemon = site.start(&mut site.configure(format!(
-            "state_dir = 'state'\n{}{}",
-            otlp(&spooled, "spool = '4MiB'"),
-            otlp(&direct, "")
-        )));
         append(&mut producer, 0..10);
-        eventually("both hold a request", || spooled.requests() > 0 && direct.requests() > 0);
+        let daemon = site.start(&mut site.configure(&with));
+        eventually("the spool's collector holds a request", || spooled.requests() > 0);
+        if !is_spool_emptied {
+            append(&mut producer, 10..20);
+            assert!(producer.flush(None));
+        }
+        // The queue now waits with a batch that it has yet to put into the spool.
+        let (requests, next) = (direct.requests(), if is_spool_emptied { 10 } else { 20 });
+        direct.behave(Behaviour::Hang);
+        append(&mut producer, next..30);
+        eventually("the other one holds a request", || direct.requests() > requests);
         daemon.reload();
         site.configure(&without);
         daemon.reload();
-        let [first, second] = if is_spool_emptied_first { [&spooled, &direct] } else { [&direct, &spooled] };
-        first.behave(Behaviour::Well);
-        eventually("it has been answered", || !first.arrivals().numbers.is_empty());
+        spooled.behave(Behaviour::Well);
+        eventually("it has been answered", || !spooled.arrivals().numbers.is_empty());
+        // The queue keeps each reload waiting, which gives the spool's task the time to end.
+        daemon.reload();
         site.configure(&with);
         daemon.reload();
-        second.behave(Behaviour::Well);
-        wait_for_all(&direct, 10);
-        let owed = spooled.arrivals().numbers.len();
-        append(&mut producer, 10..5000);
-        eventually("the rest arrives", || spooled.arrivals().numbers[owed..].ends_with(&Vec::from_iter(10..5000)));
+        direct.behave(Behaviour::Well);
+        append(&mut producer, 30..5000);
+        wait_for_all(&direct, 5000);
+        wait_for_all(&spooled, 5000);
         daemon.stop();
     }
 }
