@@ -95,16 +95,16 @@ fn a_resize_loses_nothing_however_few_descriptors_are_left() {
     for spare in 0..8 {
         let site = Site::default();
         let mut producer = site.producer("app");
-        let daemon = site.start(&mut failing_beside_good(&site, "spool = '1MiB'"));
-        deliver(&mut producer, 0..1000);
-        failing_beside_good(&site, "spool = '2MiB'");
-        daemon.reload();
+        symlink("/dev/full", site.path("slow")).unwrap();
+        let daemon = site.start(&mut configure(&site, &file_sink("app", "slow", "spool = '1MiB'")));
         let open = fs::read_dir(format!("/proc/{}/fd", daemon.process.id())).unwrap().count() as u64;
         limit(&daemon, Resource::RLIMIT_NOFILE, Some(open + spare));
-        repair(&site);
+        configure(&site, &file_sink("app", "slow", "spool = '2MiB'"));
         daemon.reload();
-        append(&mut producer, 1000..2000);
+        append(&mut producer, 0..2000);
+        eventually("the sink has been tried", || sink(&site, "slow").state == State::Failing);
         limit(&daemon, Resource::RLIMIT_NOFILE, None);
+        repair(&site);
         wait_until_caught_up(&site);
         daemon.stop();
         assert_same(&site.read("slow"), &numbers(0..2000));

@@ -220,7 +220,7 @@ fn a_trigger_behind_a_failing_sink_is_found_after_pages_of_other_tags() {
     daemon.wait_for("is failing");
     daemon.signal(Signal::SIGSTOP);
     log(&mut first, Level::Error, "not db's");
-    (0..5000).for_each(|_| log(&mut other, Level::Info, &"x".repeat(100)));
+    (0..5000).for_each(|_| log(&mut other, Level::Error, &"x".repeat(100)));
     log(&mut db, Level::Error, "boom");
     daemon.signal(Signal::SIGCONT);
     wait_for_dump_ending(&site, "boom\n");
