@@ -62,11 +62,13 @@ impl Progress {
 }
 
 pub fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progress>) -> Vec<u8> {
-    let words = sinks.filter(Progress::has_begun).take(ROOM).flat_map(|Progress { sink, settled, position }| {
-        [sink, settled as u64, position.is_some().into()].into_iter().chain(position.unwrap_or_default())
-    });
     let mut bytes = Vec::with_capacity(Batch::MAX_CHECKPOINT);
-    bytes.extend(fingerprint.0.into_iter().chain(words).flat_map(u64::to_le_bytes));
+    let mut add = |words: &[u64]| words.iter().for_each(|word| bytes.extend_from_slice(&word.to_le_bytes()));
+    add(&fingerprint.0);
+    for Progress { sink, settled, position } in sinks.filter(Progress::has_begun).take(ROOM) {
+        add(&[sink, settled as u64, position.is_some().into()]);
+        add(&position.unwrap_or_default());
+    }
     bytes.extend(digest(&bytes).to_le_bytes());
     bytes
 }
