@@ -28,7 +28,7 @@ impl Buffer {
                             file.resume_gap();
                         }
                         link.open = Some((file, Reader::new(consumer)));
-                        self.leave_pointer(&mut link.place);
+                        self.leave_pointers(&mut link.place);
                     }
                     Err(error) if error.kind() == ErrorKind::NotFound => continue,
                     Err(error)
@@ -63,11 +63,17 @@ impl Buffer {
         outcome
     }
 
-    /// Links a spool under another `state_dir` into this one, since the queue's note of it ends with a reboot.
-    pub(super) fn leave_pointer(&self, place: &mut Place) {
-        let Some(here) = self.site.paths.spool_place(&self.sink, place.number) else { return };
-        if place.is_spool() && here.path != place.path && rescue::make_folder_for(&here.path).is_ok() {
-            place.links.extend(std::os::unix::fs::symlink(&place.path, &here.path).map(|()| here.path));
+    /// Links a spool that comes after those in `self.links` into the folders where it will be looked for. The queue
+    /// notes only the folder of the first spool, and after a reboot only `state_dir` is known.
+    fn leave_pointers(&self, place: &mut Place) {
+        let (paths, number) = (&self.site.paths, place.number);
+        let earlier =
+            self.links.iter().filter(|link| link.place.is_spool()).filter_map(|link| link.place.path.parent());
+        let beside_earlier = earlier.map(|folder| paths.spool_place_in(folder, &self.sink, number));
+        for there in beside_earlier.chain(paths.spool_place(&self.sink, number)) {
+            if place.is_spool() && there.path != place.path && rescue::make_folder_for(&there.path).is_ok() {
+                place.links.extend(std::os::unix::fs::symlink(&place.path, &there.path).map(|()| there.path));
+            }
         }
     }
 
@@ -84,7 +90,7 @@ impl Buffer {
                 warn!("{}: its spool has {had}, and gets {gets} once it is empty", self.subject);
             }
         }
-        self.leave_pointer(&mut link.place);
+        self.leave_pointers(&mut link.place);
         self.links.push_back(link);
     }
 }

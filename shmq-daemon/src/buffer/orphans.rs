@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use shmq_core::{Inspector, Queue};
+use shmq_core::{Inspector, Queue, Status};
 
-use super::paths::{RelayPaths, id_in_name, is_spool_of, spools_in};
+use super::paths::{RelayPaths, id_in_name, spools_in};
 use crate::sink::Meters;
 
 /// Each is told of once, however often it is found.
@@ -44,11 +44,11 @@ impl Orphans {
         has_buffer: impl Fn(u64) -> bool,
         mid_write: &[u64],
     ) {
-        let last_known = meters.all().map(|meter| (meter.backlog().path, meter.id));
+        let removed = meters.all().filter(|meter| !has_buffer(meter.id));
         let mut found: BTreeSet<_> =
-            last_known.filter(|(path, id)| is_spool_of(path, *id)).map(|(path, _)| path).collect();
+            removed.flat_map(|meter| paths.spools_beside(&meter.backlog().path, meter.id)).collect();
         found.extend(paths.all());
-        let mut totals = BTreeMap::<u64, (u64, u64)>::new();
+        let mut kept = BTreeMap::<u64, Vec<(PathBuf, Status)>>::new();
         for path in found {
             let Some(id) = id_in_name(&path).filter(|&id| !has_buffer(id)) else { continue };
             if path.is_symlink() {
@@ -59,21 +59,26 @@ impl Orphans {
             }
             // `remove` refuses a file that holds records or is open.
             if !mid_write.contains(&id) && Queue::remove(&path).is_ok() {
-                if !totals.contains_key(&id) {
-                    meters.of_id(id).forget_backlog();
-                }
+                meters.of_id(id).forget_backlog();
                 continue;
             }
             let Ok(status) = Inspector::open(&path).and_then(|relay| relay.status()) else { continue };
             if status.pending > 0 && status.consumer.is_none() {
                 self.tell_of(&path, status.pending);
             }
+            kept.entry(id).or_default().push((path, status));
+        }
+        for (id, files) in kept {
             let meter = meters.of_id(id);
-            let (entries, bytes) = totals.entry(id).or_default();
-            *entries += status.pending;
-            *bytes += status.pending_bytes;
-            meter.update_backlog(|backlog| (backlog.entries, backlog.bytes) = (*entries, *bytes));
-            meter.set_buffer_path(path);
+            // The row goes on naming the file from whose folder the others are found.
+            let named = meter.backlog().path;
+            if files.iter().all(|(path, _)| *path != named) {
+                meter.set_buffer_path(files[0].0.clone());
+            }
+            meter.update_backlog(|backlog| {
+                backlog.entries = files.iter().map(|(_, status)| status.pending).sum();
+                backlog.bytes = files.iter().map(|(_, status)| status.pending_bytes).sum();
+            });
         }
     }
 }

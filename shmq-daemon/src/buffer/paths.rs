@@ -92,7 +92,7 @@ pub fn id_in_name(path: &Path) -> Option<u64> {
 }
 
 /// Whether `path` is a spool of this user's for the sink `id`. Any producer may have made the path up.
-pub fn is_spool_of(path: &Path, id: u64) -> bool {
+fn is_spool_of(path: &Path, id: u64) -> bool {
     let is_ours = |found: fs::Metadata| found.is_file() && found.uid() == nix::unistd::geteuid().as_raw();
     is_spool(path) && id_in_name(path) == Some(id) && path.symlink_metadata().is_ok_and(is_ours)
 }
@@ -146,7 +146,7 @@ impl RelayPaths {
         queues.map(move |queue| Place::new(Relay::path_beside(queue, &label), number))
     }
 
-    fn spool_place_in(&self, folder: &Path, sink: &SinkConfig, number: u32) -> Place {
+    pub fn spool_place_in(&self, folder: &Path, sink: &SinkConfig, number: u32) -> Place {
         let name = sink.settings.name();
         let kind = name.split(' ').next().unwrap_or_default();
         Place::new(folder.join(format!("{}{kind}-{}.spool", self.prefix, label(sink, number))), number)
@@ -230,8 +230,19 @@ impl RelayPaths {
     /// Every relay of this queue that a listing shows.
     pub fn all(&self) -> Vec<PathBuf> {
         let beside = [&self.queue].into_iter().chain(&self.fallback).flat_map(|queue| Relay::all_beside(queue));
+        beside.chain(self.state_dir.iter().flat_map(|folder| self.own_spools_in(folder))).collect()
+    }
+
+    /// The spools of the sink `id` that lie or are linked beside `last_known`, if that is one of them.
+    pub fn spools_beside(&self, last_known: &Path, id: u64) -> Vec<PathBuf> {
+        let Some(folder) = last_known.parent().filter(|_| is_spool_of(last_known, id)) else { return Vec::new() };
+        let files = self.own_spools_in(folder).map(|path| path.read_link().unwrap_or(path));
+        files.filter(|path| is_spool_of(path, id)).chain([last_known.into()]).collect()
+    }
+
+    fn own_spools_in(&self, folder: &Path) -> impl Iterator<Item = PathBuf> {
         let is_ours =
             |path: &PathBuf| path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&self.prefix));
-        beside.chain(self.state_dir.iter().flat_map(|folder| spools_in(folder)).filter(is_ours)).collect()
+        spools_in(folder).into_iter().filter(is_ours)
     }
 }

@@ -137,3 +137,29 @@ fn a_wrong_stop_timeout_is_refused_with_its_cause() {
         assert!(code == Some(1) && messages.contains(cause), "{value}: {messages}");
     }
 }
+
+#[test]
+fn backlogs_that_stops_have_left_in_several_earlier_folders_all_show_and_arrive_in_order() {
+    for is_taken_out_meanwhile in [false, true] {
+        let site = Site::default();
+        let good = file_sink("app", "good", "");
+        let both = file_sink("app", "slow", "") + &good;
+        let run = |folder: &str, sinks: &str| {
+            site.start(&mut site.configure(format!("state_dir = '{folder}'\nstop_timeout = '0s'\n{sinks}"))).stop()
+        };
+        let mut producer =
+            Queue::create(site.path("app"), &Options::new().size(8 << 20)).unwrap().producer("").unwrap();
+        symlink("/dev/full", site.path("slow")).unwrap();
+        for (folder, numbers) in [("first", 0..10), ("second", 10..200_000)] {
+            append(&mut producer, numbers);
+            assert!(run(folder, &both).contains(&format!("/{folder}/app-")));
+        }
+        if is_taken_out_meanwhile {
+            run("third", &good);
+            assert_eq!(sink(&site, "slow").backlog, 200_000);
+        }
+        repair(&site);
+        run("third", &both);
+        assert_same(&site.read("slow"), &numbers(0..200_000));
+    }
+}
