@@ -163,3 +163,27 @@ fn backlogs_that_stops_have_left_in_several_earlier_folders_all_show_and_arrive_
         assert_same(&site.read("slow"), &numbers(0..200_000));
     }
 }
+
+#[test]
+fn a_queue_that_left_while_it_could_not_be_opened_comes_back_without_that_error() {
+    let site = Site::default();
+    let other = file_sink("other", "other.log", "");
+    let both = file_sink("app", "slow", "spool = '1MiB'") + &file_sink("app", "good", "") + &other;
+    // The spool is tried all the while, so the daemon does not forget the queue.
+    let daemon = site.start(failing_beside_good(&site, "spool = '1MiB'").args(["--stop-timeout", "1h"]));
+    let reload = |sinks: &str| {
+        configure(&site, sinks);
+        daemon.reload();
+    };
+    deliver(&mut site.producer("app"), 0..10);
+    reload(&other);
+    eventually("it has let the queue go", || site.status("app").consumer.is_none());
+    let rival = site.queue("app").consumer().unwrap();
+    reload(&both);
+    daemon.wait_for("error: cannot");
+    reload(&other);
+    drop(rival);
+    reload(&both);
+    deliver(&mut site.producer("app"), 10..20);
+    assert_eq!(sink(&site, "good").error, None);
+}

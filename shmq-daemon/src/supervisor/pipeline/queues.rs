@@ -142,6 +142,10 @@ impl Pipeline {
     /// `left` is why it leaves a backlog, if it does.
     pub(super) fn close_queue(&mut self, number: u32, left: Option<&str>, shared: &mut Shared) {
         self.pass_on_drops();
+        // If the queue comes back it gets a new task, which has no complaint to take back.
+        if !self.is_configured {
+            self.set_complaint(number, None);
+        }
         let Some(mut file) = self.files.remove(&number) else {
             shared.has_left_backlog |=
                 left.is_some() && shared.command.as_ref().is_some_and(|(queue, _)| *queue == self.setup.path);
