@@ -68,7 +68,8 @@ static inline shmq_field_t shmq_text_field(const char *key, const char *value)
 /* Flags of shmq_options_t. */
 enum {
     SHMQ_TICKET_ORDER = 1, /* Faster than clock order, but a record's time is when it was drained. */
-    SHMQ_SET_GROUP = 2     /* Give the file to `group`. */
+    SHMQ_SET_GROUP = 2,    /* Give the file to `group`. */
+    SHMQ_QUICK_ORDER = 4   /* Faster than clock order, but threads within 5 microseconds may swap places. */
 };
 
 /* Start from all zeros: 0 means the default. */

@@ -13,7 +13,7 @@ use shmq_text::format::Format;
 use shmq_text::options::GivenOptions;
 use shmq_text::value;
 
-use crate::config::{Config, DEFAULT_STOP_TIMEOUT, InputAddress, QueueConfig, SinkConfig, Worker};
+use crate::config::{Config, DEFAULT_MAX_DELAY, DEFAULT_STOP_TIMEOUT, InputAddress, QueueConfig, SinkConfig, Worker};
 use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
@@ -82,11 +82,16 @@ pub struct Arguments {
     #[arg(long, value_name = "DURATION", value_parser = crate::values::stop_timeout)]
     pub stop_timeout: Option<Duration>,
 
+    /// How long a record may wait, so that its producer need not wake the daemon, whatever the configuration
+    /// says. With 0s an append after a pause does wake it [default: 10ms]
+    #[arg(long, value_name = "DURATION", value_parser = value::duration)]
+    pub max_delay: Option<Duration>,
+
     /// The size of its file [default: 32MiB]
     #[arg(long, value_parser = value::size, help_heading = CREATION)]
     size: Option<u64>,
 
-    /// Where its stamps come from: clock or ticket [default: clock]
+    /// Where its stamps come from: clock, ticket or quick [default: clock]
     #[arg(long, value_parser = value::order, help_heading = CREATION)]
     order: Option<Order>,
 
@@ -184,6 +189,7 @@ impl Arguments {
             options,
             expects_geometry,
             min_level: None,
+            max_delay: DEFAULT_MAX_DELAY,
             worker: Worker::Thread,
             inputs: self.listen.clone(),
             sinks: vec![sink.into()],

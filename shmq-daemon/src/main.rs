@@ -44,6 +44,7 @@ fn run(arguments: Arguments) -> Result<u8, String> {
         command: CommandJob::new(arguments.command.clone(), arguments.capture_options()),
         metrics: arguments.metrics.clone(),
         stop_timeout: arguments.stop_timeout,
+        max_delay: arguments.max_delay,
     };
     let Some(path) = &arguments.config else {
         let config = arguments.to_config().map_err(|error| format!("cannot find the output: {error}"))?;

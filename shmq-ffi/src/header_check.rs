@@ -110,6 +110,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
         layout!(queue::Settings: size max_record producers mode group flags reserved),
         layout!(consumer::EntryView: kind level lost time_ns message message_len tag tag_len fields field_count pid tid uid),
         vec![
+            format!("SHMQ_QUICK_ORDER == {}", queue::QUICK_ORDER),
             format!("SHMQ_TICKET_ORDER == {} && SHMQ_SET_GROUP == {}", queue::TICKET_ORDER, queue::SET_GROUP),
             format!("SHMQ_RECORD == {} && SHMQ_DROPPED == {}", consumer::RECORD, consumer::DROPPED),
             format!("SHMQ_DAMAGED == {}", consumer::DAMAGED),

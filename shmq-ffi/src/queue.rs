@@ -10,6 +10,7 @@ use crate::failure::{Errno, INVALID, explained};
 
 pub(crate) const TICKET_ORDER: u32 = 1;
 pub(crate) const SET_GROUP: u32 = 2;
+pub(crate) const QUICK_ORDER: u32 = 4;
 
 /// `shmq_options_t`.
 #[repr(C)]
@@ -25,7 +26,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     fn options(&self) -> Result<Options, Errno> {
-        if self.flags & !(TICKET_ORDER | SET_GROUP) != 0 || self.reserved != [0; 4] {
+        if self.flags & !(TICKET_ORDER | SET_GROUP | QUICK_ORDER) != 0 || self.reserved != [0; 4] {
             return Err(INVALID.because("the options have an unknown flag or reserved word set; start from all zeros"));
         }
         let mut options = Options::new();
@@ -44,7 +45,12 @@ impl Settings {
         if self.flags & SET_GROUP != 0 {
             options = options.group(self.group);
         }
-        Ok(options.order(if self.flags & TICKET_ORDER != 0 { Order::Ticket } else { Order::Clock }))
+        Ok(options.order(match self.flags & (TICKET_ORDER | QUICK_ORDER) {
+            0 => Order::Clock,
+            TICKET_ORDER => Order::Ticket,
+            QUICK_ORDER => Order::Quick,
+            _ => return Err(INVALID.because("cannot create: the options ask for two orders; choose one")),
+        }))
     }
 }
 

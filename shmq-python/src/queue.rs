@@ -31,8 +31,9 @@ impl Settings {
         let order = match self.order.as_deref() {
             None | Some("clock") => Order::Clock,
             Some("ticket") => Order::Ticket,
+            Some("quick") => Order::Quick,
             Some(other) => {
-                return Err(PyValueError::new_err(format!("{other:?} is not an order; expected clock or ticket")));
+                return Err(PyValueError::new_err(format!("{other:?} is not an order; expected clock, ticket or quick")));
             }
         };
         let mut options = Options::new().order(order);

@@ -66,9 +66,9 @@ pub fn level(text: &str) -> Result<Level, String> {
     other.map_or_else(|| one_of(text, "a level", &names).map_err(|error| error + ", or 0 to 7"), Ok)
 }
 
-/// `clock` or `ticket`.
+/// `clock`, `ticket` or `quick`.
 pub fn order(text: &str) -> Result<Order, String> {
-    one_of(text, "an order", &[("clock", Order::Clock), ("ticket", Order::Ticket)])
+    one_of(text, "an order", &[("clock", Order::Clock), ("ticket", Order::Ticket), ("quick", Order::Quick)])
 }
 
 /// Permission bits in octal: `660`, `0660` or `0o660`.

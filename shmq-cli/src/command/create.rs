@@ -22,8 +22,9 @@ pub struct Create {
     #[arg(short, long, default_value = "32MiB", value_parser = value::size)]
     size: u64,
 
-    /// Where stamps come from: clock also dates each record; ticket is faster
-    #[arg(long, default_value = "clock", value_parser = Named { names: vec!["clock", "ticket"], parse: value::order })]
+    /// Where stamps come from: clock dates each record; quick does so faster, but threads within 5 µs may
+    /// swap places; ticket reads no clock
+    #[arg(long, default_value = "clock", value_parser = Named { names: vec!["clock", "ticket", "quick"], parse: value::order })]
     order: Order,
 
     /// How many threads may append at once [default: one for each 16 KiB, from 16 to 1024]

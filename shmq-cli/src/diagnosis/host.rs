@@ -69,8 +69,8 @@ pub(super) fn space(path: &Path, file: &Metadata) -> nix::Result<Outcome> {
     })
 }
 
-pub(super) fn clock() -> Outcome {
-    judge_clock(&clock_source(), clock_step())
+pub(super) fn clock(is_quick: bool) -> Outcome {
+    judge_clock(&clock_source(), clock_step(), is_quick)
 }
 
 fn clock_source() -> String {
@@ -87,7 +87,7 @@ fn clock_step() -> Duration {
     (0..16).filter_map(step).min().unwrap_or(Duration::from_secs(1))
 }
 
-fn judge_clock(source: &str, step: Duration) -> Outcome {
+fn judge_clock(source: &str, step: Duration, is_quick: bool) -> Outcome {
     let remedy = "create the queue with --order ticket, or choose another clock source";
     if source.ends_with("jiffies") || step > Duration::from_micros(20) {
         warning(
@@ -96,6 +96,8 @@ fn judge_clock(source: &str, step: Duration) -> Outcome {
         )
     } else if matches!(source, "hpet" | "acpi_pm") {
         warning(format!("source {source} is slow: every append makes a system call to read it"), remedy)
+    } else if is_quick && source != "tsc" {
+        ok(format!("source {source}, not tsc, so quick order is no faster here than clock order"))
     } else {
         ok(format!("source {source}"))
     }
@@ -108,11 +110,17 @@ mod tests {
 
     #[test]
     fn a_coarse_or_slow_clock_is_a_warning() {
-        let verdict = |source, micros| judge_clock(source, Duration::from_micros(micros)).0;
+        let verdict = |source, micros| judge_clock(source, Duration::from_micros(micros), false).0;
         assert_eq!(verdict("tsc", 1), Verdict::Ok);
         assert_eq!(
             [verdict("unknown", 4000), verdict("refined-jiffies", 1), verdict("hpet", 1)],
             [Verdict::Warning; 3]
         );
+    }
+
+    #[test]
+    fn quick_order_without_the_counter_is_pointed_out() {
+        let says_so = |source| judge_clock(source, Duration::ZERO, true).1.contains("no faster");
+        assert_eq!(["kvm-clock", "tsc"].map(says_so), [true, false]);
     }
 }

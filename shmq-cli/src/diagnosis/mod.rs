@@ -20,6 +20,7 @@ pub fn examine(inspector: &Inspector) -> anyhow::Result<Vec<Finding>> {
     outcomes.push(("consumer", consumer(inspector, &queue)?));
     // Read again, since an error may have passed while the consumer was watched.
     outcomes.extend(Figures::read(inspector)?.sinks.iter().map(|figures| ("sink", sink(figures))));
+    let is_quick = queue.order == Order::Quick.name();
     outcomes.extend([
         ("fill", fill(&queue)),
         ("losses", losses(&queue)),
@@ -27,7 +28,7 @@ pub fn examine(inspector: &Inspector) -> anyhow::Result<Vec<Finding>> {
         ("permissions", permissions(path, &file)),
         ("filesystem", filesystem(path)?),
         ("space", space(path, &file)?),
-        ("clock", if queue.order == Order::Clock.name() { clock() } else { ok("ticket order needs none") }),
+        ("clock", if queue.order == Order::Ticket.name() { ok("ticket order needs none") } else { clock(is_quick) }),
     ]);
     Ok(outcomes
         .into_iter()

@@ -50,7 +50,12 @@ impl Janitor {
     /// Probes the owners of a few idle lanes, and more while it finds dead ones.
     pub(crate) fn round(&self) {
         let region = self.attachment.region();
-        let is_idle = |lane, _| region.lane(lane).published().is_parked() || region.lane(lane).aside.load(Relaxed) != 0;
+        let is_idle = |lane, _| {
+            let lane = region.lane(lane);
+            let word = lane.published();
+            // A consumer that lingers leaves a drained lane unparked for seconds.
+            word.is_parked() || word.position() == lane.acked.load(Relaxed) || lane.aside.load(Relaxed) != 0
+        };
         self.clean(|file| {
             for _ in 0..region.geometry.lanes.div_ceil(PROBES) {
                 let (next, found_dead) =

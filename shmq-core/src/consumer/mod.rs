@@ -6,6 +6,7 @@ mod batch;
 mod discard;
 mod janitor;
 mod ledger;
+mod pace;
 mod pin;
 mod repair;
 mod role;

@@ -1,14 +1,12 @@
 //! The lanes that the consumer watches: they join from the ready list and leave by being parked.
 
+use super::pace::{IDLE, MOST_LINGERING_LANES, Pace};
 use crate::layout::lane::Lane;
 use crate::layout::region::Region;
 use crate::list::Next;
 use crate::reader::track::Track;
 use crate::sys::atomic::Relaxed;
 use crate::sys::fault;
-
-/// A lane is parked after this many nanoseconds without news.
-const IDLE: u64 = 5_000_000;
 
 pub(super) struct Roster {
     pub(super) tracks: Vec<Track>,
@@ -120,10 +118,16 @@ impl Roster {
 
     /// After `refresh`: parks the lanes that have been idle for a while.
     #[inline]
-    pub(super) fn park_idle(&mut self, region: &Region, now: u64) {
+    pub(super) fn park_idle(&mut self, region: &Region, now: u64, pace: Pace) {
         if now >= self.parking_due {
             self.parking_due = now + IDLE / 4;
-            self.retain(|track| now.saturating_sub(track.busy_at) < IDLE || !park(region, track));
+            let mut places = 0..MOST_LINGERING_LANES;
+            self.retain(|track| {
+                let silence = now.saturating_sub(track.busy_at);
+                silence < IDLE
+                    || pace.lingers_on(region, track.lane, silence) && places.next().is_some()
+                    || !park(region, track)
+            });
         }
     }
 

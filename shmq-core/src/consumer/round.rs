@@ -46,7 +46,7 @@ impl Consumer {
             None => self.look_at_all_lanes(look)?,
         };
         let region = self.attachment.region();
-        self.roster.park_idle(region, self.times.now);
+        self.roster.park_idle(region, self.times.now, self.pace);
         if look != Look::RoundWithoutDrops {
             self.round.unplaced = region.header().unplaced.load(Relaxed);
         }

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::janitor::Janitor;
 use super::ledger::Ledger;
+use super::pace::Pace;
 use super::repair;
 use super::role;
 use super::roster::Roster;
@@ -51,6 +52,8 @@ pub struct Consumer {
     /// When an acknowledgement last emptied the queue, and whether a nap is due after it.
     pub(super) caught_up_at: u64,
     pub(super) owes_nap: bool,
+    pub(super) pace: Pace,
+    pub(super) has_armed_bell: bool,
     pub(super) is_woken: Arc<AtomicBool>,
     pub(super) swept_at: u64,
     pub(super) is_truncated: bool,
@@ -89,6 +92,9 @@ impl Consumer {
             has_made_room: false,
             caught_up_at: 0,
             owes_nap: false,
+            pace: Pace::default(),
+            // The last consumer may have left it so.
+            has_armed_bell: true,
             is_woken: Arc::default(),
             swept_at: 0,
             is_truncated: false,

@@ -2,13 +2,15 @@
 //!
 //! While any lane is unparked the consumer *naps* on a timer with its bell disarmed, so producers
 //! make no system call and batches grow. Once all are parked it *sleeps* with the bell armed. A
-//! *rest* is either. A prompt wait parks every lane at once, and so never naps.
+//! *rest* is either. A prompt wait parks every lane at once, and so never naps. `pace` has the
+//! times, and says how a consumer *lingers* between the two.
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::pace::Pace;
 use super::round::Look;
 use super::state::Consumer;
 use super::sweep::SWEEP;
@@ -19,24 +21,33 @@ use crate::sys::atomic::{Acquire, Relaxed, Release};
 use crate::sys::clock::Deadline;
 use crate::sys::fault;
 
-const SHORTEST_NAP_NANOS: u64 = 50_000;
-const LONGEST_NAP_NANOS: u64 = 1_000_000;
-/// More than producers can append. No nap is so long that they would fill the queue at this speed.
-const TOP_BYTES_PER_NANO: u64 = 16;
 /// A busy-polling consumer reads the clock, and looks for a waker's call, once for so many polls.
 const POLLS: u32 = 1024;
 
 /// A rest that has been prepared, with the token to sleep on the bell with. Any thread may take it.
 #[derive(Clone, Copy)]
 pub(crate) enum Rest {
-    Nap { token: u32, duration: Duration },
-    Sleep { token: u32, until_sweep: Duration },
+    Nap {
+        token: u32,
+        duration: Duration,
+    },
+    /// A longer nap, with the bell armed.
+    Linger {
+        token: u32,
+        duration: Duration,
+    },
+    Sleep {
+        token: u32,
+        until_sweep: Duration,
+    },
 }
 
 impl Rest {
     /// Blocks until the rest is over or `deadline` has passed. It may return early.
     fn take(self, bell: &Bell, deadline: Deadline) {
-        let (Self::Nap { token, duration } | Self::Sleep { token, until_sweep: duration }) = self;
+        let (Self::Nap { token, duration }
+        | Self::Linger { token, duration }
+        | Self::Sleep { token, until_sweep: duration }) = self;
         bell.sleep(token, deadline.slice(duration).unwrap_or_default());
     }
 }
@@ -98,6 +109,13 @@ impl Consumer {
             }
             self.rest(deadline);
         }
+    }
+
+    /// Has [`wait`](Self::wait) linger: for five seconds after a producer's record it goes on napping, for up to
+    /// `max_delay` at a time, so that the producer's next append needs no system call to wake it. A flush, a wait
+    /// for room and a burst still end a nap at once. With zero, as at first, it sleeps after 5 ms of silence.
+    pub fn set_max_delay(&mut self, max_delay: Duration) {
+        self.pace = Pace::with_max_delay(max_delay);
     }
 
     /// Like [`wait`](Self::wait), but it never naps: it sleeps at once, and the next append wakes
@@ -192,24 +210,26 @@ impl Consumer {
             let until_sweep = Duration::from_nanos(SWEEP.saturating_sub(since_sweep));
             Rest::Sleep { token: header.bell.arm(), until_sweep }
         } else {
-            Rest::Nap { token: header.bell.disarm(), duration: self.nap_length() }
+            let silence = self.times.now.saturating_sub(self.caught_up_at);
+            let nap = self.pace.nap(region, &self.roster.tracks, self.times.now, silence);
+            if nap.is_armed {
+                header.blocks_since_arming.store(0, Relaxed);
+                Rest::Linger { token: header.bell.arm(), duration: nap.duration }
+            } else {
+                Rest::Nap { token: header.bell.disarm(), duration: nap.duration }
+            }
         };
-        // Read after the bell was armed, so news that is missed here rings it.
-        let has_news = !region.ready().is_empty() || header.unplaced.load(Relaxed) > self.ledger.unplaced_reported;
+        self.has_armed_bell = !matches!(rest, Rest::Nap { .. });
+        // Read after the bell was armed, so news that is missed here rings it. So does a flush of a later record.
+        let has_news = !region.ready().is_empty()
+            || header.unplaced.load(Relaxed) > self.ledger.unplaced_reported
+            || self.has_armed_bell && self.roster.has_new_records(region);
         (!has_news && !self.is_woken.load(Relaxed)).then_some(rest)
     }
 
-    /// Naps grow with the silence: each is twice as long as the time since the last acknowledgement.
-    fn nap_length(&self) -> Duration {
-        let time_to_fill = self.attachment.region().geometry.capacity() / TOP_BYTES_PER_NANO;
-        let longest = time_to_fill.clamp(SHORTEST_NAP_NANOS, LONGEST_NAP_NANOS);
-        let silence = self.times.now.saturating_sub(self.caught_up_at);
-        Duration::from_nanos(silence.saturating_mul(2).clamp(SHORTEST_NAP_NANOS, longest))
-    }
-
-    /// Disarms the bell after a sleep, so that producers make no more system calls.
+    /// Disarms the bell after a rest, so that producers make no more system calls.
     pub(crate) fn end_rest(&mut self) {
-        if self.roster.tracks.is_empty() {
+        if std::mem::take(&mut self.has_armed_bell) {
             self.attachment.region().header().bell.disarm();
         }
     }

@@ -6,7 +6,6 @@ use std::time::SystemTime;
 use super::scan::Scan;
 use crate::error::Error;
 use crate::file::open::QueueFile;
-use crate::layout::geometry::Order;
 use crate::layout::lane::Cursor;
 use crate::reader::contents::Entries;
 use crate::reader::limit::Limit;
@@ -55,7 +54,7 @@ impl<'a> Peek<'a> {
         for _ in 0..64 {
             let order = self.file.region.geometry.order;
             let entries = self.next_entries(limit)?;
-            if order != Order::Clock || entries.clone().next().is_none() {
+            if !order.is_timed() || entries.clone().next().is_none() {
                 break;
             }
             if let Some(record) = entries.records().next() {

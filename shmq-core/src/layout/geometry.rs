@@ -11,15 +11,25 @@ pub enum Order {
     Clock,
     /// One shared counter: exact on any clock, and faster. A record's time is when it was drained.
     Ticket,
+    /// CLOCK_BOOTTIME, mostly worked out from the processor's counter, which is faster. Each thread's order is exact,
+    /// and between threads that of appends at least 5 µs apart.
+    Quick,
 }
 
 impl Order {
-    /// `clock` or `ticket`.
+    /// `clock`, `ticket` or `quick`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Clock => "clock",
             Self::Ticket => "ticket",
+            Self::Quick => "quick",
         }
+    }
+
+    /// Whether a stamp is a time on the boot clock.
+    #[inline]
+    pub(crate) fn is_timed(self) -> bool {
+        self != Self::Ticket
     }
 }
 
@@ -57,8 +67,9 @@ pub(crate) struct Geometry {
 
 pub(crate) const MAGIC: [u8; 8] = *b"SHMQUEUE";
 pub(crate) const VERSION: u32 = 1;
-/// The bit among the optional features that marks a relay.
+/// The bits among the optional features that mark a relay, and a queue in clock order that allows quick stamps.
 const RELAY: u64 = 1;
+const QUICK: u64 = 2;
 
 impl Geometry {
     /// The bytes of the header's fixed part.
@@ -99,7 +110,8 @@ impl Geometry {
         let mut bytes = [0; Self::ENCODED];
         let order = u32::from(self.order == Order::Ticket);
         bytes[..8].copy_from_slice(&MAGIC);
-        bytes[24..32].copy_from_slice(&(u64::from(self.is_relay) * RELAY).to_ne_bytes());
+        let features = u64::from(self.is_relay) * RELAY + u64::from(self.order == Order::Quick) * QUICK;
+        bytes[24..32].copy_from_slice(&features.to_ne_bytes());
         bytes[32..40].copy_from_slice(&self.size.to_ne_bytes());
         let sizes = [(40, 1 << self.block_shift), (44, self.blocks), (48, self.lanes), (52, self.max_record)];
         for (at, value) in [(8, VERSION), (12, order)].into_iter().chain(sizes) {
@@ -138,7 +150,11 @@ impl Geometry {
             return newer(format!("it needs features ({required_features:#x}) that this release lacks"));
         }
         let found = Self {
-            order: if u32_at(12) == 1 { Order::Ticket } else { Order::Clock },
+            order: match (u32_at(12), u64_at(24) & (QUICK | RELAY)) {
+                (1, _) => Order::Ticket,
+                (_, QUICK) => Order::Quick,
+                _ => Order::Clock,
+            },
             size: u64_at(32),
             block_shift: u32_at(40).trailing_zeros(),
             blocks: u32_at(44),

@@ -22,7 +22,8 @@ pub(crate) struct Header {
     pub(crate) ready: [AtomicU64; 16],
     /// The consumer sleeps on this.
     pub(crate) bell: Bell,
-    _gap_2: AtomicU32,
+    /// Hint: the blocks that lanes have grown by during a nap with that bell armed.
+    pub(crate) blocks_since_arming: AtomicU32,
     /// Records dropped by producers that had no lane to count them in.
     pub(crate) unplaced: AtomicU64,
     _gap_3: [AtomicU64; 14],

@@ -203,7 +203,15 @@ impl Lane {
         self.appended_before.store(tenant.appended_before, Relaxed);
         self.dropped_before.store(tenant.dropped_before, Relaxed);
         store_bytes(&self.tenant, &tenant.origin.0);
-        self.tenant_version.store(odd.wrapping_add(1), Release);
+        let even = u64::from((odd as u32).wrapping_add(1).max(2));
+        self.tenant_version.store(even << 32 | even, Release);
+    }
+
+    /// Whether the owner rings a lingering consumer's bell as it fills blocks. Such an owner makes the halves of the
+    /// version equal. One of release 0.2.0 or before only adds to it, and so undoes that.
+    pub(crate) fn owner_rings_for_blocks(&self) -> bool {
+        let version = self.tenant_version.load(Relaxed);
+        version >> 32 == version & u64::from(u32::MAX)
     }
 
     /// `None` if the lane never had an owner, or one is just arriving.

@@ -24,7 +24,7 @@ use super::header::{Commit, Header};
 use super::lane::{Cursor, Lane};
 use super::pool::{Name, Pool};
 use crate::list::{Arena, Chain, MpscList};
-use crate::sys::atomic::{Acquire, AtomicU32};
+use crate::sys::atomic::{Acquire, AtomicU32, Relaxed};
 use crate::sys::clock::Clock;
 use crate::sys::{fault, sigbus};
 
@@ -222,6 +222,19 @@ impl Region {
         fault::point("linked");
         // Not only when the list was empty: whoever found it so may have been stopped since.
         self.header().bell.ring();
+    }
+
+    /// After a lane has grown by `blocks`: wakes a lingering consumer each time that all lanes together have
+    /// filled another 128th of the queue.
+    pub(crate) fn ring_for_blocks(&self, blocks: u32) {
+        let header = self.header();
+        if header.bell.is_armed() {
+            let step = self.geometry.blocks.div_ceil(128);
+            let before = header.blocks_since_arming.fetch_add(blocks, Relaxed);
+            if before / step != before.wrapping_add(blocks) / step {
+                header.bell.ring();
+            }
+        }
     }
 
     /// The host's boot clock, for this process.

@@ -14,16 +14,19 @@ use super::lease::{self, Prober};
 use super::process_note::{ProcessNote, WitnessChecker};
 use super::share::Purpose;
 use crate::file::open::QueueFile;
+use crate::layout::geometry::Order;
 use crate::layout::lane::{CHANGING_HANDS, TIDYING, UNOWNED};
 use crate::layout::region::Region;
 use crate::sys::atomic::{AcqRel, Acquire, Relaxed, Release};
-use crate::sys::clock::{Clock, ForkedClock};
+use crate::sys::clock::{Clock, ForkedClock, is_driven_by_counter};
 use crate::sys::guest::{HeldSignals, unnoticed};
 
 /// Shared by all of one `Queue`'s producers. Only `new` allocates.
 pub(crate) struct Attachment {
     pub(crate) file: QueueFile,
     clock: ForkedClock,
+    /// Whether the queue allows them, and this host can give them.
+    pub(crate) has_quick_stamps: bool,
     /// Bits 0 to 31: the lease, or 0 for none. Bits 32 to 63: the incarnation that it is for.
     lease: AtomicU64,
     lock: KeptLock,
@@ -67,6 +70,7 @@ impl Attachment {
         drop(descriptor);
         let this = Arc::new(Self {
             clock: ForkedClock::new(file.region.clock()),
+            has_quick_stamps: file.region.geometry.order == Order::Quick && is_driven_by_counter(),
             lease: 0.into(),
             lock: KeptLock::empty(&file, kept_by),
             note: 0.into(),

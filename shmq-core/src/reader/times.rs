@@ -67,7 +67,7 @@ impl Times {
         let mut times =
             Self { clock, order, is_relay, is_consumer, mark: 0, now: 0, wall_offset, wall_offset_due: 0, began: None };
         times.begin_round(region);
-        if order == Order::Clock && !is_relay && !region.header().knows_only(clock.boot) {
+        if order.is_timed() && !is_relay && !region.header().knows_only(clock.boot) {
             times.began = Some((times.now, times.wall_offset));
         }
         times
@@ -79,7 +79,7 @@ impl Times {
         if self.is_relay {
             self.mark = THIS_BOOT - 1;
             self.tick();
-        } else if self.order == Order::Clock {
+        } else if self.order.is_timed() {
             self.mark = self.clock.now_before_loads();
             self.set_now(self.mark);
         } else {
@@ -93,7 +93,7 @@ impl Times {
     #[inline]
     pub(crate) fn begin_round_after_lanes(&mut self) {
         self.tick();
-        let has_clock_stamps = self.order == Order::Clock && !self.is_relay;
+        let has_clock_stamps = self.order.is_timed() && !self.is_relay;
         self.mark = if has_clock_stamps { self.now } else { THIS_BOOT - 1 };
     }
 
@@ -123,7 +123,7 @@ impl Times {
 
     /// Just after every stamp taken before the round, one that ties with the mark included.
     pub(crate) fn present(&self) -> Mark {
-        Mark(self.mark.min(THIS_BOOT) + u64::from(self.order == Order::Clock || !self.is_consumer))
+        Mark(self.mark.min(THIS_BOOT) + u64::from(self.order.is_timed() || !self.is_consumer))
     }
 
     /// Nanoseconds since 1970.
@@ -158,7 +158,7 @@ impl Times {
         match age {
             Age::EarlierBoot(offset) => Dating { mask: u64::MAX, base: offset },
             Age::ThisBoot if self.is_relay => Dating { mask: u64::MAX, base: 0 },
-            Age::ThisBoot if self.order == Order::Clock => Dating { mask: u64::MAX, base: self.wall_offset },
+            Age::ThisBoot if self.order.is_timed() => Dating { mask: u64::MAX, base: self.wall_offset },
             _ => Dating { mask: 0, base: self.wall() },
         }
     }

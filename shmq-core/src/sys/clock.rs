@@ -4,7 +4,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64};
 use std::time::{Duration, Instant};
 
+use super::cpu;
 use super::procfs::{self, Offset};
+use super::quick_clock::Sources;
 use super::vdso::{self, ClockGettime};
 
 const NANOS: i64 = 1_000_000_000;
@@ -72,6 +74,7 @@ impl Clock {
     }
 
     /// Like `now`, and no later load is executed before the clock is read.
+    #[inline]
     pub(crate) fn now_before_loads(&self) -> u64 {
         let now = self.now();
         // The vDSO orders the counter read after earlier instructions only. On arm64 it also
@@ -98,6 +101,25 @@ impl Clock {
         let (_, offset) = sample().min(sample()).min(sample());
         offset
     }
+}
+
+impl Sources for Clock {
+    #[inline(always)]
+    fn ticks(&self) -> u64 {
+        cpu::ticks()
+    }
+
+    #[inline(always)]
+    fn nanos_then_ticks(&self) -> (u64, u64) {
+        (self.now_before_loads(), cpu::ticks())
+    }
+}
+
+/// Whether the kernel's own clock goes by the counter that `cpu::ticks` reads. It does only while it finds
+/// that counter steady, and the same on all cores.
+pub(crate) fn is_driven_by_counter() -> bool {
+    let source = || std::fs::read("/sys/devices/system/clocksource/clocksource0/current_clocksource");
+    cfg!(target_arch = "x86_64") && source().is_ok_and(|name| name == b"tsc\n")
 }
 
 /// An estimate that is within its error of a whole second stands for that second, as most offsets are whole.

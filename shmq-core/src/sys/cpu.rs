@@ -37,6 +37,16 @@ pub(crate) fn prefetch_for_read(address: *const u8) {
     let _ = address;
 }
 
+/// The time-stamp counter, read without waiting for earlier instructions. On other processors it stands still.
+#[inline(always)]
+pub(crate) fn ticks() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    #[cfg(target_arch = "x86_64")]
+    return unsafe { std::arch::x86_64::_rdtsc() };
+    #[cfg(not(target_arch = "x86_64"))]
+    0
+}
+
 /// An aligned number that no other running thread of this process has.
 #[inline(always)]
 pub(crate) fn this_thread() -> usize {

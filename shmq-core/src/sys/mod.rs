@@ -9,5 +9,6 @@ pub(crate) mod futex;
 pub(crate) mod guest;
 pub(crate) mod lock;
 pub(crate) mod procfs;
+pub(crate) mod quick_clock;
 pub(crate) mod sigbus;
 mod vdso;

@@ -8,7 +8,7 @@ mod sink;
 mod worker;
 
 pub use input::InputAddress;
-pub use queue::{MAX_SINKS, QueueConfig};
+pub use queue::{DEFAULT_MAX_DELAY, MAX_SINKS, QueueConfig};
 pub use root::{Config, DEFAULT_STOP_TIMEOUT};
 pub use sink::{DumpConfig, SinkConfig};
 pub use worker::{Worker, WorkerConfig};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 use shmq_core::{Level, Options};
@@ -19,6 +20,8 @@ use crate::values;
 pub const MAX_SINKS: usize = 16;
 const _: () = assert!(MAX_SINKS <= shmq_core::internal::HistoryWriter::BOOKMARKS);
 
+pub const DEFAULT_MAX_DELAY: Duration = Duration::from_millis(10);
+
 #[derive(Debug)]
 pub struct QueueConfig {
     pub name: String,
@@ -29,6 +32,8 @@ pub struct QueueConfig {
     pub expects_geometry: bool,
     /// Without it, the queue keeps the level that it has.
     pub min_level: Option<Level>,
+    /// How long a record may wait while the queue's task lingers.
+    pub max_delay: Duration,
     pub worker: Worker,
     pub inputs: Vec<InputAddress>,
     pub sinks: Vec<Arc<SinkConfig>>,
@@ -41,7 +46,7 @@ fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {
     let limit_span = table.span_of("max_record");
     let given = GivenOptions {
         size: table.take("size", values::size)?,
-        order: table.take("order", |input| values::with(input, "\"clock\" or \"ticket\"", value::order))?,
+        order: table.take("order", |input| values::with(input, "\"clock\", \"ticket\" or \"quick\"", value::order))?,
         producers: table.take("producers", |input| values::number(input, 1..=65_535u32))?,
         max_record: table.take("max_record", values::size)?,
         mode: table.take("mode", values::mode)?,
@@ -68,6 +73,9 @@ pub(super) fn read_queue(
     }
     let options = read_options(&mut table)?;
     let min_level = table.take("min_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
+    let max_delay =
+        table.take("max_delay", |input| values::with(input, "a duration such as \"10ms\"", value::duration))?;
+    let max_delay = max_delay.unwrap_or(DEFAULT_MAX_DELAY);
     let history =
         table.take("history", |input| values::with(input, "a size such as \"64MiB\"", values::history_size))?;
     let choose = |text: &str| {
@@ -95,7 +103,19 @@ pub(super) fn read_queue(
         None => name.clone().into(),
     };
     let worker = worker.unwrap_or_else(|| workers["pool"].clone());
-    Ok(QueueConfig { name, queue, options, expects_geometry: true, min_level, worker, inputs, sinks, history, dumps })
+    Ok(QueueConfig {
+        name,
+        queue,
+        options,
+        expects_geometry: true,
+        min_level,
+        max_delay,
+        worker,
+        inputs,
+        sinks,
+        history,
+        dumps,
+    })
 }
 
 fn read_sinks(

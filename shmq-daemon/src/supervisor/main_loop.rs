@@ -39,6 +39,7 @@ pub struct Job {
     /// These come before the configuration's.
     pub metrics: Option<String>,
     pub stop_timeout: Option<Duration>,
+    pub max_delay: Option<Duration>,
 }
 
 enum Event {
@@ -53,6 +54,7 @@ struct MainLoop {
     notifier: Notifier,
     config_path: Option<PathBuf>,
     stop_timeout: Option<Duration>,
+    max_delay: Option<Duration>,
     metrics: Metrics,
     is_command_running: bool,
     /// When the first signal to stop came.
@@ -107,6 +109,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         notifier: Notifier::from_environment(),
         config_path: job.config_path,
         stop_timeout: job.stop_timeout,
+        max_delay: job.max_delay,
         metrics: Metrics::new(job.metrics),
         is_command_running: has_command,
         signalled_at: None,
@@ -149,6 +152,9 @@ impl MainLoop {
     /// Puts `config` in force. A failure changes nothing.
     fn configure(&mut self, mut config: Config) -> Result<(), String> {
         let (log_level, stop_timeout) = (config.log_level, self.stop_timeout.unwrap_or(config.stop_timeout));
+        for queue in &mut config.queues {
+            queue.max_delay = self.max_delay.unwrap_or(queue.max_delay);
+        }
         let bound = self.daemon.sockets().bind(&config)?;
         let address = config.metrics.take();
         let setups = Setup::all(config, &bound)?;

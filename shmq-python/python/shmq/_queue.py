@@ -34,7 +34,7 @@ class Queue:
         *,
         exist_ok: bool = False,
         size: int | str | None = None,
-        order: Literal["clock", "ticket"] = "clock",
+        order: Literal["clock", "ticket", "quick"] = "clock",
         producers: int | None = None,
         max_record: int | str | None = None,
         mode: int | None = None,

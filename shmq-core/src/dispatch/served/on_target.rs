@@ -3,6 +3,7 @@
 //! | The consumer is | It is looked at again by |
 //! |---|---|
 //! | napping or paused, or its handler's time is up | its pool's timer |
+//! | lingering | that timer, and a watcher when its bell rings |
 //! | asleep | a watcher of its pool's when its bell rings, and the process's sweeper every two seconds |
 //!
 //! Each of those calls [`Service::review`], which goes by the state alone. So a call that comes late
@@ -26,9 +27,9 @@ use crate::error::Error;
 enum Phase {
     /// A call of the handler waits for its turn on the target, or is running.
     Called,
-    /// For entries, with the bell disarmed.
+    /// For entries, until the timer ends the nap.
     Napping,
-    /// For entries, with the bell armed.
+    /// For entries, until the bell rings.
     Asleep,
     /// For `call_at`, whatever arrives.
     Paused,
@@ -180,9 +181,7 @@ impl Service {
             return;
         }
         let Some(consumer) = &mut state.consumer else { return };
-        if state.phase == Phase::Asleep {
-            consumer.end_rest();
-        }
+        consumer.end_rest();
         let is_due = state.is_wake_requested || state.call_at.is_some_and(|at| at <= Instant::now());
         if is_due || state.phase != Phase::Paused && consumer.should_end_wait() {
             return self.queue_call(guard);
@@ -190,17 +189,21 @@ impl Service {
         if state.phase == Phase::Paused {
             return state.review_alarm.set(state.call_at);
         }
+        state.phase = Phase::Napping;
         let nap = match consumer.prepare_rest() {
             Some(Rest::Sleep { token, .. }) => {
                 state.phase = Phase::Asleep;
                 self.slot.watch(token, &self.on_ring);
                 return state.review_alarm.set(state.call_at);
             }
+            Some(Rest::Linger { token, duration }) => {
+                self.slot.watch(token, &self.on_ring);
+                duration
+            }
             Some(Rest::Nap { duration, .. }) => duration,
             // News has come since the look. Going by way of the timer lets other consumers go first.
             None => Duration::ZERO,
         };
-        state.phase = Phase::Napping;
         let nap_end = Instant::now() + nap;
         state.review_alarm.set(Some(state.call_at.map_or(nap_end, |at| at.min(nap_end))));
     }

@@ -1,6 +1,6 @@
 //! Claiming the blocks for an append, and giving back those that it did not use.
 
-use super::Writer;
+use super::{Stamps, Writer};
 use crate::layout::lane::{GROWING, NO_BLOCK};
 use crate::layout::pool::Name;
 use crate::sys::atomic::{Relaxed, Release};
@@ -13,7 +13,9 @@ impl Writer {
         self.release_unused_blocks();
         self.end = 0;
         // An inspector cannot take a ticket, so a new one for each block is what ends its drain up to a mark.
-        self.last_ticket.expire();
+        if let Stamps::Ticket(_, last) = &mut self.stamps {
+            last.expire();
+        }
         let region = self.attachment.region();
         let lane = region.lane(self.index);
         let position = self.position();

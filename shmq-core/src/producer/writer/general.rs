@@ -94,9 +94,9 @@ impl Writer {
         let unused = last_number - region.name(self.index, end).number;
         self.base = at.as_ptr().wrapping_sub(end as usize);
         self.end = end.wrapping_add(room.min(self.max_record) as u64);
-        self.publish(self.word.advanced(total), records);
+        let has_rung = self.publish(self.word.advanced(total), records);
         if !fits_in_block {
-            self.after_growth(block, unused);
+            self.after_growth(block, unused, has_rung);
             if position / RESTATE_EVERY != end / RESTATE_EVERY {
                 self.restate();
             }
@@ -115,8 +115,9 @@ impl Writer {
     }
 
     /// After an append that `make_room` prepared, which has ended in the block `tail` and left `unused` blocks.
-    fn after_growth(&mut self, tail: u32, unused: u64) {
+    fn after_growth(&mut self, tail: u32, unused: u64, has_rung: bool) {
         fault::point("grown");
+        let filled = (self.extra_blocks - unused) as u32;
         self.tail = tail;
         self.extra_blocks = unused;
         self.origin_is_written = true;
@@ -124,6 +125,8 @@ impl Writer {
         self.release_extra_blocks();
         if !self.announced {
             self.announce();
+        } else if !has_rung {
+            self.region().ring_for_blocks(filled);
         }
     }
 }

@@ -21,8 +21,17 @@ use crate::sys::atomic::{AtomicU64, Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::fault;
 use crate::sys::guest::unnoticed;
+use crate::sys::quick_clock::QuickClock;
 
 pub(crate) use usual::Filled;
+
+/// Where a writer's stamps come from.
+#[repr(u8)]
+enum Stamps {
+    Clock,
+    Quick(QuickClock),
+    Ticket(NonNull<Counter>, LastTicket),
+}
 
 /// All that a writer acts on is here in private memory, so damage to the region cannot mislead it.
 #[repr(C)]
@@ -34,15 +43,14 @@ pub(in crate::producer) struct Writer {
     word: Word,
     pub(in crate::producer) appended: u64,
     lane: NonNull<Lane>,
-    ticket: Option<NonNull<Counter>>,
-    last_ticket: LastTicket,
     pub(in crate::producer) incarnation: Incarnation,
-    clock: Clock,
     /// The header's generation of levels, the one at which `min_level` was looked up, and that level.
     generation: NonNull<AtomicU64>,
     generation_seen: u64,
     min_level: Level,
     pub(in crate::producer) max_record: usize,
+    clock: Clock,
+    stamps: Stamps,
 
     pub(in crate::producer) index: u32,
     /// The block with the published position, or `NO_BLOCK`.
@@ -104,8 +112,11 @@ impl Writer {
             word,
             appended,
             lane: lane.into(),
-            ticket: (region.geometry.order == Order::Ticket).then(|| (&region.header().ticket).into()),
-            last_ticket: LastTicket::default(),
+            stamps: match region.geometry.order {
+                Order::Ticket => Stamps::Ticket((&region.header().ticket).into(), LastTicket::default()),
+                Order::Quick if attachment.has_quick_stamps => Stamps::Quick(QuickClock::default()),
+                Order::Quick | Order::Clock => Stamps::Clock,
+            },
             incarnation: Incarnation::current(),
             clock: attachment.clock(),
             generation: (&region.header().queue_level.generation).into(),
@@ -172,10 +183,11 @@ impl Writer {
 
     #[inline(always)]
     fn stamp(&mut self) -> u64 {
-        match self.ticket {
+        match &mut self.stamps {
+            Stamps::Clock => self.clock.now(),
+            Stamps::Quick(quick) => quick.now(&self.clock),
             // SAFETY: `attachment` keeps the header mapped.
-            Some(ticket) => unsafe { ticket.as_ref() }.stamp(&mut self.last_ticket),
-            None => self.clock.now(),
+            Stamps::Ticket(counter, last) => unsafe { counter.as_ref() }.stamp(last),
         }
     }
 
@@ -220,18 +232,20 @@ impl Writer {
         }
     }
 
-    /// Publishes the `records` that end at `word`.
+    /// Publishes the `records` that end at `word`. Tells whether that has rung the consumer's bell.
     #[inline(always)]
-    fn publish(&mut self, word: Word, records: u64) {
+    fn publish(&mut self, word: Word, records: u64) -> bool {
         let appended = self.appended.wrapping_add(records);
         self.word = word;
         self.appended = appended;
         let lane = self.lane();
         lane.count(word, appended);
         fault::point("publish");
-        if lane.publish(word) {
+        let was_parked = lane.publish(word);
+        if was_parked {
             self.announce();
         }
+        was_parked
     }
 
     #[cold]

@@ -132,6 +132,10 @@ impl Pipeline {
             });
         }
         let file = self.files.get_mut(&number).ok_or("it is no longer there")?;
+        // A buffer's task does not linger, or a record would wait twice.
+        if let Some(consumer) = file.reader.consumer() {
+            consumer.set_max_delay(config.max_delay);
+        }
         file.reader.connect(FanOut::new(feeds).with_counter(&file.queue).with_history(history));
         if file.is_old {
             file.reader.end_when_deserted();
