@@ -141,17 +141,17 @@ int shmq_enabled(const shmq_t *q, int level) SHMQ_HOT;
  * reader renders them. What cannot wait, such as %m, is formatted at once: see shmq_logf(3).
  * No message is cut short.
  */
-int shmq_logf(shmq_t *q, int level, const char *format, ...) SHMQ_PRINTF(3, 4);
+int shmq_logf(shmq_t *q, int level, const char *format, ...) SHMQ_PRINTF(3, 4) SHMQ_HOT;
 int shmq_vlogf(shmq_t *q, int level, const char *format, va_list arguments) SHMQ_PRINTF(3, 0);
 
-/* For SHMQ_LOG alone: what has been learned of one format. It starts as zeros. The function checks no argument. */
+/* What SHMQ_LOG called in release 0.2.0: shmq_logf, with a site that is ignored. */
 typedef struct shmq_site {
     uint64_t reserved[12];
 } shmq_site_t;
 int shmq_log_site(shmq_t *q, int level, shmq_site_t *site, const char *format, ...) SHMQ_PRINTF(4, 5) SHMQ_HOT;
 
 #ifdef __GNUC__
-/* For SHMQ_LOG alone: shmq_enabled, with no call while nobody has set a level since the last. */
+/* For SHMQ_LOG and shmq.hpp alone: shmq_enabled, with no call while nobody has set a level since the last. */
 static inline int shmq_enabled_quickly(const shmq_t *q, int level)
 {
     /* How a handle begins. */
@@ -172,17 +172,69 @@ static inline int shmq_enabled_quickly(const shmq_t *q, int level)
 #endif
 
 /*
- * SHMQ_LOG(q, level, format, ...) is a faster shmq_logf for a literal format. It evaluates q and
- * level once, and the other arguments once, or not at all below the level.
+ * SHMQ_LOG(q, level, format, ...) is shmq_logf for a literal format. It evaluates q and level
+ * once, and the other arguments once, or not at all below the level.
  */
-#ifdef __GNUC__
-#define SHMQ_LOG(q, level, ...)                                                                               \
-    __extension__({                                                                                           \
-        static shmq_site_t shmq_site_;                                                                        \
-        shmq_t *const shmq_q_ = (q);                                                                          \
-        const int shmq_level_ = (level);                                                                      \
-        const int shmq_enabled_ = shmq_enabled_quickly(shmq_q_, shmq_level_);                                 \
-        shmq_enabled_ > 0 ? shmq_log_site(shmq_q_, shmq_level_, &shmq_site_, "" __VA_ARGS__) : shmq_enabled_; \
+#if defined __GNUC__ && defined __cplusplus && __cplusplus >= 201103L
+extern "C++" {
+/*
+ * For the macros alone. No compiler expands a parameter pack in a statement expression, and a lambda would change
+ * __func__. So q and level go from the macro's condition to its branches by way of the thread, before any argument is
+ * evaluated. A signal handler in between leaves that as it was, and an optimiser does away with it.
+ */
+struct shmq_call {
+    shmq_t *q;
+    int level, enabled;
+    const shmq_call *outer;
+
+    static const shmq_call *&pending()
+    {
+        static __thread const shmq_call *call;
+        return call;
+    }
+
+    __attribute__((__always_inline__)) bool begin()
+    {
+        enabled = shmq_enabled_quickly(q, level);
+        outer = pending();
+        pending() = this;
+        return enabled > 0;
+    }
+
+    __attribute__((__always_inline__)) static shmq_call take()
+    {
+        const shmq_call call = *pending();
+        pending() = call.outer;
+        return call;
+    }
+
+    __attribute__((__always_inline__)) static int result() { return take().enabled; }
+
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wformat-nonliteral"
+#pragma GCC diagnostic ignored "-Wformat-security"
+#pragma GCC diagnostic ignored "-Wdouble-promotion"
+    template <class... Args> __attribute__((__always_inline__)) int logf(const char *format, Args... arguments) const
+    {
+        return shmq_logf(q, level, format, arguments...);
+    }
+#pragma GCC diagnostic pop
+};
+
+static inline shmq_call shmq_new_call(shmq_t *q, int level) { return shmq_call{q, level, 0, nullptr}; }
+}
+/* The first call is never made. It has the compiler check the format. */
+#define SHMQ_LOG(q, level, ...)                                                     \
+    (false                               ? ::shmq_logf(nullptr, 0, "" __VA_ARGS__)  \
+     : ::shmq_new_call(q, level).begin() ? ::shmq_call::take().logf("" __VA_ARGS__) \
+                                         : ::shmq_call::result())
+#elif defined __GNUC__
+#define SHMQ_LOG(q, level, ...)                                                              \
+    __extension__({                                                                          \
+        shmq_t *const shmq_q_ = (q);                                                         \
+        const int shmq_level_ = (level);                                                     \
+        const int shmq_enabled_ = shmq_enabled_quickly(shmq_q_, shmq_level_);                \
+        shmq_enabled_ > 0 ? shmq_logf(shmq_q_, shmq_level_, "" __VA_ARGS__) : shmq_enabled_; \
     })
 #else
 /* Without statement expressions, the arguments are evaluated below the level too. */
@@ -367,6 +419,20 @@ int shmq_producer_log_values(shmq_producer_t *p, int level, const char *message,
  * SHMQ_INT if it fits, or else SHMQ_UINT, or else SHMQ_JSON.
  */
 int shmq_consumer_values(shmq_consumer_t *c, const shmq_value_t **out);
+
+/* ---- For shmq.hpp alone ---- */
+
+/* A deferred message as it is stored, in pieces of which none is NULL. */
+typedef struct shmq_pieces {
+    const struct iovec *pieces;
+    size_t count;
+    size_t len;    /* Of all pieces together. */
+    size_t growth; /* Its text is longer than that by this much at most. */
+} shmq_pieces_t;
+
+/* Like shmq_log and shmq_log_values, for a format in fmt's syntax with its arguments. The caller checks the level. */
+int shmq_log_braces(shmq_t *q, int level, const char *stored, size_t len, size_t growth) SHMQ_HOT;
+int shmq_log_pieces(shmq_t *q, int level, const shmq_pieces_t *message, const shmq_value_t *values, size_t count);
 
 /* ---- Errors and the version ---- */
 

@@ -33,7 +33,7 @@ $(TARGET_DIR)/debug/libshmq_ffi.a: $(RUST_SOURCES)
 $(TARGET_DIR)/%/printf.o: shmq-ffi/c/printf.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
 
-$(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c $(wildcard shmq-ffi/c/*.h)
+$(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
 
 $(TARGET_DIR)/%/libshmq.so: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.a shmq-ffi/link/libshmq.map
@@ -71,3 +71,10 @@ SYSTEM_TESTS += test-system-ffi
 .PHONY: test-system-ffi
 test-system-ffi: $(LIBRARIES)
 	shmq-ffi/tests/system/run.sh
+
+# CPP_TESTS=the_text_equals_fmts runs a part, and CLANGXX names another clang.
+SYSTEM_TESTS += test-system-cpp
+.PHONY: test-system-cpp
+test-system-cpp: $(DEBUG)/libshmq.so
+	$(CARGO) build --locked
+	shmq-ffi/tests/cpp/run.sh '$(DEBUG)'

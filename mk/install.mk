@@ -19,7 +19,8 @@ fill_in = sed -e 's|@PREFIX@|$(PREFIX_PATH)|; s|@LIBDIR@|$(LIBDIR)|; s|@INCLUDED
 install: install-libraries install-programs
 
 install-libraries: $(LIBRARIES)
-	install -Dm644 -t '$(DESTDIR)$(INCLUDEDIR)' include/shmq.h
+	install -Dm644 -t '$(DESTDIR)$(INCLUDEDIR)' include/shmq.h include/shmq.hpp
+	install -Dm644 -t '$(DESTDIR)$(INCLUDEDIR)/shmq' include/shmq/*.hpp
 	install -Dm644 -t '$(DESTDIR)$(LIBDIR)' $(RELEASE)/libshmq.a $(RELEASE)/libshmq-syslog.so
 	install -m644 $(RELEASE)/libshmq.so '$(DESTDIR)$(LIBDIR)/libshmq.so.$(SHMQ_VERSION)'
 	ln -sf libshmq.so.$(SHMQ_VERSION) '$(DESTDIR)$(LIBDIR)/$(SONAME)'
@@ -31,7 +32,7 @@ install-libraries: $(LIBRARIES)
 	install -Dm644 -t '$(DESTDIR)$(MANDIR)/man7' shmq-ffi/man/*.7
 	@# Each function in a page's NAME section gets a link to the page.
 	@cd shmq-ffi/man && for page in *.3; do \
-		for name in $$(sed -n '/^\.SH NAME/,/\\-/p' $$page | grep -io 'shmq_[a-z_]*'); do \
+		for name in $$(sed -n '/^\.SH NAME/,/\\-/p' $$page | grep -io 'shmq[p]*_[a-z_]*'); do \
 			[ $$name.3 = $$page ] || ln -sf $$page '$(DESTDIR)$(MANDIR)'/man3/$$name.3 || exit; \
 		done; \
 	done

@@ -5,7 +5,7 @@
 use shmq_core::internal::{ALLOWANCE, Dialect, render};
 
 libfuzzer_sys::fuzz_target!(|stored: &[u8]| {
-    for dialect in [Dialect::Printf, Dialect::Rust] {
+    for dialect in [Dialect::Printf, Dialect::Rust, Dialect::Fmt] {
         let mut text = b"before".to_vec();
         render(dialect, stored, &mut text);
         let rendered = text.strip_prefix(b"before").expect("earlier text is left alone");

@@ -63,6 +63,8 @@ pub use layout::geometry::Order;
 pub use layout::origin::Origin;
 pub use layout::value::{FieldType, Value};
 pub use producer::{Draft, Log, Producer, Reservation, SharedProducer, WhenFull};
+#[cfg(feature = "macros")]
+pub use producer::{default_producer, set_default_producer};
 pub use queue::Queue;
 pub use reader::contents::Entries;
 pub use reader::entry::{Cause, Entry, Loss, Record};

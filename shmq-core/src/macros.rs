@@ -6,6 +6,12 @@
 /// [`Level`](crate::Level), and then what `format!` takes. It gives `Result<(), AppendError>`, and
 /// never waits for room. Each argument is evaluated once, or not at all below the queue's level.
 ///
+/// Without the producer it uses the [default one](crate::set_default_producer), and gives `()`. A record
+/// beyond the queue's limit is then cut, and a field `truncated_from` gives its size.
+///
+/// Fields come ahead of the format, and end with a `;`. A key is a name or a string. A value is a string, a number, a
+/// `bool` or a [`Value`](crate::Value), which keep their types, or `%value` for its `Display` or `?value` for its `Debug`.
+///
 /// Integers, floats, `bool`, `char` and strings are copied as they are, also from behind references,
 /// `Box`, `Rc` and `Arc`. Such a call is as wait-free as an append. The caller formats the whole message
 /// instead, which allocates beyond 512 bytes, if it has:
@@ -24,6 +30,7 @@
 /// let mut producer = queue.producer("web")?;
 /// let path = "/index";
 /// shmq_core::log!(producer, Level::Notice, "request {} took {:.3} ms for {path}", 7, 1.5)?;
+/// shmq_core::warn!(producer, status = 503, "http.path" = path; "gave up after {} tries", 3)?;
 ///
 /// let mut consumer = queue.consumer()?;
 /// let batch = consumer.take(Default::default())?;
@@ -32,31 +39,29 @@
 /// ```
 #[macro_export]
 macro_rules! log {
-    ($producer:expr, $level:expr, $($format:tt)+) => {
-        $crate::internal::expand_log!($crate, $producer, $level, $($format)+)
-    };
+    ($($call:tt)+) => { $crate::internal::expand_log!($crate, _, $($call)+) };
 }
 
 /// [`log!`](crate::log!) at [`Level::Error`](crate::Level::Error).
 #[macro_export]
 macro_rules! error {
-    ($producer:expr, $($format:tt)+) => { $crate::log!($producer, $crate::Level::Error, $($format)+) };
+    ($($call:tt)+) => { $crate::internal::expand_log!($crate, $crate::Level::Error, $($call)+) };
 }
 
 /// [`log!`](crate::log!) at [`Level::Warning`](crate::Level::Warning).
 #[macro_export]
 macro_rules! warn {
-    ($producer:expr, $($format:tt)+) => { $crate::log!($producer, $crate::Level::Warning, $($format)+) };
+    ($($call:tt)+) => { $crate::internal::expand_log!($crate, $crate::Level::Warning, $($call)+) };
 }
 
 /// [`log!`](crate::log!) at [`Level::Info`](crate::Level::Info).
 #[macro_export]
 macro_rules! info {
-    ($producer:expr, $($format:tt)+) => { $crate::log!($producer, $crate::Level::Info, $($format)+) };
+    ($($call:tt)+) => { $crate::internal::expand_log!($crate, $crate::Level::Info, $($call)+) };
 }
 
 /// [`log!`](crate::log!) at [`Level::Debug`](crate::Level::Debug).
 #[macro_export]
 macro_rules! debug {
-    ($producer:expr, $($format:tt)+) => { $crate::log!($producer, $crate::Level::Debug, $($format)+) };
+    ($($call:tt)+) => { $crate::internal::expand_log!($crate, $crate::Level::Debug, $($call)+) };
 }

@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use shmq_core::{AppendError, Consumer, Level, Limit, Options, Producer, Queue, debug, error, info, log, warn};
+use shmq_core::{AppendError, Consumer, Level, Limit, Options, Producer, Queue, Value, debug, error, info, log, warn};
 
 const MAX_RECORD: usize = 16384;
 
@@ -246,4 +246,47 @@ fn a_display_that_logs_panics_fails_or_changes_does_no_harm() {
     let changes = shown(|f| write!(f, "{}", calls.replace(calls.get() * 100)));
     info!(shared, "{changes}").unwrap();
     assert_eq!(fixture.texts(), ["inner Some(1)", "outer Ok(())", "a half<formatting failed>", "1"]);
+}
+
+#[test]
+fn fields_keep_their_types_and_are_only_borrowed() {
+    let mut fixture = Fixture::new();
+    let shared = fixture.queue.shared_producer("test").unwrap();
+    let (path, ms) = (String::from("/index"), 9.5);
+    let address = std::net::Ipv4Addr::LOCALHOST;
+    info!(fixture.producer, status = 200, ms = ms, "http.path" = path, r#type = &path, ok = 1 == 1; "served {path} in {ms}").unwrap();
+    log!(shared, Level::Alert, from = %address, tries = ?Some(3), ids = Value::Json(b"[1]"),; "{:?}", Some(&path))
+        .unwrap();
+    warn!(shared, bytes = &b"\xff"[..]; "no arguments").unwrap();
+
+    let batch = fixture.consumer.take(Limit::default()).unwrap();
+    let fields: Vec<Vec<_>> = batch
+        .records()
+        .map(|record| record.values().map(|(key, value)| (str::from_utf8(key).unwrap(), value)).collect())
+        .collect();
+    let path = Value::Text(b"/index");
+    assert_eq!(
+        fields[0],
+        [("status", 200.into()), ("ms", 9.5.into()), ("http.path", path), ("type", path), ("ok", true.into())]
+    );
+    assert_eq!(fields[1], [("from", "127.0.0.1".into()), ("tries", "Some(3)".into()), ("ids", Value::Json(b"[1]"))]);
+    assert_eq!(fields[2], [("bytes", Value::Text(b"\xff"))]);
+    drop(batch);
+    let records = fixture.take();
+    assert_eq!(records[0], (Level::Info, "served /index in 9.5".into(), true));
+    assert_eq!(records[1], (Level::Alert, "Some(\"/index\")".into(), false));
+    assert!(matches!(info!(shared, large = "x".repeat(MAX_RECORD); "{}", 1), Err(AppendError::TooLarge { .. })));
+}
+
+#[test]
+fn short_messages_go_on_across_blocks() {
+    let mut fixture = Fixture::new();
+    let shared = fixture.queue.shared_producer("test").unwrap();
+    let mut expected = Vec::new();
+    for number in 0..300 {
+        let text = "x".repeat(2 * number);
+        info!(fixture.producer, "{number} {text}").and(info!(shared, "{number} {text}")).unwrap();
+        expected.extend(std::iter::repeat_n((Level::Info, format!("{number} {text}"), true), 2));
+    }
+    assert_eq!(fixture.take(), expected);
 }

@@ -18,14 +18,13 @@
 
 #include "capture.h"
 #include "notice.h"
-#include "plans.h"
 #include "text.h"
 
 /* From src/syslog.rs. */
 int shmq_syslog_attach(void);
 const char *shmq_syslog_open_failure(void);
 int shmq_syslog_enabled(const char *ident, int priority);
-int shmq_syslog_defer(const char *ident, int priority, const struct plan *plan, const char *format, captured *words);
+int shmq_syslog_defer(const char *ident, int priority, const struct message *message);
 int shmq_syslog_append(const char *ident, int priority, const char *message, size_t len);
 
 /* What glibc's fortified headers call. */
@@ -148,18 +147,41 @@ static int is_dealt_with(int result)
     return result == 0 || result == -EAGAIN || result == -EUSERS;
 }
 
+/* Takes a newline off the end of the format. False if only rendering could tell whether the message ends in one. */
+static int drop_final_newline(const struct plan *plan, const char *format, struct call *call)
+{
+    if (plan->format_len > 0 && format[plan->format_len - 1] == '\n') {
+        shmq_pieces_t *stored = &call->message.stored;
+        memmove(&call->pieces[2], &call->pieces[1], (stored->count++ - 1) * sizeof *call->pieces);
+        call->pieces[0].iov_len -= 2;
+        call->pieces[1] = (struct iovec){"", 1};
+        stored->len--;
+        return 1;
+    }
+    for (size_t at = 2; at < call->message.stored.count; at += 2) {
+        const struct iovec string = call->pieces[at];
+        if (string.iov_len > 0 && ((const char *)string.iov_base)[string.iov_len - 1] == '\n')
+            return 0;
+    }
+    for (size_t at = 0; at < plan->count; at++) {
+        if (plan->arguments[at] == INT && (char)call->words[at] == '\n' && strchr(format, 'c'))
+            return 0;
+    }
+    return !strchr(format, '\n');
+}
+
 static int defer(const char *name, int priority, const char *format, va_list arguments)
 {
     struct plan own;
-    const struct plan *plan = format ? plan_of(format, &own) : NULL;
+    const struct plan *plan = format ? shmq_plan_of(format, &own) : NULL;
     if (!plan)
         return 0;
-    captured words[MAX_ARGUMENTS];
+    struct call call;
     va_list copy;
     va_copy(copy, arguments);
-    capture(plan, &copy, words);
+    capture(plan, format, &copy, &call);
     va_end(copy);
-    return is_dealt_with(shmq_syslog_defer(name, priority, plan, format, words));
+    return drop_final_newline(plan, format, &call) && is_dealt_with(shmq_syslog_defer(name, priority, &call.message));
 }
 
 __attribute__((noinline)) static int format_at_once(const char *name, int priority, int flag, const char *format,

@@ -6,7 +6,7 @@ use std::ffi::c_void;
 use std::mem::offset_of;
 use std::process::Command;
 
-use crate::{consumer, drafts, failure, producer, queue, shared, values};
+use crate::{consumer, deferred, drafts, failure, producer, queue, shared, values};
 
 const HEADER: &str = include_str!("../../include/shmq.h");
 const VERSION_SCRIPT: &str = include_str!("../link/libshmq.map");
@@ -31,7 +31,7 @@ spell!(
     u64 => "uint64_t", usize => "size_t", [u64; 4] => "__typeof__(uint64_t[4])", libc::iovec => "struct iovec",
     shared::SharedHandle => "shmq_t", producer::ProducerHandle => "shmq_producer_t", consumer::ConsumerHandle => "shmq_consumer_t",
     drafts::Field => "shmq_field_t", queue::Settings => "shmq_options_t", consumer::EntryView => "shmq_entry_t",
-    f64 => "double", values::TypedField => "shmq_value_t"
+    f64 => "double", values::TypedField => "shmq_value_t", deferred::Pieces => "shmq_pieces_t"
 );
 
 impl<T: Spelled> Spelled for *const T {
@@ -58,7 +58,7 @@ macro_rules! spell_functions {
     )*};
 }
 
-spell_functions!(() (A) (A B) (A B C) (A B C D) (A B C D E F));
+spell_functions!(() (A) (A B) (A B C) (A B C D) (A B C D E) (A B C D E F));
 
 fn spelling_of<T: Spelled>(_: T) -> String {
     T::spelling()
@@ -83,6 +83,7 @@ fn functions() -> impl IntoIterator<Item = (&'static str, String)> {
             shmq_producer_dropped(_) shmq_producer_reserve(_ _ _) shmq_producer_commit(_ _ _) shmq_producer_abandon(_);
         consumer: shmq_consumer_open(_ _) shmq_consumer_close(_) shmq_consumer_wait(_ _) shmq_consumer_take(_ _)
             shmq_consumer_next(_ _) shmq_consumer_ack(_ _) shmq_consumer_values(_ _) shmq_consumer_wait_promptly(_ _);
+        deferred: shmq_log_braces(_ _ _ _ _) shmq_log_pieces(_ _ _ _ _);
         shared: shmq_log_values(_ _ _ _ _ _);
         producer: shmq_producer_log_values(_ _ _ _ _ _);
     }
@@ -107,6 +108,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
     let conditions = [
         layout!(drafts::Field: key key_len value value_len),
         layout!(values::TypedField: key key_len kind text text_len as_int as_uint as_double),
+        layout!(deferred::Pieces: pieces count len growth),
         layout!(queue::Settings: size max_record producers mode group flags reserved),
         layout!(consumer::EntryView: kind level lost time_ns message message_len tag tag_len fields field_count pid tid uid),
         vec![

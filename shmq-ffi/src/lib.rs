@@ -21,9 +21,8 @@ mod shared;
 
 mod deferred;
 mod producer;
-// It calls the C half, which the unit tests are not linked with.
-#[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(test)))]
-mod site;
+
+mod printf;
 
 mod syslog;
 

@@ -6,14 +6,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use shmq_core::internal::Dialect;
-use shmq_core::internal::printf::{Captured, Plan};
-use shmq_core::{AppendError, Draft, Level, Origin, Producer, Queue, SharedProducer, WhenFull};
+use shmq_core::{AppendError, Level, Log, Origin, Producer, Queue, SharedProducer, WhenFull};
 
 use crate::arguments::{bytes, default_queue, level, string};
 use crate::boundary::{blocking_call, wait_free_call};
-use crate::deferred::Deferral;
+use crate::deferred::WithFieldsOf;
 use crate::failure::Errno;
+use crate::printf::{Deferral, Message};
 use crate::shared::program_name;
 use crate::text::start_of;
 
@@ -102,44 +101,18 @@ unsafe extern "C" fn shmq_syslog_enabled(ident: *const c_char, priority: c_int) 
     })
 }
 
-struct WithFacility<'a>(Captured<'a>, &'a [u8]);
-
-impl Draft for WithFacility<'_> {
-    fn message(&self, put: impl FnMut(&[u8])) {
-        self.0.message(put);
-    }
-
-    fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-        put(b"facility", self.1);
-    }
-
-    fn level(&self) -> Level {
-        self.0.level()
-    }
-
-    fn dialect(&self) -> Dialect {
-        self.0.dialect()
-    }
-}
-
 /// Like `shmq_syslog_append`, for a message that a reader is to render.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn shmq_syslog_defer(
-    ident: *const c_char,
-    priority: c_int,
-    plan: &Plan,
-    format: *const c_char,
-    words: *mut [u64; 2],
-) -> c_int {
+unsafe extern "C" fn shmq_syslog_defer(ident: *const c_char, priority: c_int, message: &Message) -> c_int {
     wait_free_call(|| {
         let level = level(priority & libc::LOG_PRIMASK)?;
         // SAFETY: the caller passes on openlog's string.
         with_tag(unsafe { tag_of(ident) }, |own| {
-            // SAFETY: the caller parsed `format`, and captured its arguments by that plan.
-            let call =
-                unsafe { Captured::new(level, plan, format, words, own.max_record().saturating_sub(FIELDS_SIZE)) };
-            let Some(call) = call.and_then(Captured::without_final_newline) else { return Ok(Deferral::FormatAtOnce) };
-            own.append_all([&WithFacility(call, facility_of(priority))], WhenFull::Drop)?;
+            // SAFETY: the caller has captured it.
+            let draft = unsafe { message.draft(level, own.max_record().saturating_sub(FIELDS_SIZE)) };
+            let Some(draft) = draft else { return Ok(Deferral::FormatAtOnce) };
+            let facility = [("facility", facility_of(priority))];
+            own.append_all([&WithFieldsOf(draft, Log::new(level, "").with_fields(&facility))], WhenFull::Drop)?;
             Ok(Deferral::Done)
         })
     })

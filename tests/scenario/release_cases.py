@@ -5,6 +5,7 @@
 CREATE_FLAGS = [
     "",
     "--size 1MiB --order ticket",
+    "--size 1MiB --order quick",
     "--size 64KiB --producers 8 --mode 0600 --group 0",
 ]
 QUEUE_KEYS = [
@@ -12,6 +13,7 @@ QUEUE_KEYS = [
     'size = "1MiB"\norder = "ticket"\nworker = "thread"',
     'size = "1MiB"\nproducers = 8\nmax_record = "1KiB"\nmode = "0640"\ngroup = "0"',
     'min_level = "info"',
+    'order = "quick"\nmax_delay = "100ms"',
 ]
 
 # The flags with which the release makes the queues that the new programs must take over.

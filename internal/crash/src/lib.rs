@@ -6,6 +6,7 @@ pub mod deferring;
 pub mod journal;
 pub mod nodes;
 pub mod process;
+pub mod relay_race;
 pub mod scene;
 pub mod script;
 pub mod stretch;

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 use memmap2::MmapRaw;
-use shmq_core::internal::printf::Captured;
 use shmq_core::{AppendError, Producer, WhenFull};
 
-use crate::{deferring, script};
+use crate::deferring::Deferred;
+use crate::script;
 
 const WRITERS: usize = 1 << 20;
 
@@ -66,8 +66,7 @@ impl Tally {
         let patience = WhenFull::KeepAfter(Duration::from_millis(5));
         if next % 4 == 2 {
             let record = script::record(writer, next);
-            let append = |call: Captured<'_>| producer.append_all([call], patience);
-            return self.count(writer, 1, || deferring::captured(writer, next, &record, append));
+            return self.count(writer, 1, || producer.append_all([&Deferred::new(writer, next, &record)], patience));
         }
         let records = if next % 8 == 5 { 3 } else { 1 };
         let messages: Vec<_> = (next..next + records).map(|number| script::record(writer, number)).collect();

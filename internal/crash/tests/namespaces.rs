@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::SystemTime;
 
-use shmq_core::{Limit, Order};
+use shmq_core::{Limit, Options, Order};
 use shmq_crash::process::{Process, actor, sibling, until};
 use shmq_crash::scene::{Scene, private_folder};
 
@@ -48,6 +48,17 @@ fn a_producer_in_a_time_namespace_keeps_its_place_and_its_time() {
     assert_eq!(batch.records().flat_map(|record| record.message().to_vec()).collect::<Vec<_>>(), b"hahaha");
     let distance = |time: SystemTime| time.duration_since(start).unwrap_or_else(|early| early.duration());
     assert!(batch.records().all(|record| distance(record.time()).as_secs() < 600));
+}
+
+#[test]
+fn quick_stamps_in_a_time_namespace_keep_their_place_and_their_time() {
+    let scene = Scene::new(Options::new().size(8 << 20).order(Order::Quick));
+    let mut command = Command::new("unshare");
+    command.args(["--time", "--boottime", "86400", "--kill-child"]).arg(sibling("actor"));
+    let ahead = Process::start(command.arg("race").arg(&scene.path).arg("0"));
+    let here = Process::start(&mut actor("race", &scene.path, &["2"]));
+    drop([ahead, here].map(Process::output));
+    shmq_crash::relay_race::check(&scene.queue);
 }
 
 /// `actor`, with a boot id of its own mounted over the kernel's, as systemd-nspawn and LXC do.

@@ -8,10 +8,20 @@ use syn::{Expr, ExprLit, Lit, LitStr, Token};
 pub struct Call {
     /// The caller's path to `shmq_core`.
     pub core: TokenTree,
-    pub producer: Expr,
+    /// `None` for the default one.
+    pub producer: Option<Expr>,
     pub level: Expr,
+    pub fields: Vec<Field>,
     pub format: Expr,
     pub arguments: Vec<Argument>,
+}
+
+/// `key = value`, `key = %value` or `key = ?value`
+pub struct Field {
+    pub key: String,
+    /// The format that makes a text of the value, if one is asked for.
+    pub format: Option<&'static str>,
+    pub value: Expr,
 }
 
 pub struct Argument {
@@ -21,9 +31,28 @@ pub struct Argument {
 
 impl Parse for Call {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
-        let next = || input.parse::<Token![,]>().and_then(|_| input.parse::<Expr>());
+        let before_comma = || input.parse::<Expr>().and_then(|item| input.parse::<Token![,]>().map(|_| item));
         let core = input.parse()?;
-        let mut call = Self { core, producer: next()?, level: next()?, format: next()?, arguments: Vec::new() };
+        input.parse::<Token![,]>()?;
+        // The macro's own level, or `_`.
+        let own_level = Some(before_comma()?).filter(|level| !matches!(level, Expr::Infer(_)));
+        let mut leading = Vec::new();
+        let most = if own_level.is_some() { 1 } else { 2 };
+        while leading.len() < most && !is_at_key(input) && !is_at_format(input) {
+            leading.push(before_comma()?);
+        }
+        let level = own_level.or_else(|| leading.pop()).ok_or_else(|| input.error("expected a level first"))?;
+        let mut fields = Vec::new();
+        while is_at_key(input) {
+            fields.push(input.parse()?);
+            let has_comma = input.parse::<Option<Token![,]>>()?.is_some();
+            if !has_comma || !is_at_key(input) {
+                input.parse::<Token![;]>()?;
+                break;
+            }
+        }
+        let mut call =
+            Self { core, producer: leading.pop(), level, fields, format: input.parse()?, arguments: Vec::new() };
         while !input.is_empty() {
             input.parse::<Token![,]>()?;
             if !input.is_empty() {
@@ -31,6 +60,32 @@ impl Parse for Call {
             }
         }
         Ok(call)
+    }
+}
+
+fn is_at_key(input: ParseStream<'_>) -> bool {
+    (input.peek(Ident::peek_any) || input.peek(LitStr)) && input.peek2(Token![=]) && !input.peek2(Token![==])
+}
+
+/// A format that any other macro makes cannot be told from a producer.
+fn is_at_format(input: ParseStream<'_>) -> bool {
+    input.fork().parse().is_ok_and(|expression| match ungrouped(&expression) {
+        Expr::Lit(ExprLit { lit: Lit::Str(_), .. }) => true,
+        Expr::Macro(call) => call.mac.path.segments.last().is_some_and(|name| name.ident == "concat"),
+        _ => false,
+    })
+}
+
+impl Parse for Field {
+    fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
+        let key = match input.parse::<Option<LitStr>>()? {
+            Some(literal) => literal.value(),
+            None => Ident::parse_any(input)?.unraw().to_string(),
+        };
+        input.parse::<Token![=]>()?;
+        let display = input.parse::<Option<Token![%]>>()?.map(|_| "{}");
+        let format = if display.is_some() { display } else { input.parse::<Option<Token![?]>>()?.map(|_| "{:?}") };
+        Ok(Self { key, format, value: input.parse()? })
     }
 }
 
@@ -53,7 +108,8 @@ fn ungrouped(expression: &Expr) -> &Expr {
     }
 }
 
-fn is_place(expression: &Expr) -> bool {
+/// Whether it is a variable, or a field of one.
+pub fn is_place(expression: &Expr) -> bool {
     match ungrouped(expression) {
         Expr::Path(_) => true,
         Expr::Field(field) => is_place(&field.base),
@@ -62,11 +118,6 @@ fn is_place(expression: &Expr) -> bool {
 }
 
 impl Call {
-    /// Whether the producer is a variable, or a field of one.
-    pub fn producer_is_place(&self) -> bool {
-        is_place(&self.producer)
-    }
-
     /// `None` for a format that another macro makes, such as `concat!`.
     pub fn literal_format(&self) -> Option<&LitStr> {
         match ungrouped(&self.format) {

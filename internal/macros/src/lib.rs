@@ -9,10 +9,10 @@ mod template;
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::quote;
 
-use call::Call;
+use call::{Call, Field, is_place};
 use template::Template;
 
-/// Takes the path of `shmq_core`, a producer, a level, and what `format!` takes.
+/// Takes the path of `shmq_core`, a level or `_`, and what the caller has written.
 #[doc(hidden)]
 #[proc_macro]
 pub fn expand_log(input: proc_macro::TokenStream) -> proc_macro::TokenStream {
@@ -25,36 +25,52 @@ fn local(name: &str) -> Ident {
 }
 
 fn expand(call: &Call) -> TokenStream {
-    let producer = &call.producer;
+    let held = local("target");
+    let Some(producer) = &call.producer else {
+        let core = &call.core;
+        let log = log_to(&quote!(#held), call);
+        return quote!(match #core::internal::DefaultTarget(#core::default_producer()) { mut #held => _ = #log });
+    };
     let target = quote!((#producer).as_log_target());
     // Naming a variable again has no effect, and leaves it free for the arguments to borrow in between.
-    if call.producer_is_place() {
+    if is_place(producer) {
         return log_to(&target, call);
     }
-    let held = local("target");
     let log = log_to(&quote!(#held.as_log_target()), call);
     quote!(match #target { #held => #log })
 }
 
 fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
-    let Call { core, level: level_expression, format, arguments, .. } = call;
+    let Call { core, level: level_expression, fields, format, arguments, .. } = call;
     let support = quote!(#core::internal::macros);
     let level = local("level");
     let outcome = local("outcome");
     let variables: Vec<_> = (0..arguments.len()).map(|index| local(&format!("argument{index}"))).collect();
     let values = arguments.iter().map(|argument| &argument.value);
     let names = arguments.iter().map(|argument| argument.name.as_ref().map(|name| quote!(#name =)));
+    let field_variables: Vec<_> = (0..fields.len()).map(|index| local(&format!("field{index}"))).collect();
+    let keys = fields.iter().map(|field| &field.key);
+    let field_values = fields.iter().map(|Field { format, value, .. }| match format {
+        Some(format) => quote!(#support::field_text(::core::format_args!(#format, #value))),
+        None => quote!(#value),
+    });
+    let has_fields = !fields.is_empty();
+    let fields = quote!(&[#((#keys, #support::FieldValue::field_value(#field_variables)),)*]);
 
-    let mut append =
-        quote!(#support::append_formatted(#target, #level, ::core::format_args!(#format #(, #names *#variables)*)));
+    let mut append = quote!(#support::append_formatted(#target, #level, #fields, ::core::format_args!(#format #(, #names *#variables)*)));
     if let Some((stored, list)) = deferral(call, &support, &variables) {
+        let try_usual = if has_fields {
+            quote!(false)
+        } else {
+            quote!(#support::try_append_deferred(#target, #level, #stored, #list))
+        };
         append = quote! {{
             #[allow(unused_imports)]
             use #support::{ProbeDeferrable as _, ProbeOther as _};
-            if #support::try_append_deferred(#target, #level, #stored, #list) {
+            if #try_usual {
                 ::core::result::Result::Ok(())
             } else {
-                match #support::append_deferred(#target, #level, #stored, #list) {
+                match #support::append_deferred(#target, #level, #fields, #stored, #list) {
                     ::core::option::Option::Some(#outcome) => #outcome,
                     ::core::option::Option::None => #append,
                 }
@@ -64,7 +80,9 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
     quote! {
         match #level_expression {
             #level => if #support::LogTarget::admits(&mut #target, #level) {
-                match (#(&(#values),)*) { (#(#variables,)*) => #append }
+                match (#(&(#field_values),)* #(&(#values),)*) {
+                    (#(#field_variables,)* #(#variables,)*) => #append
+                }
             } else {
                 ::core::result::Result::<(), #core::AppendError>::Ok(())
             }

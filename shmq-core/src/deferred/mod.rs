@@ -23,6 +23,20 @@ pub enum Dialect {
     Printf = frame::PRINTF,
     /// A format of Rust's `format!`.
     Rust = frame::RUST_FORMAT,
+    /// A format of C++'s fmt, which is stored like Rust's. A reader of release 0.2.0 takes it for that.
+    Fmt = frame::RUST_FORMAT | frame::FMT_RULES,
+}
+
+impl Dialect {
+    #[inline]
+    pub(crate) fn of(head: Head) -> Self {
+        match [frame::PRINTF, frame::RUST_FORMAT, frame::FMT_RULES].map(|flag| head.has_flag(flag)) {
+            [true, _, _] => Self::Printf,
+            [false, true, false] => Self::Rust,
+            [false, true, true] => Self::Fmt,
+            [false, false, _] => Self::Plain,
+        }
+    }
 }
 
 #[inline]
@@ -41,11 +55,18 @@ fn split_format(encoded: &[u8]) -> (&[u8], &[u8]) {
 /// Appends the text of a deferred message to `out`. `encoded` may be any bytes.
 #[inline]
 pub(crate) fn render(head: Head, encoded: &[u8], out: &mut Vec<u8>) {
-    let end = out.len() + encoded.len() + ALLOWANCE;
-    if head.has_flag(frame::PRINTF) {
-        printf::render(encoded, end, out);
-    } else {
-        rust::render(encoded, end, out);
+    render_within(Dialect::of(head), encoded, encoded.len() + ALLOWANCE, out);
+}
+
+/// The same with the text cut at `limit` bytes.
+#[inline]
+pub fn render_within(dialect: Dialect, encoded: &[u8], limit: usize, out: &mut Vec<u8>) {
+    let end = out.len() + limit;
+    match dialect {
+        Dialect::Printf => printf::render(encoded, end, out),
+        Dialect::Rust => rust::render::<false>(encoded, end, out),
+        Dialect::Fmt => rust::render::<true>(encoded, end, out),
+        Dialect::Plain => out.extend_from_slice(encoded),
     }
     out.truncate(end);
 }

@@ -10,15 +10,16 @@ pub use relay::{Relay, RelayTotals};
 #[cfg(feature = "macros")]
 pub use shmq_macros::expand_log;
 
-pub use crate::deferred::{ALLOWANCE, Dialect, printf};
+pub use crate::deferred::{ALLOWANCE, Dialect, printf, render_within};
 use crate::dispatch::{Flow, Place, Served, Target, ThreadOptions};
 pub use crate::file::beside::{history_beside, is_history, is_relay_beside};
 pub use crate::history::{Extent, HistoryWriter, LogReader, Page, Stretch, fingerprint};
-use crate::layout::frame::{self, Head, Level};
 #[cfg(feature = "macros")]
-pub use crate::producer::formatted as macros;
-pub use crate::producer::{Proxy, Sender};
+pub use crate::producer::{DefaultTarget, formatted as macros};
+pub use crate::producer::{Filled, Proxy, Sender};
 pub use crate::reader::census::{Census, Usage, Volume};
+pub use crate::sys::bytes::copy;
+pub use crate::sys::cpu::seldom;
 use crate::{Consumer, Error, Queue, Record, deferred};
 
 /// [`Record::message`], for a caller that wants each message once: a deferred one is rendered by itself, into `scratch`.
@@ -34,7 +35,7 @@ pub fn message_via<'a>(record: &Record<'a>, scratch: &'a mut Vec<u8>) -> &'a [u8
 
 /// Appends the text of a stored message to `out`.
 pub fn render(dialect: Dialect, stored: &[u8], out: &mut Vec<u8>) {
-    deferred::render(Head::new(0, 0, 0, frame::PLAIN, Level::Info).with_flag(dialect as u8), stored, out);
+    render_within(dialect, stored, stored.len() + ALLOWANCE, out);
 }
 
 /// Counts records that somebody who has no lane in `queue` has given up. They are reported under pid 0.

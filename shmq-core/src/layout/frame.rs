@@ -69,6 +69,8 @@ pub(crate) const LOSS: u8 = 3;
 /// Flags beside a record's level: its message is a format with its arguments, in C's or Rust's dialect.
 pub(crate) const PRINTF: u8 = 1 << 3;
 pub(crate) const RUST_FORMAT: u8 = 1 << 4;
+/// Beside `RUST_FORMAT`: the placeholders follow C++'s fmt.
+pub(crate) const FMT_RULES: u8 = 1 << 5;
 /// Another flag: it is a relayed report of loss, such as `12 dropped`.
 pub(crate) const REPORT: u8 = 1 << 7;
 

@@ -77,6 +77,7 @@ impl<'a> Pool<'a> {
     }
 
     /// Takes a free block, looking at each at most once.
+    #[inline]
     pub(crate) fn claim(self, name: Name) -> Option<u32> {
         // Starting again from the lowest free block keeps a light load in the caches. It is done so
         // seldom that the held blocks to step over come to a few for each claim.

@@ -147,6 +147,31 @@ impl Draft for Log<'_> {
     }
 }
 
+/// A message in one piece, without fields.
+#[derive(Clone, Copy)]
+pub(super) struct Stored<'a> {
+    pub(super) level: Level,
+    pub(super) dialect: Dialect,
+    pub(super) message: &'a [u8],
+}
+
+impl Draft for Stored<'_> {
+    #[inline(always)]
+    fn message(&self, mut put: impl FnMut(&[u8])) {
+        put(self.message);
+    }
+
+    #[inline(always)]
+    fn level(&self) -> Level {
+        self.level
+    }
+
+    #[inline(always)]
+    fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+}
+
 /// How many types are stored: none if every field is text.
 #[inline]
 pub(super) fn stored_types(draft: &impl Draft) -> Option<usize> {
@@ -168,7 +193,7 @@ pub(super) struct Measure {
 }
 
 impl Measure {
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(draft: &impl Draft) -> Self {
         let mut message = 0_usize;
         let mut fields = 0_usize;

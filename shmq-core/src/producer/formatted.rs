@@ -2,7 +2,8 @@
 
 use std::fmt::{self, Write};
 
-use super::draft::Draft;
+use super::draft::{Draft, Log};
+pub use super::field_value::FieldValue;
 use super::shared::SharedProducer;
 use super::single::Producer;
 use super::waiting::WhenFull;
@@ -12,12 +13,19 @@ pub use crate::deferred::rust::capture::{Argument, Probe, ProbeDeferrable, Probe
 use crate::deferred::{ALLOWANCE, Dialect};
 use crate::error::AppendError;
 use crate::layout::frame::Level;
+use crate::layout::value::{FieldType, Value};
 
 /// Ends a message whose `Display` or `Debug` returned an error.
 const FAILURE_NOTE: &str = "<formatting failed>";
 
-/// A borrowed producer of either kind.
+/// A call's fields.
+pub type Fields<'a> = &'a [(&'a str, Value<'a>)];
+
+/// A borrowed producer of either kind, or the default one.
 pub trait LogTarget {
+    /// Whether `append_text` takes a text beyond the limit.
+    const CUTS_TEXT: bool = false;
+
     /// Whether a record of `level` would be appended.
     fn admits(&mut self, level: Level) -> bool;
 
@@ -30,8 +38,11 @@ pub trait LogTarget {
     /// The general append.
     fn append_any(self, draft: impl Draft) -> Result<(), AppendError>;
 
+    /// The same for a message in one piece.
+    fn append_whole(self, level: Level, dialect: Dialect, message: &[u8]) -> Result<(), AppendError>;
+
     /// Appends a message that is ready.
-    fn append_text(self, level: Level, text: &[u8]) -> Result<(), AppendError>;
+    fn append_text(self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError>;
 }
 
 impl Producer {
@@ -73,8 +84,16 @@ impl LogTarget for &mut Producer {
     }
 
     #[inline(always)]
-    fn append_text(self, level: Level, text: &[u8]) -> Result<(), AppendError> {
-        self.log(level, text, &[])
+    fn append_whole(self, level: Level, dialect: Dialect, message: &[u8]) -> Result<(), AppendError> {
+        self.append_stored(level, dialect, message, WhenFull::Drop)
+    }
+
+    #[inline(always)]
+    fn append_text(self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError> {
+        match fields {
+            [] => self.log(level, text, &[]),
+            _ => self.append_any(Log::new(level, text).with_values(fields)),
+        }
     }
 }
 
@@ -99,23 +118,42 @@ impl LogTarget for &SharedProducer {
     }
 
     #[inline(always)]
-    fn append_text(self, level: Level, text: &[u8]) -> Result<(), AppendError> {
-        self.log(level, text, &[])
+    fn append_whole(self, level: Level, dialect: Dialect, message: &[u8]) -> Result<(), AppendError> {
+        self.append_stored(level, dialect, message, WhenFull::Drop)
+    }
+
+    #[inline(always)]
+    fn append_text(self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError> {
+        match fields {
+            [] => self.log(level, text, &[]),
+            _ => self.append_any(Log::new(level, text).with_values(fields)),
+        }
     }
 }
 
-struct Deferred<A> {
+struct Deferred<'a, A> {
     level: Level,
+    fields: Fields<'a>,
     /// With its zero byte.
     format: &'static str,
     arguments: A,
 }
 
-impl<A: Arguments> Draft for Deferred<A> {
+impl<A: Arguments> Draft for Deferred<'_, A> {
     #[inline(always)]
     fn message(&self, mut put: impl FnMut(&[u8])) {
         put(self.format.as_bytes());
         self.arguments.store(&mut put);
+    }
+
+    #[inline(always)]
+    fn fields(&self, put: impl FnMut(&[u8], &[u8])) {
+        Log::new(self.level, "").with_values(self.fields).fields(put);
+    }
+
+    #[inline(always)]
+    fn field_types(&self, put: impl FnMut(FieldType)) {
+        Log::new(self.level, "").with_values(self.fields).field_types(put);
     }
 
     #[inline(always)]
@@ -129,7 +167,7 @@ impl<A: Arguments> Draft for Deferred<A> {
     }
 }
 
-impl<A: Arguments> Deferred<A> {
+impl<A: Arguments> Deferred<'_, A> {
     /// How many bytes are stored. `None` if an argument cannot be deferred, or the text might be too long.
     #[inline(always)]
     fn measure(&self, target: &impl LogTarget) -> Option<usize> {
@@ -143,7 +181,7 @@ impl<A: Arguments> Deferred<A> {
     }
 }
 
-/// The usual case of [`append_deferred`]. False if the general path is needed.
+/// The usual case of [`append_deferred`], without fields. False if the general path is needed.
 ///
 /// The macros make the arguments afresh for that call, so that these need no address and stay in registers.
 #[inline(always)]
@@ -153,7 +191,7 @@ pub fn try_append_deferred(
     format: &'static str,
     arguments: impl Arguments,
 ) -> bool {
-    let draft = Deferred { level, format, arguments };
+    let draft = Deferred { level, fields: &[], format, arguments };
     let Some(len) = draft.measure(&target) else { return false };
     target.try_append(&draft, len)
 }
@@ -163,15 +201,33 @@ pub fn try_append_deferred(
 pub fn append_deferred(
     target: impl LogTarget,
     level: Level,
+    fields: Fields<'_>,
     format: &'static str,
     arguments: impl Arguments,
 ) -> Option<Result<(), AppendError>> {
-    let draft = Deferred { level, format, arguments };
-    draft.measure(&target)?;
-    Some(append_slowly(target, draft))
+    let draft = Deferred { level, fields, format, arguments };
+    let len = draft.measure(&target)?;
+    let outcome = if fields.is_empty() && len <= Text::SHORT {
+        append_from_stack(target, draft)
+    } else {
+        append_slowly(target, draft)
+    };
+    // The text may be shorter than what is stored for it, and so fit beside the fields.
+    Some(outcome).filter(|outcome| !matches!(outcome, Err(AppendError::TooLarge { .. })))
 }
 
+/// For a short message that ends a block. It leaves little code to each call site.
 #[cold]
+#[inline(never)]
+fn append_from_stack(target: impl LogTarget, draft: impl Draft) -> Result<(), AppendError> {
+    let (mut message, mut len) = ([0; Text::SHORT], 0);
+    draft.message(|piece| {
+        message[len..][..piece.len()].copy_from_slice(piece);
+        len += piece.len();
+    });
+    target.append_whole(draft.level(), draft.dialect(), &message[..len])
+}
+
 #[inline(never)]
 fn append_slowly(target: impl LogTarget, draft: impl Draft) -> Result<(), AppendError> {
     target.append_any(draft)
@@ -179,17 +235,27 @@ fn append_slowly(target: impl LogTarget, draft: impl Draft) -> Result<(), Append
 
 /// Formats a message at once, and appends it.
 #[inline(always)]
-pub fn append_formatted(target: impl LogTarget, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
+pub fn append_formatted(
+    target: impl LogTarget,
+    level: Level,
+    fields: Fields<'_>,
+    message: fmt::Arguments<'_>,
+) -> Result<(), AppendError> {
     match message.as_str() {
-        Some(text) => target.append_text(level, text.as_bytes()),
-        None => format_and_append(target, level, message),
+        Some(text) => target.append_text(level, text.as_bytes(), fields),
+        None => format_and_append(target, level, fields, message),
     }
 }
 
 /// The caller's code runs once, and before the append begins, so it is free to log or to panic.
 #[inline(never)]
-fn format_and_append(target: impl LogTarget, level: Level, message: fmt::Arguments<'_>) -> Result<(), AppendError> {
-    let limit = target.limit();
+fn format_and_append<T: LogTarget>(
+    target: T,
+    level: Level,
+    fields: Fields<'_>,
+    message: fmt::Arguments<'_>,
+) -> Result<(), AppendError> {
+    let limit = if T::CUTS_TEXT { usize::MAX } else { target.limit() };
     let mut text = Text { short: [0; Text::SHORT], long: Vec::new(), len: 0, limit };
     if text.write_fmt(message).is_err() {
         let _ = text.write_str(FAILURE_NOTE);
@@ -197,7 +263,16 @@ fn format_and_append(target: impl LogTarget, level: Level, message: fmt::Argumen
     if text.len > limit {
         return Err(AppendError::TooLarge { limit });
     }
-    target.append_text(level, text.short.get(..text.len).unwrap_or(&text.long))
+    target.append_text(level, text.short.get(..text.len).unwrap_or(&text.long), fields)
+}
+
+/// A field's value as text, like a message that is formatted at once.
+pub fn field_text(value: fmt::Arguments<'_>) -> String {
+    let mut text = String::new();
+    if text.write_fmt(value).is_err() {
+        text += FAILURE_NOTE;
+    }
+    text
 }
 
 /// A message that is on the stack while it is short, and that is only counted once it is beyond `limit`.

@@ -203,6 +203,14 @@ impl Lender {
         )
     }
 
+    /// Runs `work` with this thread's own producer, if it has one that is found at once.
+    #[inline(always)]
+    pub(super) fn with_own_lane<T>(&self, work: impl FnOnce(&mut Producer) -> T) -> Option<T> {
+        let mut guard = self.threads.try_enter()?;
+        let own = guard.own.as_mut().filter(|own| own.producer.writer.incarnation.is_current())?;
+        Some(work(&mut own.producer))
+    }
+
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.
     #[inline]
     pub(super) fn lend<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {

@@ -1,7 +1,11 @@
 //! Appending.
 
 mod cached_level;
+#[cfg(feature = "macros")]
+mod default;
 mod draft;
+#[cfg(feature = "macros")]
+mod field_value;
 #[cfg(feature = "macros")]
 pub mod formatted;
 mod lender;
@@ -16,6 +20,8 @@ mod totals;
 mod waiting;
 mod writer;
 
+#[cfg(feature = "macros")]
+pub use default::{DefaultTarget, default_producer, set_default_producer};
 pub use draft::{Draft, Log};
 pub use proxy::{Proxy, Sender};
 pub(crate) use refusals::{check_tag, drop_unplaced};
@@ -24,4 +30,4 @@ pub use reserve::Reservation;
 pub use shared::SharedProducer;
 pub use single::Producer;
 pub use waiting::WhenFull;
-pub(crate) use writer::Filled;
+pub use writer::Filled;

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cached_level::CachedLevel;
-use super::draft::{Draft, Log};
+use super::draft::{Draft, Log, Stored};
 use super::lender::Lender;
 use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
 use super::single::Producer;
 use super::waiting::{WhenFull, wait_on};
 use super::writer::Filled;
+use crate::deferred::Dialect;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
 use crate::ownership::Attachment;
@@ -67,7 +68,7 @@ impl SharedProducer {
     #[inline(always)]
     fn append_plain(&self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
         let is_done = self.lender.try_append(&Log::new(level, message), message.len());
-        if is_done { Ok(()) } else { self.append_slowly(level, message, when_full) }
+        if is_done { Ok(()) } else { self.append_stored(level, Dialect::Plain, message, when_full) }
     }
 
     /// See [`Producer::enabled`]. It goes by the tag that the handle was made with.
@@ -83,10 +84,14 @@ impl SharedProducer {
         self.level.admits_for(tag, level)
     }
 
+    /// The usual append of a message that `fill` measures as it writes, at a level that the caller has checked.
+    /// False if the general path is needed. It may change in any release.
+    ///
     /// # Safety
-    /// As for the lane's `Writer::try_fill`.
+    /// `fill` gets a place and how many bytes it may write there, and must not claim to have written more.
+    #[doc(hidden)]
     #[inline(always)]
-    pub(crate) unsafe fn try_fill(&self, fill: impl FnOnce(NonNull<u8>, usize) -> Option<Filled>) -> bool {
+    pub unsafe fn try_fill(&self, fill: impl FnOnce(NonNull<u8>, usize) -> Option<Filled>) -> bool {
         self.lender.try_own_lane(
             #[inline(always)]
             // SAFETY: the caller's promise.
@@ -98,17 +103,28 @@ impl SharedProducer {
     #[doc(hidden)]
     #[inline(always)]
     pub fn append_measured(&self, draft: &impl Draft, len: usize) -> Result<(), AppendError> {
-        if self.lender.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft) }
+        if self.lender.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft, WhenFull::Drop) }
     }
 
     #[inline(never)]
-    fn append_measured_slowly(&self, draft: &impl Draft) -> Result<(), AppendError> {
-        self.append_all([draft], WhenFull::Drop)
+    fn append_measured_slowly(&self, draft: &impl Draft, when_full: WhenFull) -> Result<(), AppendError> {
+        self.append_all([draft], when_full)
     }
 
+    /// The general append of a message in one piece. It may change in any release.
+    #[doc(hidden)]
     #[inline(never)]
-    fn append_slowly(&self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
-        self.append_all([Log::new(level, message)], when_full)
+    pub fn append_stored(
+        &self,
+        level: Level,
+        dialect: Dialect,
+        message: &[u8],
+        when_full: WhenFull,
+    ) -> Result<(), AppendError> {
+        match self.lender.with_own_lane(|own| own.append_stored(level, dialect, message, when_full)) {
+            Some(outcome) => outcome,
+            None => self.append_measured_slowly(&Stored { level, dialect, message }, when_full),
+        }
     }
 
     #[cold]

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use memmap2::{MmapMut, MmapOptions};
 
-use super::draft::{Draft, Log, Measure, measure_batch};
+use super::draft::{Draft, Log, Measure, Stored, measure_batch};
 use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
 use super::waiting::{WhenFull, wait_on};
 use super::writer::{Writer, origin_of};
+use crate::deferred::Dialect;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
 use crate::ownership::{Attachment, Effort, Purpose, ThreadIds};
@@ -94,7 +95,7 @@ impl Producer {
     #[inline(always)]
     fn append_plain(&mut self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
         let is_done = self.writer.try_append(&Log::new(level, message), message.len());
-        if is_done { Ok(()) } else { self.append_slowly(level, message, when_full) }
+        if is_done { Ok(()) } else { self.append_stored(level, Dialect::Plain, message, when_full) }
     }
 
     /// Whether a record of `level` would be appended. One below the [queue's level](crate::Queue::set_min_level)
@@ -104,9 +105,17 @@ impl Producer {
         level <= self.writer.peek_min_level()
     }
 
+    /// What every kind of call falls back on when its record ends a block. At a slow pace that code is never in the
+    /// caches, so there is one copy of it, in few pieces.
     #[inline(never)]
-    fn append_slowly(&mut self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
-        self.append_all([Log::new(level, message)], when_full)
+    pub(super) fn append_stored(
+        &mut self,
+        level: Level,
+        dialect: Dialect,
+        message: &[u8],
+        when_full: WhenFull,
+    ) -> Result<(), AppendError> {
+        self.append_all([Stored { level, dialect, message }], when_full)
     }
 
     /// The general append: any records, all or nothing, published in one step.

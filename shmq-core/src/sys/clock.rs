@@ -1,37 +1,25 @@
 //! The boot clock, which stamps records, and its relation to the wall clock.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
 use super::cpu;
 use super::procfs::{self, Offset};
 use super::quick_clock::Sources;
-use super::vdso::{self, ClockGettime};
 
 const NANOS: i64 = 1_000_000_000;
 
-/// What reads the boot clock: a `ClockGettime`, which is libc's until `prefer_vdso` has found a shorter way.
-static BOOT_CLOCK: AtomicPtr<()> = AtomicPtr::new(libc::clock_gettime as *mut ());
-
 #[inline(always)]
-fn read(clock_gettime: ClockGettime, id: libc::clockid_t) -> i64 {
+fn read(id: libc::clockid_t) -> i64 {
     let mut time = std::mem::MaybeUninit::<libc::timespec>::zeroed();
     // SAFETY: `time` is writable, and all zeros is a timespec should the call fail.
     let libc::timespec { tv_sec: seconds, tv_nsec: nanos, .. } = unsafe {
-        clock_gettime(id, time.as_mut_ptr());
+        libc::clock_gettime(id, time.as_mut_ptr());
         time.assume_init()
     };
     // The fields' widths depend on the processor.
     (i128::from(seconds) * i128::from(NANOS) + i128::from(nanos)) as i64
-}
-
-/// Has the boot clock read without libc, unless that gives another time, as under a library that fakes it.
-fn prefer_vdso() {
-    let Some(direct) = vdso::clock_gettime() else { return };
-    if [direct, libc::clock_gettime, direct].map(|function| read(function, libc::CLOCK_BOOTTIME)).is_sorted() {
-        BOOT_CLOCK.store(direct as *mut (), Relaxed);
-    }
 }
 
 /// CLOCK_BOOTTIME as the host sees it, whichever time namespace this process is in.
@@ -45,7 +33,6 @@ pub(crate) struct Clock {
 impl Clock {
     /// `recorded` gives the wall offset that another process has noted for a boot, if any has.
     pub(crate) fn new(recorded: impl FnOnce(u64) -> Option<u64>) -> Self {
-        prefer_vdso();
         let boot = procfs::boot_id().unwrap_or(0);
         // The wall clock is the same in every namespace, so it can stand in for /proc.
         let estimate = || Some(snap_to_second(recorded(boot)?.wrapping_sub(Self::LOCAL.wall_offset()) as i64));
@@ -68,9 +55,7 @@ impl Clock {
     /// Nanoseconds since boot.
     #[inline]
     pub(crate) fn now(&self) -> u64 {
-        // SAFETY: it only ever holds a function of this type.
-        let function = unsafe { std::mem::transmute::<*mut (), ClockGettime>(BOOT_CLOCK.load(Relaxed)) };
-        read(function, libc::CLOCK_BOOTTIME).wrapping_sub(self.namespace_offset) as u64
+        read(libc::CLOCK_BOOTTIME).wrapping_sub(self.namespace_offset) as u64
     }
 
     /// Like `now`, and no later load is executed before the clock is read.
@@ -94,7 +79,7 @@ impl Clock {
     pub(crate) fn wall_offset(&self) -> u64 {
         let sample = || {
             let before = self.now();
-            let wall = read(libc::clock_gettime, libc::CLOCK_REALTIME);
+            let wall = read(libc::CLOCK_REALTIME);
             let after = self.now();
             (after.wrapping_sub(before), (wall as u64).wrapping_sub(after))
         };

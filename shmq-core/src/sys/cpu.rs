@@ -3,7 +3,7 @@
 /// Tells the compiler that this branch is seldom taken, so that the other one needs no jump.
 #[cold]
 #[inline(always)]
-pub(crate) fn seldom() {}
+pub fn seldom() {}
 
 /// Asks for the cache line `AHEAD` bytes beyond `address`, which need not be mapped, in order to write it soon.
 #[inline(always)]

@@ -11,4 +11,3 @@ pub(crate) mod lock;
 pub(crate) mod procfs;
 pub(crate) mod quick_clock;
 pub(crate) mod sigbus;
-mod vdso;

@@ -83,10 +83,12 @@ impl QuickClock {
         nanos
     }
 
+    #[inline(always)]
     fn measure_rate(&mut self, nanos: u64, ticks: u64) {
         // In integers, since the host's floating-point flags and traps are its own.
-        let scaled_nanos = u128::from(nanos.wrapping_sub(self.reference_nanos)) << 32;
-        let exact = scaled_nanos.checked_div(ticks.wrapping_sub(self.reference_ticks).into()).unwrap_or(0) as u64;
+        let (elapsed, counted) = (nanos.wrapping_sub(self.reference_nanos), ticks.wrapping_sub(self.reference_ticks));
+        let excess_bits = 32_u32.saturating_sub(elapsed.leading_zeros());
+        let exact = (elapsed >> excess_bits << 32).checked_div(counted >> excess_bits).unwrap_or(0);
         let rate = exact - exact / RATE_MARGIN;
         let agrees = rate != 0 && rate.abs_diff(self.rate) <= rate / RATE_TOLERANCE;
         self.window_ticks = if agrees { (WINDOW << 32) / rate } else { 0 };

@@ -15,6 +15,7 @@ mod idle;
 mod input;
 mod input_refusals;
 mod levels;
+mod lingering;
 mod metrics;
 mod power_cut;
 mod private;

@@ -129,15 +129,32 @@ static int add_conversion(char **end, const char *length, char letter)
     return stars;
 }
 
-/* Through a new call site too: once as it is planned, and once by that plan. */
+/* The library keeps a few plans for an address, and some thousands in all. So each batch of cases gets a process. */
+static void in_new_processes(int batches, void (*run_batch)(int))
+{
+    q = open_new(MiB);
+    for (int batch = 0; batch < batches; batch++) {
+        const pid_t child = spawn();
+        if (child == 0) {
+            seed += (uint64_t)batch << 32;
+            run_batch(batch);
+            EXPECT_END();
+            _exit(0);
+        }
+        OK(await(child));
+    }
+}
+
+/* Through both entries too. One site serves all formats, as a static in an inline function may. */
 #define COMPARE_MADE(format, ...)                                                  \
     do {                                                                           \
-        shmq_site_t site = {{0}};                                                  \
-        compare(format, __VA_ARGS__);                                              \
-        const int len = snprintf(wanted, sizeof wanted, format, __VA_ARGS__);      \
+        static shmq_site_t site;                                                   \
+        const char *const made = format;                                           \
+        compare(made, __VA_ARGS__);                                                \
+        const int len = snprintf(wanted, sizeof wanted, made, __VA_ARGS__);        \
         for (int time = 0; time < 2 && len >= 0; time++) {                         \
-            OK(shmq_log_site(q, SHMQ_INFO, &site, format, __VA_ARGS__));           \
-            expect_wanted(format, len);                                            \
+            OK(time ? shmq_logf(q, SHMQ_INFO, made, __VA_ARGS__) : shmq_log_site(q, SHMQ_INFO, &site, made, __VA_ARGS__)); \
+            expect_wanted(made, len);                                              \
         }                                                                          \
     } while (0)
 
@@ -150,19 +167,18 @@ static int add_conversion(char **end, const char *length, char letter)
         const __typeof__(value) chosen = value;                                    \
         strcpy(end, "%%|%g|%s");                                                   \
         if (stars == 0)                                                            \
-            COMPARE_MADE(format, 1, chosen, 0.5, "end");                           \
+            COMPARE_MADE(strdup(format), 1, chosen, 0.5, "end");                           \
         else if (stars == 1)                                                       \
-            COMPARE_MADE(format, 1, first, chosen, 0.5, "end");                    \
+            COMPARE_MADE(strdup(format), 1, first, chosen, 0.5, "end");                    \
         else                                                                       \
-            COMPARE_MADE(format, 1, first, second, chosen, 0.5, "end");            \
+            COMPARE_MADE(strdup(format), 1, first, second, chosen, 0.5, "end");            \
     } while (0)
 
-static void random_formats_and_values_give_what_glibc_gives(void)
+static void compare_random_batch(int batch)
 {
+    (void)batch;
     static const char *const narrow[] = {"", "", "h", "hh"}, *const wide[] = {"ll", "j"}, *const words[] = {"l", "z", "t"};
-    const char *more = getenv("PRINTF_ROUNDS");
-    q = open_new(MiB);
-    for (int left = rounds(more ? atoi(more) : 5000); left > 0; left--) {
+    for (int left = 100; left > 0; left--) {
         COMPARE_RANDOM(ANY_OF(narrow), "diuoxX", (int)any_integer());
         COMPARE_RANDOM(ANY_OF(wide), "diuoxX", any_integer());
         COMPARE_RANDOM(ANY_OF(words), "diuoxX", (long)any_integer());
@@ -173,6 +189,12 @@ static void random_formats_and_values_give_what_glibc_gives(void)
         COMPARE_RANDOM("", "c", below(512));
         COMPARE_RANDOM("", "p", (void *)(intptr_t)any_integer());
     }
+}
+
+static void random_formats_and_values_give_what_glibc_gives(void)
+{
+    const char *more = getenv("PRINTF_ROUNDS");
+    in_new_processes(rounds(more ? atoi(more) : 5000) / 100, compare_random_batch);
 }
 
 /* These have a renderer of their own, which leaves large values to the general one. */
@@ -240,28 +262,31 @@ static void arguments_are_found_in_registers_and_on_the_stack(void)
     COMPARE("%d %s " EIGHT_TIMES("%g ") "%g %s %g %d", 1, "a", NINE_DOUBLES, "b", 10.5, -2);
     COMPARE("%d %s " EIGHT_TIMES("%g ") "%g %s %g %d", 1, "a", NINE_DOUBLES, none, 10.5, -2);
     COMPARE("%s %g", none, 1.5);
-    /* The most that a site has steps for, and one more. */
+    /* Many on the stack, and then the most that are deferred. */
     COMPARE(EIGHT_TIMES("%d") EIGHT_TIMES("%s") "%d", EIGHT(-1), EIGHT("a"), 17);
     COMPARE(EIGHT_TIMES("%d") EIGHT_TIMES("%s") "%d%s", EIGHT(-1), EIGHT("a"), 17, "18");
+    COMPARE(EIGHT_TIMES("%d") EIGHT_TIMES("%s") EIGHT_TIMES("%d") EIGHT_TIMES("%s"), EIGHT(-1), EIGHT("a"), EIGHT(2), EIGHT("b"));
 }
 
 /* The pages on both sides cannot be read. */
-static void strings_and_formats_of_any_length_and_place_are_copied_exactly(void)
+static void compare_texts_of_length(int len)
 {
     const size_t page = (size_t)sysconf(_SC_PAGESIZE);
     char *pages = (char *)mmap(NULL, 3 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     OK(mprotect(pages + page, page, PROT_READ | PROT_WRITE));
-    q = open_new(MiB);
-    for (size_t len = 0; len < 100; len++) {
-        for (size_t gap = 0; gap < 34; gap++) {
-            char *text = gap % 2 ? pages + page + gap / 2 : pages + 2 * page - 1 - len - gap / 2;
-            memset(pages + page, 0, page);
-            for (size_t at = 0; at < len; at++)
-                text[at] = (char)('A' + at % 58);
-            COMPARE("%s|%d", text, 7);
-            COMPARE_MADE(text, 0);
-        }
+    for (size_t gap = 0; gap < 34; gap++) {
+        char *text = gap % 2 ? pages + page + gap / 2 : pages + 2 * page - 1 - len - gap / 2;
+        memset(pages + page, 0, page);
+        for (int at = 0; at < len; at++)
+            text[at] = (char)('A' + at % 58);
+        COMPARE("%s|%d", text, 7);
+        COMPARE_MADE(text, 0);
     }
+}
+
+static void strings_and_formats_of_any_length_and_place_are_copied_exactly(void)
+{
+    in_new_processes(140, compare_texts_of_length);
 }
 
 static void nothing_but_the_arguments_gets_into_the_queue(void)
@@ -302,7 +327,7 @@ static void the_format_and_strings_may_change_after_the_call(void)
     EXPECT("2 or bob");
 }
 
-/* There are more addresses than the library keeps plans for, and some formats are too long to be kept. */
+/* There are more formats than the library keeps plans for. */
 static void a_format_is_never_taken_for_an_earlier_one_at_its_address(void)
 {
     static char formats[2000][256];
@@ -311,7 +336,7 @@ static void a_format_is_never_taken_for_an_earlier_one_at_its_address(void)
     for (size_t pass = 0; pass < COUNT(endings); pass++) {
         for (int number = 0; number < rounds(2000); number++) {
             sprintf(formats[number], "%*s%s", number % 200, "", endings[pass]);
-            compare(formats[number], number, "text", 0.5);
+            COMPARE_MADE(formats[number], number, "text", 0.5);
         }
     }
 }

@@ -26,7 +26,9 @@ static void options_shape_the_queue(void)
     OK(shmq_create("usual", NULL));
     OK(stat("usual", &file));
     CHECK(file.st_size == 32 * MiB && (file.st_mode & 0777) == 0660);
-    SAME(shmq_create("other", &(shmq_options_t){.flags = 4}), -EINVAL);
+    SAME(shmq_create("other", &(shmq_options_t){.flags = 8}), -EINVAL);
+    SAME(shmq_create("other", &(shmq_options_t){.flags = SHMQ_TICKET_ORDER | SHMQ_QUICK_ORDER}), -EINVAL);
+    OK(shmq_create("quick", &(shmq_options_t){.size = MiB, .flags = SHMQ_QUICK_ORDER}));
     SAME(shmq_create("other", &(shmq_options_t){.reserved = {0, 0, 0, 1}}), -EINVAL);
     SAME(shmq_create("other", &(shmq_options_t){.size = 1}), -EINVAL);
 }

@@ -39,7 +39,10 @@ the_header_is_clean_in_each_language_and_checks_formats() {
     for call in shmq_logf SHMQ_LOG; do
         cc "${strict[@]}" -xc - <<<"$start $call(q, 0, \"%d\", s); }" 2>mismatch || true
         grep -q 'Werror=format' mismatch
+        c++ "${strict[@]}" -xc++ - <<<"$start $call(q, 0, \"%d\", s); }" 2>mismatch || true
+        grep -q 'Werror=format' mismatch
     done
+    c++ -std=c++17 "${strict[@]}" -xc++ - <<<'#include <shmq.hpp>'
     cc "${strict[@]}" -xc - <<<"$start SHMQ_LOG(q, 0, s, 1); }" 2>no-literal || true
     grep -q 'error: expected' no-literal
 }

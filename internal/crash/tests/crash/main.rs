@@ -5,4 +5,5 @@ mod creation;
 mod lists;
 mod points;
 mod producers;
+mod quick;
 mod shim;

@@ -19,7 +19,7 @@ pub(super) fn write(value: f64, style: Style, out: &mut Vec<u8>) -> Option<usize
             let exponent = write_mantissa(magnitude, precision, out);
             write_exponent(exponent, out);
         }
-        _ => write_general(magnitude, precision.max(1), out),
+        _ => write_general(magnitude, precision.max(1), false, out),
     }
     if style.conversion.is_ascii_uppercase() {
         out[start..].make_ascii_uppercase();
@@ -77,7 +77,7 @@ pub(super) fn split(value: f64, precision: usize) -> Option<(u64, u64)> {
 
 /// Appends one digit and `precision` decimals, and returns the power of ten.
 #[inline(never)]
-fn write_mantissa(value: f64, precision: usize, out: &mut Vec<u8>) -> i32 {
+pub(in crate::deferred) fn write_mantissa(value: f64, precision: usize, out: &mut Vec<u8>) -> i32 {
     let _ = write!(out, "{value:.precision$e}");
     let letter = out.iter().rposition(|&byte| byte == b'e').unwrap_or(out.len());
     let exponent = out.get(letter + 1..).and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
@@ -85,14 +85,14 @@ fn write_mantissa(value: f64, precision: usize, out: &mut Vec<u8>) -> i32 {
     exponent.unwrap_or(0)
 }
 
-fn write_exponent(exponent: i32, out: &mut Vec<u8>) {
+pub(in crate::deferred) fn write_exponent(exponent: i32, out: &mut Vec<u8>) {
     out.extend_from_slice(if exponent < 0 { b"e-" } else { b"e+" });
     write_decimal(exponent.unsigned_abs().into(), 2, out);
 }
 
 /// `%g`, with `digits` significant digits.
 #[inline(never)]
-fn write_general(value: f64, digits: usize, out: &mut Vec<u8>) {
+pub(in crate::deferred) fn write_general(value: f64, digits: usize, keeps_zeros: bool, out: &mut Vec<u8>) {
     let start = out.len();
     let exponent = write_mantissa(value, digits - 1, out);
     let is_fixed = (-4..digits as i32).contains(&exponent);
@@ -100,7 +100,7 @@ fn write_general(value: f64, digits: usize, out: &mut Vec<u8>) {
         out.truncate(start);
         write_fixed(value, (digits as i32 - 1 - exponent) as usize, out);
     }
-    if out[start..].contains(&b'.') {
+    if !keeps_zeros && out[start..].contains(&b'.') {
         while out.pop_if(|last| *last == b'0').is_some() {}
         out.pop_if(|last| *last == b'.');
     }

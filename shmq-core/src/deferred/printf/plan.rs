@@ -1,52 +1,84 @@
-//! Parsing a format once, to learn which arguments it takes and how long its text can be.
+//! The producer's side: which arguments a format takes, and how long its text can be. `shmq-ffi/c/capture.h` has the
+//! same layouts, and takes the arguments from a `va_list`.
 
+use std::ffi::c_char;
 use std::mem::MaybeUninit;
 
-use super::argument::Argument;
 use super::spec::{Amount, Spec, find_special};
-use super::steps::{NAMED_WORDS, Steps};
 use crate::deferred::ALLOWANCE;
 
 /// A format with more arguments is formatted at once.
 pub const MAX_ARGUMENTS: usize = 32;
 
-/// What has been learned of a format. `shmq-ffi/c/capture.h` has the same layout.
+/// Whether glibc would print a float as the reader does: rounded to nearest, and with a full stop.
+#[inline(always)]
+pub fn floats_print_by_default() -> bool {
+    // SAFETY: libc gives a C string for this item, and reads only the thread's locale for it.
+    crate::sys::cpu::rounds_to_nearest()
+        && unsafe {
+            let point = libc::nl_langinfo(libc::RADIXCHAR);
+            *point == b'.' as c_char && *point.add(1) == 0
+        }
+}
+
+/// What one argument is.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(transparent)]
+pub struct Argument(u16);
+
+#[expect(missing_docs, reason = "they are C's types")]
+impl Argument {
+    pub const INT: Self = Self(0);
+    pub const LONG_LONG: Self = Self(1);
+    pub const DOUBLE: Self = Self(2);
+    pub const POINTER: Self = Self(3);
+    pub const WHOLE_STRING: Self = Self::string(Amount::Absent);
+    /// An int that is a `*`, and so adds to the length of the text.
+    const AMOUNT: Self = Self(4);
+
+    /// A pointer to a string. The bits above the lowest three hold its precision.
+    const fn string(precision: Amount) -> Self {
+        let limit = match precision {
+            Amount::Absent => 0x1fff,
+            Amount::Argument => 0x1ffe,
+            Amount::Given(limit) => limit,
+        };
+        Self(limit << 3 | 5)
+    }
+}
+
+/// What has been learned of a format.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Plan {
-    /// With its zero byte.
-    pub(super) format_len: u16,
+    /// Without its zero byte.
+    pub format_len: u16,
     /// The most that conversions add to the text, apart from strings and `*`.
-    pub(super) growth: u16,
-    pub(super) count: u16,
-    pub(super) has_floats: u16,
-    pub(super) steps: Steps,
+    pub growth: u16,
+    count: u16,
+    /// 0 or 1.
+    pub has_floats: u16,
     arguments: [MaybeUninit<Argument>; MAX_ARGUMENTS],
 }
 
 impl Plan {
-    /// Parses `format`, which has no zero byte. False if it must be formatted at once.
+    /// Parses `format`, which has no zero byte. `None` if it must be formatted at once.
     #[inline]
-    pub fn parse(format: &[u8], plan: &mut MaybeUninit<Self>) -> bool {
+    pub fn parse<'a>(format: &[u8], plan: &'a mut MaybeUninit<Self>) -> Option<&'a Self> {
         let arguments = [MaybeUninit::uninit(); MAX_ARGUMENTS];
-        let plan =
-            plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, steps: Steps::NONE, arguments });
-        let is_deferred = plan.fill(format).is_some();
-        // As `Captured` wants them: two words for each argument.
-        plan.place_arguments(|index, _| NAMED_WORDS + 2 * index);
-        is_deferred
+        let plan = plan.write(Self { format_len: 0, growth: 0, count: 0, has_floats: 0, arguments });
+        plan.fill(format).map(|()| &*plan)
     }
 
-    /// Says where [`Call::try_append`](super::Call::try_append) finds the arguments. `place` is asked for each in turn, with its index and
-    /// whether it is a double, and gives the index of a word.
-    #[inline]
-    pub fn place_arguments(&mut self, place: impl FnMut(usize, bool) -> usize) {
-        self.steps = Steps::new(self.format_len, self.arguments(), place).unwrap_or(Steps::NONE);
+    /// What the format takes, in turn.
+    pub fn arguments(&self) -> &[Argument] {
+        // SAFETY: `push` has written this many.
+        unsafe { std::slice::from_raw_parts(self.arguments.as_ptr().cast(), self.count.into()) }
     }
 
     #[inline]
     fn fill(&mut self, format: &[u8]) -> Option<()> {
-        self.format_len = u16::try_from(format.len() + 1).ok()?;
+        self.format_len = u16::try_from(format.len()).ok()?;
         let mut at = find_special(format, 0);
         let mut growth = 0;
         while at < format.len() {
@@ -75,7 +107,8 @@ impl Plan {
             Amount::Argument => self.push(Argument::AMOUNT)?,
         }
         match (spec.precision, spec.conversion) {
-            (Amount::Argument, b's') => self.push(Argument::STRING_LIMIT)?,
+            // A string's precision only shortens the text.
+            (Amount::Argument, b's') => self.push(Argument::INT)?,
             (Amount::Absent, _) | (_, b's') => {}
             (Amount::Given(precision), _) => growth += usize::from(precision),
             (Amount::Argument, _) => self.push(Argument::AMOUNT)?,
@@ -93,11 +126,5 @@ impl Plan {
         self.has_floats |= u16::from(argument == Argument::DOUBLE);
         self.push(argument)?;
         Some(growth + longest)
-    }
-
-    #[inline(always)]
-    pub(super) fn arguments(&self) -> &[Argument] {
-        // SAFETY: `push` has written this many.
-        unsafe { std::slice::from_raw_parts(self.arguments.as_ptr().cast(), self.count.into()) }
     }
 }

@@ -120,7 +120,7 @@ impl<'a> Argument<'a> {
             _ => (as_bits, 1),
         };
         let longest = match value {
-            Value::U64(_) | Value::I64(_) => "+0b".len() + 64 / bits_a_digit,
+            Value::U64(_) | Value::I64(_) | Value::Pointer(_) => "+0b".len() + 64 / bits_a_digit,
             Value::U128(_) | Value::I128(_) => "+0b".len() + 128 / bits_a_digit,
             // The smallest numbers have the longest texts: they end 45 and 324 places after the point.
             Value::F32(_) => 50 + spec.precision.unwrap_or(0),

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io::Write;
 
+use super::fmt_rules;
 use super::spec::{Align, Notation, Spec};
 use super::value::Value;
 use crate::deferred::digits::{push_short, write_decimal};
@@ -11,14 +12,14 @@ use crate::deferred::split_format;
 
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// placeholder that makes no sense or lacks its argument, the rest of the format is given as it is.
-pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>) {
+pub(in crate::deferred) fn render<const BY_FMT: bool>(encoded: &[u8], end: usize, out: &mut Vec<u8>) {
     let (mut format, mut arguments) = split_format(encoded);
     let format_len = format.len();
     while !format.is_empty() && out.len() < end {
         let text_len = format.iter().position(|byte| matches!(byte, b'{' | b'}')).unwrap_or(format.len());
         push_short(out, &encoded[format_len - format.len()..], text_len);
         format = &format[text_len..];
-        match replace_braces(format, &mut arguments, out) {
+        match replace_braces::<BY_FMT>(format, &mut arguments, out) {
             Some(after) => format = after,
             None => return out.extend_from_slice(format),
         }
@@ -27,17 +28,23 @@ pub(in crate::deferred) fn render(encoded: &[u8], end: usize, out: &mut Vec<u8>)
 
 /// Renders the placeholder or the doubled brace that `format` starts with, and returns what follows it.
 #[inline(always)]
-fn replace_braces<'a>(format: &'a [u8], arguments: &mut &[u8], out: &mut Vec<u8>) -> Option<&'a [u8]> {
+fn replace_braces<'a, const BY_FMT: bool>(
+    format: &'a [u8],
+    arguments: &mut &[u8],
+    out: &mut Vec<u8>,
+) -> Option<&'a [u8]> {
     if let [brace @ b'{', b'{', after @ ..] | [brace @ b'}', b'}', after @ ..] = format {
         out.push(*brace);
         return Some(after);
     }
     let mut rest = format.strip_prefix(b"{")?;
-    let spec = Spec::read(&mut rest)?;
+    let mut spec = Spec::read::<BY_FMT>(&mut rest)?;
     let start = out.len();
-    let digits_at = write_value(Value::read(arguments)?, &spec, out);
+    let value = Value::read(arguments)?;
+    let digits_at = if BY_FMT { fmt_rules::write_value(value, &mut spec, out) } else { write_value(value, &spec, out) };
     if spec.width != 0 {
-        pad(&spec, start, digits_at, out);
+        let wide = if BY_FMT { fmt_rules::wide_characters(&out[start..]) } else { 0 };
+        pad(&Spec { width: spec.width.saturating_sub(wide), ..spec }, start, digits_at, out);
     }
     Some(rest)
 }
@@ -46,7 +53,7 @@ fn replace_braces<'a>(format: &'a [u8], arguments: &mut &[u8], out: &mut Vec<u8>
 #[inline(always)]
 fn write_value(value: Value<'_>, spec: &Spec<'_>, out: &mut Vec<u8>) -> Option<usize> {
     match value {
-        Value::U64(number) => return Some(write_integer(false, number.into(), spec, out)),
+        Value::U64(number) | Value::Pointer(number) => return Some(write_integer(false, number.into(), spec, out)),
         Value::I64(number) => return Some(write_integer(number < 0, number.unsigned_abs().into(), spec, out)),
         Value::U128(number) => return Some(write_integer(false, number, spec, out)),
         Value::I128(number) => return Some(write_integer(number < 0, number.unsigned_abs(), spec, out)),
@@ -60,14 +67,14 @@ fn write_value(value: Value<'_>, spec: &Spec<'_>, out: &mut Vec<u8>) -> Option<u
 }
 
 #[inline(always)]
-fn write_sign(is_negative: bool, spec: &Spec<'_>, out: &mut Vec<u8>) {
-    if is_negative || spec.has_plus {
-        out.push(if is_negative { b'-' } else { b'+' });
+pub(super) fn write_sign(is_negative: bool, spec: &Spec<'_>, out: &mut Vec<u8>) {
+    if let Some(sign) = if is_negative { Some(b'-') } else { spec.sign } {
+        out.push(sign);
     }
 }
 
 #[inline(always)]
-fn write_integer(is_negative: bool, magnitude: u128, spec: &Spec<'_>, out: &mut Vec<u8>) -> usize {
+pub(super) fn write_integer(is_negative: bool, magnitude: u128, spec: &Spec<'_>, out: &mut Vec<u8>) -> usize {
     write_sign(is_negative, spec, out);
     let digits_at = out.len();
     match (spec.notation, u64::try_from(magnitude)) {
@@ -87,7 +94,7 @@ fn write_in_any_base(magnitude: u128, spec: &Spec<'_>, out: &mut Vec<u8>) -> usi
     });
     let digits_at = out.len();
     let _ = match spec.notation {
-        Notation::Display | Notation::Debug => write!(out, "{magnitude}"),
+        Notation::Display | Notation::Debug | Notation::Other(_) => write!(out, "{magnitude}"),
         Notation::Binary => write!(out, "{magnitude:b}"),
         Notation::Octal => write!(out, "{magnitude:o}"),
         Notation::LowerHex => write!(out, "{magnitude:x}"),
@@ -116,7 +123,7 @@ fn starts_character(byte: u8) -> bool {
 }
 
 #[inline(always)]
-fn write_text(text: &[u8], spec: &Spec<'_>, out: &mut Vec<u8>) {
+pub(super) fn write_text(text: &[u8], spec: &Spec<'_>, out: &mut Vec<u8>) {
     let cut = spec.precision.and_then(|kept| (0..text.len()).filter(|&at| starts_character(text[at])).nth(kept));
     out.extend_from_slice(&text[..cut.unwrap_or(text.len())]);
 }
@@ -146,7 +153,11 @@ mod tests {
     fn rendered(pieces: &[&[u8]]) -> Vec<u8> {
         let encoded = pieces.concat();
         let mut out = Vec::new();
-        render(&encoded, encoded.len() + ALLOWANCE, &mut out);
+        render::<true>(&encoded, encoded.len() + ALLOWANCE, &mut out);
+        // The last placeholder may pass the end by its precision, or by its width in fills of 4 bytes.
+        assert!(out.len() <= 2 * encoded.len() + 6 * ALLOWANCE, "{encoded:?}");
+        out.clear();
+        render::<false>(&encoded, encoded.len() + ALLOWANCE, &mut out);
         out
     }
 
@@ -175,7 +186,7 @@ mod tests {
     #[test]
     fn any_bytes_give_bounded_text() {
         let parts: Vec<_> =
-            "{ {: {: } } {} < ^ > + # 0 7 4096 . .4096 ? x b é 🦀 {:🦀^4096} {:.4096}".split(' ').collect();
+            "{ {: {: } } {} < ^ > + # 0 7 4096 . .4096 ? x b e g f c B é 🦀 {:🦀^4096} {:.4096}".split(' ').collect();
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
             let mut encoded = Vec::new();
@@ -192,7 +203,6 @@ mod tests {
                 encoded.push(letter);
                 encoded.extend((0..len).map(|_| [0, 0, 3, 0xff, random.u8(..)][random.usize(..5)]));
             }
-            // The last placeholder may pass the end by its precision, or by its width in fills of 4 bytes.
             assert!(rendered(&[&encoded]).len() <= 2 * encoded.len() + 6 * ALLOWANCE, "{encoded:?}");
         }
     }

@@ -17,15 +17,19 @@ pub(super) enum Notation {
     Octal,
     LowerHex,
     UpperHex,
+    /// One of the letters that only fmt has.
+    Other(u8),
 }
 
 /// `[:[[fill]align][+][#][0][width][.precision][?|b|o|x|X]]}`, with numbers up to [`ALLOWANCE`].
+/// By fmt's rules there are more signs and letters.
 #[derive(Clone, Copy)]
 pub struct Spec<'a> {
     /// One character.
     pub(super) fill: &'a [u8],
     pub(super) align: Option<Align>,
-    pub(super) has_plus: bool,
+    /// What goes ahead of a number that is not negative.
+    pub(super) sign: Option<u8>,
     pub(super) is_alternate: bool,
     pub(super) pads_with_zeros: bool,
     pub(super) width: usize,
@@ -34,28 +38,35 @@ pub struct Spec<'a> {
 }
 
 impl<'a> Spec<'a> {
+    /// That of `{}`.
+    pub(super) const BARE: Self = Self {
+        fill: b" ",
+        align: None,
+        sign: None,
+        is_alternate: false,
+        pads_with_zeros: false,
+        width: 0,
+        precision: None,
+        notation: Notation::Display,
+    };
+
     /// `None` for a spec that is not deferred.
     #[cfg(feature = "macros")]
     pub const fn parse(text: &'a str) -> Option<Self> {
-        Self::read(&mut text.as_bytes())
+        Self::read::<false>(&mut text.as_bytes())
     }
 
     /// Reads from after the opening brace to after the closing one.
     #[inline(always)]
-    pub(super) const fn read(rest: &mut &'a [u8]) -> Option<Self> {
-        let mut spec = Self {
-            fill: b" ",
-            align: None,
-            has_plus: false,
-            is_alternate: false,
-            pads_with_zeros: false,
-            width: 0,
-            precision: None,
-            notation: Notation::Display,
-        };
+    pub(super) const fn read<const BY_FMT: bool>(rest: &mut &'a [u8]) -> Option<Self> {
+        let mut spec = Self::BARE;
         if skip(rest, b':') && !matches!(rest, [b'}', ..]) {
             spec.read_alignment(rest);
-            spec.has_plus = skip(rest, b'+');
+            if skip(rest, b'+') {
+                spec.sign = Some(b'+');
+            } else if BY_FMT && !skip(rest, b'-') && skip(rest, b' ') {
+                spec.sign = Some(b' ');
+            }
             spec.is_alternate = skip(rest, b'#');
             spec.pads_with_zeros = skip(rest, b'0');
             spec.width = read_number(rest);
@@ -66,7 +77,7 @@ impl<'a> Spec<'a> {
                 }
                 spec.precision = Some(precision);
             }
-            spec.notation = read_notation(rest);
+            spec.notation = read_notation::<BY_FMT>(rest);
         }
         if spec.width <= ALLOWANCE && skip(rest, b'}') { Some(spec) } else { None }
     }
@@ -123,13 +134,16 @@ const fn read_number_after_point(rest: &mut &[u8]) -> usize {
 }
 
 #[inline(always)]
-const fn read_notation(rest: &mut &[u8]) -> Notation {
+const fn read_notation<const BY_FMT: bool>(rest: &mut &[u8]) -> Notation {
     let (notation, after) = match *rest {
         [b'?', after @ ..] => (Notation::Debug, after),
         [b'b', after @ ..] => (Notation::Binary, after),
         [b'o', after @ ..] => (Notation::Octal, after),
         [b'x', after @ ..] => (Notation::LowerHex, after),
         [b'X', after @ ..] => (Notation::UpperHex, after),
+        [letter @ (b'B' | b'c'..=b'g' | b'E'..=b'G' | b'p' | b's'), after @ ..] if BY_FMT => {
+            (Notation::Other(*letter), after)
+        }
         all => (Notation::Display, all),
     };
     *rest = after;

@@ -21,6 +21,8 @@ pub enum Value<'a> {
     Char(char),
     /// A string. It is UTF-8 unless the region was damaged.
     Text(&'a [u8]),
+    /// An address. Only C++ stores one.
+    Pointer(u64),
 }
 
 #[inline(always)]
@@ -47,6 +49,7 @@ impl<'a> Value<'a> {
             Self::F64(number) => put!(b"d", &number.to_ne_bytes()),
             Self::Bool(truth) => put!(b"b", &[truth.into()]),
             Self::Char(character) => put!(b"c", &u32::from(character).to_ne_bytes()),
+            Self::Pointer(address) => put!(b"p", &address.to_ne_bytes()),
             Self::Text(text) => put!(b"s", &(text.len() as u32).to_ne_bytes(), text),
         }
     }
@@ -62,6 +65,7 @@ impl<'a> Value<'a> {
             b"d" => Self::F64(f64::from_ne_bytes(take(rest)?)),
             b"b" => Self::Bool(take(rest)? != [0]),
             b"c" => Self::Char(char::from_u32(u32::from_ne_bytes(take(rest)?))?),
+            b"p" => Self::Pointer(u64::from_ne_bytes(take(rest)?)),
             b"s" => {
                 let len = u32::from_ne_bytes(take(rest)?);
                 Self::Text(rest.split_off(..len as usize)?)

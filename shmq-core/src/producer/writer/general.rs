@@ -81,8 +81,10 @@ impl Writer {
         if !fits_in_block {
             let preamble = self.preamble();
             stream.enter(self.tail);
-            preamble.write(&self.tenant.origin, &mut stream);
             total += preamble.size();
+            if total != size {
+                preamble.write(&self.tenant.origin, &mut stream);
+            }
         }
         fill(&mut stream);
         let Stream { at, room, block, failed, last_number, position: end, .. } = stream;
@@ -115,6 +117,7 @@ impl Writer {
     }
 
     /// After an append that `make_room` prepared, which has ended in the block `tail` and left `unused` blocks.
+    #[inline(always)]
     fn after_growth(&mut self, tail: u32, unused: u64, has_rung: bool) {
         fault::point("grown");
         let filled = (self.extra_blocks - unused) as u32;

@@ -23,7 +23,7 @@ use crate::sys::fault;
 use crate::sys::guest::unnoticed;
 use crate::sys::quick_clock::QuickClock;
 
-pub(crate) use usual::Filled;
+pub use usual::Filled;
 
 /// Where a writer's stamps come from.
 #[repr(u8)]

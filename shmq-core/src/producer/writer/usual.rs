@@ -18,12 +18,15 @@ use crate::sys::fault;
 const AHEAD: usize = 768;
 
 /// A message that has been written in place.
-pub(crate) struct Filled {
-    pub(crate) len: usize,
+pub struct Filled {
+    /// Of what is stored.
+    pub len: usize,
     /// The most bytes that it can have once it is rendered.
-    pub(crate) longest_text: usize,
-    pub(crate) level: Level,
-    pub(crate) dialect: Dialect,
+    pub longest_text: usize,
+    /// The record's.
+    pub level: Level,
+    /// How it is to be rendered.
+    pub dialect: Dialect,
 }
 
 /// A frame that has been stamped, and the lane's word before it.

@@ -11,7 +11,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, kill, sig
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork, getpid, getppid};
 use shmq_core::{Queue, SharedProducer, WhenFull};
-use shmq_crash::deferring;
+use shmq_crash::deferring::Deferred;
 use shmq_crash::script::{self, Churner};
 use shmq_crash::tally::Tally;
 
@@ -36,7 +36,7 @@ fn append(who: Churner, patience: Duration, buffer: &mut Vec<u8>) {
     script::compose(writer, number, buffer);
     tally.count(writer, 1, || match number % 2 {
         0 => producer.append_all([&buffer[..]], when_full),
-        _ => deferring::captured(writer, number, buffer, |call| producer.append_all([call], when_full)),
+        _ => producer.append_all([&Deferred::new(writer, number, buffer)], when_full),
     });
 }
 

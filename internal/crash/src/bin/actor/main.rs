@@ -41,6 +41,7 @@ fn main() {
         ("say", words) => producing::say(queue, words),
         ("flood", []) => producing::flood(queue, is_wanted()),
         ("pass-token", [turns]) => producing::pass_token(queue, number(turns)),
+        ("race", [place]) => shmq_crash::relay_race::run(queue, number(place).into()),
         ("children", [children, end]) => producing::run_children(queue, number(children), *end == "killed"),
         ("consume", []) => consuming::with_checkpoints(queue, is_wanted()),
         ("print", []) => consuming::print(queue),

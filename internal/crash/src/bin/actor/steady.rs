@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::sys::signal::{Signal, raise};
 use shmq_core::{Level, Queue};
-use shmq_crash::deferring;
+use shmq_crash::deferring::append_in_place;
+use shmq_crash::journal::SHORT;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
 
@@ -53,7 +54,7 @@ pub fn stream(path: &Path) {
             own.append_batch(&["one", "two"]),
             own.reserve(100).and_then(|reservation| reservation.commit()),
             shared.append(&[2; 64]),
-            deferring::captured(1, 2, b"1 2 three", |call| shared.append_measured(&call, call.message_len())),
+            append_in_place(&shared, &[b'3'; SHORT]),
         ];
         accepted += outcomes.iter().flatten().count();
     }

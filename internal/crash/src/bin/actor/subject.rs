@@ -19,7 +19,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork, getpid, gettid};
 use shmq_core::{AppendError, Producer, Queue, SharedProducer};
-use shmq_crash::deferring::CallSite;
+use shmq_crash::deferring::append_in_place;
 use shmq_crash::journal::{Journal, LONG, SHORT};
 use shmq_crash::stretch::Stretch;
 
@@ -171,8 +171,7 @@ fn go_through(stretch: Stretch, own: &mut Producer) {
         Stretch::DeferredAppend => {
             let shared = SHARED.read().unwrap();
             let shared = shared.as_ref().unwrap();
-            let site = CallSite::default();
-            trace_append(1, SHORT, |record| site.append(shared, record));
+            trace_append(1, SHORT, |record| append_in_place(shared, record));
         }
         Stretch::SharedSpanningAppend => trace_shared_append(LONG),
         Stretch::SharedFirstAppend | Stretch::BorrowingFirstAppend => Thread::start(|| {
