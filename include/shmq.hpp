@@ -25,6 +25,10 @@
 #if !defined FMT_VERSION && !defined SHMQ_NO_FMT && __has_include(<fmt/core.h>) && !__has_include(<spdlog/fmt/bundled/core.h>)
 #include <fmt/core.h>
 #endif
+// From release 11 on, fmt has moved what formats into a string.
+#if defined FMT_VERSION && FMT_VERSION >= 110000 && !defined FMT_FORMAT_H_ && __has_include(<fmt/format.h>)
+#include <fmt/format.h>
+#endif
 #if __cplusplus >= 202002L && __has_include(<format>)
 #include <format>
 #endif

@@ -1,4 +1,4 @@
-# make bench [LOGS=DIR] [CHART=FILE] [ARGS='throughput --size 64']; docs/benchmark.md has the method.
+# make bench [LOGS=DIR] [QUILL=PREFIX] [CHART=FILE] [ARGS='throughput --size 64']; docs/benchmark.md has the method.
 BENCH_MANIFEST := --manifest-path bench/Cargo.toml
 CHART ?= $(RELEASE)/benchmark.svg
 
@@ -6,7 +6,7 @@ CHART ?= $(RELEASE)/benchmark.svg
 
 bench: build
 	$(CARGO) run --release $(BENCH_MANIFEST) -- $(ARGS) --build '$(RELEASE)' --chart '$(CHART)' \
-		$(if $(LOGS),--logs '$(LOGS)')
+		$(if $(LOGS),--logs '$(LOGS)') $(if $(QUILL),--quill '$(QUILL)')
 
 bench-check:
 	$(CARGO) fmt $(BENCH_MANIFEST) --check

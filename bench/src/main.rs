@@ -15,6 +15,7 @@ use clap::{Parser, ValueEnum};
 use machine::steal::Steal;
 use run::{Run, Settings, name};
 use section::Section;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
@@ -26,11 +27,17 @@ struct Arguments {
     /// Only these contenders
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = section::contender_names())]
     only: Vec<String>,
+    /// Be the Rust caller of the section `pace`
+    #[arg(long, value_name = "QUEUE", hide = true)]
+    paced_caller: Option<PathBuf>,
     #[command(flatten)]
     settings: Settings,
 }
 
 fn measure(arguments: Arguments) -> Result<bool> {
+    if let Some(queue) = &arguments.paced_caller {
+        return trial::paced::serve(queue).map(|()| true);
+    }
     let start = Instant::now();
     let chosen = |section: &&Section| arguments.sections.is_empty() || arguments.sections.contains(section);
     let needs_python = chosen(&&Section::Python) && section::python::is_among(&arguments.only);

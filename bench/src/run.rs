@@ -52,6 +52,9 @@ pub struct Settings {
     /// Where shmqd and the libraries are [default: the repository's target/release]
     #[arg(long, value_name = "DIR")]
     build: Option<PathBuf>,
+    /// The prefix under which Quill is installed [default: where the compiler looks]
+    #[arg(long, value_name = "DIR")]
+    quill: Option<PathBuf>,
     /// Where to write log files, up to 2 GiB at a time [default: beside this program]
     #[arg(long, value_name = "DIR")]
     files: Option<PathBuf>,
@@ -75,6 +78,7 @@ pub fn name(value: impl ValueEnum) -> String {
 pub struct Site {
     pub namespaces: Namespaces,
     pub corpus: Corpus,
+    pub quill: Option<PathBuf>,
     build: PathBuf,
     files: PathBuf,
 }
@@ -115,7 +119,8 @@ impl Run {
         let corpus = settings.logs.as_deref().map_or_else(|| Ok(Corpus::generate()), Corpus::read)?;
         let build = settings.build();
         let files = settings.files.clone().unwrap_or(std::env::current_exe()?.with_file_name(""));
-        let site = Site { namespaces: Namespaces::enter()?, corpus, build, files: std::path::absolute(files)? };
+        let quill = settings.quill.as_ref().map(std::path::absolute).transpose()?;
+        let site = Site { namespaces: Namespaces::enter()?, corpus, quill, build, files: std::path::absolute(files)? };
         ensure!(site.files.is_dir(), "{} is no folder; give another with --files", site.files.display());
         let targets = Targets::new(&processor(), !only.is_empty());
         let chart = Chart::new(&processor());
@@ -138,6 +143,10 @@ impl Run {
         Duration::from_millis(self.settings.window.unwrap_or(usual_milliseconds).into())
     }
 
+    pub fn repetitions(&self, usual: u32) -> usize {
+        self.settings.repetitions.unwrap_or(usual) as usize
+    }
+
     pub fn placements(&self) -> Vec<Placement> {
         self.settings.placement.map_or_else(|| Placement::value_variants().into(), |placement| vec![placement])
     }
@@ -158,7 +167,7 @@ impl Run {
     ) -> Outcomes<C, T> {
         let mut outcomes: Vec<_> =
             self.chosen(contenders).into_iter().map(|contender| (contender, Vec::new())).collect();
-        for round in 0..self.settings.repetitions.unwrap_or(usual_repetitions) as usize {
+        for round in 0..self.repetitions(usual_repetitions) {
             for (contender, so_far) in outcomes.iter_mut().filter(|(_, so_far)| so_far.len() == round) {
                 let outcome = self.undisturbed(|site| trial(site, *contender));
                 match self.attempt(&format!("{}, {what}", name(*contender)), outcome) {
@@ -171,7 +180,7 @@ impl Run {
     }
 
     /// Runs `trial` a second time if the host disturbed the first, whatever figure that gave.
-    fn undisturbed<T>(&mut self, mut trial: impl FnMut(&Site) -> Result<T>) -> Result<Repetition<T>> {
+    pub fn undisturbed<T>(&mut self, mut trial: impl FnMut(&Site) -> Result<T>) -> Result<Repetition<T>> {
         let (mut outcome, mut steal) = Steal::during(|| trial(&self.site));
         if outcome.is_ok() && steal.is_disturbing() && steal.elapsed <= self.time_for_repeats {
             self.time_for_repeats -= steal.elapsed;

@@ -39,6 +39,11 @@ impl Cores {
         };
         Ok(Self { consumer: next()?, producers: next()? })
     }
+
+    /// The first of the consumer's cores, for a peer that pins its own thread.
+    pub fn consumer_number(self) -> usize {
+        (0..CpuSet::count()).find(|&core| self.consumer.is_set(core) == Ok(true)).unwrap_or(0)
+    }
 }
 
 /// Confines the calling thread, and the threads and processes it starts from now on.

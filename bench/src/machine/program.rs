@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::fs::File;
 use std::io::Seek;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, ChildStdout, Command};
 use std::thread::sleep;
@@ -83,6 +83,15 @@ impl Program {
         }
     }
 
+    /// Stops it until `resume`, or until it is dropped.
+    pub fn suspend(&self) -> Result<()> {
+        Ok(kill(self.pid(), Signal::SIGSTOP)?)
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        Ok(kill(self.pid(), Signal::SIGCONT)?)
+    }
+
     pub fn usage(&self) -> Result<Usage> {
         let clock = nix::time::clock_getcpuclockid(self.pid())?;
         let mut wake_ups = 0;
@@ -121,11 +130,12 @@ impl Drop for Program {
     fn drop(&mut self) {
         if matches!(self.child.try_wait(), Ok(None)) {
             let _ = kill(self.pid(), Signal::SIGTERM);
+            let _ = self.resume();
             // This ends with an error either way: the program has gone, or it will not go.
             let _ = self.wait_for("its exit", |_| Ok(false));
             let _ = self.child.kill();
         }
-        if !self.child.wait().is_ok_and(|status| status.success()) {
+        if !self.child.wait().is_ok_and(|status| status.success() || status.signal() == Some(libc::SIGTERM)) {
             let _ = self.stderr.rewind().and_then(|()| io::copy(&mut self.stderr, &mut io::stderr()));
         }
     }

@@ -10,7 +10,6 @@ use crate::run::{REPOSITORY, Run, Site, name, print};
 use crate::trial::burst::{self, Company};
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use nix::sched::CpuSet;
 use shmq_core::{Inspector, Level, Options, Order, Queue};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -124,10 +123,9 @@ impl Logger {
             command.arg(LINES.to_string()).env("SHMQ_QUEUE", scratch.join("queue"));
             (command, Some(start_shmqd(&site.built("shmqd")?, &scratch, &output, "text", cores)?))
         } else {
-            let core = (0..CpuSet::count()).find(|&core| cores.consumer.is_set(core) == Ok(true)).unwrap_or(0);
             let mut command = Command::new(compile_with_spdlog(programs.join("spdlog"))?);
             command.arg(LINES.to_string()).arg(&output);
-            command.arg(if self == Self::Spdlog { "8192" } else { "131072" }).arg(core.to_string());
+            command.arg(if self == Self::Spdlog { "8192" } else { "131072" }).arg(cores.consumer_number().to_string());
             (command, None)
         };
         let done = on(&cores.producers, || Ok(command.output()?))?;
@@ -155,12 +153,7 @@ pub fn measure(run: &mut Run) {
         table.row(name(call), [call.function().to_string(), costs.figures(call).to_string()]);
     }
     print(&table);
-    for (call, what, most) in [
-        (Call::MacroClock, "SHMQ_LOG, clock order", 1.3),
-        (Call::MacroTicket, "SHMQ_LOG, ticket order", 0.6),
-        (Call::Logf, "shmq_logf", 2.5),
-        (Call::BelowLevel, "SHMQ_LOG below the level", 0.1),
-    ] {
+    for (call, what, most) in [(Call::Logf, "shmq_logf", 2.5), (Call::BelowLevel, "SHMQ_LOG below the level", 0.1)] {
         let measured = ratio(costs.median(call), costs.median(Call::ClockGettime));
         run.targets.judge(format!("{what} ÷ clock_gettime"), Goal::AtMost(most), measured);
     }

@@ -33,22 +33,29 @@ fn text_sample(site: &Site, cores: Cores) -> Result<Vec<u8>> {
     Ok(sample)
 }
 
-/// Lines a second, when that sample is written over and over.
+/// Lines a second at best, when that sample is written over and over.
+///
+/// A virtual machine's host may have taken back memory that has lain free, and writing to such pages is several times
+/// slower than any daemon. So this writes one file after another, each into the pages of the last, and takes the best.
 fn plain_write(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
+    const WRITES_A_FILE: u32 = 512;
     let sample = text_sample(site, cores)?;
     let folder = site.folder()?;
-    let mut file = File::create_new(folder.path().join("log"))?;
-    let mut writes_a_second = |length: Duration| {
+    let write_file = || {
+        let mut file = tempfile::tempfile_in(folder.path())?;
         let start = Instant::now();
-        let mut writes = 0.0;
-        while start.elapsed() < length {
-            file.write_all(&sample)?;
-            writes += 1.0;
-        }
-        Ok(writes / start.elapsed().as_secs_f64())
+        (0..WRITES_A_FILE).try_for_each(|_| file.write_all(&sample))?;
+        anyhow::Ok(start.elapsed())
     };
-    let rate = on(&cores.consumer, || writes_a_second(window / 3).and_then(|_| writes_a_second(window)))?;
-    Ok(rate * memchr::memchr_iter(b'\n', &sample).count() as f64)
+    let best = on(&cores.consumer, || {
+        let mut best = write_file()?;
+        let start = Instant::now();
+        while start.elapsed() < window {
+            best = best.min(write_file()?);
+        }
+        Ok(best)
+    })?;
+    Ok(f64::from(WRITES_A_FILE) * memchr::memchr_iter(b'\n', &sample).count() as f64 / best.as_secs_f64())
 }
 
 pub fn measure(run: &mut Run) {

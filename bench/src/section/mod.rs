@@ -9,6 +9,7 @@ mod idle_producers;
 mod independence;
 mod logs;
 mod one_way;
+mod pace;
 mod parsing;
 mod ping_pong;
 pub mod python;
@@ -16,6 +17,7 @@ mod quiet_daemon;
 mod rust_loggers;
 mod scale;
 mod socket_input;
+mod stamps;
 mod throughput;
 
 use crate::logging::logger::Route;
@@ -28,6 +30,10 @@ use std::collections::BTreeSet;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Section {
+    /// A formatted call at three paces, beside Quill
+    Pace,
+    /// How far quick stamps stray from the kernel's clock
+    Stamps,
     /// Records a second, by size and number of producers
     Throughput,
     /// The cost of a call from C: shmq_append, a tracepoint, syslog
@@ -67,6 +73,8 @@ pub enum Section {
 impl Section {
     pub fn measure(self, run: &mut Run) {
         match self {
+            Self::Pace => pace::measure(run),
+            Self::Stamps => stamps::measure(run),
             Self::Throughput => throughput::measure(run),
             Self::Calls => calls::measure(run),
             Self::Formatted => formatted::measure(run),
@@ -95,6 +103,8 @@ pub fn contender_names() -> PossibleValuesParser {
     }
     let all = [
         names::<Contender>(),
+        names::<pace::Logger>(),
+        names::<quiet_daemon::Daemon>(),
         names::<calls::Call>(),
         names::<formatted::Call>(),
         names::<formatted::Logger>(),

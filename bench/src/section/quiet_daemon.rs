@@ -5,7 +5,7 @@ use crate::logging::logger::{Client, Route, Tuning};
 use crate::machine::cores::{Cores, Placement, on};
 use crate::machine::program::Program;
 use crate::machine::scratch::Scratch;
-use crate::report::{Goal, Series, Table, ratio};
+use crate::report::{Estimate, Goal, Series, Table, ratio};
 use crate::run::{Run, Site, name, print};
 use crate::trial::stream::Stream;
 use anyhow::{Result, ensure};
@@ -19,8 +19,30 @@ use std::time::{Duration, Instant};
 const SILENCES: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(200)];
 const LONE_RECORDS: usize = 7;
 const IDLE_QUEUES: usize = 200;
-const SETTLING: Duration = Duration::from_millis(500);
+/// Longer than shmqd lingers.
+const SETTLING: Duration = Duration::from_secs(6);
+const AFTER_RECORD: Duration = Duration::from_secs(1);
+const MAX_DELAY_MICROS: f64 = 10_000.0;
 const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Daemon {
+    ShmqdText,
+    /// With `--max-delay 0s`.
+    ShmqdNoDelay,
+    Rsyslog,
+}
+
+/// The share of a core in per cent and the wake-ups a second, over the next `window`.
+fn activity(daemon: &Program, window: Duration) -> Result<[f64; 2]> {
+    let start = Instant::now();
+    let before = daemon.usage()?;
+    sleep(window);
+    let after = daemon.usage()?;
+    let seconds = start.elapsed().as_secs_f64();
+    Ok([(after.cpu - before.cpu).as_secs_f64() * 100.0, after.wake_ups.saturating_sub(before.wake_ups) as f64]
+        .map(|sum| sum / seconds))
+}
 
 /// Microseconds from the start of a send until the file has grown.
 fn delay(stream: &Stream, client: &mut Client, line: &str) -> Result<f64> {
@@ -33,10 +55,14 @@ fn delay(stream: &Stream, client: &mut Client, line: &str) -> Result<f64> {
     Ok(start.elapsed().as_secs_f64() * 1e6)
 }
 
-/// The share of a core in per cent, wake-ups a second, and the median delay after each silence.
-fn observe(site: &Site, route: Route, window: Duration) -> Result<[f64; 4]> {
+/// Its activity when idle, the median delay after each silence, and its activity just after a record.
+fn observe(site: &Site, daemon: Daemon, window: Duration) -> Result<[f64; 6]> {
     let cores = Cores::new(Placement::Pinned)?;
-    let mut stream = Stream::start(site, route, Tuning::Delay, cores)?;
+    let mut stream = match daemon {
+        Daemon::ShmqdText => Stream::start_with_options(site, &[], cores),
+        Daemon::ShmqdNoDelay => Stream::start_with_options(site, &["--max-delay", "0s"], cores),
+        Daemon::Rsyslog => Stream::start(site, Route::Rsyslog, Tuning::Delay, cores),
+    }?;
     let mut client = stream.inlet.connect(0)?;
     let mut sent = vec![0; site.corpus.logs.len()];
     let mut lone_record = |silence| {
@@ -56,20 +82,16 @@ fn observe(site: &Site, route: Route, window: Duration) -> Result<[f64; 4]> {
         Ok(())
     })?;
 
-    sleep(SETTLING);
-    let start = Instant::now();
-    let before = stream.daemon.usage()?;
-    sleep(window);
-    let after = stream.daemon.usage()?;
-    let seconds = start.elapsed().as_secs_f64();
+    let lingering = activity(&stream.daemon, AFTER_RECORD)?;
+    sleep(if daemon == Daemon::ShmqdText { SETTLING - AFTER_RECORD } else { Duration::ZERO });
+    let idle = activity(&stream.daemon, window)?;
     Audit::new(&site.corpus, false).follow(&mut stream.daemon, &stream.output, &sent, 0..0)?;
-    let per_cent = (after.cpu - before.cpu).as_secs_f64() / seconds * 100.0;
-    Ok([per_cent, after.wake_ups.saturating_sub(before.wake_ups) as f64 / seconds, delays[0], delays[1]])
+    Ok([idle[0], idle[1], delays[0], delays[1], lingering[0], lingering[1]])
 }
 
 /// Threads, wake-ups a second and the share of a core in per cent, of a shmqd whose queues have
-/// each delivered a line and still have their producer.
-fn observe_many(site: &Site, window: Duration) -> Result<[f64; 3]> {
+/// each delivered a line and still have their producer. Then the share just after those lines.
+fn observe_many(site: &Site, window: Duration) -> Result<[f64; 4]> {
     let scratch = Scratch::new()?;
     let mut tables = String::new();
     let mut producers = Vec::new();
@@ -93,15 +115,12 @@ fn observe_many(site: &Site, window: Duration) -> Result<[f64; 3]> {
     };
     deliver_to_all()?;
 
-    sleep(SETTLING);
-    let start = Instant::now();
-    let before = daemon.usage()?;
-    sleep(window);
-    let after = daemon.usage()?;
-    let seconds = start.elapsed().as_secs_f64();
+    let [lingering, _] = activity(&daemon, AFTER_RECORD)?;
+    sleep(SETTLING - AFTER_RECORD);
+    let [per_cent, wake_ups] = activity(&daemon, window)?;
+    let threads = daemon.usage()?.threads as f64;
     deliver_to_all()?;
-    let wake_ups = after.wake_ups.saturating_sub(before.wake_ups) as f64 / seconds;
-    Ok([after.threads as f64, wake_ups, (after.cpu - before.cpu).as_secs_f64() / seconds * 100.0])
+    Ok([threads, wake_ups, per_cent, lingering])
 }
 
 fn measure_many(run: &mut Run) {
@@ -110,8 +129,12 @@ fn measure_many(run: &mut Run) {
     let series = |column: usize| outcomes.series(Route::ShmqdText, |row| row[column]);
     let caption =
         format!("{IDLE_QUEUES} queues of 256 KiB on the default pool, each with a file and an attached producer.");
-    let mut table = Table::new("Idle queues", &caption, ["Daemon", "Threads", "Wake-ups a second", "% of a core"]);
-    outcomes.contenders().for_each(|route| table.row(name(route), (0..3).map(series)));
+    let mut table = Table::new(
+        "Idle queues",
+        &caption,
+        ["Daemon", "Threads", "Wake-ups a second", "% of a core", "In the second after a record, % of a core"],
+    );
+    outcomes.contenders().for_each(|route| table.row(name(route), (0..4).map(series)));
     print(&table);
 
     run.targets.judge(format!("{IDLE_QUEUES} idle queues: threads"), Goal::AtMost(16.0), series(0).median());
@@ -125,22 +148,31 @@ pub fn measure(run: &mut Run) {
 
 fn measure_one(run: &mut Run) {
     let window = run.window(3000);
-    let outcomes = run
-        .take_turns("quiet daemon", &[Route::ShmqdText, Route::Rsyslog], 3, |site, route| observe(site, route, window));
+    let all = clap::ValueEnum::value_variants();
+    let outcomes = run.take_turns("quiet daemon", all, 3, |site, daemon| observe(site, daemon, window));
     let series = |route, column: usize| outcomes.series(route, |row| row[column]);
     let caption = "One attached producer, pinned. A lone record is timed from its send until the file has grown.";
     let [brief, long] = SILENCES.map(|silence| format!("Lone record after {silence:?}"));
-    let header =
-        ["Daemon", "Idle, % of a core", "Idle, wake-ups a second", &format!("{brief}, µs"), &format!("{long}, µs")];
+    let header = [
+        "Daemon",
+        "Idle, % of a core",
+        "Idle, wake-ups a second",
+        &format!("{brief}, µs"),
+        &format!("{long}, µs"),
+        "In the second after a record, % of a core",
+        "wake-ups",
+    ];
     let mut table = Table::new("A quiet daemon", caption, header);
-    outcomes.contenders().for_each(|route| table.row(name(route), (0..4).map(|column| series(route, column))));
+    outcomes.contenders().for_each(|route| table.row(name(route), (0..6).map(|column| series(route, column))));
     print(&table);
 
-    let shmqd = |column| series(Route::ShmqdText, column).median();
+    let shmqd = |column| series(Daemon::ShmqdText, column).median();
     run.targets.judge("Idle shmqd: % of a core", Goal::Below(0.1), shmqd(0));
     run.targets.judge("Idle shmqd: wake-ups a second", Goal::AtMost(2.0), shmqd(1));
     for (column, what) in [(2, brief), (3, long)] {
-        let share = ratio(shmqd(column), series(Route::Rsyslog, column).median());
-        run.targets.judge(format!("{what}: shmqd ÷ rsyslog"), Goal::AtMost(1.0), share);
+        let share = ratio(shmqd(column), Some(Estimate::exactly(MAX_DELAY_MICROS)));
+        run.targets.judge(format!("{what}: shmqd ÷ max_delay"), Goal::AtMost(1.0), share);
+        let share = ratio(series(Daemon::ShmqdNoDelay, column).median(), series(Daemon::Rsyslog, column).median());
+        run.targets.judge(format!("{what}: shmqd-no-delay ÷ rsyslog"), Goal::AtMost(1.0), share);
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod burst;
 pub mod flow;
+pub mod paced;
 pub mod rally;
 pub mod requests;
 pub mod stream;

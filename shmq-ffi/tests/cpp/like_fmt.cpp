@@ -35,7 +35,8 @@ template <class T> void compare(const std::string &spec, const T &value)
                                         : "{2} {1:" + spec + "} {0}";
     const std::string wanted = fmt::format(fmt::runtime(format), 1, value, "end");
     const int result = logger.info(shmqpp::runtime(format), 1, value, "end");
-    const shmq_entry_t *entry = next_record();
+    const shmq_entry_t *entry = next_within(0);
+    CHECK(entry);
     if (result != 0 || wanted != std::string_view(entry->message, entry->message_len)) {
         fmt::print("\"{}\" gave \"{}\", not \"{}\"\n", format, std::string_view(entry->message, entry->message_len), wanted);
         exit(1);

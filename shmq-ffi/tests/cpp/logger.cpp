@@ -12,7 +12,7 @@ using namespace std::literals;
 
 static size_t allocations;
 
-void *operator new(size_t size)
+[[gnu::noinline]] void *operator new(size_t size)
 {
     __atomic_add_fetch(&allocations, 1, __ATOMIC_RELAXED);
     return malloc(size);
