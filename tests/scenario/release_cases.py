@@ -26,6 +26,9 @@ THREADS = 10_000
 TYPED_FIELDS = {"text": "a", "int": -7, "double": 1.5, "bool": True, "json": {"a": [1]}}
 TYPED_FIELDS_AS_STRINGS = {"text": "a", "int": "-7", "double": "1.5", "bool": "true", "json": '{"a":[1]}'}
 
+# What braces.cpp appends, as a consumer of release 0.2.0 must show it.
+BRACES = ["request 7 took 1.500 ms for  alice 0xff", "0.25 and then {:e}"]
+
 # Shell scripts that use only what the first release has. Each must print the same with the new programs and
 # libraries as with the release's, but for times and process ids. It starts in an empty folder, which is
 # also $SHMQ_DIR. $CALLS is calls.c, built against the release's header, and $SOURCE the release's tree.

@@ -8,6 +8,7 @@ import os
 import re
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -51,6 +52,34 @@ class ReleasedProducers(Scenario):
                 sink = '[[queue.app.sink]]\ntype = "file"\npath = "log"\nformat = "raw"\n'
                 config.write_text(f'[queue.app]\npath = "./app"\n{keys}\n{sink}')
                 self.assert_mixed_hand_offs_arrive("--config", config)
+
+    @for_each_release()
+    def test_the_daemon_lingers_for_them_only_as_long_as_a_burst_would_fit(self, release: Build) -> None:
+        def rings() -> int:
+            with self.queue.open("rb") as file:
+                return int.from_bytes(os.pread(file.fileno(), 4, 384), sys.byteorder) >> 1
+
+        def is_taken_within_a_nap() -> bool:
+            # Beside a new producer, the naps would by then last from one second of the boot clock to the next.
+            time.sleep(2.1 - time.clock_gettime(time.CLOCK_BOOTTIME) % 1 + 1)
+            second = int(time.clock_gettime(time.CLOCK_BOOTTIME))
+            producer.say("after a silence")
+            wait_until("it is delivered", lambda: self.stat()["pending"] == 0)
+            return int(time.clock_gettime(time.CLOCK_BOOTTIME)) == second
+
+        for size, wakes_the_daemon in [("1MiB", True), ("32MiB", False)]:
+            with self.subTest(size=size):
+                self.use_queue_in(self.folder)
+                flags = ["--size", size, "--max-delay", "1s"]
+                daemon = self.start_daemon(NEW / "shmqd", "-q", self.queue, "-o", self.log, *flags)
+                # The released producer goes on in the lane that this one leaves.
+                run("sh", "-c", 'echo first | "$0" send "$1"', NEW / "shmq", self.queue)
+                producer = self.start_producer(release.producers[0], "old")
+                producer.say("hello")
+                before = rings()
+                wait_until("a record is taken within a nap", is_taken_within_a_nap)
+                self.assertEqual(rings() > before, wakes_the_daemon)
+                self.assertEqual(stop(daemon), 0)
 
     @for_each_release()
     def test_each_append_ends_a_prompt_wait(self, release: Build) -> None:
@@ -140,6 +169,20 @@ class ReleasedConsumers(Scenario):
             with self.subTest(consumer=consumer):
                 found, expected = read_back(NEW, consumer), read_back(release, consumer)
                 self.assert_same(found.split(b"\n"), expected.split(b"\n"), "the output")
+
+    @for_each_release()
+    def test_messages_from_cpp_are_rendered_as_far_as_the_release_can(self, release: Build) -> None:
+        here, program = Path(__file__).resolve().parent, self.folder / "cpp-braces"
+        flags = ["-std=c++17", "-Wall", "-Wextra", "-Werror", f"-I{here}/../../include", f"-Wl,-rpath,{NEW.folder}"]
+        run("c++", *flags, "-o", program, here / "braces.cpp", NEW / "libshmq.so.0")
+        self.use_queue_in(self.folder)
+        run(NEW / "shmq", "create", self.queue, "--size", "1MiB", "--order", "quick")
+        run(program, self.queue)
+        lines = run(release / "shmq", "drain", self.queue, "--format", "json").splitlines()
+        self.assertEqual(len(lines), len(cases.BRACES))
+        if release.is_since("0.2.0"):
+            self.assertEqual([json.loads(line)["message"] for line in lines], cases.BRACES)
+        self.assertEqual([self.stat(release)[name] for name in ("pending", "damaged")], [0, 0])
 
     @for_each_release()
     def test_typed_fields_read_with_their_types_or_as_strings(self, release: Build) -> None:

@@ -40,3 +40,12 @@ impl Drop for Scratch {
         }
     }
 }
+
+/// Has the next `bytes` that are written in `folder` go into pages that the machine has at hand. A virtual machine's
+/// host may have taken back memory that has lain free, and writing there is several times slower.
+pub fn ready_page_cache(folder: &std::path::Path, bytes: usize) -> Result<()> {
+    let mut file = tempfile::tempfile_in(folder)?;
+    let block = vec![0; 1 << 20];
+    (0..bytes.div_ceil(block.len())).try_for_each(|_| std::io::Write::write_all(&mut file, &block))?;
+    Ok(())
+}

@@ -2,6 +2,7 @@
 
 use crate::logging::logger::{Route, Tuning};
 use crate::machine::cores::{Cores, Placement, on};
+use crate::machine::scratch::ready_page_cache;
 use crate::record::scramble;
 use crate::report::{Goal, Panel, Table, ratio};
 use crate::run::{Run, Site, name, print};
@@ -33,10 +34,8 @@ fn text_sample(site: &Site, cores: Cores) -> Result<Vec<u8>> {
     Ok(sample)
 }
 
-/// Lines a second at best, when that sample is written over and over.
-///
-/// A virtual machine's host may have taken back memory that has lain free, and writing to such pages is several times
-/// slower than any daemon. So this writes one file after another, each into the pages of the last, and takes the best.
+/// Lines a second at best, when that sample is written over and over: into one file after another, each in the pages
+/// of the last.
 fn plain_write(site: &Site, cores: Cores, window: Duration) -> Result<f64> {
     const WRITES_A_FILE: u32 = 512;
     let sample = text_sample(site, cores)?;
@@ -75,6 +74,7 @@ pub fn measure(run: &mut Run) {
         let label = format!("{source} lines, {}", name(placement));
         let outcomes = run.take_turns(&label, &routes, 5, |site, route| {
             let cores = Cores::new(placement)?;
+            ready_page_cache(site.folder()?.path(), 512 << 20)?;
             let rate = match route {
                 Route::PlainWrite => plain_write(site, cores, window),
                 _ => Stream::start(site, route, Tuning::Rate, cores)?.flood(&site.corpus, cores, window),

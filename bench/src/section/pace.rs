@@ -4,7 +4,7 @@ use crate::logging::logger::start_shmqd;
 use crate::machine::Missing;
 use crate::machine::cores::{Cores, Placement};
 use crate::machine::program::{self, find};
-use crate::machine::scratch::Scratch;
+use crate::machine::scratch::{Scratch, ready_page_cache};
 use crate::outcomes::{Outcomes, Repetition};
 use crate::report::{Goal, Panel, Series, Table};
 use crate::run::{REPOSITORY, Run, Site, name, print};
@@ -47,7 +47,10 @@ const LONE: Pace = Pace { title: "One call every 10 ms", round: round(1, 7, 10),
 const SMALL: Pace = Pace { title: "Bursts of 20", round: round(20, 30, 1), rounds: 20, settling: 5 };
 const LARGE: Pace = Pace { title: "Bursts of 10,000", round: round(10_000, 5, 10), rounds: 10, settling: 1 };
 /// So many lines fit in a default queue.
-const FLOOD: Pace = Pace { title: "Into a file", round: round(200_000, 2, 0), rounds: 2, settling: 0 };
+const FLOOD: Pace = Pace { title: "Into a file", round: round(200_000, 2, 0), rounds: 3, settling: 0 };
+
+/// About as many as a line has.
+const LINE_BYTES: usize = 100;
 
 /// Nanoseconds a call.
 struct Figures {
@@ -126,6 +129,7 @@ fn take_turns(site: &Site, built: &[(Logger, PathBuf)], pace: &Pace) -> Result<V
     }
     for _ in 0..pace.rounds {
         for (caller, bursts, rounds) in &mut callers {
+            ready_page_cache(folder.path(), 2 * LINE_BYTES * (pace.round.calls * pace.round.bursts) as usize)?;
             let times = caller.run(pace.round)?;
             bursts.extend_from_slice(&times.bursts[pace.settling..]);
             rounds.push(times.until_written);

@@ -56,27 +56,28 @@ pub unsafe fn copy(bytes: &[u8], to: NonNull<u8>) {
     }
 }
 
-/// The place of the first byte of `chunk` that is `wanted` or zero.
+/// The place of the first byte of `chunk` that is one of the two `wanted`.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub(crate) fn find_or_zero(chunk: &[u8; 16], wanted: u8) -> Option<usize> {
+pub(crate) fn find_either(chunk: &[u8; 16], wanted: [u8; 2]) -> Option<usize> {
     use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8};
     // SAFETY: every x86-64 processor has SSE2, and the load covers `chunk` exactly.
     let bits = unsafe {
         let bytes = _mm_loadu_si128(chunk.as_ptr().cast());
         let equals = |byte: u8| _mm_cmpeq_epi8(bytes, _mm_set1_epi8(byte.cast_signed()));
-        _mm_movemask_epi8(_mm_or_si128(equals(wanted), equals(0)))
+        _mm_movemask_epi8(_mm_or_si128(equals(wanted[0]), equals(wanted[1])))
     };
     (bits != 0).then(|| bits.trailing_zeros() as usize)
 }
 
 #[cfg(not(target_arch = "x86_64"))]
 #[inline(always)]
-pub(crate) fn find_or_zero(chunk: &[u8; 16], wanted: u8) -> Option<usize> {
+pub(crate) fn find_either(chunk: &[u8; 16], wanted: [u8; 2]) -> Option<usize> {
     const ONES: u128 = u128::MAX / 255;
     // The lowest set bit of the result is in the first zero byte (Mycroft's test).
     let zero_bytes = |word: u128| word.wrapping_sub(ONES) & !word & ONES << 7;
     let word = u128::from_le_bytes(*chunk);
-    let bits = zero_bytes(word) | zero_bytes(word ^ (ONES * u128::from(wanted)));
+    let [one, other] = wanted.map(|byte| zero_bytes(word ^ (ONES * u128::from(byte))));
+    let bits = one | other;
     (bits != 0).then(|| bits.trailing_zeros() as usize / 8)
 }

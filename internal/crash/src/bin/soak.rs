@@ -156,7 +156,7 @@ fn main() {
     let seed = argument(2).unwrap_or_else(|| fastrand::u32(..));
     println!("seed {seed}");
     let mut random = fastrand::Rng::with_seed(seed.into());
-    for order in ORDERS {
+    for order in ORDERS.into_iter().chain([shmq_core::Order::Quick]) {
         soak(Scene::new(Options::new().size(2 << 20).order(order)), kills.div_ceil(2), &mut random);
     }
 }

@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 
 use super::float::split;
 use crate::deferred::digits::{SHORT_DECIMALS, short_decimal};
-use crate::sys::bytes::{copy, find_or_zero};
+use crate::sys::bytes::{copy, find_either};
 
 /// What is asked of the vector beyond the stored length. What does not fit in its capacity is left to `render`.
 const GROWTH: usize = 64;
@@ -94,7 +94,7 @@ pub(super) fn render_start<'a>(
     let mut text = Text { room: out.spare_capacity_mut(), len: 0 };
     let mut at = 0;
     while let Some(chunk) = encoded.get(at..).and_then(<[u8]>::first_chunk) {
-        let Some(literal) = find_or_zero(chunk, b'%') else {
+        let Some(literal) = find_either(chunk, *b"%\0") else {
             if text.put(chunk, chunk.len()).is_none() {
                 break;
             }

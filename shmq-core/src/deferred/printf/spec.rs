@@ -1,6 +1,6 @@
 //! Reading one conversion of a format, for the producer and the reader alike.
 
-use crate::sys::bytes::find_or_zero;
+use crate::sys::bytes::find_either;
 
 /// A width or a precision.
 #[derive(Clone, Copy, PartialEq)]
@@ -110,7 +110,7 @@ impl Spec {
 #[inline(always)]
 pub(super) fn find_special(format: &[u8], mut at: usize) -> usize {
     while let Some(chunk) = format.get(at..).and_then(<[u8]>::first_chunk) {
-        match find_or_zero(chunk, b'%') {
+        match find_either(chunk, *b"%\0") {
             None => at += chunk.len(),
             Some(place) => return at + place,
         }

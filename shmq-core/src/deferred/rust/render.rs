@@ -9,6 +9,7 @@ use super::value::Value;
 use crate::deferred::digits::{push_short, write_decimal};
 use crate::deferred::printf::write_fixed;
 use crate::deferred::split_format;
+use crate::sys::bytes::find_either;
 
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// placeholder that makes no sense or lacks its argument, the rest of the format is given as it is.
@@ -16,9 +17,22 @@ pub(in crate::deferred) fn render<const BY_FMT: bool>(encoded: &[u8], end: usize
     let (mut format, mut arguments) = split_format(encoded);
     let format_len = format.len();
     while !format.is_empty() && out.len() < end {
-        let text_len = format.iter().position(|byte| matches!(byte, b'{' | b'}')).unwrap_or(format.len());
-        push_short(out, &encoded[format_len - format.len()..], text_len);
+        // The arguments follow the format, so the search and the copy can mostly go by whole chunks.
+        let onward = &encoded[format_len - format.len()..];
+        let text_len = match onward.first_chunk() {
+            Some(chunk) => find_either(chunk, *b"{}").unwrap_or(chunk.len()),
+            None => onward.iter().position(|byte| matches!(byte, b'{' | b'}')).unwrap_or(onward.len()),
+        };
+        let text_len = text_len.min(format.len());
+        push_short(out, onward, text_len);
         format = &format[text_len..];
+        if !matches!(format, [b'{' | b'}', ..]) {
+            continue;
+        }
+        if let Some(after) = replace_commonest::<BY_FMT>(format, &mut arguments, out) {
+            format = after;
+            continue;
+        }
         match replace_braces::<BY_FMT>(format, &mut arguments, out) {
             Some(after) => format = after,
             None => return out.extend_from_slice(format),
@@ -26,8 +40,39 @@ pub(in crate::deferred) fn render<const BY_FMT: bool>(encoded: &[u8], end: usize
     }
 }
 
-/// Renders the placeholder or the doubled brace that `format` starts with, and returns what follows it.
+/// `replace_braces` for `{}` with an integer or a string, and for a double with a precision of one digit.
+/// `None`, with nothing done, for any other.
 #[inline(always)]
+fn replace_commonest<'a, const BY_FMT: bool>(
+    format: &'a [u8],
+    arguments: &mut &[u8],
+    out: &mut Vec<u8>,
+) -> Option<&'a [u8]> {
+    let mut rest = *arguments;
+    let after = match (format, Value::read(&mut rest)?) {
+        ([b'{', b'}', after @ ..], value) => {
+            match value {
+                Value::U64(number) => write_decimal(number, 1, out),
+                Value::I64(number) => _ = write_integer(number < 0, number.unsigned_abs().into(), &Spec::BARE, out),
+                Value::Text(text) => out.extend_from_slice(text),
+                _ => return None,
+            }
+            after
+        }
+        ([b'{', b':', b'.', digit @ b'0'..=b'9', ending @ ..], Value::F64(number)) if number.is_finite() => {
+            let after = ending.strip_prefix(if BY_FMT { &b"?}"[..] } else { b"}" })?;
+            write_sign(number.is_sign_negative(), &Spec::BARE, out);
+            write_fixed(number.abs(), (digit - b'0').into(), out);
+            after
+        }
+        _ => return None,
+    };
+    *arguments = rest;
+    Some(after)
+}
+
+/// Renders the placeholder or the doubled brace that `format` starts with, and returns what follows it.
+#[inline(never)]
 fn replace_braces<'a, const BY_FMT: bool>(
     format: &'a [u8],
     arguments: &mut &[u8],
