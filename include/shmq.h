@@ -187,34 +187,35 @@ struct shmq_call {
     int level, enabled;
     const shmq_call *outer;
 
-    static const shmq_call *&pending()
+    /* Hidden, or g++ would keep a plug-in loaded for its sake. */
+    __attribute__((__visibility__("hidden"))) static const shmq_call *&shmq_pending_()
     {
         static __thread const shmq_call *call;
         return call;
     }
 
-    __attribute__((__always_inline__)) bool begin()
+    __attribute__((__always_inline__)) bool shmq_begin_()
     {
         enabled = shmq_enabled_quickly(q, level);
-        outer = pending();
-        pending() = this;
+        outer = shmq_pending_();
+        shmq_pending_() = this;
         return enabled > 0;
     }
 
-    __attribute__((__always_inline__)) static shmq_call take()
+    __attribute__((__always_inline__)) static shmq_call shmq_take_()
     {
-        const shmq_call call = *pending();
-        pending() = call.outer;
+        const shmq_call call = *shmq_pending_();
+        shmq_pending_() = call.outer;
         return call;
     }
 
-    __attribute__((__always_inline__)) static int result() { return take().enabled; }
+    __attribute__((__always_inline__)) static int shmq_result_() { return shmq_take_().enabled; }
 
 #pragma GCC diagnostic push
 #pragma GCC diagnostic ignored "-Wformat-nonliteral"
 #pragma GCC diagnostic ignored "-Wformat-security"
 #pragma GCC diagnostic ignored "-Wdouble-promotion"
-    template <class... Args> __attribute__((__always_inline__)) int logf(const char *format, Args... arguments) const
+    template <class... Args> __attribute__((__always_inline__)) int shmq_logf_(const char *format, Args... arguments) const
     {
         return shmq_logf(q, level, format, arguments...);
     }
@@ -224,10 +225,10 @@ struct shmq_call {
 static inline shmq_call shmq_new_call(shmq_t *q, int level) { return shmq_call{q, level, 0, nullptr}; }
 }
 /* The first call is never made. It has the compiler check the format. */
-#define SHMQ_LOG(q, level, ...)                                                     \
-    (false                               ? ::shmq_logf(nullptr, 0, "" __VA_ARGS__)  \
-     : ::shmq_new_call(q, level).begin() ? ::shmq_call::take().logf("" __VA_ARGS__) \
-                                         : ::shmq_call::result())
+#define SHMQ_LOG(q, level, ...)                                                                        \
+    (false                                     ? ::shmq_logf(nullptr, 0, "" __VA_ARGS__)               \
+     : ::shmq_new_call(q, level).shmq_begin_() ? ::shmq_call::shmq_take_().shmq_logf_("" __VA_ARGS__)  \
+                                               : ::shmq_call::shmq_result_())
 #elif defined __GNUC__
 #define SHMQ_LOG(q, level, ...)                                                              \
     __extension__({                                                                          \
@@ -421,6 +422,9 @@ int shmq_producer_log_values(shmq_producer_t *p, int level, const char *message,
 int shmq_consumer_values(shmq_consumer_t *c, const shmq_value_t **out);
 
 /* ---- For shmq.hpp alone ---- */
+
+/* shmq_close, unless `owner` lies in the static data of the program or of a library. */
+void shmq_close_unless_static(shmq_t *q, const void *owner);
 
 /* A deferred message as it is stored, in pieces of which none is NULL. */
 typedef struct shmq_pieces {

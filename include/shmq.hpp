@@ -122,17 +122,25 @@ template <class... Args> struct format_for<false, Args...> {
         std::string message;
 #ifdef __cpp_exceptions
         try {
-            message = library::format(text, arguments...);
+            message = library::format(text, never_null(arguments)...);
         } catch (const std::exception &error) {
             return append_wrong(to, text, error.what(), {stored_if_deferred(arguments)...});
         }
 #else
-        message = library::format(text, arguments...);
+        message = library::format(text, never_null(arguments)...);
 #endif
         return shmq_log_values(to.q, to.level, message.data(), message.size(), to.values, to.count);
     }
 
 private:
+    template <class T> static decltype(auto) never_null(const T &argument)
+    {
+        if constexpr (is_one_of<T, char *, const char *>)
+            return static_cast<const char *>(argument ? argument : "(null)");
+        else
+            return argument;
+    }
+
     template <class T> static stored_argument stored_if_deferred([[maybe_unused]] const T &argument)
     {
         if constexpr (are_deferred<T>)
@@ -149,7 +157,8 @@ template <class... Args> struct choose_format {
 } // namespace detail
 
 // A format for arguments of these types. From C++20 on a wrong one does not compile.
-template <class... Args> using format_string = typename detail::choose_format<Args...>::type;
+template <class... Args>
+using format_string = typename detail::choose_format<std::remove_cv_t<std::remove_reference_t<Args>>...>::type;
 
 // A key, and a string, a number or a bool that keeps its type. It refers to both, and copies neither.
 struct field : shmq_value_t {
@@ -231,8 +240,8 @@ public:
         std::swap(q_, other.q_);
         return *this;
     }
-    // A static logger may be called by a later destructor, which then finds it closed.
-    ~logger() { shmq_close(__atomic_exchange_n(&q_, nullptr, __ATOMIC_RELAXED)); }
+    // A static one stays open, since other destructors and running threads may log until the process has ended.
+    ~logger() { shmq_close_unless_static(q_, this); }
 
     explicit operator bool() const noexcept { return q_ != nullptr; }
     // For the functions of shmq.h.
@@ -289,9 +298,9 @@ private:
 } // namespace shmqpp
 
 // SHMQPP_LOG(logger, level, ...) is logger.log(level, ...), but evaluates no field and no argument below the level.
-#define SHMQPP_LOG(logger, level, ...)                                                  \
-    (::shmq_new_call((logger).handle(), level).begin()                                  \
-         ? ::shmqpp::detail::enabled_call{::shmq_call::take()}.log(__VA_ARGS__)         \
-         : ::shmq_call::result())
+#define SHMQPP_LOG(logger, level, ...)                                                 \
+    (::shmq_new_call((logger).handle(), level).shmq_begin_()                           \
+         ? ::shmqpp::detail::enabled_call{::shmq_call::shmq_take_()}.log(__VA_ARGS__)  \
+         : ::shmq_call::shmq_result_())
 
 #endif

@@ -56,12 +56,12 @@ template <class... Args> constexpr kind kinds_of[] = {kind_of<Args>()..., kind::
 
 // The largest width or precision that a reader takes.
 constexpr std::size_t max_amount = 4096;
-constexpr std::size_t none = SIZE_MAX;
+constexpr std::size_t not_given = SIZE_MAX;
 
 // A width or a precision: a number, or the index of the argument that has it.
 struct amount {
-    std::size_t value = none;
-    std::size_t argument = none;
+    std::size_t value = not_given;
+    std::size_t argument = not_given;
 };
 
 // {[argument][:[[fill]align][sign][#][0][width][.precision][letter]]}
@@ -77,14 +77,14 @@ struct placeholder {
     // The most that it adds to the text, beyond what is stored.
     constexpr std::size_t growth(kind type) const
     {
-        const std::size_t padding = width.value == none ? 0 : width.value * fill_size;
+        const std::size_t padding = width.value == not_given ? 0 : width.value * fill_size;
         const std::size_t bits = type == kind::signed128 || type == kind::unsigned128 ? 128 : 64;
         if (type == kind::string)
             return padding;
         if (type != kind::float32 && type != kind::float64)
             return padding + 4 + (letter == 'b' || letter == 'B' ? bits : bits / 3);
         // A double has 309 digits before its point at most.
-        return padding + (letter == 'f' || letter == 'F' ? 320 : 32) + (precision.value == none ? 0 : precision.value);
+        return padding + (letter == 'f' || letter == 'F' ? 320 : 32) + (precision.value == not_given ? 0 : precision.value);
     }
 };
 
@@ -196,7 +196,7 @@ private:
             if (!error && (!skip('}') || (kinds_[into.argument] != kind::signed64 && kinds_[into.argument] != kind::unsigned64)))
                 fail("a width or a precision must be an integer");
         }
-        return into.value != none || into.argument != none;
+        return into.value != not_given || into.argument != not_given;
     }
 
     constexpr void spec(placeholder &found, kind type)
@@ -261,7 +261,7 @@ struct checked_format {
             const kind type = kinds[found.argument];
             growth += found.growth(type);
             is_plain &= found.is_plain;
-            const bool is_needless = found.letter == 's' || (found.letter == 'f' && found.precision.value != none) ||
+            const bool is_needless = found.letter == 's' || (found.letter == 'f' && found.precision.value != not_given) ||
                                      (found.letter == 'd' && type != kind::boolean && type != kind::character);
             if (is_needless && walk.position() < 256)
                 needless_letters = needless_letters << 8 | (walk.position() - 2);

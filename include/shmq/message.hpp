@@ -160,7 +160,7 @@ template <class... Values>
 struct stored_argument {
     std::string bytes;
     // As a width or a precision. A negative number is a huge one.
-    std::uint64_t as_amount = none;
+    std::uint64_t as_amount = not_given;
 
     template <class T> explicit stored_argument(const T &argument)
     {
@@ -197,7 +197,7 @@ inline int append_wrong(const envelope &to, std::string_view format, const char 
     for (placeholder found; stored += walk.text(), walk.next(found);) {
         const std::string &value = arguments.begin()[found.argument].bytes;
         for (amount *given : {&found.width, &found.precision}) {
-            if (given->argument == none)
+            if (given->argument == not_given)
                 continue;
             const std::uint64_t number = arguments.begin()[given->argument].as_amount;
             const bool is_string_limit = given == &found.precision && kinds[found.argument] == kind::string;
@@ -207,9 +207,9 @@ inline int append_wrong(const envelope &to, std::string_view format, const char 
                 return append_wrong(to, format, "a width or a precision is negative or over 4096", arguments);
         }
         stored.append("{:").append(found.flags);
-        if (found.width.value != none && found.width.value != 0)
+        if (found.width.value != not_given && found.width.value != 0)
             stored += std::to_string(found.width.value);
-        if (found.precision.value != none)
+        if (found.precision.value != not_given)
             stored += '.' + std::to_string(found.precision.value);
         stored.append(found.letter ? 1 : 0, found.letter) += '}';
         values += value;

@@ -9,6 +9,7 @@
 #include <spdlog/logger.h>
 #include <spdlog/sinks/sink.h>
 
+#include <algorithm>
 #include <memory>
 
 #include "../shmq.hpp"
@@ -32,7 +33,10 @@ public:
             const field values[] = {{"truncated_from", text.size()}, name};
             const auto limit = static_cast<std::size_t>(shmq_max_record(logger_.handle()));
             const bool has_name = name.text_len != 0 && name.text_len < limit / 2;
-            text = text.substr(0, limit - 80 - (has_name ? name.text_len : 0));
+            std::size_t kept = std::min(text.size(), limit - 80 - (has_name ? name.text_len : 0));
+            for (int back = 0; back < 3 && kept < text.size() && (text[kept] & 0xc0) == 0x80; back++)
+                kept--; // It would have cut a character.
+            text = text.substr(0, kept);
             shmq_log_values(logger_.handle(), level, text.data(), text.size(), values, has_name ? 2 : 1);
         }
     }

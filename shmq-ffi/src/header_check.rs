@@ -84,7 +84,7 @@ fn functions() -> impl IntoIterator<Item = (&'static str, String)> {
         consumer: shmq_consumer_open(_ _) shmq_consumer_close(_) shmq_consumer_wait(_ _) shmq_consumer_take(_ _)
             shmq_consumer_next(_ _) shmq_consumer_ack(_ _) shmq_consumer_values(_ _) shmq_consumer_wait_promptly(_ _);
         deferred: shmq_log_braces(_ _ _ _ _) shmq_log_pieces(_ _ _ _ _);
-        shared: shmq_log_values(_ _ _ _ _ _);
+        shared: shmq_log_values(_ _ _ _ _ _) shmq_close_unless_static(_ _);
         producer: shmq_producer_log_values(_ _ _ _ _ _);
     }
 }

@@ -53,6 +53,25 @@ pub(crate) unsafe extern "C" fn shmq_close(q: *mut SharedHandle) {
 }
 
 #[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_close_unless_static(q: *mut SharedHandle, owner: *const c_void) {
+    unsafe extern "C" fn holds(module: *mut libc::dl_phdr_info, _: usize, address: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a module with its table of segments.
+        let (base, segments) = unsafe {
+            ((*module).dlpi_addr, std::slice::from_raw_parts((*module).dlpi_phdr, (*module).dlpi_phnum.into()))
+        };
+        let offset = address.addr().wrapping_sub(base as usize);
+        let mut loaded = segments.iter().filter(|segment| segment.p_type == libc::PT_LOAD);
+        loaded.any(|segment| offset.wrapping_sub(segment.p_vaddr as usize) < segment.p_memsz as usize).into()
+    }
+    // SAFETY: the contract. `holds` only compares the address.
+    unsafe {
+        if !q.is_null() && libc::dl_iterate_phdr(Some(holds), owner.cast_mut()) == 0 {
+            close(q);
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_append(q: *mut SharedHandle, data: *const c_void, len: usize) -> c_int {
     // SAFETY: the contract.
     wait_free_call(|| unsafe { Ok(shared(q)?.producer.append(bytes(data, len)?)?) })

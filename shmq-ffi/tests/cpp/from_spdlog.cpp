@@ -24,11 +24,16 @@ void the_default_logger_and_a_named_one_reach_the_queue()
     named->info("connected");
     expect_field(EXPECT("connected"), 0, "logger", "db");
 
-    named->info("{}", std::string(2 * MiB, 'x'));
-    const shmq_entry_t *entry = next_record();
-    CHECK(entry->message_len > 100000);
-    expect_field(entry, 0, "truncated_from", "2097152");
-    expect_field(entry, 1, "logger", "db");
+    std::string text;
+    while (text.size() < 2 * MiB)
+        text += "世";
+    for (size_t shift = 0; shift < 3; shift++) {
+        named->info("{}{}", std::string(shift, 'x'), text);
+        const shmq_entry_t *entry = next_record();
+        CHECK(entry->message_len > 100000 && entry->message_len % 3 == shift);
+        expect_field(entry, 0, "truncated_from", std::to_string(shift + text.size()).c_str());
+        expect_field(entry, 1, "logger", "db");
+    }
 }
 
 } // namespace

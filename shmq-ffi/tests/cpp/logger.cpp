@@ -78,6 +78,42 @@ void a_logger_owns_its_handle_and_says_why_it_cannot_open()
     OK(shmq_remove(nullptr));
 }
 
+void a_static_logger_serves_threads_and_destructors_until_the_end()
+{
+    create_queue(8 * MiB);
+    const pid_t child = spawn();
+    if (child == 0) {
+        static const shmqpp::logger *in_use;
+        static const struct farewell {
+            ~farewell() { OK(in_use->info("last words")); }
+        } destroyed_last;
+        static const shmqpp::logger logger(nullptr, "web");
+        in_use = &logger;
+        std::thread([] {
+            while (logger.enabled(SHMQ_DEBUG))
+                continue;
+            _exit(1);
+        }).detach();
+        exit(0);
+    }
+    OK(await(child));
+    EXPECT("last words");
+}
+
+template <class... Args> int forward(const shmqpp::logger &logger, shmqpp::format_string<Args...> format, Args &&...arguments)
+{
+    return logger.info(format, std::forward<Args>(arguments)...);
+}
+
+void a_wrapper_can_forward_a_format()
+{
+    const shmqpp::logger logger = open_logger();
+    int number = 1;
+    const std::string name = "alice";
+    OK(forward(logger, "{} {} {} {}", number, name, "literal", 0.5));
+    EXPECT("1 alice literal 0.5");
+}
+
 void each_level_has_a_method()
 {
     const shmqpp::logger logger = open_logger();
@@ -259,8 +295,8 @@ void threads_and_a_forked_child_share_a_logger()
 void any_type_with_a_formatter_is_formatted_at_once()
 {
     const shmqpp::logger logger = open_logger();
-    OK(logger.info({{"n", 1}}, "{:>5} {} {} {}", point{1, 2}, 0.5L, "text", 3));
-    expect_field(EXPECT("  1,2 0.5 text 3"), 0, "n", "1");
+    OK(logger.info({{"n", 1}}, "{:>5} {} {} {}", point{1, 2}, 0.5L, "text", static_cast<char *>(nullptr)));
+    expect_field(EXPECT("  1,2 0.5 text (null)"), 0, "n", "1");
 #ifdef HAS_FMT
     OK(logger.info("{} {}", std::vector<int>{1, 2}, fmt::join(std::vector<int>{3, 4}, "+")));
     EXPECT("[1, 2] 3+4");
@@ -279,6 +315,8 @@ int main()
 {
     const struct test tests[] = {
         TEST(a_logger_owns_its_handle_and_says_why_it_cannot_open),
+        TEST(a_static_logger_serves_threads_and_destructors_until_the_end),
+        TEST(a_wrapper_can_forward_a_format),
         TEST(each_level_has_a_method),
         TEST(numbers_and_strings_are_left_to_the_reader_with_no_allocation),
         TEST(arguments_may_be_numbered_and_may_give_widths),

@@ -65,8 +65,8 @@ END
 calls_that_share_a_static_keep_their_own_formats() {
     mkdir released
     git -C "$root" show d0a06feb77fcacd054a7527a50b5c6bc9b17cbbb:include/shmq.h >released/shmq.h
-    for headers in released "$root/include"; do
-        local compile=(g++ -O2 -I"$headers" "${flags[@]}" "$here/shared_site.cpp")
+    for variant in "released -O2" "$root/include -O2" "$root/include -O0"; do
+        local compile=(g++ "${variant##* }" -I"${variant% *}" "${flags[@]}" "$here/shared_site.cpp")
         "${compile[@]}" -shared -fPIC -DFORMAT='"by %s"' -DARGUMENT='"bob"' -o first.so
         "${compile[@]}" -shared -fPIC -DFORMAT='"by %d"' -DARGUMENT=7 -o second.so
         "${compile[@]}" -rdynamic "${link[@]}" -ldl -o host

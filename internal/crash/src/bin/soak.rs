@@ -157,6 +157,6 @@ fn main() {
     println!("seed {seed}");
     let mut random = fastrand::Rng::with_seed(seed.into());
     for order in ORDERS.into_iter().chain([shmq_core::Order::Quick]) {
-        soak(Scene::new(Options::new().size(2 << 20).order(order)), kills.div_ceil(2), &mut random);
+        soak(Scene::new(Options::new().size(2 << 20).order(order)), kills.div_ceil(3), &mut random);
     }
 }
