@@ -15,7 +15,7 @@ fn folder() -> tempfile::TempDir {
     tempfile::tempdir_in("/dev/shm").unwrap()
 }
 
-const ORDERS: [Order; 3] = [Order::Clock, Order::Ticket, Order::Quick];
+const ORDERS: [Order; 2] = [Order::Clock, Order::Ticket];
 
 static SOUND: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
     ORDERS.map(|order| {

@@ -107,17 +107,18 @@ public:
     constexpr std::string_view text()
     {
         const std::size_t start = at_;
-        for (; at_ < format_.size(); at_++) {
-            const char byte = format_[at_];
-            if (byte == '{' && peek(1) != '{')
+        for (;; at_ += 2) {
+            std::size_t at = at_;
+            while (at < format_.size() && !is_among(format_[at], '{', '}', '\0'))
+                at++;
+            at_ = at;
+            if (peek() == '\0' || peek() != peek(1))
                 break;
-            if (byte == '\0')
-                fail("the format holds a zero byte");
-            else if (byte == '}' && peek(1) != '}')
-                fail("a } has no {; write }} for the character");
-            else if (byte == '{' || byte == '}')
-                at_++;
         }
+        if (peek() == '}')
+            fail("a } has no {; write }} for the character");
+        else if (peek() == '\0' && at_ < format_.size())
+            fail("the format holds a zero byte");
         return {format_.data() + start, at_ - start};
     }
 
@@ -132,7 +133,8 @@ public:
         if (!error && skip(':'))
             spec(found, kinds_[found.argument]);
         if (!skip('}'))
-            fail(at_ < format_.size() ? "a placeholder has something unknown before its }" : "a { has no }; write {{ for the character");
+            fail(at_ < format_.size() ? "a placeholder has something unknown before its }"
+                                      : "a { has no }; write {{ for the character");
         return !error;
     }
 
@@ -142,11 +144,17 @@ private:
     std::size_t count_, at_ = 0, next_argument_ = 0;
     bool has_numbered_ = false;
 
-    static constexpr bool is_among(char byte, const char *bytes)
+    template <class T, class... Any> static constexpr bool is_among(T value, Any... any) { return ((value == any) || ...); }
+
+    static constexpr bool suits(char letter, kind type)
     {
-        while (*bytes && *bytes != byte)
-            bytes++;
-        return *bytes;
+        switch (type) {
+        case kind::float32:
+        case kind::float64: return is_among(letter, 'f', 'F', 'e', 'E', 'g', 'G');
+        case kind::string: return letter == 's';
+        case kind::pointer: return letter == 'p';
+        default: return is_among(letter, 'd', 'x', 'X', 'o', 'b', 'B', type == kind::boolean ? 's' : 'c');
+        }
     }
 
     constexpr char peek(std::size_t ahead = 0) const { return at_ + ahead < format_.size() ? format_[at_ + ahead] : '\0'; }
@@ -204,13 +212,13 @@ private:
         const std::size_t start = at_;
         const auto lead = static_cast<unsigned char>(peek());
         const std::size_t fill_size = lead >= 0xf0 ? 4 : lead >= 0xe0 ? 3 : lead >= 0xc0 ? 2 : 1;
-        if (lead != '\0' && lead != '{' && lead != '}' && is_among(peek(fill_size), "<^>")) {
+        if (lead != '\0' && lead != '{' && lead != '}' && is_among(peek(fill_size), '<', '^', '>')) {
             found.fill_size = fill_size;
             at_ += fill_size;
         }
-        at_ += is_among(peek(), "<^>");
+        at_ += is_among(peek(), '<', '^', '>');
         const std::size_t after_align = at_;
-        at_ += is_among(peek(), "+- ");
+        at_ += is_among(peek(), '+', '-', ' ');
         skip('#');
         skip('0');
         const bool has_number_flags = at_ != after_align;
@@ -219,25 +227,20 @@ private:
         const bool has_precision = skip('.');
         if (has_precision && !read(found.precision, found))
             fail("a . has no precision");
-        if (is_among(peek(), "aAL?"))
+        if (is_among(peek(), 'a', 'A', 'L', '?'))
             fail("a, A, L and ? are not taken here; format that argument with fmt first");
         if (peek() != '}' && at_ < format_.size())
             found.letter = format_[at_++];
 
         const bool is_float = type == kind::float32 || type == kind::float64;
-        const char *const letters = is_float                ? "eEfFgG"
-                                    : type == kind::string  ? "s"
-                                    : type == kind::pointer ? "p"
-                                    : type == kind::boolean ? "sbBdoxX"
-                                                            : "cbBdoxX";
         if (at_ != start && format_[at_ - 1] == '\0')
             fail("the format holds a zero byte");
-        if (found.letter && !is_among(found.letter, letters))
+        if (found.letter && !suits(found.letter, type))
             fail("a placeholder's letter does not suit the type of its argument");
         if (has_precision && !is_float && type != kind::string)
             fail("only a float or a string has a precision");
-        const bool is_number = found.letter ? !is_among(found.letter, "csp")
-                                            : !is_among(static_cast<char>(type), "bcsp");
+        const bool is_number = found.letter ? !is_among(found.letter, 'c', 's', 'p')
+                                            : !is_among(type, kind::boolean, kind::character, kind::string, kind::pointer);
         if (has_number_flags && !is_number)
             fail("only a number has a sign, a # or a 0");
     }
@@ -254,7 +257,8 @@ struct checked_format {
     // place, a reader of release 0.2.0 can render the message too.
     std::uint64_t needless_letters = 0;
 
-    constexpr checked_format(std::string_view format, const kind *kinds, std::size_t count) : text(format)
+    // Before C++20 this runs at each call.
+    [[gnu::flatten]] constexpr checked_format(std::string_view format, const kind *kinds, std::size_t count) : text(format)
     {
         parser walk(format, kinds, count);
         for (placeholder found; walk.text(), walk.next(found);) {
