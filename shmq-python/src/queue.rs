@@ -33,7 +33,9 @@ impl Settings {
             Some("ticket") => Order::Ticket,
             Some("quick") => Order::Quick,
             Some(other) => {
-                return Err(PyValueError::new_err(format!("{other:?} is not an order; expected clock, ticket or quick")));
+                return Err(PyValueError::new_err(format!(
+                    "{other:?} is not an order; expected clock, ticket or quick"
+                )));
             }
         };
         let mut options = Options::new().order(order);
