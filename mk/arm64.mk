@@ -23,10 +23,10 @@ arm64-tools:
 $(ARM64_RUSTC): | arm64-tools
 	tests/arm64/unpack-rust '$(@D)'
 
-# The emulator has neither futex_waitv nor seccomp, and adds page faults of its own.
+# The emulator has neither futex_waitv nor seccomp, adds page faults of its own, and cannot run a test that starts itself.
 test-arm64-core: $(ARM64_RUSTC)
 	$(ARM64_CARGO) test --locked -p shmq-core --all-features --tests --no-fail-fast -- \
-		--skip two_watchers --skip without_futex_waitv --skip page_faults
+		--skip two_watchers --skip without_futex_waitv --skip page_faults --skip before_there_is_one
 
 arm64-libraries: $(ARM64_RUSTC)
 	$(ARM64_CARGO) build --locked -p shmq-ffi

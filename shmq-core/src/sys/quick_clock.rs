@@ -96,7 +96,7 @@ impl QuickClock {
     }
 }
 
-#[cfg(all(test, not(shmq_loom)))]
+#[cfg(all(test, target_arch = "x86_64", not(shmq_loom)))]
 mod tests {
     use std::cell::Cell;
 
@@ -150,7 +150,6 @@ mod tests {
     }
 
     #[test]
-    #[cfg(target_arch = "x86_64")]
     fn a_counter_that_jumps_or_changes_speed_leads_back_to_the_kernels_clock() {
         let (mut clock, sources) = (QuickClock::default(), Tampered::default());
         assert_true_until_derived(&mut clock, &sources);
@@ -164,7 +163,6 @@ mod tests {
     }
 
     #[test]
-    #[cfg(target_arch = "x86_64")]
     fn a_threads_stamps_never_go_back_between_two_clocks() {
         let (mut clocks, sources) = ([QuickClock::default(); 2], Tampered::default());
         clocks.iter_mut().for_each(|clock| assert_true_until_derived(clock, &sources));
