@@ -36,6 +36,15 @@ template <class T> [[gnu::always_inline]] inline auto plain_value(const T &argum
         return std::string_view(argument);
 }
 
+// A plain value, but a string is cut a byte beyond the record limit. No message that fits can show the rest.
+template <class T> T within_limit([[maybe_unused]] const envelope &to, T value)
+{
+    if constexpr (kind_of<T>() == kind::string)
+        return value.substr(0, static_cast<std::size_t>(shmq_max_record(to.q)) + 1);
+    else
+        return value;
+}
+
 // Gives `out` what is stored for a plain value: copy() for bytes that are made here, and refer() for the caller's.
 template <class Out, class T> [[gnu::always_inline]] inline void store(Out &out, const T &argument)
 {
@@ -122,8 +131,10 @@ inline int append_piece(const envelope &to, char *bytes, std::size_t len, std::s
 }
 
 template <class... Values>
-[[gnu::noinline]] int append_long(envelope to, std::string_view format, std::size_t len, std::size_t growth, Values... values)
+[[gnu::noinline]] int append_long(envelope to, std::string_view format, std::size_t growth, Values... values)
 {
+    measurer size{format.size() + 1};
+    (store(size, values = within_limit(to, values)), ...);
     constexpr std::size_t longest_value = 17;
     char bytes[1 + longest_value * sizeof...(Values)];
     iovec pieces[3 + 2 * sizeof...(Values)];
@@ -132,7 +143,7 @@ template <class... Values>
     out.copy("", 1);
     (store(out, values), ...);
     out.end_run();
-    const shmq_pieces_t message{pieces, static_cast<std::size_t>(out.piece - pieces), len, growth};
+    const shmq_pieces_t message{pieces, static_cast<std::size_t>(out.piece - pieces), size.len, growth};
     return shmq_log_pieces(to.q, to.level, &message, to.values, to.count);
 }
 
@@ -144,7 +155,7 @@ template <class... Values>
     (store(size, values), ...);
     char bytes[512];
     if (__builtin_expect(size.len > sizeof bytes, 0))
-        return append_long(to, format.text, size.len, format.growth, values...);
+        return append_long(to, format.text, format.growth, values...);
     copier out{bytes};
     if (!format.text.empty())
         out.copy(format.text.data(), format.text.size());
@@ -224,7 +235,7 @@ inline int append_wrong(const envelope &to, std::string_view format, const char 
 template <class... Args>
 [[gnu::noinline, gnu::cold]] int append_unusual(envelope to, std::string_view format, const Args &...arguments)
 {
-    return append_rewritten(to, format, kinds_of<Args...>, {stored_argument(arguments)...});
+    return append_rewritten(to, format, kinds_of<Args...>, {stored_argument(within_limit(to, plain_value(arguments)))...});
 }
 
 } // namespace shmqpp::detail

@@ -1,6 +1,8 @@
 // shmq.hpp as its users call it. With HAS_FMT the program is linked with fmt.
 #include <shmq.hpp>
 
+#include <sys/mman.h>
+
 #include <cmath>
 #include <string>
 #include <thread>
@@ -197,6 +199,24 @@ void a_message_fits_or_not_by_its_text()
     EXPECT_END();
 }
 
+void a_huge_string_is_read_only_as_far_as_could_fit()
+{
+    const shmqpp::logger logger = open_logger();
+    const size_t size = (size_t{4} << 30) + 5, readable = static_cast<size_t>(shmq_max_record(logger.handle())) + 4096;
+    void *start = mmap(nullptr, size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(start != MAP_FAILED && mprotect(start, readable, PROT_READ | PROT_WRITE) == 0);
+    const std::string_view huge(static_cast<char *>(memset(start, 'x', readable)), size);
+    SAME(logger.info("{}", huge), -EMSGSIZE);
+    SAME(logger.info("{0}", huge), -EMSGSIZE);
+    SAME(logger.info(shmqpp::runtime("{:d}"), huge), -EMSGSIZE);
+    OK(logger.info("{:.3} {}", huge, 1));
+    OK(logger.info("{:.{}}", huge, 2));
+    EXPECT("xxx 1");
+    EXPECT("xx");
+    EXPECT_END();
+    munmap(start, size);
+}
+
 void a_full_queue_counts_its_drops()
 {
     const shmqpp::logger logger = open_logger(128 << 10);
@@ -322,6 +342,7 @@ int main()
         TEST(arguments_may_be_numbered_and_may_give_widths),
         TEST(a_wrong_format_at_run_time_keeps_its_arguments),
         TEST(a_message_fits_or_not_by_its_text),
+        TEST(a_huge_string_is_read_only_as_far_as_could_fit),
         TEST(a_full_queue_counts_its_drops),
         TEST(fields_keep_their_types),
         TEST(the_macros_evaluate_nothing_below_the_level_and_fold),
