@@ -224,14 +224,15 @@ impl Region {
         self.header().bell.ring();
     }
 
-    /// After a lane has grown by `blocks`: wakes a lingering consumer each time that all lanes together have
-    /// filled another 128th of the queue.
+    /// After a lane has grown by `blocks`: wakes a lingering consumer once all lanes together have grown by two, which
+    /// shows that a burst has begun. It rings again at each doubling, in case the first ringer has been stopped.
     pub(crate) fn ring_for_blocks(&self, blocks: u32) {
         let header = self.header();
         if header.bell.is_armed() {
-            let step = self.geometry.blocks.div_ceil(128);
+            // A small queue has no block to wait for.
+            let step = self.geometry.blocks.div_ceil(128).min(2);
             let before = header.blocks_since_arming.fetch_add(blocks, Relaxed);
-            if before / step != before.wrapping_add(blocks) / step {
+            if (before / step).leading_zeros() != (before.wrapping_add(blocks) / step).leading_zeros() {
                 header.bell.ring();
             }
         }

@@ -1,4 +1,4 @@
-//! The prompt wait, and a watcher that sleeps for a consumer.
+//! The prompt wait, a lingering nap, and a watcher that sleeps for a consumer.
 
 use std::sync::Arc;
 
@@ -22,6 +22,21 @@ fn a_consumer_that_parks_and_sleeps_at_once_is_woken_by_the_next_append() {
             let token = small.bell.arm();
             small.ready().is_empty() && small.bell.would_sleep(token)
         };
+        let wakes = producer.join().unwrap();
+        assert!(!sleeps || wakes);
+    });
+}
+
+#[test]
+fn a_consumer_that_lingers_sees_a_burst_or_is_woken_for_it() {
+    model(|| {
+        let small = Small::parked();
+        small.append(0, 1, false);
+        // As `Region::ring_for_blocks` once it has decided to ring, and as a flush. The lane is not parked.
+        let producer = spawn(&small, |small| !small.append(0, 2, false) && small.bell.count_ring());
+        // As `Consumer::prepare_rest`, after a look that found nothing beyond the first record.
+        let token = small.bell.arm();
+        let sleeps = small.lanes[0].published().position() == 24 && small.bell.would_sleep(token);
         let wakes = producer.join().unwrap();
         assert!(!sleeps || wakes);
     });

@@ -101,8 +101,7 @@ fn assert_ends_a_nap(what: &str, act: impl Fn(&Site, &mut Producer) + Sync) {
             let act = &act;
             threads.spawn(move || {
                 let site = Site::default();
-                let (daemon, mut producer) =
-                    start(&site, &format!("worker = '{worker}'\nsize = '4MiB'\nmax_delay = '1h'"));
+                let (daemon, mut producer) = start(&site, &format!("worker = '{worker}'\nmax_delay = '1h'"));
                 // A busy machine may spoil any one attempt.
                 eventually("a lone record waits for a nap", || !ends_a_nap(&site, || append(&mut producer, 0..1)));
                 eventually(what, || ends_a_nap(&site, || act(&site, &mut producer)));
@@ -118,9 +117,9 @@ fn a_flush_ends_a_nap() {
 }
 
 #[test]
-fn a_burst_of_a_fiftieth_of_the_queue_ends_a_nap() {
+fn a_burst_of_two_blocks_ends_a_nap() {
     assert_ends_a_nap("a burst is taken at once", |_, producer| {
-        (0..80).for_each(|_| producer.append(&[b'x'; 1000]).unwrap());
+        (0..34).for_each(|_| producer.append(&[b'x'; 1000]).unwrap());
     });
 }
 
