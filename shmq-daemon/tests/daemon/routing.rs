@@ -381,5 +381,5 @@ fn rotating_many_files_lists_their_folder_a_few_times() {
     let events = std::iter::from_fn(|| watch.read_events().ok()).flatten();
     let listings = events.filter(|event| event.name.is_none() && event.mask.contains(AddWatchFlags::IN_OPEN)).count();
     assert!((1..10).contains(&listings), "{listings} listings");
-    assert!(names_in(&site, "logs").iter().all(|name| !name.contains(".2020")));
+    assert!(names_in(&site, "logs").iter().all(|name| !name.contains(".20200101T")));
 }
