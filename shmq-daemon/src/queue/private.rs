@@ -12,7 +12,6 @@ use tracing::warn;
 
 use super::file::PathHandle;
 use crate::config::QueueConfig;
-use crate::sink::sink_id;
 
 /// A queue that has never been served may be another daemon's that is starting, until it is this old.
 const TIME_TO_START: Duration = Duration::from_secs(10);
@@ -49,7 +48,7 @@ impl Leftover {
 
     /// Whether its records were on their way to the very output of `config`, and nobody adds to them.
     fn is_of_same_job(&self, config: &QueueConfig) -> bool {
-        let has_output = |name: String| self.sample.sinks.iter().any(|sink| sink_id(&sink.name) == sink_id(&name));
+        let has_output = |name: String| self.sample.sinks.iter().any(|sink| sink.name == name);
         // Each job has a stdout of its own, but a container's first process is the same job at each start.
         let is_restart = std::process::id() == 1 && self.path.to_string_lossy().contains("/private-1-");
         config

@@ -3,6 +3,10 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+/// How often a long wait asks [`is_interrupted`].
+pub const INTERRUPT_CHECK_EVERY: Duration = Duration::from_millis(100);
 
 thread_local! {
     static CURRENT: RefCell<Option<Interrupt>> = const { RefCell::new(None) };

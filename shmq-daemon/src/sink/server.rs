@@ -6,13 +6,12 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::sink::is_interrupted;
+use crate::sink::interrupt::{INTERRUPT_CHECK_EVERY, is_interrupted};
 
 /// How long a name may take to resolve, and a server to answer.
 pub const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// How long a name may take to resolve while there are earlier addresses to fall back on.
 const REFRESH_TIME: Duration = Duration::from_secs(1);
-const INTERRUPT_CHECK_EVERY: Duration = Duration::from_millis(100);
 
 type Lookup = Receiver<io::Result<Vec<SocketAddr>>>;
 

@@ -8,6 +8,7 @@ use shmq_core::internal::Annex;
 use shmq_figures::earlier_drops::EarlierDrops;
 use shmq_figures::sink_table::{Figure, MAX_ROWS, Row, annex_size};
 
+use super::file::is_shortage;
 use crate::mutex::lock;
 
 /// The id in a row that no sink has.
@@ -25,7 +26,7 @@ impl StatusBoard {
         let len = annex_size(sinks.clamp(1, MAX_ROWS));
         let annex = Annex::of(queue, len).or_else(|error| {
             // The rows say where backlogs wait, so it is not worth going on without them for a passing shortage.
-            if matches!(error.errno(), libc::EMFILE | libc::ENFILE | libc::ENOMEM) {
+            if is_shortage(Some(error.errno())) {
                 return Err(format!("queue {name:?}: cannot map its figures: {error}"));
             }
             if queue.is_at_path() {

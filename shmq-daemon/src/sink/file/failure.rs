@@ -10,7 +10,7 @@ pub(super) fn is_transient(error: &io::Error) -> bool {
 }
 
 /// Whether the daemon lacks descriptors or memory, so that the error says nothing about the file.
-pub(super) fn is_shortage(errno: Option<i32>) -> bool {
+pub fn is_shortage(errno: Option<i32>) -> bool {
     matches!(errno, Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 

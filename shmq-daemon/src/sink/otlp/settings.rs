@@ -17,7 +17,7 @@ use super::encode::Encoder;
 use super::export::Otlp;
 use super::https;
 use super::tcp::{Dialer, NoResolver};
-use crate::sink::{Settings, Sink, tls};
+use crate::sink::{Settings, Sink, subject, tls};
 use crate::values;
 
 #[derive(Debug, Deserialize)]
@@ -155,8 +155,7 @@ impl OtlpSettings {
         }
         let collector =
             Collector { agent: self.agent()?, endpoint: self.endpoint.clone(), headers, is_gzip: self.is_gzip };
-        let subject = format!("queue {queue:?}: {}", self.name());
-        Ok(Otlp::new(collector, Encoder::new(queue, &self.resource), subject))
+        Ok(Otlp::new(collector, Encoder::new(queue, &self.resource), subject(queue, &self.name())))
     }
 }
 

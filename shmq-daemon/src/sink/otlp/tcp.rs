@@ -17,11 +17,10 @@ use ureq::{Error, Timeout};
 
 use crate::mutex::lock;
 use crate::sink::Server;
-use crate::sink::is_interrupted;
+use crate::sink::interrupt::{INTERRUPT_CHECK_EVERY, is_interrupted};
 
 /// New connections use the same addresses for this long, unless none of them answers.
 const LOOK_UP_EVERY: Duration = Duration::from_secs(30);
-const INTERRUPT_CHECK_EVERY: Duration = Duration::from_millis(100);
 
 /// ureq asks its resolver even when it has a connection, so the look-up is left to [`Dialer`].
 #[derive(Debug)]
