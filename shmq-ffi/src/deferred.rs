@@ -137,14 +137,15 @@ unsafe fn log_one_piece(
 ) -> c_int {
     // SAFETY: the contract.
     let (handle, message) = unsafe { (&*q, std::slice::from_raw_parts(stored.cast(), len)) };
-    if growth <= ALLOWANCE && len + growth <= handle.max_record {
+    let piece = iovec { iov_base: stored.cast_mut().cast(), iov_len: len };
+    let pieces = Pieces { pieces: &piece, count: 1, len, growth };
+    if pieces.can_wait(handle.max_record) {
         return wait_free_call(|| {
             Ok(handle.producer.append_stored(level(severity)?, Dialect::Fmt, message, WhenFull::Drop)?)
         });
     }
-    let piece = iovec { iov_base: stored.cast_mut().cast(), iov_len: len };
     // SAFETY: the contract.
-    unsafe { shmq_log_pieces(q, severity, &Pieces { pieces: &piece, count: 1, len, growth }, std::ptr::null(), 0) }
+    unsafe { shmq_log_pieces(q, severity, &pieces, std::ptr::null(), 0) }
 }
 
 #[unsafe(no_mangle)]
