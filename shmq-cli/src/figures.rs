@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anstyle::Style;
 use serde::{Serialize, Serializer};
-use shmq_core::internal::{Extent, LogReader};
+use shmq_core::internal::{Exit, Extent, LogReader, SignalName};
 use shmq_core::{Error, Inspector, Origin, ProducerStatus};
 use shmq_figures::metrics::Sample;
 use shmq_figures::sink_table::{SinkFigures, State};
@@ -14,7 +14,7 @@ use shmq_figures::traffic::Traffic;
 use shmq_text::value::show_size;
 
 use crate::catalog;
-use crate::screen::{BAD, DOUBTFUL, GOOD, age, number};
+use crate::screen::{BAD, DOUBTFUL, FAINT, GOOD, age, number};
 
 /// A lone producer, and so a relay's too, is refused at a little over 80%.
 pub const NEARLY_FULL: f64 = 0.75;
@@ -98,6 +98,18 @@ pub struct Producer {
     pub dropped: u64,
     pub pending: u64,
     pub pending_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "ending")]
+    pub exit: Option<Exit>,
+}
+
+/// The fields of the report of that end.
+fn ending<S: Serializer>(exit: &Option<Exit>, serializer: S) -> Result<S::Ok, S::Error> {
+    let fields = match *exit {
+        Some(Exit::Status(status)) => serde_json::json!({"status": status}),
+        Some(Exit::Signal(signal)) => serde_json::json!({"signal": SignalName(signal.into()).to_string()}),
+        _ => serde_json::json!({}),
+    };
+    fields.serialize(serializer)
 }
 
 fn identity<S: Serializer>(origin: &Origin, serializer: S) -> Result<S::Ok, S::Error> {
@@ -107,8 +119,8 @@ fn identity<S: Serializer>(origin: &Origin, serializer: S) -> Result<S::Ok, S::E
 
 impl From<ProducerStatus> for Producer {
     fn from(status: ProducerStatus) -> Self {
-        let ProducerStatus { lane, origin, alive, appended, dropped, pending, pending_bytes, .. } = status;
-        Self { lane, origin, alive, appended, dropped, pending, pending_bytes }
+        let ProducerStatus { lane, origin, alive, appended, dropped, pending, pending_bytes, exit, .. } = status;
+        Self { lane, origin, alive, appended, dropped, pending, pending_bytes, exit }
     }
 }
 
@@ -188,14 +200,13 @@ impl Figures {
         if self.lock_error.is_some() { "unknown".into() } else { number(self.alive()) }
     }
 
-    /// A producer's state in a word.
-    pub fn state_of(&self, is_alive: bool) -> &'static str {
-        if !is_alive {
-            "gone"
-        } else if self.lock_error.is_some() {
-            "unknown"
-        } else {
-            "alive"
+    /// A producer's state in a word: for one that has gone, how it ended if that is known.
+    pub fn state_of(&self, is_alive: bool, exit: Option<Exit>) -> (String, Style) {
+        match exit {
+            _ if is_alive => (if self.lock_error.is_some() { "unknown" } else { "alive" }.into(), GOOD),
+            Some(Exit::Status(status)) => (format!("exit={status}"), if status == 0 { FAINT } else { BAD }),
+            Some(Exit::Signal(signal)) => (SignalName(signal.into()).to_string(), BAD),
+            Some(Exit::Unknown) | None => ("gone".into(), FAINT),
         }
     }
 

@@ -87,6 +87,10 @@ pub struct Arguments {
     #[arg(long, value_name = "DURATION", value_parser = value::duration)]
     pub max_delay: Option<Duration>,
 
+    /// Append a record for each producer that is killed or fails, and for the command, whatever the configuration says
+    #[arg(long)]
+    pub report_exits: bool,
+
     /// The size of its file [default: 32MiB]
     #[arg(long, value_parser = value::size, help_heading = CREATION)]
     size: Option<u64>,
@@ -190,6 +194,7 @@ impl Arguments {
             expects_geometry,
             min_level: None,
             max_delay: DEFAULT_MAX_DELAY,
+            reports_exits: false,
             worker: Worker::Thread,
             inputs: self.listen.clone(),
             sinks: vec![sink.into()],

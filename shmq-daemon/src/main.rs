@@ -16,6 +16,7 @@ mod sink;
 mod config;
 mod diagnostics;
 
+mod exits;
 mod input;
 mod queue;
 
@@ -45,6 +46,7 @@ fn run(arguments: Arguments) -> Result<u8, String> {
         metrics: arguments.metrics.clone(),
         stop_timeout: arguments.stop_timeout,
         max_delay: arguments.max_delay,
+        reports_exits: arguments.report_exits,
     };
     let Some(path) = &arguments.config else {
         let config = arguments.to_config().map_err(|error| format!("cannot find the output: {error}"))?;

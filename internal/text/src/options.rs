@@ -112,7 +112,11 @@ impl Appending {
 
     /// The tag given, or as much of the file's name as fits.
     pub fn tag_for(&self, file: &Path) -> Vec<u8> {
-        let name = file.file_name().unwrap_or_default().as_bytes();
-        self.tag.clone().map_or_else(|| start_of(name, Origin::MAX_TAG).into(), OsString::into_vec)
+        self.tag.clone().map_or_else(|| tag_of(file).into(), OsString::into_vec)
     }
+}
+
+/// As much of a file's or a program's name as fits into a tag.
+pub fn tag_of(file: &Path) -> &[u8] {
+    start_of(file.file_name().unwrap_or_default().as_bytes(), Origin::MAX_TAG)
 }

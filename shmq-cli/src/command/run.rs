@@ -31,6 +31,10 @@ pub struct Run {
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
 
+    /// If the command is killed or fails, append a record that says so
+    #[arg(long)]
+    report_exits: bool,
+
     #[command(flatten)]
     capture: CaptureOptions,
 }
@@ -46,7 +50,9 @@ impl Run {
             std::thread::sleep(LAST_LINES);
             die_of(signal)
         };
-        let status = match Capture::start(command, &self.queue, &self.capture, |text| note(text), on_late_signal)? {
+        let started =
+            Capture::start(command, &self.queue, &self.capture, self.report_exits, |text| note(text), on_late_signal);
+        let status = match started? {
             Ok(capture) => capture.finish(),
             Err(error) => {
                 note(&error);

@@ -8,7 +8,7 @@ use shmq_core::{Inspector, Level};
 use shmq_text::value::show_size;
 
 use crate::figures::{Figures, History, describe_buffer, sink_style};
-use crate::screen::{BAD, Count, FAINT, GOOD, HEADING, PLAIN, age, number, paint, print, print_json};
+use crate::screen::{BAD, Count, HEADING, PLAIN, age, number, paint, print, print_json};
 use crate::table::{self, cell, count};
 use crate::traffic;
 
@@ -108,11 +108,12 @@ fn producers(queue: &Figures) -> String {
         return String::new();
     }
     let rows = queue.producers.iter().map(|producer| {
+        let (state, style) = queue.state_of(producer.alive, producer.exit);
         [
             cell(producer.origin.pid().to_string(), PLAIN),
             cell(producer.origin.tid().to_string(), PLAIN),
             cell(producer.origin.tag(), PLAIN),
-            cell(queue.state_of(producer.alive), if producer.alive { GOOD } else { FAINT }),
+            cell(state, style),
             count(producer.appended, PLAIN),
             count(producer.dropped, BAD),
             count(producer.pending, PLAIN),

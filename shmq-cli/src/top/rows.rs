@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use clap::ValueEnum;
+use shmq_core::internal::Exit;
 
 use super::watched::{Rates, Watched};
 use crate::figures::{Figures, Producer};
@@ -45,6 +46,8 @@ pub struct Row {
     recent: u64,
     /// The pid of each of its live threads.
     pub alive: Vec<u32>,
+    /// How its process ended, if that is known.
+    pub exit: Option<Exit>,
 }
 
 /// The rows of one queue, in order. Producers that have gone are left out unless `with_gone`; their tags stay.
@@ -101,6 +104,7 @@ fn producers(watched: &Watched, queue: &Figures, listing: Listing) -> BTreeMap<S
         row.dropped = row.dropped.saturating_add(producer.dropped);
         row.pending = row.pending.saturating_add(producer.pending);
         row.pending_bytes = row.pending_bytes.saturating_add(producer.pending_bytes);
+        row.exit = row.exit.or(producer.exit);
         row.alive.extend(producer.alive.then_some(producer.origin.pid()));
     }
     rows

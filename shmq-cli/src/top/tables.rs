@@ -53,9 +53,9 @@ pub fn listing(state: &State, queue: &Figures, room: u16) -> Table<'static> {
     let columns = match state.listing {
         Listing::Tags => [&[("TAG", 0)][..], &rates, &[("BYTES/S", 7)], &totals, &[("PID", 12)]].concat(),
         Listing::Processes => {
-            [&[("PID", 7), ("TAG", 0)][..], &rates, &totals, &[("THREADS", 7), ("STATE", 7)]].concat()
+            [&[("PID", 7), ("TAG", 0)][..], &rates, &totals, &[("THREADS", 7), ("STATE", 8)]].concat()
         }
-        Listing::Threads => [&[("PID", 7), ("TID", 7), ("TAG", 0)][..], &rates, &totals, &[("STATE", 7)]].concat(),
+        Listing::Threads => [&[("PID", 7), ("TID", 7), ("TAG", 0)][..], &rates, &totals, &[("STATE", 8)]].concat(),
     };
     let rows = state.rows.iter().map(|row| {
         let is_gone = state.listing != Listing::Tags && row.alive.is_empty();
@@ -80,7 +80,10 @@ fn cell(heading: &str, row: &rows::Row, listing: Listing, queue: &Figures) -> Li
         "DROPPED" => figure(row.dropped, BAD),
         "BACKLOG" => figure(row.pending, PLAIN),
         "THREADS" => figure(row.alive.len() as u64, PLAIN),
-        _ => queue.state_of(!row.alive.is_empty()).into(),
+        _ => {
+            let (state, style) = queue.state_of(!row.alive.is_empty(), row.exit);
+            span(state, if style == BAD { BAD } else { PLAIN }).into()
+        }
     }
 }
 

@@ -81,7 +81,7 @@ impl Janitor {
             let is_drained = || lane.acked.load(Acquire) == lane.published().position();
             let tail = lane.tail.load(Relaxed);
             let is_due = tail == GROWING || tail != NO_BLOCK && is_drained();
-            if is_due && self.attachment.try_claim_for_tidying(index) {
+            let trim = || {
                 let tail = lanes::recover(region, index);
                 let end = lane.published().position();
                 if tail != NO_BLOCK && is_drained() && region.cursor(index).position == end {
@@ -91,7 +91,9 @@ impl Janitor {
                     fault::point("trimmed");
                     lane.tail.store(NO_BLOCK, Release);
                 }
-                self.attachment.release_lane(index);
+            };
+            if is_due {
+                self.attachment.tidy(index, trim);
             }
         }
     }

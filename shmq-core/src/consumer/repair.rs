@@ -33,11 +33,12 @@ pub(super) fn free_strays(attachment: &Attachment, epoch: u64) {
             }
         // Only while the lane has no owner is a block ahead of it nobody's. What an owner left when
         // it died is the janitor's.
-        } else if is_ahead() && attachment.try_claim_for_tidying(name.lane) {
-            if is_ahead() && lane.tail.load(Relaxed) != GROWING {
-                region.pool().discard(block, name);
-            }
-            attachment.release_lane(name.lane);
+        } else if is_ahead() {
+            attachment.tidy(name.lane, || {
+                if is_ahead() && lane.tail.load(Relaxed) != GROWING {
+                    region.pool().discard(block, name);
+                }
+            });
         }
     }
 }
@@ -81,23 +82,25 @@ pub(super) fn can_resume(region: &Region, lane: u32, position: u64) -> bool {
 pub(super) fn mend(attachment: &Attachment, ledger: &mut Ledger) {
     let region = attachment.region();
     for (index, lane) in (0..).zip(region.lanes()).filter(|(_, lane)| lane.aside.load(Relaxed) != 0) {
-        let is_claimed = attachment.try_claim_for_tidying(index);
-        let cursor = lane.cursor(ledger.epoch());
-        let word = lane.published();
-        if word.position() == cursor.position || can_resume(region, index, word.position()) {
-            lane.aside.store(0, Relaxed);
-        } else if is_claimed {
-            discard_before(region, index, u64::MAX);
-            let skipped = cursor.skipped.wrapping_add(cursor.unread(lane.appended(word), region.geometry.capacity()));
-            let cursor = Cursor { position: 0, skipped, ..cursor };
-            lane.stage(ledger.epoch(), &cursor);
-            ledger.commit(region);
-            lane.initialise(cursor.passed());
-            lane.show(&cursor);
-            lane.aside.store(0, Release);
-        }
-        if is_claimed {
-            attachment.release_lane(index);
+        let mut mend = |is_claimed: bool| {
+            let cursor = lane.cursor(ledger.epoch());
+            let word = lane.published();
+            if word.position() == cursor.position || can_resume(region, index, word.position()) {
+                lane.aside.store(0, Relaxed);
+            } else if is_claimed {
+                discard_before(region, index, u64::MAX);
+                let skipped =
+                    cursor.skipped.wrapping_add(cursor.unread(lane.appended(word), region.geometry.capacity()));
+                let cursor = Cursor { position: 0, skipped, ..cursor };
+                lane.stage(ledger.epoch(), &cursor);
+                ledger.commit(region);
+                lane.initialise(cursor.passed());
+                lane.show(&cursor);
+                lane.aside.store(0, Release);
+            }
+        };
+        if !attachment.tidy(index, || mend(true)) {
+            mend(false);
         }
     }
 }

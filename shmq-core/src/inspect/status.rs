@@ -10,6 +10,7 @@ use crate::layout::frame::Level;
 use crate::layout::geometry::{Order, VERSION};
 use crate::layout::lane::{TIDYING, UNOWNED};
 use crate::layout::origin::Origin;
+use crate::layout::tenure::{Exit, Tenure};
 use crate::ownership::{Liveness, WitnessChecker, find_consumer};
 use crate::sys::atomic::{Acquire, Relaxed};
 use crate::sys::lock;
@@ -85,6 +86,9 @@ pub struct ProducerStatus {
     pub pending: u64,
     /// The bytes that wait in its lane, earlier owners' included.
     pub pending_bytes: u64,
+    /// How its process ended, if that was found out for a report. It may change in any release.
+    #[doc(hidden)]
+    pub exit: Option<Exit>,
 }
 
 /// Everything but `oldest`.
@@ -164,6 +168,10 @@ pub(super) fn read(file: &QueueFile, descriptor: &File, checker: &WitnessChecker
             dropped: dropped.saturating_sub(tenant.dropped_before),
             pending: pending.min(appended),
             pending_bytes,
+            exit: match lane.tenant_word().tenure() {
+                Tenure::Ended(exit, _) if !alive => Some(exit),
+                _ => None,
+            },
         });
     }
     Status { lock_error, ..status }

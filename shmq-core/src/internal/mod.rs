@@ -3,17 +3,21 @@
 mod annex;
 mod consumed;
 mod relay;
+mod tenancies;
 
 pub use annex::{Annex, read_annex, read_annex_start};
 pub use consumed::Consumed;
 pub use relay::{Relay, RelayTotals};
 #[cfg(feature = "macros")]
 pub use shmq_macros::expand_log;
+pub use tenancies::{Tenancies, Tenancy, report_exit};
 
 pub use crate::deferred::{ALLOWANCE, Dialect, printf, render_within};
 use crate::dispatch::{Flow, Place, Served, Target, ThreadOptions};
 pub use crate::file::beside::{history_beside, is_history, is_relay_beside};
 pub use crate::history::{Extent, HistoryWriter, LogReader, Page, Stretch, fingerprint};
+pub use crate::layout::tenure::{Exit, Reporting, SignalName, Tenure};
+pub use crate::ownership::{ProcessId, Sighting};
 #[cfg(feature = "macros")]
 pub use crate::producer::{DefaultTarget, formatted as macros};
 pub use crate::producer::{Filled, Proxy, Sender};

@@ -49,7 +49,9 @@ pub(crate) struct Header {
     pub(crate) probe: AtomicU32,
     /// The latest boot in which the queue was created or consumed, and the one before.
     pub(crate) boots: [Boot; 2],
-    _gap_5: [AtomicU64; 11],
+    _gap_5: [AtomicU64; 3],
+    pub(crate) exits: Exits,
+    _gap_6: [AtomicU32; 13],
     /// The consumer's own words on its state, padded with zeros.
     pub(crate) status: [AtomicU64; MAX_STATUS / 8],
     pub(crate) notes: [Note; 2],
@@ -61,6 +63,23 @@ pub(crate) struct Boot {
     pub(crate) id: AtomicU64,
     /// Added to a clock stamp of that boot, it gives nanoseconds since 1970.
     pub(crate) wall_offset: AtomicU64,
+}
+
+/// What producers share with a consumer that reports how they end.
+#[repr(C)]
+pub(crate) struct Exits {
+    /// Not 0 if the latest shmqd did.
+    pub(crate) is_watched: AtomicU32,
+    /// One more whenever a lane is taken meanwhile.
+    pub(crate) arrivals: AtomicU32,
+    /// Ends that get no report of their own: there were too many, or a newcomer needed the lane.
+    pub(crate) unreported: AtomicU32,
+}
+
+impl Exits {
+    pub(crate) fn is_watched(&self) -> bool {
+        self.is_watched.load(Relaxed) != 0
+    }
 }
 
 /// What the consumer commits besides lane cursors.
@@ -157,5 +176,5 @@ const _: () = {
     assert!(offset_of!(Header, commit) == 768 && offset_of!(Header, last_lease) == 896);
     assert!(offset_of!(Header, status) == 1024 && offset_of!(Header, notes) == 1536);
     assert!(offset_of!(Header, queue_level) == 64 && offset_of!(Header, tag_levels) == 3712);
-    assert!(size_of::<Header>() == 4096);
+    assert!(offset_of!(Header, exits) == 960 && size_of::<Header>() == 4096);
 };

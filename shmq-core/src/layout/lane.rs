@@ -7,6 +7,7 @@
 use super::frame::HEAD;
 use super::header::Commit;
 use super::origin::Origin;
+use super::tenure::{TenantWord, Tenure};
 use crate::sys::atomic::{
     AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, SeqCst, fence, load_bytes, store_bytes,
 };
@@ -78,8 +79,8 @@ pub(crate) struct Lane {
     pub(crate) node: [AtomicU64; 2],
 
     // Who owns the lane, or did last.
-    /// Odd while the owner rewrites the next three fields.
-    tenant_version: AtomicU64,
+    /// A `TenantWord`, whose version is odd while the owner rewrites the next three fields.
+    tenant_word: AtomicU64,
     appended_before: AtomicU64,
     dropped_before: AtomicU64,
     tenant: [AtomicU64; Origin::SIZE / 8],
@@ -195,34 +196,55 @@ impl Lane {
             && self.dropped.load(Relaxed) <= reported
     }
 
-    pub(crate) fn set_tenant(&self, tenant: &Tenant) {
-        let odd = self.tenant_version.load(Relaxed) | 1;
-        self.tenant_version.store(odd, Relaxed);
+    pub(crate) fn set_tenant(&self, tenant: &Tenant, tenure: Tenure) {
+        let odd = TenantWord(self.tenant_word.load(Relaxed) | 1);
+        self.tenant_word.store(odd.0, Relaxed);
         // The fence pairs with the one in `tenant`: new fields are not seen without the odd version.
         fence(Release);
         self.appended_before.store(tenant.appended_before, Relaxed);
         self.dropped_before.store(tenant.dropped_before, Relaxed);
         store_bytes(&self.tenant, &tenant.origin.0);
-        let even = u64::from((odd as u32).wrapping_add(1).max(2));
-        self.tenant_version.store(even << 32 | even, Release);
+        self.tenant_word.store(TenantWord::new(odd.version().wrapping_add(1).max(2), tenure).0, Release);
     }
 
-    /// Whether the owner rings a lingering consumer's bell as it fills blocks. Such an owner makes the halves of the
-    /// version equal. One of release 0.2.0 or before only adds to it, and so undoes that.
+    pub(crate) fn tenant_word(&self) -> TenantWord {
+        TenantWord(self.tenant_word.load(Acquire))
+    }
+
+    /// Gives the tenant another tenure, unless the word is no longer `seen`. Returns the new word.
+    pub(crate) fn replace_tenure(&self, seen: TenantWord, tenure: Tenure) -> Option<TenantWord> {
+        let word = TenantWord::new(seen.version(), tenure);
+        self.tenant_word.compare_exchange(seen.0, word.0, AcqRel, Relaxed).ok().map(|_| word)
+    }
+
+    /// For the owner's process: says that it leaves or exits, unless something is said already.
+    pub(crate) fn end_tenure(&self, tenure: Tenure) {
+        let seen = self.tenant_word();
+        if seen.tenure().is_active() {
+            self.replace_tenure(seen, tenure);
+        }
+    }
+
+    /// Whether the owner rings a lingering consumer's bell as it fills blocks, as all do that leave marks.
     pub(crate) fn owner_rings_for_blocks(&self) -> bool {
-        let version = self.tenant_version.load(Relaxed);
-        version >> 32 == version & u64::from(u32::MAX)
+        self.tenant_word().tenure() != Tenure::Unmarked
+    }
+
+    /// The tenant's origin, which is torn if it is just being changed.
+    pub(crate) fn tenant_origin(&self) -> Origin {
+        let mut origin = Origin::UNKNOWN;
+        load_bytes(&self.tenant, &mut origin.0);
+        origin
     }
 
     /// `None` if the lane never had an owner, or one is just arriving.
     pub(crate) fn tenant(&self) -> Option<Tenant> {
-        let version = self.tenant_version.load(Acquire);
-        let mut origin = Origin::UNKNOWN;
-        load_bytes(&self.tenant, &mut origin.0);
+        let version = self.tenant_word().version();
+        let origin = self.tenant_origin();
         let appended_before = self.appended_before.load(Relaxed);
         let dropped_before = self.dropped_before.load(Relaxed);
         fence(Acquire);
-        let is_whole = version != 0 && version.is_multiple_of(2) && self.tenant_version.load(Relaxed) == version;
+        let is_whole = version != 0 && version.is_multiple_of(2) && self.tenant_word().version() == version;
         is_whole.then_some(Tenant { origin, appended_before, dropped_before })
     }
 

@@ -10,5 +10,6 @@ pub(crate) mod origin;
 pub(crate) mod pool;
 pub(crate) mod region;
 pub(crate) mod seal;
+pub(crate) mod tenure;
 pub(crate) mod ticket;
 pub(crate) mod value;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::family::Family;
 use super::handlers::{self, Listener};
@@ -11,12 +11,13 @@ use super::incarnation::{Incarnation, is_forking};
 use super::kept_lock::{KeptBy, KeptLock};
 use super::lanes;
 use super::lease::{self, Prober};
-use super::process_note::{ProcessNote, WitnessChecker};
+use super::process_note::{ProcessId, ProcessNote, WitnessChecker};
 use super::share::Purpose;
 use crate::file::open::QueueFile;
 use crate::layout::geometry::Order;
 use crate::layout::lane::{CHANGING_HANDS, TIDYING, UNOWNED};
 use crate::layout::region::Region;
+use crate::layout::tenure::Tenure;
 use crate::sys::atomic::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{Clock, ForkedClock, is_driven_by_counter};
 use crate::sys::guest::{HeldSignals, unnoticed};
@@ -37,6 +38,8 @@ pub(crate) struct Attachment {
     pub(super) least_used: AtomicU64,
     /// An append does not look for dead owners before this time, because the last look found no lane.
     next_probe_at: AtomicU64,
+    /// Until then, the process's exit does not touch the region.
+    has_had_lane: AtomicBool,
 }
 
 /// How hard to look for dead owners when a lane is wanted.
@@ -60,6 +63,19 @@ impl Listener for Attachment {
     fn in_child(&self) {
         let _ = self.lease();
     }
+
+    fn at_process_exit(&self, tenure: Tenure) {
+        let (region, lease) = (self.region(), self.held_lease());
+        // The child of `vfork` or of a raw `clone` finds its parent's note.
+        if !self.has_had_lane.load(Relaxed) || self.note().pid() != std::process::id() {
+            return;
+        }
+        for (owner, lane) in region.owners().iter().zip(region.lanes()) {
+            if owner.load(Relaxed) == lease && ProcessNote(lane.process.load(Relaxed)).is_same_process(self.note()) {
+                lane.end_tenure(tenure);
+            }
+        }
+    }
 }
 
 impl Attachment {
@@ -77,6 +93,7 @@ impl Attachment {
             family: Family::new(&file.region),
             least_used: 0.into(),
             next_probe_at: 0.into(),
+            has_had_lane: false.into(),
             file,
         });
         // The lease is taken now, while the process can still open the file. A failure is no error yet:
@@ -102,6 +119,15 @@ impl Attachment {
 
     pub(super) fn note(&self) -> ProcessNote {
         ProcessNote(self.note.load(Relaxed))
+    }
+
+    /// Whether this process has appended to a queue whose consumer reports how producers end.
+    pub(crate) fn is_watched(&self) -> bool {
+        self.has_had_lane.load(Relaxed) && self.region().header().exits.is_watched()
+    }
+
+    pub(crate) fn process_id(&self) -> ProcessId {
+        ProcessId::of_note(self.note().0)
     }
 
     pub(crate) fn witness_checker(&self) -> WitnessChecker {
@@ -185,13 +211,24 @@ impl Attachment {
         true
     }
 
-    /// Takes a lane that has no owner, in order to free blocks of its.
-    pub(crate) fn try_claim_for_tidying(&self, lane: u32) -> bool {
+    /// Takes a lane that has no owner while `work` frees blocks of its, and leaves it with the note that it had.
+    /// False if it has an owner.
+    pub(crate) fn tidy(&self, lane: u32, work: impl FnOnce()) -> bool {
+        let note = ProcessNote(self.region().lane(lane).process.load(Relaxed));
         let lease = self.held_lease();
-        lease != 0 && self.try_claim(lane, lease | TIDYING, self.note())
+        let is_claimed = lease != 0 && self.try_claim(lane, lease | TIDYING, self.note());
+        if is_claimed {
+            work();
+            self.release_lane_with(lane, note);
+        }
+        is_claimed
     }
 
     pub(crate) fn release_lane(&self, lane: u32) {
+        self.release_lane_with(lane, self.note());
+    }
+
+    fn release_lane_with(&self, lane: u32, note: ProcessNote) {
         let region = self.region();
         self.family.forget(lane);
         if self.kept_by() == KeptBy::Descriptor {
@@ -199,7 +236,7 @@ impl Attachment {
                 region.owners()[lane as usize].store(CHANGING_HANDS, Relaxed);
             }
             // The witness is erased, or this process would pass for a later owner that leaves no note.
-            region.lane(lane).process.store(self.note().without_witness().0, Release);
+            region.lane(lane).process.store(note.without_witness().0, Release);
         }
         lanes::release(region, lane);
     }
@@ -238,6 +275,7 @@ impl Attachment {
             self.release_lane(lane);
             return None;
         }
+        self.has_had_lane.store(true, Relaxed);
         Some(lane)
     }
 

@@ -1,20 +1,22 @@
-//! The library's one set of fork handlers, its thread-exit handler, and the registry that they walk.
+//! The library's one set of fork handlers, its handlers for the exit of a thread and of the process, and the registry that they walk.
 
 use std::cell::UnsafeCell;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, Weak};
 
-use super::incarnation::{self, is_forking};
+use super::incarnation::{self, Incarnation, is_forking};
+use crate::layout::tenure::Tenure;
 use crate::sys::guest::{HeldSignals, unnoticed};
 
-/// Something that has to know of forks or of exiting threads. Each method runs with signals held
+/// Something that has to know of forks or of exits. Each method runs with signals held
 /// back and the registry locked, and may not allocate. A listener's drop may run there too.
 pub(crate) trait Listener: Send + Sync {
     fn before_fork(&self) {}
     fn in_parent(&self) {}
     fn in_child(&self) {}
     fn at_thread_exit(&self) {}
+    fn at_process_exit(&self, _: Tenure) {}
 }
 
 /// A pthread mutex guards the list, since fork handlers lock in one call and unlock in another.
@@ -36,6 +38,9 @@ static REGISTRY: Registry = Registry {
 
 /// The key whose destructor tells of a thread's exit, or -1.
 static EXIT_KEY: AtomicI64 = AtomicI64::new(-1);
+
+/// The incarnation that has called `exit`, above its status.
+static EXIT: AtomicU64 = AtomicU64::new(0);
 
 /// Lends `work` the list. The caller holds signals back.
 fn with_listeners(work: impl FnOnce(&mut Vec<Weak<dyn Listener>>)) {
@@ -114,6 +119,42 @@ extern "C" fn at_thread_exit(_: *mut libc::c_void) {
     }
 }
 
+/// What a lane says of a process that has called `exit` with `status`.
+fn tenure_after_exit(status: u8) -> Tenure {
+    if cfg!(target_env = "gnu") { Tenure::Exiting(status) } else { Tenure::Exiting(0) }
+}
+
+/// What lanes are to say of this process, if it has called `exit`.
+pub(crate) fn exit_tenure() -> Option<Tenure> {
+    let exit = EXIT.load(Relaxed);
+    (exit >> 8 == u64::from(Incarnation::current().id())).then(|| tenure_after_exit(exit as u8))
+}
+
+/// glibc passes the status to a handler of `__cxa_atexit` as it does to one of `on_exit`, which could not be taken
+/// back when a plug-in is unloaded. With another libc, `status` means nothing.
+extern "C" fn at_process_exit(_: *mut libc::c_void, status: libc::c_int) {
+    let _signals = HeldSignals::new();
+    EXIT.store(u64::from(Incarnation::current().id()) << 8 | u64::from(status as u8), Relaxed);
+    // The child of a raw `clone` may have inherited the mutex locked, and its exit must not hang.
+    let try_lock = |_| {
+        // SAFETY: the mutex is static.
+        let has_mutex = unsafe { libc::pthread_mutex_trylock(REGISTRY.mutex.get()) } == 0;
+        if !has_mutex {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        has_mutex
+    };
+    if unnoticed(|| (0..100).any(try_lock)) {
+        // SAFETY: this thread has the mutex, which guards the list.
+        unsafe {
+            for listener in (*REGISTRY.listeners.get()).iter().filter_map(Weak::upgrade) {
+                listener.at_process_exit(tenure_after_exit(status as u8));
+            }
+            libc::pthread_mutex_unlock(REGISTRY.mutex.get());
+        }
+    }
+}
+
 /// Registers the handlers, once. It comes before anything else in this folder.
 pub(super) fn install() {
     extern "C" fn first_time() {
@@ -125,6 +166,9 @@ pub(super) fn install() {
                 EXIT_KEY.store(key.into(), Release);
             }
             libc::pthread_atfork(Some(before_fork), Some(after_fork_in_parent), Some(after_fork_in_child));
+            // `atexit` only hands the address on to `__cxa_atexit`, with the handle of the object that it is linked into.
+            type Handler = extern "C" fn(*mut libc::c_void, libc::c_int);
+            libc::atexit(std::mem::transmute::<Handler, extern "C" fn()>(at_process_exit));
         }
     }
     // Not std's `Once`, on which a child forked at the wrong moment would wait for ever.
@@ -134,7 +178,7 @@ pub(super) fn install() {
     unsafe { libc::pthread_once(&raw mut ONCE, first_time) };
 }
 
-/// Has `listener` told of forks and of exiting threads for as long as it lives.
+/// Has `listener` told of forks and of exits for as long as it lives.
 pub(crate) fn listen(listener: &Arc<impl Listener + 'static>) {
     let _signals = HeldSignals::new();
     let listener = Arc::downgrade(listener);

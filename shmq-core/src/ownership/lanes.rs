@@ -2,6 +2,7 @@
 
 use crate::layout::lane::{GROWING, Lane, MAX_POSITION, NO_BLOCK, UNOWNED};
 use crate::layout::region::Region;
+use crate::layout::tenure::{Reporting, Tenure};
 use crate::sys::atomic::{Acquire, Relaxed, Release};
 use crate::sys::fault;
 
@@ -22,9 +23,10 @@ pub(super) fn backlog(region: &Region, lane: &Lane) -> Option<u64> {
 }
 
 /// Claims the unowned lane that suits a newcomer best: the first with little backlog and no
-/// unreported drops, or else the one with the least backlog.
+/// unreported drops or end, or else the one with the least backlog.
 pub(super) fn claim_best(region: &Region, try_claim: impl Fn(u32) -> bool) -> Option<u32> {
     let block_size = region.geometry.block_size();
+    let is_watched = region.header().exits.is_watched();
     // Each retry means that somebody else got a lane, so there is an end to them.
     for _ in 0..region.geometry.lanes {
         let mut second_best = None;
@@ -34,9 +36,11 @@ pub(super) fn claim_best(region: &Region, try_claim: impl Fn(u32) -> bool) -> Op
             }
             let Some(backlog) = backlog(region, lane) else { continue };
             let has_drops = lane.dropped.load(Relaxed) > lane.reported.load(Relaxed);
-            if has_drops || backlog >= block_size / 2 {
+            let tenure = if is_watched { lane.tenant_word().tenure() } else { Tenure::Left };
+            let is_shown = matches!(tenure, Tenure::Ended(_, Reporting::Shown));
+            if has_drops || backlog >= block_size / 2 || tenure.awaits_report() || is_shown {
                 // A large backlog counts against the newcomer's share, which is worse than a shared report of drops.
-                let rank = (backlog >= block_size, has_drops, backlog, index);
+                let rank = (backlog >= block_size, tenure.awaits_report(), has_drops, is_shown, backlog, index);
                 second_best = Some(second_best.map_or(rank, |best| rank.min(best)));
             } else if try_claim(index) {
                 return Some(index);

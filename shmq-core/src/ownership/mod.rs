@@ -60,9 +60,10 @@ mod thread_table;
 
 pub(crate) use attachment::{Attachment, Effort};
 pub(crate) use consumer_lock::{ConsumerLock, find_consumer};
-pub(crate) use handlers::{Listener, listen};
+pub(crate) use handlers::{Listener, exit_tenure, listen};
 pub(crate) use incarnation::Incarnation;
 pub(crate) use process_note::{Liveness, WitnessChecker};
+pub use process_note::{ProcessId, Sighting};
 pub(crate) use share::{Purpose, RelatedBacklog};
 pub(crate) use slots::SlotGuard;
 pub(crate) use spares::Spares;

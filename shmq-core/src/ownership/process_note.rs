@@ -1,18 +1,21 @@
-//! The word that names a lane's process: for sharing the queue, and as a witness beside a lock.
+//! The word that names a lane's process: for sharing the queue, as a witness beside a lock, and for reports of its end.
 
 use nix::errno::Errno;
 
 use crate::file::open::{FileId, QueueFile};
+use crate::layout::tenure::Exit;
 use crate::sys::clock::Clock;
 use crate::sys::procfs;
 
 /// Bits 0 to 21: the pid. 22 to 41: the low bits of its namespace's inode, or 0 if unknown.
-/// Bit 42: a shared producer took the lane. With bit 63 it is a witness, and has in bits 43 to 50 a
-/// hash of the file that it speaks of, and in 51 to 62 the process's start on the host's boot clock:
-/// 1 + hundredths of a second modulo 4,095, or 0 if unknown.
+/// Bit 42: a shared producer took the lane. 51 to 62: the process's start on the host's boot clock, as
+/// 1 + hundredths of a second modulo 4,095, or 0 if unknown. With bit 63 it is a witness, and has in
+/// bits 43 to 50 a hash of the file that it speaks of.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct ProcessNote(pub(super) u64);
 
+const PID_AND_NAMESPACE: u64 = (1 << 42) - 1;
+const START: u64 = 0xfff << 51;
 const SHARED: u64 = 1 << 42;
 const WITNESS: u64 = 1 << 63;
 const STARTS: u64 = 4095;
@@ -41,7 +44,7 @@ impl ProcessNote {
 
     /// It still says whose backlog a lane has, but no longer that the process writes there.
     pub(super) fn without_witness(self) -> Self {
-        Self(self.0 & ((1 << 42) - 1))
+        Self(self.0 & (PID_AND_NAMESPACE | START))
     }
 
     pub(super) fn for_shared_producer(self) -> Self {
@@ -53,8 +56,48 @@ impl ProcessNote {
     }
 
     pub(super) fn is_same_process(self, other: Self) -> bool {
-        self.without_witness() == other.without_witness()
+        (self.0 ^ other.0) & PID_AND_NAMESPACE == 0
     }
+}
+
+/// Tells one process from others, also from most that have its pid later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProcessId(u64);
+
+impl ProcessId {
+    pub(crate) fn of_note(note: u64) -> Self {
+        Self(ProcessNote(note).without_witness().0)
+    }
+
+    /// Its pid, in its own namespace.
+    pub fn pid(self) -> u32 {
+        ProcessNote(self.0).pid()
+    }
+
+    /// Whether it is `other`, or differs only in that its start is unknown, as for a producer of release 0.2.0.
+    pub fn may_be(self, other: Self) -> bool {
+        self == other || self.0 == other.0 & !START
+    }
+
+    /// Whether both are in one pid namespace, as far as they know.
+    pub fn is_beside(self, other: Self) -> bool {
+        ProcessNote(self.0).namespace() == ProcessNote(other.0).namespace()
+    }
+}
+
+/// What the kernel shows of a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sighting {
+    /// It is in another pid namespace, or one of the two has no /proc.
+    OutOfSight,
+    /// No process has its pid, or another one does.
+    Gone,
+    /// Some process has its pid, and nothing shows which.
+    Unverified,
+    /// It runs, though it may have called exec.
+    Running,
+    /// It is ending or has not been reaped, with its status if that can be read.
+    Ending(Option<Exit>),
 }
 
 /// What a note proves of its process.
@@ -95,14 +138,42 @@ impl WitnessChecker {
         1 + process.started_at.wrapping_add_signed(-(self.clock.namespace_offset() / 10_000_000)) % STARTS
     }
 
-    pub(super) fn own_note(&self, is_witness: bool) -> ProcessNote {
-        let pid = std::process::id();
-        let plain = u64::from(pid) | self.namespace << 22;
-        if !is_witness {
-            return ProcessNote(plain);
-        }
+    /// The process that has `pid` in this namespace now.
+    pub(crate) fn identify(&self, pid: u32) -> ProcessId {
         let start = procfs::process(pid).map_or(0, |process| self.start_of(&process));
-        ProcessNote(plain | self.file << 43 | start << 51 | WITNESS)
+        ProcessId(u64::from(pid) | self.namespace << 22 | start << 51)
+    }
+
+    pub(super) fn own_note(&self, is_witness: bool) -> ProcessNote {
+        ProcessNote(self.identify(std::process::id()).0 | if is_witness { self.file << 43 | WITNESS } else { 0 })
+    }
+
+    pub(crate) fn is_in_sight(&self, id: ProcessId) -> bool {
+        self.namespace != 0 && ProcessNote(id.0).namespace() == self.namespace && id.pid() != 0
+    }
+
+    /// Whether `process` has another start than `note` says, and so has reused the pid. Two time namespaces round one
+    /// start differently, so a caller that `is_lenient` takes starts within two ticks of each other for the same.
+    fn is_pid_reused(&self, note: ProcessNote, process: &procfs::Process, is_lenient: bool) -> bool {
+        let slack = if is_lenient { 2 } else { 0 };
+        note.start() != 0 && (self.start_of(process) + STARTS + slack - note.start()) % STARTS > 2 * slack
+    }
+
+    /// A process that `has_lease` is most likely the one that has its pid. Of any other, that needs proof.
+    pub(crate) fn sight(&self, id: ProcessId, has_lease: bool) -> Sighting {
+        let note = ProcessNote(id.0);
+        if !self.is_in_sight(id) {
+            return Sighting::OutOfSight;
+        }
+        match procfs::process(id.pid()) {
+            None if is_gone(id.pid()) => Sighting::Gone,
+            Some(process) if self.is_pid_reused(note, &process, has_lease) => Sighting::Gone,
+            Some(process) if note.start() != 0 && process.is_exiting => {
+                Sighting::Ending(process.wait_status.map(Exit::of_wait_status))
+            }
+            Some(_) if note.start() != 0 => Sighting::Running,
+            _ => Sighting::Unverified,
+        }
     }
 
     /// What `note`, a word from the file, proves of the process that it names.
@@ -114,11 +185,7 @@ impl WitnessChecker {
         if self.namespace == 0 || note.namespace() != self.namespace {
             return Liveness::OutOfSight;
         }
-        // Another start time means that the pid was reused. Two time namespaces round one start differently,
-        // so starts within two ticks of each other count as the same.
-        let is_pid_reused = |process: &procfs::Process| {
-            note.start() != 0 && (self.start_of(process) + STARTS + 2 - note.start()) % STARTS > 4
-        };
+        let is_pid_reused = |process: &procfs::Process| self.is_pid_reused(note, process, true);
         let has_ended = is_gone(note.pid())
             || procfs::process(note.pid()).is_some_and(|process| process.is_zombie || is_pid_reused(&process));
         if has_ended { Liveness::Gone } else { Liveness::Alive }

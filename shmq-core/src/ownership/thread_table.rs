@@ -133,9 +133,13 @@ impl<T> ThreadTable<T> {
         Ok(SlotGuard::enter_own(slot, this_thread()))
     }
 
-    /// For a thread that exits, with signals held: drops its value and frees its slot.
-    pub(crate) fn remove_this_thread(&self) {
+    /// For a thread that exits, with signals held: drops its value and frees its slot. `salvage` gets the value
+    /// first, unless the thread has left an append half done.
+    pub(crate) fn remove_this_thread(&self, salvage: impl FnOnce(&mut T)) {
         let Some((key, slot)) = self.find() else { return };
+        if slot.is_filled_by_this_process() && slot.state.load(Relaxed) != BUSY {
+            salvage(&mut SlotGuard::enter_own(slot, this_thread()));
+        }
         let was_busy = slot.state.swap(BUSY, Relaxed) == BUSY;
         // SAFETY: the slot is this thread's, which will not return into an append that it has left.
         unsafe { slot.empty(was_busy && !slot.is_filled_by_this_process()) };

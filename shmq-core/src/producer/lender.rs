@@ -38,9 +38,15 @@ struct Shared {
 
 impl Listener for Shared {
     fn at_thread_exit(&self) {
-        self.threads.remove_this_thread();
+        // Only a lane can tell of the process's end, so where ends are reported the first spare keeps one.
+        let is_watched = self.totals.attachment.is_watched();
+        self.threads.remove_this_thread(|thread| {
+            if let Some(mut spare) = is_watched.then(|| self.spares.try_borrow(0)).flatten() {
+                *spare = spare.take().or(thread.own.take());
+            }
+        });
         // Those who still need a spare take one again, and the last of them leaves none behind.
-        let used = (0..self.lasting_spares).filter(|&index| self.spares.was_ever_used(index));
+        let used = (usize::from(is_watched)..self.lasting_spares).filter(|&index| self.spares.was_ever_used(index));
         for mut spare in used.filter_map(|index| self.spares.try_borrow(index)) {
             *spare = None;
         }

@@ -89,7 +89,7 @@ impl RelayWriter {
         if let Some(mut sealing) = self.sealing {
             sealing.is_open = false;
             sealing.note_in(&mut self.writer.tenant.origin);
-            self.writer.lane().set_tenant(&self.writer.tenant);
+            self.writer.publish_tenant();
         }
     }
 

@@ -71,13 +71,17 @@ pub(crate) fn pid_namespace() -> Option<u64> {
 pub(crate) struct Process {
     /// All of its threads have exited, and its parent has not waited for it yet.
     pub(crate) is_zombie: bool,
+    /// Its first thread has begun to exit.
+    pub(crate) is_exiting: bool,
+    /// A zombie's status as `waitpid` will give it, if this process may see that.
+    pub(crate) wait_status: Option<i32>,
     /// In hundredths of a second on the reader's own boot clock.
     pub(crate) started_at: u64,
 }
 
 /// Describes the process that has `pid` in this process's namespace.
 pub(crate) fn process(pid: u32) -> Option<Process> {
-    let mut buffer = [0_u8; 512];
+    let mut buffer = [0_u8; 1024];
     // SAFETY: the kernel writes no more than the length given.
     let len = unsafe { libc::readlink(c"/proc/self".as_ptr(), buffer.as_mut_ptr().cast(), buffer.len()) };
     // The /proc of another namespace has other processes under the same numbers.
@@ -89,5 +93,15 @@ pub(crate) fn process(pid: u32) -> Option<Process> {
     // The second field is the name in parentheses, and may hold any byte. proc(5) counts from 1.
     let after_name = read(&file, &mut buffer)?.rsplit(|&byte| byte == b')').next()?;
     let field = |number: usize| str::from_utf8(after_name).ok()?.split_ascii_whitespace().nth(number - 3);
-    Some(Process { is_zombie: field(3)? == "Z" && field(20)? == "1", started_at: field(22)?.parse().ok()? })
+    /// The kernel's `PF_EXITING`.
+    const EXITING: u32 = 4;
+    let is_zombie = field(3)? == "Z" && field(20)? == "1";
+    // The status reads as 0 for whoever may not trace the process. So does field 35, which is otherwise 1 in a zombie.
+    let wait_status = || field(52)?.parse().ok().filter(|&status| status != 0 || field(35) == Some("1"));
+    Some(Process {
+        is_zombie,
+        is_exiting: field(9)?.parse::<u32>().ok()? & EXITING != 0,
+        wait_status: is_zombie.then(wait_status).flatten(),
+        started_at: field(22)?.parse().ok()?,
+    })
 }

@@ -98,7 +98,7 @@ fn two_watchers_hear_every_append_to_130_queues_and_end_with_them() {
 
 #[test]
 fn without_futex_waitv_each_queue_has_a_watcher() {
-    deny_futex_waitv(libc::ENOSYS);
+    deny(libc::SYS_futex_waitv, libc::ENOSYS);
     assert_every_append_wakes("without-waitv", 130);
 }
 

@@ -34,6 +34,7 @@ pub struct QueueConfig {
     pub min_level: Option<Level>,
     /// How long a record may wait while the queue's task lingers.
     pub max_delay: Duration,
+    pub reports_exits: bool,
     pub worker: Worker,
     pub inputs: Vec<InputAddress>,
     pub sinks: Vec<Arc<SinkConfig>>,
@@ -76,6 +77,7 @@ pub(super) fn read_queue(
     let max_delay =
         table.take("max_delay", |input| values::with(input, "a duration such as \"10ms\"", value::duration))?;
     let max_delay = max_delay.unwrap_or(DEFAULT_MAX_DELAY);
+    let reports_exits = table.take("report_exits", bool::deserialize)?.unwrap_or(false);
     let history =
         table.take("history", |input| values::with(input, "a size such as \"64MiB\"", values::history_size))?;
     let choose = |text: &str| {
@@ -110,6 +112,7 @@ pub(super) fn read_queue(
         expects_geometry: true,
         min_level,
         max_delay,
+        reports_exits,
         worker,
         inputs,
         sinks,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
 
 use shmq_core::{Error, Inspector, Queue};
 use shmq_figures::metrics::Sample;
@@ -12,6 +13,7 @@ use tracing::error;
 
 use super::checkpoint;
 use super::reader::Reader;
+use crate::exits::Watch;
 
 /// Keeps each message well within what the journal takes for one line.
 const NAMES_IN_A_LINE: usize = 50;
@@ -54,6 +56,8 @@ pub struct QueueFile {
     pub queue: Queue,
     pub handle: PathHandle,
     pub reader: Reader,
+    /// If its producers' ends are reported.
+    pub exits: Option<Arc<Watch>>,
     /// Whether it is known to have been removed or replaced.
     pub is_old: bool,
     /// How many of its drops its successor has been told of.
@@ -64,7 +68,7 @@ impl QueueFile {
     pub fn consume(queue: Queue) -> Result<Self, Error> {
         let handle = PathHandle(PathHandle::at(queue.path()).0.filter(|_| queue.is_at_path()));
         let reader = Reader::new(queue.consumer()?);
-        Ok(Self { queue, handle, reader, is_old: false, drops_passed_on: 0 })
+        Ok(Self { queue, handle, reader, exits: None, is_old: false, drops_passed_on: 0 })
     }
 
     pub fn is_truncated(&self) -> bool {

@@ -7,7 +7,10 @@ use std::thread;
 
 use nix::sys::resource::{Resource, getrlimit};
 use shmq_command::capture::{Capture, CaptureOptions};
-use shmq_command::child::{Child, SpawnError, limit_open_files};
+use shmq_command::child::{Child, SpawnError, limit_open_files, status_of};
+use shmq_command::report::ExitReport;
+use shmq_core::Queue;
+use shmq_text::options::tag_of;
 use tracing::{error, warn};
 
 use super::notify;
@@ -30,19 +33,30 @@ impl CommandJob {
     }
 
     /// Starts the command. One that cannot be started has a status too.
-    pub(super) fn start(&self, queue: &Path) -> Wait {
+    pub(super) fn start(&self, queue: &Path, reports_exit: bool) -> Wait {
         let mut command = self.command(queue);
         let Some(options) = &self.capture else {
-            return Child::spawn(&mut command).map_or_else(not_started, |child| Box::new(move || wait_for(child)));
+            let mut report = reports_exit.then(|| self.exit_report(queue)).flatten();
+            return Child::spawn(&mut command).map_or_else(not_started, |child| {
+                report.iter_mut().for_each(|report| report.set_command(child.id()));
+                Box::new(move || wait_for(child, report))
+            });
         };
         // The main loop hears of late signals itself.
-        match Capture::start(command, queue, options, |text| warn!("{text}"), drop) {
+        match Capture::start(command, queue, options, reports_exit, |text| warn!("{text}"), drop) {
             Ok(started) => started.map_or_else(not_started, |capture| Box::new(move || capture.finish())),
             Err(cause) => {
                 error!("{cause:#}");
                 Box::new(|| 1)
             }
         }
+    }
+
+    fn exit_report(&self, queue: &Path) -> Option<ExitReport> {
+        let report = Queue::open(queue)
+            .map_err(Into::into)
+            .and_then(|queue| ExitReport::new(&queue, tag_of(self.line[0].as_ref())));
+        report.inspect_err(|cause| error!("the command's end will not be reported: {cause:#}")).ok()
     }
 
     fn command(&self, queue: &Path) -> Command {
@@ -61,15 +75,16 @@ impl CommandJob {
     }
 }
 
-fn wait_for(mut child: Child) -> u8 {
-    let status = child.wait();
+fn wait_for(mut child: Child, report: Option<ExitReport>) -> u8 {
+    let exit = child.wait();
     // During the last drain, too, orphans are reaped and Ctrl-Z suspends the daemon.
     let _ = thread::Builder::new().name("child".into()).spawn(move || {
         loop {
             child.wait_for_late_signal();
         }
     });
-    status
+    report.into_iter().for_each(|report| report.send(exit, |text| warn!("{text}")));
+    status_of(exit)
 }
 
 fn not_started(cause: SpawnError) -> Wait {

@@ -39,6 +39,7 @@ impl Daemon {
             wake: Arc::new(move || for_waking(None)),
             sockets: Sockets::new()?,
             buffer_threads: None,
+            exit_waiter: None,
             orphans: Default::default(),
             command: command_queue.map(|queue| (queue, false)),
             is_stopping: false,
@@ -91,10 +92,12 @@ impl Daemon {
         self.observe(Event::Reopen);
     }
 
-    /// Notices files that were removed or replaced.
+    /// Notices files that were removed or replaced, and producers that have ended.
     pub(super) fn look_at_files(&mut self) {
         let now = self.started_at.elapsed();
-        for (&queue, pipeline) in self.pipelines.iter_mut().filter(|_| !self.shared.is_stopping) {
+        let is_stopping = self.shared.is_stopping;
+        for (&queue, pipeline) in self.pipelines.iter_mut().filter(|_| !is_stopping) {
+            pipeline.look_for_exits(&mut self.shared);
             if let Some(part) = pipeline.is_configured.then(|| pipeline.look_at_files()).flatten() {
                 self.supervisor.observe(Event::Of(TaskId { queue, part }, News::Replaced), now);
             }

@@ -40,6 +40,7 @@ pub struct Job {
     pub metrics: Option<String>,
     pub stop_timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
+    pub reports_exits: bool,
 }
 
 enum Event {
@@ -55,6 +56,7 @@ struct MainLoop {
     config_path: Option<PathBuf>,
     stop_timeout: Option<Duration>,
     max_delay: Option<Duration>,
+    reports_exits: bool,
     metrics: Metrics,
     is_command_running: bool,
     /// When the first signal to stop came.
@@ -102,6 +104,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         private::reclaim(&config.queues[0]);
     }
     let queue = shmq_core::locate(&config.queues[0].queue).map_err(|error| error.to_string())?;
+    let reports_command = job.reports_exits || config.queues[0].reports_exits;
     let for_tasks = sender.clone();
     let mailbox = Arc::new(move |news| _ = for_tasks.send(Event::Task(news)));
     let mut main_loop = MainLoop {
@@ -110,6 +113,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         config_path: job.config_path,
         stop_timeout: job.stop_timeout,
         max_delay: job.max_delay,
+        reports_exits: job.reports_exits,
         metrics: Metrics::new(job.metrics),
         is_command_running: has_command,
         signalled_at: None,
@@ -129,7 +133,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
     if let Some(command) = job.command {
         // A signal that came while the queue was being made is meant for the command too.
         let early = last_signal.load(SeqCst);
-        let wait = command.start(&queue);
+        let wait = command.start(&queue, reports_command);
         spawn_thread("command", move || _ = sender.send(Event::Exited(wait())))?;
         if early != 0 {
             let _ = signal_hook::low_level::raise(early as i32);
@@ -154,6 +158,7 @@ impl MainLoop {
         let (log_level, stop_timeout) = (config.log_level, self.stop_timeout.unwrap_or(config.stop_timeout));
         for queue in &mut config.queues {
             queue.max_delay = self.max_delay.unwrap_or(queue.max_delay);
+            queue.reports_exits |= self.reports_exits;
         }
         let bound = self.daemon.sockets().bind(&config)?;
         let address = config.metrics.take();

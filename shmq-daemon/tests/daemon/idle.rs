@@ -1,8 +1,5 @@
 //! What many idle queues cost, in threads and in wake-ups.
 
-#[path = "../../../shmq-core/tests/toolkit/seccomp.rs"]
-mod seccomp;
-
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
@@ -11,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use shmq_core::Producer;
 
+use crate::seccomp;
 use crate::site::{Daemon, Site, assert_same, deliver, eventually, file_sink, numbers};
 
 const QUEUES: usize = 200;
@@ -93,7 +91,7 @@ fn where_futex_waitv_is_denied_they_take_a_thread_each_and_wake_no_more() {
     // SAFETY: the closure makes two system calls, and neither allocates nor locks.
     unsafe {
         command.pre_exec(|| {
-            seccomp::deny_futex_waitv(libc::EPERM);
+            seccomp::deny(libc::SYS_futex_waitv, libc::EPERM);
             Ok(())
         })
     };

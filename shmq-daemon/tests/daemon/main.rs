@@ -8,6 +8,7 @@ mod crash;
 mod delivery;
 mod descriptors;
 mod dumps;
+mod exits;
 mod file;
 mod following;
 mod history;
@@ -29,4 +30,7 @@ mod traffic;
 mod visibility;
 mod workers;
 
+mod mortal;
+#[path = "../../../shmq-core/tests/toolkit/seccomp.rs"]
+mod seccomp;
 pub mod site;

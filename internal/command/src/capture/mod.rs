@@ -12,8 +12,10 @@ use std::thread;
 use anyhow::{Context, Result};
 use clap::Args;
 use shmq_core::Level;
+use shmq_core::internal::Exit;
 
-use crate::child::{Child, SpawnError};
+use crate::child::{Child, SpawnError, status_of};
+use crate::report::ExitReport;
 use shmq_text::lines::Feed;
 use shmq_text::options::{self, Appending};
 use shmq_text::reading::Reading;
@@ -48,7 +50,9 @@ pub struct Capture {
     streams: Vec<Stream>,
     /// Closed at the other end once the command has ended.
     ended: PipeReader,
-    status: mpsc::Receiver<u8>,
+    exit: mpsc::Receiver<Exit>,
+    report: Option<ExitReport>,
+    note: Note,
 }
 
 impl Capture {
@@ -58,11 +62,13 @@ impl Capture {
         mut command: Command,
         queue: &Path,
         options: &CaptureOptions,
+        reports_exit: bool,
         note: Note,
         mut on_late_signal: impl FnMut(i32) + Send + 'static,
     ) -> Result<Result<Self, SpawnError>> {
         let tag = options.appending.tag_for(command.get_program().as_ref());
         let mut feed = Feed::open(queue, &tag, options.appending.on_full(None), note)?;
+        let mut report = reports_exit.then(|| ExitReport::new(feed.queue(), &tag)).transpose()?;
         let streams = connect(&mut command, options, &feed, note).context("cannot make the command's pipes")?;
         let (ended, ending) = io::pipe().context("cannot make a pipe")?;
         let mut child = match Child::spawn(&mut command) {
@@ -70,10 +76,11 @@ impl Capture {
             Err(error) => return Ok(Err(error)),
         };
         feed.set_pid(child.id());
+        report.iter_mut().for_each(|report| report.set_command(child.id()));
         feed.stop_waiting_on(child.stop_flag());
-        let (report, status) = mpsc::channel();
+        let (tell, exit) = mpsc::channel();
         let watch = move || {
-            let _ = report.send(child.wait());
+            let _ = tell.send(child.wait());
             drop(ending);
             loop {
                 let signal = child.wait_for_late_signal();
@@ -82,7 +89,7 @@ impl Capture {
             }
         };
         thread::Builder::new().name("child".into()).spawn(watch).context("cannot start a thread")?;
-        Ok(Ok(Self { feed, streams, ended, status }))
+        Ok(Ok(Self { feed, streams, ended, exit, report, note }))
     }
 
     /// Returns the command's status once it has ended and its last line is appended or counted as
@@ -94,7 +101,11 @@ impl Capture {
             feed.report();
         }
         let least_status = if feed.is_none() { 1 } else { 0 };
-        self.status.recv().unwrap_or(1).max(least_status)
+        let exit = self.exit.recv().unwrap_or(Exit::Unknown);
+        if let Some(report) = self.report.filter(|_| feed.is_some()) {
+            report.send(exit, self.note);
+        }
+        status_of(exit).max(least_status)
     }
 }
 

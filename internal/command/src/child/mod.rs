@@ -19,6 +19,7 @@ use libc::{
 };
 use nix::sys::signal::SigSet;
 use nix::unistd::{Pid, getpgid, getpgrp};
+use shmq_core::internal::Exit;
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
@@ -66,6 +67,15 @@ fn concerns_this_process(info: &siginfo_t) -> bool {
         SIGPIPE | SIGXFSZ => sys::is_from_this_process(info),
         SIGXCPU => info.si_code == libc::SI_KERNEL,
         _ => false,
+    }
+}
+
+/// What a shell would exit with after a command that has ended so.
+pub fn status_of(exit: Exit) -> u8 {
+    match exit {
+        Exit::Status(status) => status,
+        Exit::Signal(signal) => 128 + signal,
+        Exit::Unknown => 1,
     }
 }
 
@@ -123,9 +133,8 @@ impl Child {
         Arc::clone(&self.is_stopping)
     }
 
-    /// Forwards signals until the command ends, on any thread. Returns its exit status, or 128 and
-    /// the number of the signal that killed it.
-    pub fn wait(&mut self) -> u8 {
+    /// Forwards signals until the command ends, on any thread.
+    pub fn wait(&mut self) -> Exit {
         // The program may have been started with signals blocked, and one thread must take them.
         let _ = SigSet::all().thread_unblock();
         let mut received = Vec::new();
@@ -144,11 +153,11 @@ impl Child {
             }
             if let Some(status) = self.reap() {
                 if let Some(code) = status.code() {
-                    return code as u8;
+                    return Exit::Status(code as u8);
                 }
                 if let Some(signal) = status.signal() {
                     self.is_stopping.fetch_or(received.contains(&signal), Relaxed);
-                    return 128 + signal as u8;
+                    return Exit::Signal(signal as u8);
                 }
                 is_suspended = status.stopped_signal().is_some();
             }

@@ -83,6 +83,11 @@ impl Feed {
         self.is_stopping = is_stopping;
     }
 
+    /// The queue that it appends to.
+    pub fn queue(&self) -> &Queue {
+        &self.queue
+    }
+
     /// The queue's record limit.
     pub fn max_record(&self) -> usize {
         self.limit

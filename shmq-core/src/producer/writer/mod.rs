@@ -15,8 +15,9 @@ use crate::layout::geometry::Order;
 use crate::layout::lane::{Lane, Tenant, Word};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
+use crate::layout::tenure::Tenure;
 use crate::layout::ticket::{Counter, LastTicket};
-use crate::ownership::{Attachment, Effort, Incarnation, Purpose, RelatedBacklog, ThreadIds, lanes};
+use crate::ownership::{Attachment, Effort, Incarnation, Purpose, RelatedBacklog, ThreadIds, exit_tenure, lanes};
 use crate::sys::atomic::{AtomicU64, Relaxed, Release};
 use crate::sys::clock::Clock;
 use crate::sys::fault;
@@ -82,6 +83,12 @@ pub(in crate::producer) fn origin_of(attachment: &Attachment, ids: ThreadIds, ta
     origin
 }
 
+/// What a lane is to say of this process while its records carry `origin`.
+fn tenure_of(origin: &Origin, attachment: &Attachment) -> Tenure {
+    let is_own = origin.pid() == attachment.process_id().pid();
+    exit_tenure().unwrap_or(if is_own { Tenure::Appending } else { Tenure::Relaying })
+}
+
 impl Writer {
     /// Takes a lane. It does not allocate.
     #[cold]
@@ -103,7 +110,14 @@ impl Writer {
         let appended = lane.appended(word);
         let dropped = lane.dropped.load(Relaxed);
         let tenant = Tenant { origin, appended_before: appended, dropped_before: dropped };
-        lane.set_tenant(&tenant);
+        let exits = &region.header().exits;
+        let displaces_report = lane.tenant_word().tenure().awaits_report();
+        lane.set_tenant(&tenant, tenure_of(&origin, attachment));
+        if exits.is_watched() {
+            exits.unreported.fetch_add(displaces_report.into(), Relaxed);
+            // Release pairs with `Tenancies::arrivals`.
+            exits.arrivals.fetch_add(1, Release);
+        }
         fault::point("attach-done");
         let (generation_seen, min_level) = region.header().levels().look_up(origin.tag());
         Self {
@@ -166,8 +180,12 @@ impl Writer {
         self.set_origin_due(true);
         self.look_up_level();
         if self.incarnation.is_current() {
-            self.lane().set_tenant(&self.tenant);
+            self.publish_tenant();
         }
+    }
+
+    pub(in crate::producer) fn publish_tenant(&self) {
+        self.lane().set_tenant(&self.tenant, tenure_of(&self.tenant.origin, &self.attachment));
     }
 
     /// Says whether `tenant.origin` must go ahead of the next record, for a caller that writes other origins.
@@ -273,6 +291,7 @@ impl Drop for Writer {
         // In a forked child the lane is still the parent's.
         if self.incarnation.is_current() {
             self.release_unused_blocks();
+            self.lane().end_tenure(if std::thread::panicking() { Tenure::Unwound } else { Tenure::Left });
             fault::point("detach");
             self.attachment.release_lane(self.index);
         }

@@ -1,6 +1,7 @@
 //! One queue's tasks: doing to them what has been decided, and telling how they are.
 
 mod buffers;
+mod exits;
 mod queues;
 
 use std::collections::BTreeMap;
@@ -14,6 +15,7 @@ use tracing::{error, info};
 use super::decide::{Action, News, Part};
 use super::setup::Setup;
 use crate::buffer::{Buffer, Orphans, Site, Syncer};
+use crate::exits::Waiter;
 use crate::input::{Listener, Sockets};
 use crate::mutex::lock;
 use crate::queue::{Dump, QueueFile, Reader, Recorder, Sinks};
@@ -26,6 +28,8 @@ pub(super) struct Shared {
     pub(super) sockets: Sockets,
     /// Where buffers are drained and synced. It is made for the first, and has a thread for each that has work.
     pub(super) buffer_threads: Option<(Target, Syncer)>,
+    /// It is made for the first queue whose producers' ends are reported.
+    pub(super) exit_waiter: Option<Waiter>,
     pub(super) orphans: Orphans,
     /// The queue of `-- CMD`, and whether that has failed.
     pub(super) command: Option<(PathBuf, bool)>,
@@ -53,6 +57,8 @@ pub(super) struct Pipeline {
     earlier_drops: u64,
     /// Why files are not drained.
     complaints: BTreeMap<u32, String>,
+    /// Whether it has been said that ends cannot be reported.
+    lacks_exit_watch: bool,
     recorder: Option<Arc<Mutex<Recorder>>>,
     dumps: BTreeMap<u64, Arc<Dump>>,
     dumps_seen: u64,
@@ -72,6 +78,7 @@ impl Pipeline {
             mid_write: BTreeMap::new(),
             earlier_drops: 0,
             complaints: BTreeMap::new(),
+            lacks_exit_watch: false,
             recorder: None,
             dumps: BTreeMap::new(),
             dumps_seen: 0,
@@ -200,6 +207,9 @@ impl Pipeline {
             }
             (_, Action::Drain) => {
                 let is_last = shared.is_stopping || !self.is_configured || !matches!(part, Part::Queue(_));
+                if let (Part::Queue(number), true) = (part, is_last) {
+                    self.report_last_exits(number);
+                }
                 self.reader(part).into_iter().for_each(|reader| reader.drain(is_last));
             }
             (_, Action::Pause) => self.reader(part).into_iter().for_each(|reader| reader.pause()),

@@ -37,6 +37,7 @@ impl Pipeline {
             warn!("queue {name:?} has a history that is no longer added to; to free its memory, remove {history}");
         }
         self.files.insert(number, file);
+        self.watch_exits(shared);
         self.configure_buffers();
         // A failure shows again at the start.
         let _ = self.publish_meters();
@@ -114,6 +115,7 @@ impl Pipeline {
 
     pub(super) fn connect_queue(&mut self, number: u32, routes: &Routes, shared: &mut Shared) -> Result<(), String> {
         let history = self.connect_history(number, shared);
+        self.watch_exits(shared);
         if let Some(site) = &self.site {
             let mid_write: Vec<_> = self.mid_write.values().flatten().copied().collect();
             shared.orphans.look_for(&site.paths, &mut self.meters, |sink| self.buffers.contains_key(&sink), &mid_write);
@@ -136,7 +138,11 @@ impl Pipeline {
         if let Some(consumer) = file.reader.consumer() {
             consumer.set_max_delay(config.max_delay);
         }
-        file.reader.connect(FanOut::new(feeds).with_counter(&file.queue).with_history(history));
+        let mut fan_out = FanOut::new(feeds).with_counter(&file.queue).with_history(history);
+        if let Some(watch) = file.exits.as_ref().map(Arc::downgrade) {
+            fan_out = fan_out.with_observer(move |_| watch.upgrade().iter().for_each(|watch| watch.notice_arrivals()));
+        }
+        file.reader.connect(fan_out);
         if file.is_old {
             file.reader.end_when_deserted();
         }
@@ -146,6 +152,9 @@ impl Pipeline {
     /// `left` is why it leaves a backlog, if it does.
     pub(super) fn close_queue(&mut self, number: u32, left: Option<&str>, shared: &mut Shared) {
         self.pass_on_drops();
+        if self.files.get(&number).is_some_and(|file| file.is_old) {
+            self.report_last_exits(number);
+        }
         // If the queue comes back it gets a new task, which has no complaint to take back.
         if !self.is_configured {
             self.set_complaint(number, None);
@@ -189,6 +198,7 @@ impl Pipeline {
             self.note_old_backlog();
         }
         // The consumer's lease ends here and now, so that the queue can be opened again.
+        drop(file.exits);
         shared.keep_if_stopping(file.reader.close());
         drop(file.handle);
         // Giving back the pages of a removed file is slow.
