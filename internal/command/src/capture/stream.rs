@@ -18,6 +18,9 @@ pub type Note = fn(std::fmt::Arguments);
 /// How long the processes that a command leaves behind may go on writing.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// What lies in a pipe dies with this process. A smaller pipe would halve a fast writer's speed.
+const PIPE_SIZE: i32 = 16 << 10;
+
 /// One of the command's two outputs.
 pub struct Stream {
     pipe: OwnedFd,
@@ -39,6 +42,8 @@ impl Stream {
         note: Note,
     ) -> io::Result<Self> {
         fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        // Where a sandbox refuses, the pipe keeps its size.
+        let _ = fcntl(&pipe, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE));
         Ok(Self {
             decoder: Decoder::new(pipe.try_clone()?.into(), reading.encoding),
             pipe,

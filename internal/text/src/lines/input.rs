@@ -7,19 +7,29 @@ use nix::poll::PollTimeout;
 use shmq_core::Level;
 
 use super::split::{Lines, Piece};
-use crate::reading::{Part, Reader, Reading, Records};
+use crate::reading::{Held, Part, Reader, Reading, Records};
 
-/// A runtime writes the lines of a trace closer together than this.
-const QUIET: Duration = Duration::from_millis(250);
+/// A record that may be complete waits this long for its next line. With `poll`'s rounding that stays within 10 ms.
+const QUIET: Duration = Duration::from_millis(8);
+/// A trace that must go on waits this long: a runtime may have symbols to look up.
+const QUIET_IN_TRACE: Duration = Duration::from_millis(250);
 /// Lines that trickle in hold their record back this long at most.
 const LONGEST_HOLD: Duration = Duration::from_secs(5);
+
+/// A record that is held back.
+#[derive(Clone, Copy)]
+struct Hold {
+    record: Held,
+    began_at: Instant,
+    /// Lines that may not be its own do not count, or a stream of them would keep it waiting.
+    grew_at: Instant,
+}
 
 /// The text of one stream that has been read and not yet appended.
 pub struct Input {
     lines: Lines,
     reader: Reader,
-    /// When the oldest and the newest of the lines that are held back came.
-    held: Option<(Instant, Instant)>,
+    held: Option<Hold>,
     /// The last read found nothing.
     last_read_was_empty: bool,
     line_count: u64,
@@ -56,7 +66,8 @@ impl Input {
     /// When the lines that are held back are due. They go with the first append after that, if the source
     /// has had nothing: it has failed with `WouldBlock`, or [`found_nothing`](Self::found_nothing) was called.
     pub fn due(&self) -> Option<Instant> {
-        self.held.map(|(oldest, newest)| (newest + QUIET).min(oldest + LONGEST_HOLD))
+        let Hold { record, began_at, grew_at } = self.held?;
+        Some((grew_at + if record.is_unfinished { QUIET_IN_TRACE } else { QUIET }).min(began_at + LONGEST_HOLD))
     }
 
     /// For a source that blocks, and so is not read while it has nothing.
@@ -97,11 +108,11 @@ impl Input {
             self.reader.flush();
         }
         let is_same_record = self.reader.records().iter().len() == 0;
-        self.held = match self.held {
-            _ if !self.reader.is_holding() => None,
-            Some((oldest, newest)) if is_same_record => Some((oldest, if has_new_lines { now } else { newest })),
-            _ => Some((now, now)),
-        };
+        self.held = self.reader.held().map(|record| match self.held.filter(|_| is_same_record) {
+            Some(hold) if hold.record == record => hold,
+            Some(hold) => Hold { record, grew_at: now, ..hold },
+            None => Hold { record, began_at: now, grew_at: now },
+        });
         self.reader.records()
     }
 }

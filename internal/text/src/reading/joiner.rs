@@ -40,6 +40,23 @@ impl Joiner {
         self.state.is_some()
     }
 
+    /// Whether what is held is a trace that must go on.
+    pub fn is_unfinished(&self) -> bool {
+        // Only in a goroutine does an undecided line, a function's name, show that.
+        let lines = if self.state == Some(State::GoFrames) && self.undecided_lines != 0 {
+            &self.undecided
+        } else {
+            &self.record
+        };
+        let last = lines.rsplit(|&byte| byte == b'\n').next().unwrap_or_default();
+        self.state.is_some_and(|state| state.is_unfinished(&self.record[..self.first_len], last))
+    }
+
+    /// The bytes of the lines that are known to be of the record that is held.
+    pub fn joined_bytes(&self) -> usize {
+        self.record.len()
+    }
+
     /// The bytes of the lines that are held, with an LF for each.
     pub fn held_bytes(&self) -> usize {
         self.record.len() + self.undecided.len() + usize::from(self.is_holding())

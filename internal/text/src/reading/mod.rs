@@ -20,5 +20,5 @@ mod trace;
 mod trace_lines;
 
 pub use options::{Encoding, Reading, Syntax};
-pub use reader::Reader;
+pub use reader::{Held, Reader};
 pub use records::{MARK_ROOM, Part, Record, Records};

@@ -17,6 +17,15 @@ pub struct Reader {
     carried: Carried,
 }
 
+/// A record that may get more lines.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Held {
+    /// Its bytes so far.
+    pub len: usize,
+    /// Whether it is a trace that must go on.
+    pub is_unfinished: bool,
+}
+
 /// The text that was held back when the round began, as far as it has come out since.
 #[derive(Default)]
 struct Carried {
@@ -72,9 +81,10 @@ impl Reader {
         }
     }
 
-    /// Whether lines are held back, in case more of their record follow.
-    pub fn is_holding(&self) -> bool {
-        self.joiner.as_ref().is_some_and(Joiner::is_holding)
+    /// What is held back, in case more lines of its record follow.
+    pub fn held(&self) -> Option<Held> {
+        let joiner = self.joiner.as_ref().filter(|joiner| joiner.is_holding())?;
+        Some(Held { len: joiner.joined_bytes(), is_unfinished: joiner.is_unfinished() })
     }
 
     /// Makes records of the lines that are held back.

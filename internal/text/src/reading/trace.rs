@@ -67,6 +67,21 @@ impl State {
         }
     }
 
+    /// Whether more must follow in a trace that has `first` and `last` as its lines. If not, the writer may have said
+    /// all that it had to.
+    pub fn is_unfinished(self, first: &[u8], last: &[u8]) -> bool {
+        match self {
+            Self::JavaPreamble | Self::ThreadReport | Self::PythonChain | Self::NodeCarets | Self::RustPanic => true,
+            Self::PythonFrames => !is_python_group_end(last),
+            // Node and Rust end these traces with a line of their own.
+            Self::Message | Self::Frames if is_node_location(first) => true,
+            Self::Frames if is_rust_panic(first) => true,
+            Self::Message | Self::Frames => is_cause(last),
+            Self::GoFrames => is_goroutine(last) || is_go_function(last),
+            _ => false,
+        }
+    }
+
     /// `first` is the record's first line, and `undecided` counts the lines that wait before `line`.
     pub fn judge(self, first: &[u8], undecided: usize, line: &[u8]) -> Verdict {
         use Verdict::{Breaks, Joins, Undecided};

@@ -64,6 +64,11 @@ pub fn is_python_frame(line: &[u8]) -> bool {
     line.starts_with(b"  File \"") && memmem::find(line, b"\", line ").is_some()
 }
 
+/// The rule below the last exception of a group.
+pub fn is_python_group_end(line: &[u8]) -> bool {
+    line.trim_ascii_start().starts_with(b"+--")
+}
+
 pub fn is_python_chain(line: &[u8]) -> bool {
     line == b"During handling of the above exception, another exception occurred:"
         || line == b"The above exception was the direct cause of the following exception:"

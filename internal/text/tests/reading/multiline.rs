@@ -108,3 +108,26 @@ fn lines_that_were_held_back_can_be_had_when_the_queue_fails() {
     }
     assert_eq!(reader.take_carried(), b"Error: a\nb\n");
 }
+
+#[test]
+fn only_a_trace_that_must_go_on_is_held_for_over_10_ms() {
+    let is_held_long = |text: &str| {
+        let mut reader = Reader::new(&JOINING, 1 << 20, UNNAMED);
+        text.lines().for_each(|line| reader.push(line.as_bytes(), None));
+        reader.held().is_some_and(|held| held.is_unfinished)
+    };
+    let complete = ["FATAL: last words", "fatal error: no disk", "panic: boom", "ValueError: x\nmore", "/etc/passwd:1"];
+    for text in complete.into_iter().chain(traces().iter().map(|(_, text)| &**text)) {
+        assert!(!is_held_long(text), "{text}");
+    }
+    for text in [
+        "Traceback (most recent call last):\n  File \"a.py\", line 1, in <module>",
+        "Exception in thread \"main\" a.B: x",
+        "a.B: x\n\tat a.B.c(B.java:1)\nCaused by: a.C: y",
+        "thread 'main' panicked at a.rs:1:2:\nboom\nstack backtrace:\n   0: main",
+        "panic: boom\n\ngoroutine 1 [running]:\nmain.main()",
+        "/srv/a.js:3\nthrow x\n^\n\nError: x\n    at f (/a.js:1:2)",
+    ] {
+        assert!(is_held_long(text), "{text}");
+    }
+}

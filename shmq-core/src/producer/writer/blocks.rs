@@ -10,6 +10,21 @@ impl Writer {
     /// Claims the blocks for the preamble and `size` more bytes. False if the queue is too full.
     #[inline(never)]
     pub(in crate::producer) fn make_room(&mut self, size: usize) -> bool {
+        let has_room = self.claim_blocks(size);
+        // A first write faults, on a disk for up to milliseconds. If that came after the stamp, other processes'
+        // later records would be delivered meanwhile.
+        if has_room
+            && !self.announced
+            && let Some((start, _)) = self.region().span(self.tail, self.position())
+        {
+            // SAFETY: the byte lies in a block of ours, where the next frame's head will.
+            unsafe { start.write_volatile(0) };
+        }
+        has_room
+    }
+
+    #[inline(always)]
+    fn claim_blocks(&mut self, size: usize) -> bool {
         self.release_unused_blocks();
         self.end = 0;
         // An inspector cannot take a ticket, so a new one for each block is what ends its drain up to a mark.
