@@ -17,9 +17,10 @@ log_level = "warning"
 [queue.app]
 size = "1MiB"
 history = "1MiB"
+report_exits = true
 sink = [{ type = "file", path = "app.log", level = "info" }]
 END
-printf '\nA worker logs at debug level and gets a SIGKILL. The log file takes info and above:\n\n$ cat app.log\n'
+printf '\nA worker logs at debug level and gets a SIGKILL. The log file takes info and above, and says how it died:\n\n$ cat app.log\n'
 shmqd --config shmqd.toml -- c-worker || test $? = 137
 cat app.log
 printf '\nThe history in memory has its last words, though the worker and shmqd are both gone:\n\n$ shmq logs app\n'

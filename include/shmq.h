@@ -40,6 +40,12 @@ extern "C" {
 #define SHMQ_CAST(type, value) ((type)(value))
 #endif
 
+#if defined __cplusplus && __cplusplus >= 201103L
+#define SHMQ_NULL_ nullptr
+#else
+#define SHMQ_NULL_ NULL
+#endif
+
 /* The release that this header belongs to. shmq_version() gives the library's. */
 #define SHMQ_VERSION_MAJOR 0
 #define SHMQ_VERSION_MINOR 2
@@ -171,10 +177,28 @@ static inline int shmq_enabled_quickly(const shmq_t *q, int level)
 }
 #endif
 
+/* For the macros alone: shmq_logf_values, with the fields file, line and function after the others. */
+struct shmq_value;
+int shmq_logf_at(shmq_t *q, int level, const char *file, int line, const char *function, const struct shmq_value *values,
+                 size_t count, const char *format, ...) SHMQ_PRINTF(8, 9);
+
 /*
  * SHMQ_LOG(q, level, format, ...) is shmq_logf for a literal format. It evaluates q and level
- * once, and the other arguments once, or not at all below the level.
+ * once, and the other arguments once, or not at all below the level. So does
+ * SHMQ_LOG_VALUES(q, level, values, count, format, ...), which is shmq_logf_values.
+ *
+ * If SHMQ_LOCATIONS is defined before this header, both add the fields file, line and function.
  */
+#ifdef SHMQ_LOCATIONS
+#define SHMQ_HERE_ __FILE__, __LINE__, __func__
+#define SHMQ_LOG(q, level, ...) SHMQ_LOG_VALUES(q, level, SHMQ_NULL_, 0, __VA_ARGS__)
+#else
+#define SHMQ_HERE_ SHMQ_NULL_, 0, SHMQ_NULL_
+#define SHMQ_LOG(q, level, ...) SHMQ_IF_ENABLED_(shmq_logf, q, level, "" __VA_ARGS__)
+#endif
+#define SHMQ_LOG_VALUES(q, level, values, count, ...) \
+    SHMQ_IF_ENABLED_(shmq_logf_at, q, level, SHMQ_HERE_, values, count, "" __VA_ARGS__)
+
 #if defined __GNUC__ && defined __cplusplus && __cplusplus >= 201103L
 extern "C++" {
 /*
@@ -219,27 +243,35 @@ struct shmq_call {
     {
         return shmq_logf(q, level, format, arguments...);
     }
+
+    template <class... Args>
+    __attribute__((__always_inline__)) int shmq_logf_at_(const char *file, int line, const char *function,
+                                                         const struct shmq_value *values, size_t count, const char *format,
+                                                         Args... arguments) const
+    {
+        return shmq_logf_at(q, level, file, line, function, values, count, format, arguments...);
+    }
 #pragma GCC diagnostic pop
 };
 
 static inline shmq_call shmq_new_call(shmq_t *q, int level) { return shmq_call{q, level, 0, nullptr}; }
 }
 /* The first call is never made. It has the compiler check the format. */
-#define SHMQ_LOG(q, level, ...)                                                                        \
-    (false                                     ? ::shmq_logf(nullptr, 0, "" __VA_ARGS__)               \
-     : ::shmq_new_call(q, level).shmq_begin_() ? ::shmq_call::shmq_take_().shmq_logf_("" __VA_ARGS__)  \
+#define SHMQ_IF_ENABLED_(function, q, level, ...)                                                  \
+    (false                                     ? ::function(nullptr, 0, __VA_ARGS__)               \
+     : ::shmq_new_call(q, level).shmq_begin_() ? ::shmq_call::shmq_take_().function##_(__VA_ARGS__) \
                                                : ::shmq_call::shmq_result_())
 #elif defined __GNUC__
-#define SHMQ_LOG(q, level, ...)                                                              \
-    __extension__({                                                                          \
-        shmq_t *const shmq_q_ = (q);                                                         \
-        const int shmq_level_ = (level);                                                     \
-        const int shmq_enabled_ = shmq_enabled_quickly(shmq_q_, shmq_level_);                \
-        shmq_enabled_ > 0 ? shmq_logf(shmq_q_, shmq_level_, "" __VA_ARGS__) : shmq_enabled_; \
+#define SHMQ_IF_ENABLED_(function, q, level, ...)                                        \
+    __extension__({                                                                      \
+        shmq_t *const shmq_q_ = (q);                                                     \
+        const int shmq_level_ = (level);                                                 \
+        const int shmq_enabled_ = shmq_enabled_quickly(shmq_q_, shmq_level_);            \
+        shmq_enabled_ > 0 ? function(shmq_q_, shmq_level_, __VA_ARGS__) : shmq_enabled_; \
     })
 #else
 /* Without statement expressions, the arguments are evaluated below the level too. */
-#define SHMQ_LOG(q, level, ...) shmq_logf(q, level, "" __VA_ARGS__)
+#define SHMQ_IF_ENABLED_(function, q, level, ...) function(q, level, __VA_ARGS__)
 #endif
 
 /* Waits until the consumer has acknowledged all that this process appended through q, or gives -ETIMEDOUT. */
@@ -421,7 +453,23 @@ int shmq_producer_log_values(shmq_producer_t *p, int level, const char *message,
  */
 int shmq_consumer_values(shmq_consumer_t *c, const shmq_value_t **out);
 
+/* Like shmq_logf, with `count` fields. */
+int shmq_logf_values(shmq_t *q, int level, const shmq_value_t *values, size_t count, const char *format, ...)
+    SHMQ_PRINTF(5, 6);
+
+/* ---- Crashes ---- */
+
+/*
+ * Has SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGABRT and SIGTRAP append a critical record with a backtrace through q,
+ * until that is closed. The earlier handler or the default action then runs. A stack overflow is caught in a thread
+ * that has called this, or has made its first append to a shmq_t since. See shmq_catch_crashes(3).
+ */
+int shmq_catch_crashes(shmq_t *q);
+
 /* ---- For shmq.hpp alone ---- */
+
+/* Appends the record of a crash with this cause, and has the abort that follows get none. */
+void shmq_log_termination(const char *cause);
 
 /* shmq_close, unless `owner` lies in the static data of the program or of a library. */
 void shmq_close_unless_static(shmq_t *q, const void *owner);

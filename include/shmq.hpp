@@ -20,6 +20,7 @@
 
 #include "shmq.h"
 #include "shmq/message.hpp"
+#include "shmq/terminate.hpp"
 
 // A copy of fmt that the program has included goes first. spdlog may bring one, which does not mix with the system's.
 #if !defined FMT_VERSION && !defined SHMQ_NO_FMT && __has_include(<fmt/core.h>) && !__has_include(<spdlog/fmt/bundled/core.h>)
@@ -210,6 +211,33 @@ struct enabled_call {
     }
 };
 
+// The same for a call that says where it is.
+struct located_call {
+    shmq_call call;
+    const char *file;
+    int line;
+    const char *function;
+
+    // Not inlined, or a loop in the caller would pile up the copies of the fields.
+    template <class... Args>
+    [[gnu::noinline]] int log(fields values, format_string<Args...> format, const Args &...arguments) const
+    {
+        const std::size_t count = values.size() + 3;
+        auto *const all = static_cast<shmq_value_t *>(__builtin_alloca(count * sizeof(shmq_value_t)));
+        shmq_value_t *next = all;
+        for (const field &own : values)
+            *next++ = own;
+        for (const field &place : {field("file", file), field("line", line), field("function", function)})
+            *next++ = place;
+        return format.append({call.q, call.level, all, count}, arguments...);
+    }
+
+    template <class... Args> int log(format_string<Args...> format, const Args &...arguments) const
+    {
+        return log(fields{}, format, arguments...);
+    }
+};
+
 } // namespace detail
 
 // Owns a shmq_t. Like that, it serves every thread, and the child after fork.
@@ -255,6 +283,15 @@ public:
         return shmq_flush(q_, timeout.count() > INT_MAX ? -1 : timeout.count() < 0 ? 0 : static_cast<int>(timeout.count()));
     }
 
+    // shmq_catch_crashes, and the record of an uncaught exception has its type and what().
+    int catch_crashes() const noexcept
+    {
+        const int result = shmq_catch_crashes(q_);
+        if (q_)
+            detail::catch_terminations();
+        return result;
+    }
+
     // A level is SHMQ_EMERG to SHMQ_DEBUG.
     template <class... Args>
     [[gnu::always_inline]] int log(int level, fields values, format_string<Args...> format, const Args &...arguments) const
@@ -298,9 +335,14 @@ private:
 } // namespace shmqpp
 
 // SHMQPP_LOG(logger, level, ...) is logger.log(level, ...), but evaluates no field and no argument below the level.
-#define SHMQPP_LOG(logger, level, ...)                                                 \
-    (::shmq_new_call((logger).handle(), level).shmq_begin_()                           \
-         ? ::shmqpp::detail::enabled_call{::shmq_call::shmq_take_()}.log(__VA_ARGS__)  \
-         : ::shmq_call::shmq_result_())
+// If SHMQ_LOCATIONS is defined before this header, it adds the fields file, line and function.
+#define SHMQPP_LOG(logger, level, ...)                                                   \
+    (::shmq_new_call((logger).handle(), level).shmq_begin_() ? SHMQPP_CALL_.log(__VA_ARGS__) \
+                                                             : ::shmq_call::shmq_result_())
+#ifdef SHMQ_LOCATIONS
+#define SHMQPP_CALL_ ::shmqpp::detail::located_call{::shmq_call::shmq_take_(), SHMQ_HERE_}
+#else
+#define SHMQPP_CALL_ ::shmqpp::detail::enabled_call{::shmq_call::shmq_take_()}
+#endif
 
 #endif

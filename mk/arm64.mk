@@ -38,4 +38,4 @@ $(ARM64_C_TESTS): test-arm64-c-%: shmq-ffi/tests/c/%.c arm64-libraries
 	@mkdir -p $(ARM64_DEBUG)/c-tests
 	@$(ARM64_CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(ARM64_DEBUG)/c-tests/$* $< tests/arm64/no_seccomp.c \
 		-Wl,--wrap=prctl -pthread -L$(ARM64_DEBUG) -Wl,--as-needed -lshmq -ldl -lrt -lm
-	@$(ARM64_RUN) -E LD_LIBRARY_PATH=$(ARM64_DEBUG) $(ARM64_ENVIRONMENT) $(ARM64_DEBUG)/c-tests/$*
+	@ADDR2LINE=aarch64-linux-gnu-addr2line $(ARM64_RUN) -E LD_LIBRARY_PATH=$(ARM64_DEBUG) $(ARM64_ENVIRONMENT) $(ARM64_DEBUG)/c-tests/$*

@@ -28,15 +28,19 @@ $(TARGET_DIR)/debug/libshmq_ffi.a: $(RUST_SOURCES)
 	$(CARGO) build --locked -p shmq-ffi
 	@touch $@
 
-.PRECIOUS: $(addprefix $(TARGET_DIR)/%/,printf.o syslog.o $(LIBRARY_FILES))
+.PRECIOUS: $(addprefix $(TARGET_DIR)/%/,crash.o printf.o syslog.o $(LIBRARY_FILES))
 
 $(TARGET_DIR)/%/printf.o: shmq-ffi/c/printf.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
+	$(COMPILE_SHIM)
+
+$(TARGET_DIR)/%/crash.o: shmq-ffi/c/crash.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
 
 $(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
 
-$(TARGET_DIR)/%/libshmq.so: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.a shmq-ffi/link/libshmq.map
+$(TARGET_DIR)/%/libshmq.so: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/crash.o $(TARGET_DIR)/%/libshmq_ffi.a \
+		shmq-ffi/link/libshmq.map
 	$(LINK_SHARED) -Wl,-soname,$(SONAME) $(EXPORTS:%=-u %)
 	@ln -sf libshmq.so $(@D)/$(SONAME)
 
@@ -45,7 +49,8 @@ $(TARGET_DIR)/%/libshmq-syslog.so: $(TARGET_DIR)/%/syslog.o $(TARGET_DIR)/%/libs
 	$(LINK_SHARED) -Wl,-soname,libshmq-syslog.so
 
 # One object in which only the API is global, so that it cannot clash with a host's own Rust.
-$(TARGET_DIR)/%/libshmq.a: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/libshmq_ffi.a shmq-ffi/link/libshmq.map
+$(TARGET_DIR)/%/libshmq.a: $(TARGET_DIR)/%/printf.o $(TARGET_DIR)/%/crash.o $(TARGET_DIR)/%/libshmq_ffi.a \
+		shmq-ffi/link/libshmq.map
 	@echo '   Linking $@'
 	@$(LD) -r --gc-sections --force-group-allocation -o $(@D)/shmq.o $(filter %.o %.a,$^) $(EXPORTS:%=-u %)
 	@$(OBJCOPY) --strip-debug -R .llvmbc -R .llvmcmd $(EXPORTS:%=-G %) $(@D)/shmq.o

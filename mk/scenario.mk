@@ -4,7 +4,7 @@
 RELEASES := 0.1.0=d6d5c3bf64d4549017f2d893dc1d1e4b7ec05ebe
 RELEASES += 0.2.0=d0a06feb77fcacd054a7527a50b5c6bc9b17cbbb
 
-SCENARIO_TESTS ?= test_released_core test_file_systems test_container test_releases test_released_files
+SCENARIO_TESTS ?= test_released_core test_file_systems test_container test_endings test_releases test_released_files
 SCENARIO_FOLDER := $(TARGET_DIR)/scenario
 
 SYSTEM_TESTS += test-system-scenario

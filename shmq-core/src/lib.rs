@@ -62,7 +62,7 @@ pub use layout::frame::Level;
 pub use layout::geometry::Order;
 pub use layout::origin::Origin;
 pub use layout::value::{FieldType, Value};
-pub use producer::{Draft, Log, Producer, Reservation, SharedProducer, WhenFull};
+pub use producer::{Draft, Log, Producer, Reservation, SharedProducer, WhenFull, catch_panics};
 #[cfg(feature = "macros")]
 pub use producer::{default_producer, set_default_producer};
 pub use queue::Queue;

@@ -12,6 +12,8 @@
 /// Fields come ahead of the format, and end with a `;`. A key is a name or a string. A value is a string, a number, a
 /// `bool` or a [`Value`](crate::Value), which keep their types, or `%value` for its `Display` or `?value` for its `Debug`.
 ///
+/// A producer that was made [`with_locations`](crate::SharedProducer::with_locations) adds `file`, `line` and `function`.
+///
 /// Integers, floats, `bool`, `char` and strings are copied as they are, also from behind references,
 /// `Box`, `Rc` and `Arc`. Such a call is as wait-free as an append. The caller formats the whole message
 /// instead, which allocates beyond 512 bytes, if it has:

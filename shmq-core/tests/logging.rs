@@ -258,3 +258,48 @@ fn filtering_all_layers_evaluates_no_argument_below_the_level_and_keeps_spans() 
     });
     assert_eq!((lines, evaluated), (vec!["debug web: 1 target=t span=s".to_owned()], vec![1]));
 }
+
+#[test]
+fn locations_are_added_when_asked_for() {
+    let mut line = 0;
+    let lines = appended(|queue| {
+        let producer = queue.shared_producer("web").unwrap();
+        let subscriber = tracing_subscriber::registry().with(Layer::new(producer.clone()).with_locations());
+        line = line!() + 1;
+        tracing::subscriber::with_default(subscriber, || tracing::info!(ms = 9, "traced"));
+        let mut record = log::Record::builder();
+        record.target("logging").file(Some(file!())).line(Some(line + 1)).module_path(Some(module_path!()));
+        let logger = Logger::new(producer).with_locations();
+        log::Log::log(&logger, &record.key_values(&("ms", 9)).args(format_args!("logged")).build());
+    });
+    let wanted = |message, line| {
+        format!("info web: {message} target=logging ms=9 file={} line={line} function=logging", file!())
+    };
+    assert_eq!(lines, [wanted("traced", line), wanted("logged", line + 1)]);
+}
+
+#[test]
+fn an_error_keeps_its_chain_of_sources() {
+    #[derive(Debug)]
+    struct Failure(&'static str, Option<Box<Failure>>);
+
+    impl fmt::Display for Failure {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str(self.0)
+        }
+    }
+
+    impl std::error::Error for Failure {
+        fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+            self.1.as_deref().map(|source| source as _)
+        }
+    }
+
+    let error = Failure("no order", Some(Failure("no card", Some(Failure("timed out", None).into())).into()));
+    let lines = traced(|| {
+        tracing::error!(error = &error as &dyn std::error::Error, "failed");
+        tracing::error!(error = &Failure("alone", None) as &dyn std::error::Error, "failed");
+    });
+    assert!(lines[0].ends_with(" error=no order error.sources=no card: timed out"), "{lines:?}");
+    assert!(lines[1].ends_with(" error=alone"), "{lines:?}");
+}

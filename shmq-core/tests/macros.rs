@@ -290,3 +290,27 @@ fn short_messages_go_on_across_blocks() {
     }
     assert_eq!(fixture.take(), expected);
 }
+
+#[test]
+fn a_producer_with_locations_adds_them_after_the_fields_and_still_defers() {
+    let mut fixture = Fixture::new();
+    let mut own = fixture.queue.producer("test").unwrap().with_locations();
+    let shared = fixture.queue.shared_producer("test").unwrap().with_locations();
+    let first = line!() + 1;
+    info!(own, "took {} ms", 912).unwrap();
+    info!(shared, "bare").unwrap();
+    std::iter::once(()).for_each(|()| warn!(shared, status = 503; "at once: {:?}", "x").unwrap());
+    info!(fixture.producer, "not asked for {}", 1).unwrap();
+
+    let batch = fixture.consumer.take(Limit::default()).unwrap();
+    let function = "macros::a_producer_with_locations_adds_them_after_the_fields_and_still_defers";
+    for (line, record) in (first..).zip(batch.records()) {
+        let location = [("file", file!().into()), ("line", Value::I64(line.into())), ("function", function.into())];
+        let own_fields = (record.level() == Level::Warning).then_some(("status", Value::I64(503)));
+        let wanted = own_fields.into_iter().chain(location).filter(|_| line < first + 3);
+        assert!(record.values().eq(wanted.map(|(key, value)| (key.as_bytes(), value))), "{record:?}");
+    }
+    drop(batch);
+    let deferred: Vec<_> = fixture.take().into_iter().map(|(_, _, is_deferred)| is_deferred).collect();
+    assert_eq!(deferred, [true, false, false, true]);
+}

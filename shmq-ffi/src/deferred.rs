@@ -66,7 +66,7 @@ impl Draft for Deferred<'_> {
     }
 }
 
-/// The message of the first draft, with the fields of the second.
+/// The first draft, with the fields of the second after its own. If it has any, it gives a type for each.
 pub(crate) struct WithFieldsOf<M, F>(pub(crate) M, pub(crate) F);
 
 impl<M: Draft, F: Draft> Draft for WithFieldsOf<M, F> {
@@ -74,11 +74,13 @@ impl<M: Draft, F: Draft> Draft for WithFieldsOf<M, F> {
         self.0.message(put);
     }
 
-    fn fields(&self, put: impl FnMut(&[u8], &[u8])) {
+    fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
+        self.0.fields(&mut put);
         self.1.fields(put);
     }
 
-    fn field_types(&self, put: impl FnMut(FieldType)) {
+    fn field_types(&self, mut put: impl FnMut(FieldType)) {
+        self.0.field_types(&mut put);
         self.1.field_types(put);
     }
 

@@ -132,7 +132,15 @@ fn the_header_has_the_types_and_constants_of_the_source() {
 
 #[test]
 fn the_header_the_source_and_the_version_script_have_the_same_functions() {
-    let in_c = ["shmq_log_site", "shmq_logf", "shmq_vlogf"];
+    let in_c = [
+        "shmq_catch_crashes",
+        "shmq_log_site",
+        "shmq_log_termination",
+        "shmq_logf",
+        "shmq_logf_at",
+        "shmq_logf_values",
+        "shmq_vlogf",
+    ];
     let defined: BTreeSet<_> = functions().into_iter().map(|(name, _)| name).chain(in_c).collect();
     let prototypes = HEADER.lines().filter(|line| line.starts_with(char::is_lowercase) && !line.starts_with("static"));
     let declared: BTreeSet<_> =

@@ -1,4 +1,4 @@
-//! The Rust half of libshmq and libshmq-syslog. `c/` has the variadic functions.
+//! The Rust half of libshmq and libshmq-syslog. `c/` has the variadic functions and the crash handler.
 //!
 //! `include/shmq.h` documents every exported function, and is the safety contract of each: a
 //! pointer is null or leads to what the header says, and a handle is used by the threads that it
@@ -7,6 +7,7 @@
 // Each floor imports from those above it only.
 mod text;
 
+mod catcher;
 mod failure;
 
 mod arguments;
@@ -19,6 +20,7 @@ mod consumer;
 mod queue;
 mod shared;
 
+mod crash;
 mod deferred;
 mod producer;
 

@@ -7,6 +7,7 @@ use shmq_core::{Origin, Queue, SharedProducer, WhenFull};
 
 use crate::arguments::{self, bytes, level, shared, string, timeout};
 use crate::boundary::{blocking_call, close, in_time, open, wait_free_call};
+use crate::catcher::stop_catching_with;
 use crate::drafts::{Field, FieldRecord, Pieces};
 use crate::failure::explained;
 use crate::text::start_of;
@@ -48,8 +49,10 @@ pub(crate) unsafe extern "C" fn shmq_open(
 
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_close(q: *mut SharedHandle) {
-    // SAFETY: the contract.
-    unsafe { close(q) }
+    if stop_catching_with(q) {
+        // SAFETY: the contract.
+        unsafe { close(q) }
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -66,7 +69,7 @@ pub(crate) unsafe extern "C" fn shmq_close_unless_static(q: *mut SharedHandle, o
     // SAFETY: the contract. `holds` only compares the address.
     unsafe {
         if !q.is_null() && libc::dl_iterate_phdr(Some(holds), owner.cast_mut()) == 0 {
-            close(q);
+            shmq_close(q);
         }
     }
 }

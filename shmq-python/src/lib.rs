@@ -14,6 +14,7 @@ mod values;
 mod wait;
 
 mod consumer;
+mod lasting;
 mod logging;
 mod producer;
 

@@ -3,13 +3,15 @@
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use pyo3::exceptions::PyTypeError;
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyString};
-use shmq_core::{SharedProducer, WhenFull};
+use pyo3::types::{PyDict, PyString, PyTuple};
+use shmq_core::{Level, SharedProducer, WhenFull};
 
 use crate::convert::level_of;
 use crate::ending::{has_ended, has_ended_by_now};
+use crate::lasting::LastingProducer;
 use crate::record::Record;
 use crate::values::{NotPlain, push_field, utf8};
 use crate::wait::{self, Waited};
@@ -35,7 +37,7 @@ pub enum Outcome {
 /// A producer for `logging`'s records.
 #[pyclass(frozen, module = "shmq._native")]
 pub struct Appender {
-    producer: SharedProducer,
+    producer: LastingProducer,
     max_record: usize,
     /// `DEFAULT_CHANGES` when it was made, if it is for the default queue.
     default_changes: Option<u64>,
@@ -52,7 +54,12 @@ impl Appender {
     ) -> PyResult<Self> {
         let standard = standard.iter().map(|name| Ok((name.clone().unbind(), utf8(name)?.into_owned())));
         let default_changes = is_default.then(|| DEFAULT_CHANGES.load(Relaxed));
-        Ok(Self { producer, max_record, default_changes, standard: standard.collect::<PyResult<_>>()? })
+        Ok(Self {
+            producer: LastingProducer(producer),
+            max_record,
+            default_changes,
+            standard: standard.collect::<PyResult<_>>()?,
+        })
     }
 
     /// The items that are not a standard attribute in its usual place. The names are interned, so their
@@ -75,12 +82,13 @@ impl Appender {
         items
     }
 
-    /// Adds the logger's name, and whatever `attributes` has beside the standard ones.
+    /// Adds the logger's name, and whatever `attributes` has beside the standard ones, and the values of `location`.
     fn push_fields(
         &self,
         record: &mut Record<'_>,
         logger: &Bound<'_, PyAny>,
         attributes: &Bound<'_, PyDict>,
+        location: Option<&Bound<'_, PyTuple>>,
     ) -> Result<(), NotPlain> {
         push_field(record, b"logger", logger)?;
         for (key, value) in self.unusual_items(attributes) {
@@ -89,6 +97,9 @@ impl Appender {
             if !repeats_logger && !self.standard.iter().any(|(_, name)| **name == *key) {
                 push_field(record, &key, &value)?;
             }
+        }
+        for (key, value) in ["file", "line", "function"].into_iter().zip(location.into_iter().flatten()) {
+            push_field(record, key.as_bytes(), &value)?;
         }
         Ok(())
     }
@@ -107,6 +118,7 @@ impl Appender {
     }
 
     /// Appends a record, cut if need be, after waiting up to `seconds` for room. Returns an `Outcome`.
+    #[expect(clippy::too_many_arguments, reason = "an object for them would slow every call")]
     fn log(
         &self,
         level: i64,
@@ -115,12 +127,13 @@ impl Appender {
         attributes: &Bound<'_, PyDict>,
         has_traceback: bool,
         seconds: f64,
+        location: Option<&Bound<'_, PyTuple>>,
     ) -> PyResult<u8> {
         if self.is_stale() {
             return Ok(Outcome::Stale as u8);
         }
         let mut record = Record::new(level_of(level), utf8(message)?, self.max_record);
-        if self.push_fields(&mut record, logger, attributes).is_err() {
+        if self.push_fields(&mut record, logger, attributes, location).is_err() {
             return Ok(Outcome::NotPlain as u8);
         }
         if record.size() > self.max_record {
@@ -132,5 +145,19 @@ impl Appender {
             return Err(raised);
         }
         Ok(if has_ended_by_now(&self.producer) { Outcome::Stale } else { Outcome::Done } as u8)
+    }
+
+    /// Appends the record of an uncaught exception, which may use the room that a full queue keeps for the quiet.
+    fn log_crash(&self, message: &Bound<'_, PyString>, fields: Vec<(String, Bound<'_, PyAny>)>) -> PyResult<()> {
+        let mut record = Record::new(Level::Critical, utf8(message)?, self.max_record);
+        for (key, value) in &fields {
+            push_field(&mut record, key.as_bytes(), value).map_err(|_| PyTypeError::new_err("a field is no str"))?;
+        }
+        if record.size() > self.max_record {
+            record = record.cut(true);
+        }
+        // The queue counts a refusal.
+        let _ = self.producer.append_last_words([&record]);
+        Ok(())
     }
 }

@@ -6,17 +6,18 @@ use nix::libc::{EIO, EPIPE};
 use pyo3::exceptions::{PyOSError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyString;
-use shmq_core::{AppendError, SharedProducer};
+use shmq_core::AppendError;
 
 use crate::convert::level_named;
 use crate::ending::has_ended_by_now;
+use crate::lasting::LastingProducer;
 use crate::record::Record;
 use crate::values::{push_field, utf8};
 use crate::wait::{self, Waited};
 
 #[pyclass(frozen, module = "shmq._native")]
 pub struct Producer {
-    pub producer: SharedProducer,
+    pub producer: LastingProducer,
     pub max_record: usize,
 }
 

@@ -10,6 +10,7 @@ use shmq_core::{Options, Order};
 use crate::consumer::Consumer;
 use crate::convert::{self, exception};
 use crate::ending::mark_as_ended;
+use crate::lasting::LastingProducer;
 use crate::logging::Appender;
 use crate::producer::Producer;
 
@@ -72,7 +73,10 @@ impl Queue {
     }
 
     fn producer(&self, tag: &[u8]) -> PyResult<Producer> {
-        Ok(Producer { producer: self.0.shared_producer(tag).map_err(exception)?, max_record: self.0.max_record() })
+        Ok(Producer {
+            producer: LastingProducer(self.0.shared_producer(tag).map_err(exception)?),
+            max_record: self.0.max_record(),
+        })
     }
 
     fn appender(&self, tag: &[u8], is_default: bool, standard: Vec<Bound<'_, PyString>>) -> PyResult<Appender> {

@@ -13,6 +13,7 @@ QUEUE_KEYS = [
     'size = "1MiB"\norder = "ticket"\nworker = "thread"',
     'size = "1MiB"\nproducers = 8\nmax_record = "1KiB"\nmode = "0640"\ngroup = "0"',
     'min_level = "info"',
+    "report_exits = true",
     'order = "quick"\nmax_delay = "100ms"',
 ]
 

@@ -102,6 +102,14 @@ class Service(unittest.TestCase):
         self.assertEqual(self.machine.run(f"shmq logs {QUEUE} --tag remembered --format raw", "member"), "last words")
         self.assertIn("denied", self.machine.run(f"shmq logs /run/shmq/{QUEUE}.history 2>&1 || true", "stranger"))
 
+    def test_another_users_producer_that_is_killed_is_reported(self) -> None:
+        producer = rig.Producer(self.machine.command(f"exec /opt/producer {QUEUE} doomed", "member"))
+        self.addCleanup(producer.process.communicate)
+        producer.append(1)
+        self.assertEqual(self.journal("-t doomed -o cat"), ["0"])
+        self.machine.run(f"kill -KILL {producer.pid}")
+        rig.wait_until("it is reported", lambda: self.journal("-t doomed -p err -o cat") == ["killed by SIGKILL"], 0.2)
+
     def test_the_exposure_is_two_at_most(self) -> None:
         found = re.search(r"level for shmqd.service: (\S+)", self.machine.run("systemd-analyze security shmqd"))
         assert found

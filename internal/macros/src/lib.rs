@@ -55,9 +55,24 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
         None => quote!(#value),
     });
     let has_fields = !fields.is_empty();
-    let fields = quote!(&[#((#keys, #support::FieldValue::field_value(#field_variables)),)*]);
+    let own_fields = quote!(#((#keys, #support::FieldValue::field_value(#field_variables)),)*);
+    let [fields, plain, located, file, line, function] =
+        ["fields", "plain", "located", "file", "line", "function"].map(local);
+    let gather_fields = quote! {
+        let (#plain, #located);
+        let #fields: #support::Fields<'_> = if #support::LogTarget::has_locations(&#target) {
+            let marker = ::core::any::type_name_of_val(&{ fn marker() {} marker });
+            let [#file, #line, #function] = #support::location(::core::file!(), ::core::line!(), marker);
+            #located = [#own_fields #file, #line, #function];
+            &#located
+        } else {
+            #plain = [#own_fields];
+            &#plain
+        };
+    };
 
-    let mut append = quote!(#support::append_formatted(#target, #level, #fields, ::core::format_args!(#format #(, #names *#variables)*)));
+    let at_once = quote!(#support::append_formatted(#target, #level, #fields, ::core::format_args!(#format #(, #names *#variables)*)));
+    let mut append = quote!({ #gather_fields #at_once });
     if let Some((stored, list)) = deferral(call, &support, &variables) {
         let try_usual = if has_fields {
             quote!(false)
@@ -70,9 +85,10 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
             if #try_usual {
                 ::core::result::Result::Ok(())
             } else {
+                #gather_fields
                 match #support::append_deferred(#target, #level, #fields, #stored, #list) {
                     ::core::option::Option::Some(#outcome) => #outcome,
-                    ::core::option::Option::None => #append,
+                    ::core::option::Option::None => #at_once,
                 }
             }
         }};

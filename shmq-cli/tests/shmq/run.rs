@@ -109,3 +109,38 @@ fn a_signal_after_the_commands_end_has_the_lines_that_wait_counted() {
     assert_eq!(process.terminate().status, None);
     assert_eq!(rig.stat()["pending"].as_u64().unwrap() + rig.stat()["dropped"].as_u64().unwrap(), 10_000);
 }
+
+#[test]
+fn the_commands_end_is_reported_when_asked_for_and_shows_in_stat() {
+    let (rig, _queue) = Rig::with_queue(64);
+    let records = |options, script| {
+        shell(&rig, options, script).finish();
+        let records = rig.run("drain app --format json").json_lines();
+        assert!(records.iter().all(|record| record["pid"] == records[0]["pid"] && record["tag"] == "sh"));
+        json!(Vec::from_iter(records[1..].iter().map(|r| json!([r["level"], r["message"], r["fields"]]))))
+    };
+    assert_eq!(records("", "echo last; exit 3"), json!([]));
+    assert_eq!(records("--report-exits ", "echo last"), json!([]));
+    let failed = json!([["error", "exited with status 3", {"event": "exit", "status": 3}]]);
+    assert_eq!(records("--report-exits ", "echo last; exit 3"), failed);
+    let killed = json!([["error", "killed by SIGKILL", {"event": "exit", "signal": "SIGKILL"}]]);
+    assert_eq!(records("--report-exits ", "echo last; kill -9 $$"), killed);
+    assert_eq!(rig.stat()["producers"][0]["exit"], json!({"signal": "SIGKILL"}));
+    assert_has(&rig.ok("stat app"), " SIGKILL ");
+}
+
+#[test]
+fn little_of_a_fast_writers_output_lies_outside_the_queue() {
+    let (rig, _queue) = Rig::with_queue(1024);
+    let line = "x".repeat(99);
+    let mut process = shell(&rig, "", &format!("echo $$; read go; while echo {line}; do echo >>written; done"));
+    wait_until("it has started", || rig.stat()["appended"] == 1);
+    let state = format!("/proc/{}/stat", rig.ok("drain app --format raw").trim());
+    process.running.signal(Signal::SIGSTOP);
+    process.feed("go\n");
+    let written = || rig.path("written").metadata().map_or(0, |file| file.len());
+    wait_until("the writer waits", || written() != 0 && std::fs::read_to_string(&state).unwrap().contains(") S "));
+    let page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).unwrap().unwrap() as u64;
+    // The wrapper may have read once more before it stopped.
+    assert!(written() * 100 <= 2 * page.max(16 << 10), "{} lines", written());
+}

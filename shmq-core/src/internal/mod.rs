@@ -17,7 +17,7 @@ use crate::dispatch::{Flow, Place, Served, Target, ThreadOptions};
 pub use crate::file::beside::{history_beside, is_history, is_relay_beside};
 pub use crate::history::{Extent, HistoryWriter, LogReader, Page, Stretch, fingerprint};
 pub use crate::layout::tenure::{Exit, Reporting, SignalName, Tenure};
-pub use crate::ownership::{ProcessId, Sighting};
+pub use crate::ownership::{ProcessId, Sighting, set_up_threads_with};
 #[cfg(feature = "macros")]
 pub use crate::producer::{DefaultTarget, formatted as macros};
 pub use crate::producer::{Filled, Proxy, Sender};

@@ -26,7 +26,7 @@ use super::pool::{Name, Pool};
 use crate::list::{Arena, Chain, MpscList};
 use crate::sys::atomic::{Acquire, AtomicU32, Relaxed};
 use crate::sys::clock::Clock;
-use crate::sys::{fault, sigbus};
+use crate::sys::{fault, futex, sigbus};
 
 pub(crate) struct Region {
     pub(crate) geometry: Geometry,
@@ -105,6 +105,11 @@ impl Region {
     #[inline]
     pub(crate) fn was_truncated(&self) -> bool {
         self.watch.was_truncated()
+    }
+
+    /// False if the file has lost its header or lanes, so that touching them would raise SIGBUS. It asks the kernel.
+    pub(crate) fn has_tables(&self) -> bool {
+        futex::wake(&self.lane(self.geometry.lanes - 1).tail, 0) >= 0
     }
 
     /// # Safety

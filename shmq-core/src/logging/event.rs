@@ -92,6 +92,19 @@ impl Event {
         event
     }
 
+    /// Adds the fields that say where it comes from, as far as that is known.
+    pub(super) fn push_location(&mut self, file: Option<&str>, line: Option<u32>, module: Option<&str>) {
+        if let Some(file) = file {
+            self.fields.push_field(b"file", FieldType::Text, |text| text.print(file));
+        }
+        if let Some(line) = line {
+            self.fields.push_field(b"line", FieldType::Json, |text| text.print(line));
+        }
+        if let Some(module) = module {
+            self.fields.push_field(b"function", FieldType::Text, |text| text.print(module));
+        }
+    }
+
     /// A logging call has nobody to report to, but the queue counts what it refuses.
     pub(super) fn append_to(&self, producer: &SharedProducer) {
         let _ = producer.with(|own| match own.append_all([EventDraft(self)], WhenFull::Drop) {

@@ -16,7 +16,8 @@ use crate::producer::SharedProducer;
 use crate::queue::Queue;
 
 /// Appends `tracing`'s events. Inside spans, an event's own fields follow a field `span`, such as
-/// `server:request`, and the spans' fields, from the outermost in.
+/// `server:request`, and the spans' fields, from the outermost in. An error that has sources is followed by a
+/// field `KEY.sources`, with their texts.
 ///
 /// ```
 /// # use shmq_core::{Options, Queue, logging::Layer};
@@ -54,6 +55,11 @@ impl Layer {
         Self { keeps_types: true, ..self }
     }
 
+    /// Adds the fields `file`, `line` and `function`, which is the module's path, to each record.
+    pub fn with_locations(self) -> Self {
+        Self { producer: self.producer.with_locations(), ..self }
+    }
+
     /// Disables an event below the [queue's level](Queue::set_min_level) for the whole subscriber, so that its
     /// arguments are not even evaluated. Without this, other layers still get it. Spans are never disabled.
     pub fn filter_all_layers(self) -> Self {
@@ -72,6 +78,20 @@ fn level_of(metadata: &Metadata<'_>) -> Level {
 
 /// A span's extension.
 struct SpanFields(Buffer<0>);
+
+/// Shows an error and its sources, with `: ` between them.
+struct Sources<'a>(&'a (dyn std::error::Error + 'static));
+
+impl fmt::Display for Sources<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// An error may be its own source.
+        const MOST: usize = 64;
+        write!(f, "{}", self.0)?;
+        std::iter::successors(self.0.source(), |error| error.source())
+            .take(MOST)
+            .try_for_each(|error| write!(f, ": {error}"))
+    }
+}
 
 /// Passes on each value as text, with the type that this text has.
 struct FieldVisitor<F>(F);
@@ -93,6 +113,13 @@ impl<F: FnMut(&str, &dyn fmt::Display, FieldType)> Visit for FieldVisitor<F> {
 
     fn record_str(&mut self, field: &Field, value: &str) {
         self.0(field.name(), &value, FieldType::Text);
+    }
+
+    fn record_error(&mut self, field: &Field, error: &(dyn std::error::Error + 'static)) {
+        self.0(field.name(), &error, FieldType::Text);
+        if let Some(first) = error.source() {
+            self.0(&format!("{}.sources", field.name()), &Sources(first), FieldType::Text);
+        }
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
@@ -166,6 +193,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for La
             "message" if event.message.bytes().is_empty() => event.message.print(value),
             _ => event.fields.push_field(key.as_bytes(), field_type, |text| text.print(value)),
         }));
+        if self.producer.has_locations {
+            let metadata = source.metadata();
+            event.push_location(metadata.file(), metadata.line(), metadata.module_path());
+        }
         event.append_to(&self.producer);
     }
 }

@@ -47,6 +47,11 @@ impl Logger {
         Self { keeps_types: true, ..self }
     }
 
+    /// Adds the fields `file`, `line` and `function`, which is the module's path, to each record.
+    pub fn with_locations(self) -> Self {
+        Self { producer: self.producer.with_locations(), ..self }
+    }
+
     /// Becomes the process's logger, for records up to `level`. It fails if there is one already.
     pub fn install(self, level: LevelFilter) -> Result<(), SetLoggerError> {
         log::set_boxed_logger(Box::new(self))?;
@@ -93,6 +98,9 @@ impl log::Log for Logger {
         event.message.print(record.args());
         // A source that fails keeps the pairs that it gave.
         let _ = record.key_values().visit(&mut event);
+        if self.producer.has_locations {
+            event.push_location(record.file(), record.line(), record.module_path());
+        }
         event.append_to(&self.producer);
     }
 

@@ -67,7 +67,7 @@ impl Listener for Attachment {
     fn at_process_exit(&self, tenure: Tenure) {
         let (region, lease) = (self.region(), self.held_lease());
         // The child of `vfork` or of a raw `clone` finds its parent's note.
-        if !self.has_had_lane.load(Relaxed) || self.note().pid() != std::process::id() {
+        if !self.has_had_lane.load(Relaxed) || self.note().pid() != std::process::id() || !region.has_tables() {
             return;
         }
         for (owner, lane) in region.owners().iter().zip(region.lanes()) {

@@ -2,7 +2,7 @@
 
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use super::incarnation::{self, Incarnation, is_forking};
@@ -38,6 +38,8 @@ static REGISTRY: Registry = Registry {
 
 /// The key whose destructor tells of a thread's exit, or -1.
 static EXIT_KEY: AtomicI64 = AtomicI64::new(-1);
+
+static THREAD_SET_UP: AtomicPtr<()> = AtomicPtr::new(std::ptr::null_mut());
 
 /// The incarnation that has called `exit`, above its status.
 static EXIT: AtomicU64 = AtomicU64::new(0);
@@ -188,8 +190,18 @@ pub(crate) fn listen(listener: &Arc<impl Listener + 'static>) {
     });
 }
 
+/// Has each thread call `set_up` in its first append to a shared producer, with signals held back.
+pub fn set_up_threads_with(set_up: extern "C" fn()) {
+    THREAD_SET_UP.store(set_up as *mut (), Release);
+}
+
 /// Has the listeners told when this thread exits.
 pub(super) fn watch_this_thread() {
+    // SAFETY: it is null, or came from `set_up_threads_with`.
+    let set_up = unsafe { std::mem::transmute::<*mut (), Option<extern "C" fn()>>(THREAD_SET_UP.load(Acquire)) };
+    if let Some(set_up) = set_up {
+        set_up();
+    }
     if let Ok(key) = EXIT_KEY.load(Acquire).try_into() {
         // SAFETY: the key exists, and its value only has to differ from null.
         unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };

@@ -60,6 +60,7 @@ mod thread_table;
 
 pub(crate) use attachment::{Attachment, Effort};
 pub(crate) use consumer_lock::{ConsumerLock, find_consumer};
+pub use handlers::set_up_threads_with;
 pub(crate) use handlers::{Listener, exit_tenure, listen};
 pub(crate) use incarnation::Incarnation;
 pub(crate) use process_note::{Liveness, WitnessChecker};

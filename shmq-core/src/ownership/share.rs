@@ -101,6 +101,13 @@ impl Attachment {
         wanted + related.blocks <= limit || wanted <= QUIET && related.blocks <= QUIET && may_use_reserve
     }
 
+    /// Whether the record of a crash may take `more` blocks beyond its share. A crash loop leaves half of the reserve.
+    #[cold]
+    pub(crate) fn admits_last_words(&self, more: u64) -> bool {
+        let pool = self.region().pool();
+        pool.estimate_used() + more <= pool.len() - reserve(pool.len()) / 2
+    }
+
     /// The blocks' worth of backlog in this process's other lanes, and in those that processes with
     /// the same tag had left before it came.
     #[cold]

@@ -47,6 +47,11 @@ impl LogTarget for DefaultTarget {
         self.0.is_none_or(|producer| producer.enabled(level))
     }
 
+    #[inline(always)]
+    fn has_locations(&self) -> bool {
+        self.0.is_some_and(|producer| producer.has_locations)
+    }
+
     /// Without a producer nothing is short enough to be deferred, so the next three are not called.
     #[inline(always)]
     fn limit(&self) -> usize {

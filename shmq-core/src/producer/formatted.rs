@@ -29,6 +29,9 @@ pub trait LogTarget {
     /// Whether a record of `level` would be appended.
     fn admits(&mut self, level: Level) -> bool;
 
+    /// Whether records are to say where they come from.
+    fn has_locations(&self) -> bool;
+
     /// The largest record that the queue takes.
     fn limit(&self) -> usize;
 
@@ -70,6 +73,11 @@ impl LogTarget for &mut Producer {
     }
 
     #[inline(always)]
+    fn has_locations(&self) -> bool {
+        self.has_locations
+    }
+
+    #[inline(always)]
     fn limit(&self) -> usize {
         self.max_record()
     }
@@ -101,6 +109,11 @@ impl LogTarget for &SharedProducer {
     #[inline(always)]
     fn admits(&mut self, level: Level) -> bool {
         self.enabled(level)
+    }
+
+    #[inline(always)]
+    fn has_locations(&self) -> bool {
+        self.has_locations
     }
 
     #[inline(always)]
@@ -192,7 +205,7 @@ pub fn try_append_deferred(
     arguments: impl Arguments,
 ) -> bool {
     let draft = Deferred { level, fields: &[], format, arguments };
-    let Some(len) = draft.measure(&target) else { return false };
+    let Some(len) = draft.measure(&target).filter(|_| !target.has_locations()) else { return false };
     target.try_append(&draft, len)
 }
 
@@ -264,6 +277,13 @@ fn format_and_append<T: LogTarget>(
         return Err(AppendError::TooLarge { limit });
     }
     target.append_text(level, text.short.get(..text.len).unwrap_or(&text.long), fields)
+}
+
+/// The fields that say where a call is. `marker` is the type's name of a function that is declared there.
+#[inline(never)]
+pub fn location(file: &'static str, line: u32, marker: &'static str) -> [(&'static str, Value<'static>); 3] {
+    let function = marker.rsplit_once("::").map_or(marker, |(outer, _)| outer).trim_end_matches("::{{closure}}");
+    [("file", file.into()), ("line", line.into()), ("function", function.into())]
 }
 
 /// A field's value as text, like a message that is formatted at once.

@@ -217,6 +217,21 @@ impl Lender {
         Some(work(&mut own.producer))
     }
 
+    /// Runs `work` with this thread's own producer or else a spare. Unlike a first append it does not register the
+    /// thread, for which libc may allocate.
+    pub(super) fn lend_without_set_up<T>(&self, work: impl FnOnce(&mut Producer) -> T) -> Option<T> {
+        let mut work = Some(work);
+        let mut work = |producer: &mut Producer| work.take().map(|work| work(producer));
+        let shared = &self.shared;
+        let outcome = self.with_own_lane(&mut work).or_else(|| {
+            // The child of a raw `clone` learns its clock here.
+            let _ = shared.totals.attachment.lease();
+            shared
+                .lend_spare(&mut shared.origin(ThreadIds::ask_kernel()), &mut 0, WhenFull::Drop, |spare, _| work(spare))
+        });
+        outcome.flatten()
+    }
+
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.
     #[inline]
     pub(super) fn lend<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {

@@ -9,6 +9,7 @@ mod field_value;
 #[cfg(feature = "macros")]
 pub mod formatted;
 mod lender;
+mod panics;
 mod proxy;
 mod refusals;
 mod relay;
@@ -23,6 +24,7 @@ mod writer;
 #[cfg(feature = "macros")]
 pub use default::{DefaultTarget, default_producer, set_default_producer};
 pub use draft::{Draft, Log};
+pub use panics::catch_panics;
 pub use proxy::{Proxy, Sender};
 pub(crate) use refusals::{check_tag, drop_unplaced};
 pub(crate) use relay::RelayWriter;

@@ -65,7 +65,7 @@ impl Reservation<'_> {
         let len = self.len;
         let level = self.level;
         let size = frame::size(self.len);
-        let Producer { writer, staging } = &mut *self.producer;
+        let Producer { writer, staging, .. } = &mut *self.producer;
         if !writer.incarnation.is_current() {
             return Err(AppendError::Inconsistent);
         }

@@ -44,6 +44,7 @@ pub struct SharedProducer {
     level: CachedLevel,
     pub(super) lender: Lender,
     pub(super) max_record: usize,
+    pub(crate) has_locations: bool,
 }
 
 impl SharedProducer {
@@ -54,7 +55,13 @@ impl SharedProducer {
         let lender = Lender::new(attachment, tag);
         let lender = lender.map_err(|error| Error::system(error).during("map a producer's thread table"))?;
         let max_record = attachment.region().geometry.max_record as usize;
-        Ok(Self { level: CachedLevel::new(attachment, tag), lender, max_record })
+        Ok(Self { level: CachedLevel::new(attachment, tag), lender, max_record, has_locations: false })
+    }
+
+    /// Has the logging macros add the fields `file`, `line` and `function` to each record. So does a `Logger` or a
+    /// `Layer` that is made of it.
+    pub fn with_locations(self) -> Self {
+        Self { has_locations: true, ..self }
     }
 
     /// Lends `work` a [`Producer`] with this thread's tag and ids. If there is no lane for it, `work`
@@ -151,6 +158,25 @@ impl SharedProducer {
             0 => Ok(()),
             records => Err(self.no_lane(when_full.counted(records))),
         })
+    }
+
+    /// Appends the first of `drafts` for which there is room, or counts one drop. It is for a thread that is crashing:
+    /// it sets nothing up for the thread, and may use the room that is kept for the quiet. It may change in any release.
+    #[doc(hidden)]
+    #[cold]
+    pub fn append_last_words(&self, drafts: impl IntoIterator<Item: Draft>) -> Result<(), AppendError> {
+        let append = |producer: &mut Producer| {
+            producer.writer.is_crashing = true;
+            let is_appended = drafts
+                .into_iter()
+                .any(|draft| producer.append_all([&draft], WhenFull::KeepAfter(Duration::ZERO)).is_ok());
+            producer.writer.is_crashing = false;
+            if !is_appended {
+                producer.writer.count_drops(1);
+            }
+            is_appended.then_some(()).ok_or(AppendError::Full)
+        };
+        self.lender.lend_without_set_up(append).unwrap_or_else(|| Err(self.no_lane(1)))
     }
 
     /// See [`Producer::append_wait`].

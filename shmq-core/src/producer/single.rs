@@ -41,6 +41,8 @@ pub struct Producer {
     pub(super) writer: Writer,
     /// Address space for a reservation that does not lie in one block. Untouched until then.
     pub(super) staging: Option<MmapMut>,
+    #[cfg(feature = "macros")]
+    pub(super) has_locations: bool,
 }
 
 impl Producer {
@@ -48,9 +50,24 @@ impl Producer {
         check_tag(tag)?;
         refuse_relay(attachment)?;
         let writer = Self::claim(attachment, tag, Effort::Full).map_err(|error| attach_error(attachment, error))?;
-        let mut producer = Self { writer, staging: None };
+        let mut producer = Self::of(writer);
         producer.map_staging();
         Ok(producer)
+    }
+
+    pub(super) fn of(writer: Writer) -> Self {
+        Self {
+            writer,
+            staging: None,
+            #[cfg(feature = "macros")]
+            has_locations: false,
+        }
+    }
+
+    /// Has the logging macros add the fields `file`, `line` and `function` to each record.
+    #[cfg(feature = "macros")]
+    pub fn with_locations(self) -> Self {
+        Self { has_locations: true, ..self }
     }
 
     fn claim(attachment: &Arc<Attachment>, tag: &[u8], effort: Effort) -> std::io::Result<Writer> {

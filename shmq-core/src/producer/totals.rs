@@ -72,7 +72,7 @@ pub(super) struct HeldLane {
 impl HeldLane {
     pub(super) fn new(writer: Writer, totals: &Arc<Totals>) -> Self {
         totals.lanes[writer.index as usize].held_by.store(writer.incarnation.id(), Release);
-        Self { producer: Producer { writer, staging: None }, totals: Arc::clone(totals) }
+        Self { producer: Producer::of(writer), totals: Arc::clone(totals) }
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use shmq_core::dispatch::{Flow, Served, Target, ThreadOptions};
 use shmq_core::{Consumer, ErrorKind, Options, Queue};
 
-use crate::seccomp::deny_futex_waitv;
+use crate::seccomp::deny;
 use crate::targets::receive;
 
 /// Long enough for every lane to be parked and every consumer to sleep.

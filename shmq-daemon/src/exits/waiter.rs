@@ -24,6 +24,9 @@ const REST_FACTOR: u32 = 9;
 const CLOSINGS: u64 = 0;
 const RECHECKS: u64 = 1;
 
+/// A watch, and how inotify names its file.
+type Subscriber = (Weak<Watch>, Option<WatchDescriptor>);
+
 struct Shared {
     epoll: Epoll,
     /// A lease ends when the last reference to its description goes, which inotify tells as a close. That shows an
@@ -31,7 +34,7 @@ struct Shared {
     closings: Option<Inotify>,
     has_rechecks: EventFd,
     next_token: AtomicU64,
-    watches: Mutex<BTreeMap<u64, (Weak<Watch>, Option<WatchDescriptor>)>>,
+    watches: Mutex<BTreeMap<u64, Subscriber>>,
     /// The watches that are to look again, and how closely.
     rechecks: Mutex<BTreeMap<u64, Depth>>,
 }

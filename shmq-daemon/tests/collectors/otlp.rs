@@ -58,6 +58,18 @@ fn any_content_arrives_exactly_under_distinct_keys() {
 }
 
 #[test]
+fn a_source_location_gets_the_conventional_names() {
+    let mut rig = Rig::new();
+    rig.append(&Sample::new(b"", &[("file", b"upload"), ("file", b"a.c"), ("line", b"7"), ("function", b"main")]));
+    rig.append(&Sample::new(b"", &[("file", b"data.csv"), ("line", b"7")]));
+    let records = Request::receive(&start(&mut rig, "", "")).records();
+    let keys = |at: usize| Vec::from_iter(records[at].attributes[1..].iter().map(|pair| &*pair.key));
+    assert_eq!(keys(0), ["file", "code.file.path", "code.line.number", "code.function.name"]);
+    assert_eq!(records[0].attributes[3].value.value, Some(Value::Integer(7)));
+    assert_eq!(keys(1), ["file", "line"]);
+}
+
+#[test]
 fn fields_keep_their_types_through_a_relay() {
     let any = |value| schema::AnyValue { value };
     let array = schema::ArrayValue {

@@ -150,6 +150,13 @@ static void a_copy_of_a_served_queue_can_be_drained(void)
     SAME(await(child), SIGKILL);
 }
 
+static void an_exit_does_not_touch_a_queue_that_was_truncated(void)
+{
+    q = open_new(MiB);
+    OK(shmq_append(q, "x", 1));
+    OK(truncate("q", 0));
+}
+
 int main(void)
 {
     const struct test tests[] = {
@@ -159,6 +166,7 @@ int main(void)
         TEST(a_consumers_child_does_not_keep_its_place),
         TEST(a_queue_with_a_producer_is_not_removed),
         TEST(a_copy_of_a_served_queue_can_be_drained),
+        TEST(an_exit_does_not_touch_a_queue_that_was_truncated),
     };
     return run_tests(tests, COUNT(tests));
 }

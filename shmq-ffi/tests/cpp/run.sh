@@ -30,6 +30,11 @@ the_logger_works_under_each_compiler_and_needs_no_other_library() {
     passes logger "$clang" -std=c++20 -O2 -stdlib=libc++ -fno-exceptions -DSHMQ_NO_FMT -DHAS_STD_FORMAT
 }
 
+locations_and_uncaught_exceptions_are_recorded() {
+    passes whereabouts g++ -std=c++17
+    passes whereabouts "$clang" -std=c++20 -stdlib=libc++ -lc++abi
+}
+
 the_text_equals_fmts() {
     passes like_fmt g++ -std=c++20 -lfmt
 }
@@ -85,6 +90,7 @@ the_guides_example_runs_as_printed() {
 }
 
 for test in ${CPP_TESTS:-the_logger_works_under_each_compiler_and_needs_no_other_library \
+    locations_and_uncaught_exceptions_are_recorded \
     the_text_equals_fmts \
     spdlog_moves_in_one_line \
     the_header_is_clean_under_stricter_warnings \

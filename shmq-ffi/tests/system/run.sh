@@ -130,8 +130,9 @@ python_and_perl_log_through_the_handler_and_the_preload() {
 
 the_demo_merges_four_processes_and_recalls_a_killed_one() {
     make -sC "$root" demo >demo.log
-    same "$(grep -oE '[a-z]+\[[0-9]+\]' demo.log | sort | uniq -c | awk '{ print $1 }' | xargs)" "5 5 5 5 4"
-    same "$(grep -o -e 'job 42' -e 'allocating 30.2 GiB' demo.log | xargs)" "job 42 job 42 allocating 30.2 GiB"
+    same "$(grep -oE '[a-z]+\[[0-9]+\]' demo.log | sort | uniq -c | awk '{ print $1 }' | xargs)" "5 5 5 5 6"
+    same "$(grep -o -e 'job 42' -e 'allocating 30.2 GiB' -e 'killed by SIGKILL' demo.log | xargs)" \
+        "job 42 killed by SIGKILL job 42 allocating 30.2 GiB killed by SIGKILL"
 }
 
 for test in \

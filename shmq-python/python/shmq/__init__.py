@@ -10,9 +10,10 @@ For example:
 from . import _native
 from ._collect import collect
 from ._consumer import Batch, Consumer, Loss, Record
+from ._exceptions import catch_exceptions
 from ._handler import Handler
 from ._producer import Producer
 from ._queue import Queue
 
-__all__ = ["Batch", "Consumer", "Handler", "Loss", "Producer", "Queue", "Record", "collect"]
+__all__ = ["Batch", "Consumer", "Handler", "Loss", "Producer", "Queue", "Record", "catch_exceptions", "collect"]
 __version__: str = _native.VERSION

@@ -30,6 +30,7 @@ def collect(
     keep: int | None = None,
     compress: bool = False,
     history: int | str | None = None,
+    report_exits: bool = False,
     size: int | str | None = None,
     mode: int = 0o600,
     group: int | str | None = None,
@@ -38,7 +39,8 @@ def collect(
 
     The block gets the queue, and so does every `Handler()` of this process and its children. Leaving the
     block waits until all is delivered, and raises `OSError` if that fails. `rotate_size` to `compress` are
-    the keys of shmqd's file sink. `history`, `size`, `mode` and `group` are the queue's.
+    the keys of shmqd's file sink. `history` to `group` are the queue's: with `report_exits`, a process that
+    has logged and then is killed or fails gets a record that says so.
     """
     output = os.fsdecode(path)
     rotation = {
@@ -54,7 +56,8 @@ def collect(
         raise ValueError(f'{output!r} is no file\'s path; give one such as "app.log", or "-" for stdout')
     destination = {"type": "stdout"} if output == "-" else {"type": "file", "path": os.path.abspath(output)}
     sink = {**destination, "format": format, **rotation}
-    return _Block(sink, history, queue_settings(size=size, mode=mode, group=group))
+    keys = {"history": history, "report_exits": bool(report_exits)}
+    return _Block(sink, keys, queue_settings(size=size, mode=mode, group=group))
 
 
 def _check_writable(path: str) -> None:
@@ -135,8 +138,8 @@ class _Keeper:
 class _Block:
     """Not a generator, whose collection would end a block that was entered for the life of the process."""
 
-    def __init__(self, sink: dict[str, Any], history: int | str | None, settings: dict[str, object]) -> None:
-        self._job: dict[str, Any] = {"sink": sink, "history": history, "settings": settings}
+    def __init__(self, sink: dict[str, Any], keys: dict[str, Any], settings: dict[str, object]) -> None:
+        self._job: dict[str, Any] = {"sink": sink, "keys": keys, "settings": settings}
         self._pid: int | None = None
 
     def __enter__(self) -> Queue:

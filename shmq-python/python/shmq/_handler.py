@@ -23,7 +23,8 @@ class Handler(logging.Handler):
     `queue` is a name, a path or a `Queue`. Without one it is that of the `collect` block that the process
     is in, or else $SHMQ_QUEUE. While there is no such queue, records go to stderr. `tag` is by default the
     program's name. `wait` is how many seconds a call waits for room in a full queue, or True for no
-    limit; the queue counts and reports a record that finds none.
+    limit; the queue counts and reports a record that finds none. With `locations` each record gets the fields
+    `file`, `line` and `function`.
 
     It takes no lock, so a subclass's `emit` and `format` may run in several threads at once.
     """
@@ -35,11 +36,13 @@ class Handler(logging.Handler):
         *,
         level: int | str = logging.NOTSET,
         wait: bool | float = False,
+        locations: bool = False,
     ) -> None:
         name = None if queue is None else os.fsdecode(queue)
         self._queue = os.path.abspath(name) if name and "/" in name else name
         self._tag = None if tag is None else encode_tag(tag)
         self._seconds = wait_seconds(wait)
+        self._has_locations = locations
         self._appender: _native.Appender | None = None
         # Why there is no queue, and the last such cause that stderr was told.
         self._cause = ""
@@ -86,8 +89,9 @@ class Handler(logging.Handler):
                 except Exception as error:  # noqa: BLE001 (the record must not be lost)
                     self._deliver(level, record, *_salvage(record, error))
                     return
+                location = _location(record) if self._has_locations else None
                 if type(message) is not str or appender.log(
-                    level, message, record.name, record.__dict__, has_traceback, self._seconds
+                    level, message, record.name, record.__dict__, has_traceback, self._seconds, location
                 ):
                     self._deliver(level, record, message, {})
         except Exception:  # noqa: BLE001 (a handler must never raise)
@@ -118,20 +122,23 @@ class Handler(logging.Handler):
         extra = {key: value for key, value in record.__dict__.copy().items() if key not in _STANDARD}
         fields, text, logger = plain_fields(more | extra), text_of(message), plain(record.name)
         has_traceback = bool(record.exc_info or record.exc_text or record.stack_info)
-        appender = self._appender
+        location = tuple(map(plain, _location(record))) if self._has_locations else None
         # The second turn is for a queue that has ended during the first.
         for _ in range(2):
-            if appender is None or appender.is_stale():
-                appender = self._attach()
+            appender = self._current_appender()
             if appender is None:
                 break
-            if appender.log(level, text, logger, fields, has_traceback, self._seconds) == _native.DONE:
+            if appender.log(level, text, logger, fields, has_traceback, self._seconds, location) == _native.DONE:
                 return
         if self._told_cause != self._cause:
             self._told_cause = self._cause
             _stderr.write_line(f"shmq: logging to stderr for now: {self._cause}")
         pairs = "".join(f" {key}={value!r}" for key, value in fields.items())
         _stderr.write_line(f"{record.levelname}:{logger}:{text}{pairs}")
+
+    def _current_appender(self) -> _native.Appender | None:
+        appender = self._appender
+        return self._attach() if appender is None or appender.is_stale() else appender
 
     def _attach(self) -> _native.Appender | None:
         """Opens the queue, or notes why not. Threads may race here, since any one's result will do."""
@@ -161,6 +168,10 @@ class Handler(logging.Handler):
         except ValueError as error:
             return str(error)
         return ended if appender.is_stale() else appender
+
+
+def _location(record: logging.LogRecord) -> tuple[object, ...]:
+    return record.pathname, record.lineno, record.funcName
 
 
 def _with_traceback(message: str, record: logging.LogRecord) -> str:

@@ -38,7 +38,7 @@ def _toml(table: dict[str, object]) -> Iterator[str]:
 
 def _configuration(job: dict[str, Any]) -> bytes:
     name = os.path.basename(job["queue"])
-    queue = _toml({"path": job["queue"], "history": job["history"], "worker": "thread"})
+    queue = _toml({"path": job["queue"], "worker": "thread", **job["keys"]})
     lines = ['log_level = "warning"', f"[queue.{name}]", *queue, f"[[queue.{name}.sink]]", *_toml(job["sink"])]
     try:
         return "\n".join(lines).encode()

@@ -31,7 +31,9 @@ class Appender:
         attributes: dict[str, object],
         has_traceback: bool,
         seconds: float,
+        location: tuple[object, ...] | None,
     ) -> int: ...
+    def log_crash(self, message: str, fields: Sequence[tuple[str, str]]) -> None: ...
 
 @final
 class Producer:

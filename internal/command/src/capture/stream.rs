@@ -18,12 +18,15 @@ pub type Note = fn(std::fmt::Arguments);
 /// How long the processes that a command leaves behind may go on writing.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// What lies in a pipe dies with this process. A smaller pipe would halve a fast writer's speed.
+/// What lies in a pipe dies with this process, so it is small. At 4 KiB a fast writer would lose half of its speed.
 const PIPE_SIZE: i32 = 16 << 10;
+/// While the queue stays full it has Linux's usual size, with which more commands can finish their work.
+const PIPE_SIZE_IN_OUTAGE: i32 = 64 << 10;
 
 /// One of the command's two outputs.
 pub struct Stream {
     pipe: OwnedFd,
+    is_enlarged: bool,
     decoder: Decoder<File>,
     /// `None` once the queue has failed.
     input: Option<Input>,
@@ -42,11 +45,11 @@ impl Stream {
         note: Note,
     ) -> io::Result<Self> {
         fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        // Where a sandbox refuses, the pipe keeps its size.
-        let _ = fcntl(&pipe, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE));
+        resize(&pipe, PIPE_SIZE);
         Ok(Self {
             decoder: Decoder::new(pipe.try_clone()?.into(), reading.encoding),
             pipe,
+            is_enlarged: false,
             input: Some(Input::new(reading, limit, level)),
             fallback,
             note,
@@ -76,7 +79,9 @@ impl Stream {
 
     fn append(&mut self, feed: &mut Option<Feed>) {
         let Some((open_feed, input)) = feed.as_mut().zip(self.input.as_mut()) else { return };
-        if let Err(error) = open_feed.append(input) {
+        self.is_enlarged = self.is_enlarged && !resize(&self.pipe, PIPE_SIZE);
+        let mut enlarge = || self.is_enlarged = resize(&self.pipe, PIPE_SIZE_IN_OUTAGE);
+        if let Err(error) = open_feed.append_noting_waits(input, &mut enlarge) {
             (self.note)(format_args!("{error:#}; the command's further output is passed through"));
             // Some of it may be in the queue too, but nobody may ever read that.
             let _ = self.fallback.write_all(&input.take_unsent());
@@ -84,6 +89,11 @@ impl Stream {
             *feed = None;
         }
     }
+}
+
+/// False if the pipe holds more than that, or a sandbox or the user's limit forbids it.
+fn resize(pipe: &OwnedFd, size: i32) -> bool {
+    fcntl(pipe, FcntlArg::F_SETPIPE_SZ(size)).is_ok()
 }
 
 /// Forwards until both outputs are closed, or for a little longer than the command lives.

@@ -107,13 +107,18 @@ impl Feed {
 
     /// Appends every record of `input` that is complete.
     pub fn append(&mut self, input: &mut Input) -> Result<()> {
+        self.append_noting_waits(input, &mut || {})
+    }
+
+    /// The same, and calls `on_wait` now and then while the queue stays full.
+    pub fn append_noting_waits(&mut self, input: &mut Input, on_wait: &mut dyn FnMut()) -> Result<()> {
         let most = BATCH.min(self.limit);
         let mut batch = Vec::<Record>::new();
         let mut size = 0;
         for record in input.records().iter() {
             let needed = record.size() + OVERHEAD;
             if batch.first().is_some_and(|first| first.pid() != record.pid() || size + needed > most) {
-                self.append_batch(&batch)?;
+                self.append_batch(&batch, on_wait)?;
                 batch.clear();
                 size = 0;
             }
@@ -121,11 +126,11 @@ impl Feed {
             batch.push(record);
             size += needed;
         }
-        self.append_batch(&batch)?;
+        self.append_batch(&batch, on_wait)?;
         self.check_file()
     }
 
-    fn append_batch(&mut self, batch: &[Record]) -> Result<()> {
+    fn append_batch(&mut self, batch: &[Record], on_wait: &mut dyn FnMut()) -> Result<()> {
         let wait = match self.on_full {
             OnFull::Drop => Duration::ZERO,
             OnFull::Wait(timeout) => timeout.unwrap_or(RECHECK).min(RECHECK),
@@ -135,10 +140,10 @@ impl Feed {
             return Ok(());
         }
         // Some of them may still fit.
-        batch.iter().try_for_each(|&record| self.append_one(record))
+        batch.iter().try_for_each(|&record| self.append_one(record, on_wait))
     }
 
-    fn append_one(&mut self, record: Record) -> Result<()> {
+    fn append_one(&mut self, record: Record, on_wait: &mut dyn FnMut()) -> Result<()> {
         let since = Instant::now();
         loop {
             let when_full = match self.on_full {
@@ -156,6 +161,7 @@ impl Feed {
                         bail!("{}", self.failure("it stayed full for longer than --timeout; see `shmq check`"));
                     }
                     self.explain_wait()?;
+                    on_wait();
                     continue;
                 }
                 (Err(error), _) => bail!("{}", self.failure(&format!("{error}; see `shmq check`"))),

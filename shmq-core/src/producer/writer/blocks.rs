@@ -48,7 +48,10 @@ impl Writer {
             here.number.saturating_sub(acked) + u64::from(!lacks_tail)
         };
         let more = extra_blocks + u64::from(lacks_tail);
-        if !self.attachment.admits(self.index, self.tenant.origin.tag(), held, more, &mut self.related_backlog) {
+        let is_admitted =
+            self.attachment.admits(self.index, self.tenant.origin.tag(), held, more, &mut self.related_backlog)
+                || self.is_crashing && self.attachment.admits_last_words(more);
+        if !is_admitted {
             return false;
         }
         lane.tail.store(GROWING, Relaxed);

@@ -67,6 +67,8 @@ pub(in crate::producer) struct Writer {
     /// The total in the last loss frame, or as far as the consumer had reported at the claim.
     dropped_written: u64,
     related_backlog: RelatedBacklog,
+    /// While this is set, it may go beyond its share of the queue.
+    pub(in crate::producer) is_crashing: bool,
     pub(in crate::producer) attachment: Arc<Attachment>,
 }
 
@@ -148,6 +150,7 @@ impl Writer {
             dropped,
             dropped_written: lane.reported.load(Relaxed).min(dropped),
             related_backlog: RelatedBacklog::default(),
+            is_crashing: false,
             attachment: Arc::clone(attachment),
         }
     }

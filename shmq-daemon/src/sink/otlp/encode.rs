@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::SystemTime;
 
-use shmq_core::{Level, Record};
+use shmq_core::{FieldType, Level, Record};
 
 use super::schema::{AnyValue, KeyValue, LogRecord, Request, Resource, ResourceLogs, ScopeLogs, Value};
 use super::value::{content, of_field};
@@ -11,6 +11,8 @@ use crate::sink::event::Event;
 
 /// OpenTelemetry's severity for each of syslog's.
 const SEVERITIES: [i32; 8] = [21, 19, 18, 17, 13, 10, 9, 5];
+
+const LINE: &str = "code.line.number";
 
 fn pair(key: impl Into<String>, value: Value) -> KeyValue {
     KeyValue { key: key.into(), value: AnyValue { value: Some(value) } }
@@ -80,15 +82,28 @@ fn id_in(event: &Event<'_>, key: &[u8], length: usize) -> Option<Vec<u8>> {
     id.iter().any(|&byte| byte != 0).then_some(id)
 }
 
+/// The places of the fields that say where the record was logged, each with OpenTelemetry's name for it. A `file` or a
+/// `line` may be anything, so they count only together with a `function`. Loggers put theirs last.
+fn location_in(event: &Event<'_>) -> Option<[(usize, &'static str); 3]> {
+    let last = |key: &[u8]| event.fields().enumerate().filter(|(_, (found, _))| *found == key).last();
+    let (function, _) = last(b"function")?;
+    let (line, _) =
+        last(b"line").filter(|(_, (_, line))| str::from_utf8(line).is_ok_and(|line| line.parse::<u32>().is_ok()))?;
+    Some([(last(b"file")?.0, "code.file.path"), (line, LINE), (function, "code.function.name")])
+}
+
 fn record(event: &Event<'_>, now: u64) -> LogRecord {
     let mut attributes = vec![pair("thread.id", Value::Integer(event.origin.tid().into()))];
     if let Some(loss) = event.loss {
         attributes.push(pair("shmq.event", Value::Text(loss.cause().name().into())));
         attributes.push(pair("shmq.count", Value::Integer(loss.count().try_into().unwrap_or(i64::MAX))));
     }
+    let location = location_in(event);
     let mut seen = HashSet::new();
     for (at, (key, value, field_type)) in event.record.iter().flat_map(Record::typed_fields).enumerate() {
-        let mut key = String::from_utf8_lossy(key).into_owned();
+        let convention = location.iter().flatten().find(|(place, _)| *place == at).map(|(_, name)| *name);
+        let field_type = if convention == Some(LINE) { FieldType::Json } else { field_type };
+        let mut key = convention.map_or_else(|| String::from_utf8_lossy(key).into_owned(), Into::into);
         // Many stores merge a record's attributes with its resource's.
         if matches!(&*key, "" | "thread.id" | "service.name" | "process.pid" | "host.name") || key.starts_with("shmq.")
         {

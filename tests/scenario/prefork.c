@@ -1,0 +1,32 @@
+/* prefork QUEUE [catch]: a server whose workers each serve a request. The last of them faults, once a line has come on
+ * stdin. It prints that worker's pid, and then its wait status. */
+#include <shmq.h>
+#include <stdio.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+enum { WORKERS = 3 };
+
+static int *volatile nowhere;
+
+int main(int argc, char **argv)
+{
+    shmq_t *q;
+    if (argc < 2 || shmq_open(argv[1], "web", &q) < 0 || (argc > 2 && shmq_catch_crashes(q) < 0))
+        return 1;
+    int status = 0;
+    for (int worker = 1; worker <= WORKERS; worker++) {
+        const pid_t child = fork();
+        if (child == 0) {
+            SHMQ_LOG(q, SHMQ_INFO, "request %d", worker);
+            if (worker == WORKERS)
+                *nowhere = getchar();
+            return 0;
+        }
+        if (worker == WORKERS)
+            dprintf(1, "%d\n", child);
+        waitpid(child, &status, 0);
+    }
+    dprintf(1, "%d\n", status);
+    return 0;
+}
