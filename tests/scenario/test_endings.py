@@ -104,8 +104,11 @@ class Endings(Stage):
         producers = [self.start_producer(NEW.producers[0], "web") for _ in range(30)]
         self.hand_off(producers, ["last words"] * 30)
         self.wait_for(30)
+        # Otherwise each death would free a descriptor for another producer.
+        daemon.send_signal(signal.SIGSTOP)
         for producer in producers:
             kill(producer.process)
+        daemon.send_signal(signal.SIGCONT)
         self.wait_for(60)
         self.assertEqual(stop(daemon), 0)
         self.assertEqual(sorted(self.lines()[30:]), [KILLED] * 10 + [UNKNOWN] * 20)

@@ -3,6 +3,7 @@
 use super::pace::{IDLE, MOST_LINGERING_LANES, Pace};
 use crate::layout::lane::Lane;
 use crate::layout::region::Region;
+use crate::layout::tenure::Tenure;
 use crate::list::Next;
 use crate::reader::track::Track;
 use crate::sys::atomic::Relaxed;
@@ -42,6 +43,10 @@ impl Roster {
 
     fn add(&mut self, region: &Region, epoch: u64, now: u64, index: u32) {
         let lane = region.lane(index);
+        // A producer that leaves no marks does not count its arrival either.
+        if region.header().exits.is_watched() && lane.tenant_word().tenure() == Tenure::Unmarked {
+            region.header().exits.arrivals.fetch_add(1, Relaxed);
+        }
         if !self.is_tracked[index as usize] && lane.aside.load(Relaxed) == 0 {
             self.is_tracked[index as usize] = true;
             let track = Track::new(index, lane.cursor(epoch), self.found_ends[index as usize]);
