@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "backtrace.h"
+#include "own_stack.h"
 #include "signal_stack.h"
 
 /* `Crash` in src/crash.rs. */
@@ -41,11 +42,14 @@ static volatile sig_atomic_t is_guarded;
 static sigjmp_buf way_out;
 static struct backtrace trace;
 static struct crash crash;
+static ucontext_t *crash_context;
 
-/* The thread of the last record, and the instruction that faulted. An abort of that thread is the same crash. */
+/*
+ * The thread of the last record, the instruction that faulted, and where its handler's frame is. It is the same crash if
+ * that instruction faults again, or if the thread aborts further down that stack, as an earlier handler may.
+ */
 static pid_t recorded_thread;
-static uintptr_t recorded_instruction;
-static int expects_abort;
+static uintptr_t recorded_instruction, recorded_frame;
 
 static pid_t this_thread(void) { return (pid_t)syscall(SYS_gettid); }
 
@@ -72,7 +76,7 @@ static int is_from_own_timer(const siginfo_t *info) { return info->si_code == SI
 enum step { FRAMES, MODULES, SYMBOLS, APPEND };
 
 /* It is called with all signals blocked, and returns so. */
-static void take_guarded(enum step step, ucontext_t *context)
+static void take_guarded(enum step step)
 {
     sigset_t unblocked, all;
     sigfillset(&all);
@@ -86,7 +90,8 @@ static void take_guarded(enum step step, ucontext_t *context)
         pthread_sigmask(SIG_UNBLOCK, &unblocked, NULL);
         if (step == FRAMES) {
             /* Only a fault of memory at the instruction itself tells of a bad call. */
-            find_frames(&trace, context, crash.has_address && crash.signal == SIGSEGV ? (void *)crash.address : &trace);
+            const int is_of_memory = crash.has_address && crash.signal == SIGSEGV;
+            find_frames(&trace, crash_context, is_of_memory ? (void *)crash.address : &trace);
         } else if (step == MODULES) {
             find_modules(&trace);
         } else if (step == SYMBOLS) {
@@ -114,8 +119,24 @@ static int take_turn(pid_t thread)
     return 0;
 }
 
-/* Appends the record of a crash, unless it has one. All signals are blocked. */
-static void record(struct crash found, ucontext_t *context)
+static void take_all_steps(void)
+{
+    mcontext_t registers;
+    trace.count = 0;
+    if (crash_context)
+        registers = crash_context->uc_mcontext;
+    take_guarded(FRAMES);
+    if (crash_context)
+        crash_context->uc_mcontext = registers;
+    for (enum step step = MODULES; step <= APPEND; step++)
+        take_guarded(step);
+}
+
+/*
+ * Appends the record of a crash, unless it has one. All signals are blocked. `frame` is an address in the handler's frame,
+ * or the highest of all for a caller that will never return.
+ */
+static void record(struct crash found, ucontext_t *context, uintptr_t frame)
 {
     const pid_t thread = this_thread();
     if (!take_turn(thread))
@@ -125,56 +146,50 @@ static void record(struct crash found, ucontext_t *context)
     instruction = context && found.has_address ? (uintptr_t)INSTRUCTION(context) + 1 : 0;
 #endif
     const int is_repeated = instruction != 0 && instruction == recorded_instruction;
-    if (thread != recorded_thread || !(is_repeated || (found.signal == SIGABRT && context && expects_abort))) {
-        crash = found;
-        trace.count = 0;
-        static mcontext_t registers;
-        if (context)
-            registers = context->uc_mcontext;
-        take_guarded(FRAMES, context);
-        if (context)
-            context->uc_mcontext = registers;
-        for (enum step step = MODULES; step <= APPEND; step++)
-            take_guarded(step, context);
+    const int is_handlers_abort = found.signal == SIGABRT && frame < __atomic_load_n(&recorded_frame, __ATOMIC_RELAXED);
+    if (thread != recorded_thread || !(is_repeated || is_handlers_abort)) {
+        crash = found, crash_context = context;
+        call_on_own_stack(take_all_steps);
         recorded_thread = thread, recorded_instruction = instruction;
-        __atomic_store_n(&expects_abort, 1, __ATOMIC_RELAXED);
+        __atomic_store_n(&recorded_frame, frame, __ATOMIC_RELAXED);
     }
     __atomic_store_n(&recorder, 0, __ATOMIC_RELEASE);
 }
 
+static void set_default_action(int signal) { sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, NULL); }
+
 /* Has the default action taken once the handler has returned, so that a core dump shows the fault itself. */
 static void raise_again(int signal, siginfo_t *info)
 {
-    sigaction(signal, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
+    set_default_action(signal);
     if (syscall(SYS_rt_tgsigqueueinfo, getpid(), this_thread(), signal, info) != 0)
         raise(signal);
 }
 
 /* Calls a handler as the kernel would have. */
-static void call(struct sigaction *action, int signal, siginfo_t *info, ucontext_t *context)
+static void call(const struct sigaction *action, int signal, siginfo_t *info, ucontext_t *context)
 {
-    const struct sigaction called = *action;
-    if (called.sa_flags & SA_RESETHAND)
-        action->sa_handler = SIG_DFL;
-    sigset_t blocked = called.sa_mask;
+    if (action->sa_flags & SA_RESETHAND)
+        set_default_action(signal);
+    sigset_t blocked = action->sa_mask;
     /* The kernel's mask is shorter than libc's, so its other bytes are not read. */
     for (int other = 1; other < NSIG; other++) {
-        if (sigismember(&context->uc_sigmask, other) == 1 || (other == signal && !(called.sa_flags & SA_NODEFER)))
+        if (sigismember(&context->uc_sigmask, other) == 1 || (other == signal && !(action->sa_flags & SA_NODEFER)))
             sigaddset(&blocked, other);
     }
     pthread_sigmask(SIG_SETMASK, &blocked, NULL);
-    if (called.sa_flags & SA_SIGINFO)
-        called.sa_sigaction(signal, info, context);
+    if (action->sa_flags & SA_SIGINFO)
+        action->sa_sigaction(signal, info, context);
     else
-        called.sa_handler(signal);
-    __atomic_store_n(&expects_abort, 0, __ATOMIC_RELAXED);
+        action->sa_handler(signal);
+    __atomic_store_n(&recorded_frame, 0, __ATOMIC_RELAXED);
 }
 
 static void on_crash(int signal, siginfo_t *info, void *context)
 {
     if (is_guarded && __atomic_load_n(&recorder, __ATOMIC_RELAXED) == this_thread())
         siglongjmp(way_out, 1);
-    struct sigaction *action = previous;
+    const struct sigaction *action = previous;
     while (caught[action - previous] != signal)
         action++;
     /* The kernel lets no fault be ignored. */
@@ -183,13 +198,16 @@ static void on_crash(int signal, siginfo_t *info, void *context)
         return;
     const int callers_errno = errno;
     const int has_address = is_fault && info->si_code != SI_KERNEL;
-    record((struct crash){signal, has_address, (uintptr_t)info->si_addr, NULL, NULL, 0}, context);
+    record((struct crash){signal, has_address, (uintptr_t)info->si_addr, NULL, NULL, 0}, context, (uintptr_t)context);
     errno = callers_errno;
     if (action->sa_handler == SIG_DFL || action->sa_handler == SIG_IGN)
         raise_again(signal, info);
     else
         call(action, signal, info, context);
 }
+
+/* The thread that was making a record does not exist in a child. */
+static void after_fork_in_child(void) { recorder = 0, is_guarded = 0; }
 
 static void install(void)
 {
@@ -198,6 +216,7 @@ static void install(void)
     if (readlink("/proc/self/exe", program, sizeof program - 1) <= 0)
         strncpy(program, program_invocation_name, sizeof program - 1);
     trace.program = program;
+    pthread_atfork(NULL, NULL, after_fork_in_child);
     /* An unwinder may allocate when it is first used. */
     find_frames(&trace, NULL, NULL);
     for (int at = 0; at < CAUGHT; at++) {
@@ -233,7 +252,7 @@ void shmq_log_termination(const char *cause)
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     const int callers_errno = errno;
-    record((struct crash){.signal = SIGABRT, .cause = cause}, NULL);
+    record((struct crash){.signal = SIGABRT, .cause = cause}, NULL, UINTPTR_MAX);
     errno = callers_errno;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }

@@ -7,8 +7,8 @@
 #include <signal.h>
 #include <sys/mman.h>
 
-/* A thread keeps a stack of its own if that has ENOUGH_STACK. The guard is a page of any size. */
-enum { ENOUGH_STACK = 32 << 10, SIGNAL_STACK = 128 << 10, STACK_GUARD = 64 << 10 };
+/* The program's earlier handlers run there too. The guard is a page of any size. */
+enum { SIGNAL_STACK = 128 << 10, STACK_GUARD = 64 << 10 };
 
 static pthread_key_t signal_stack_key;
 
@@ -26,13 +26,13 @@ static void free_signal_stack(void *mapping)
 /* Once, before any thread gets a stack. 0 or -errno. */
 static inline int prepare_signal_stacks(void) { return -pthread_key_create(&signal_stack_key, free_signal_stack); }
 
-/* Gives this thread a stack until it exits. 0 or -errno. It changes errno. */
+/* Gives this thread a stack until it exits, unless it has one. 0 or -errno. It changes errno. */
 static inline int give_signal_stack(void)
 {
     stack_t current;
     if (sigaltstack(NULL, &current) != 0)
         return -errno;
-    if (!(current.ss_flags & SS_DISABLE) && current.ss_size >= ENOUGH_STACK)
+    if (!(current.ss_flags & SS_DISABLE))
         return 0;
     char *mapping = pthread_getspecific(signal_stack_key);
     if (!mapping) {

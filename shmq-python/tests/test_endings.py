@@ -57,13 +57,11 @@ def test_a_killed_gunicorn_worker_is_reported_and_the_others_are_not(start, fold
     (pid,) = rig.wait_until(lambda: [line["pid"] for line in rig.lines() if line["message"] == "last words"])
     os.kill(pid, signal.SIGKILL)
     rig.wait_until(reports)
-    rig.wait_until(lambda: sum("Booting worker" in message for message in rig.messages()) == 3)
     rig.wait_until(has_answered)
-    # A worker that has not yet put its handler for TERM in place would be killed by it, and rightly reported.
     server.terminate()
     assert server.wait(rig.PATIENCE) == 0
     found = [(line["pid"], line["tag"], line["level"], line["message"]) for line in reports()]
-    assert [report for report in found if "SIGTERM" not in report[3]] == [(pid, "web", "error", "killed by SIGKILL")]
+    assert found == [(pid, "web", "error", "killed by SIGKILL")]
     assert [line["message"] for line in rig.lines() if line["pid"] == pid][-1] == "killed by SIGKILL"
 
 

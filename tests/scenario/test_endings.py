@@ -43,12 +43,16 @@ class Endings(Stage):
         self.assertEqual(self.lines()[1:], list(reports))
         self.assertEqual(len({(record["pid"], record["tag"]) for record in self.records()}), 1)
 
-    def run_prefork(self, *arguments):
-        """Gives the pid and the wait status of the worker that faults."""
+    def build_prefork(self):
         program = self.folder / "prefork"
         include = HERE.parents[1] / "include"
         flags = ["-Wall", "-Wextra", "-Werror", "-g", "-O2", f"-I{include}", f"-Wl,-rpath,{NEW.folder}"]
         run("cc", *flags, HERE / "prefork.c", NEW / "libshmq.so.0", "-o", program)
+        return program
+
+    def run_prefork(self, *arguments):
+        """Gives the pid and the wait status of the worker that faults."""
+        program = self.build_prefork()
         daemon = self.serve()
         server = self.start("prlimit", "--core=unlimited", program, self.queue, *arguments, cwd=self.queue.parent, **PIPES)
         self.wait_for(3)
@@ -69,6 +73,18 @@ class Endings(Stage):
         module, offset = re.search(r"#0 (\S+)\+(0x\w+)", crash["message"]).groups()
         line = int(re.search(r"prefork\.c:(\d+)", run("addr2line", "-e", module, offset))[1])
         self.assertIn("*nowhere =", (HERE / "prefork.c").read_text().splitlines()[line - 1])
+
+    def test_a_close_in_an_exit_handler_does_not_hide_the_status(self):
+        daemon = self.serve()
+        program = self.start(self.build_prefork(), self.queue, "linger", **PIPES)
+        self.wait_for(1)
+        wait_until("it has closed the queue", lambda: str(self.queue) not in Path(f"/proc/{program.pid}/maps").read_text())
+        # By the time of another process's report, the daemon has looked at every lease.
+        run("sh", "-c", '"$@" || true', "sh", NEW / "shmq", "run", self.queue, "--", "sh", "-c", "echo; kill -KILL $PPID")
+        wait_until("the other is reported", lambda: any(level != "info" for level, _ in self.lines()))
+        program.communicate(b"\n", PATIENCE)
+        self.assertEqual(stop(daemon), 0)
+        self.assertEqual(self.lines()[-1], ("error", "exited with status 3"))
 
     def test_a_rust_thread_that_panics(self):
         core = re.search(r'/[^"]*/libshmq_core[^"/]*\.rlib', (NEW / "artifacts.json").read_text())[0]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use shmq_core::internal::{Exit, ProcessId, Proxy, Reporting, Sender, Tenancies, Tenancy, report_exit};
+use shmq_core::internal::{Exit, ProcessId, Proxy, Reporting, Sender, Tenancies, Tenancy, Tenure, report_exit};
 use shmq_core::{Queue, WhenFull};
 
 /// A full queue holds the wrapper's exit up for this long at most. The report is then counted as dropped.
@@ -42,6 +42,12 @@ impl ExitReport {
             None => (nix::unistd::geteuid().as_raw(), &own_tag[..]),
         };
         let sender = Sender { pid: command.pid(), uid, tag };
+        // shmqd waits only so long for the last lines.
+        let is_reported =
+            lanes.iter().any(|lane| lane.process == command && matches!(lane.tenure(), Tenure::Ended(..)));
+        if is_reported {
+            return;
+        }
         if !exit.is_clean() && report_exit(&mut self.proxy, sender, exit, WhenFull::DropAfter(PATIENCE)).is_err() {
             note(format_args!("dropped the report of the command's end: the queue was full"));
         }

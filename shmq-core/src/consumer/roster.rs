@@ -1,5 +1,7 @@
 //! The lanes that the consumer watches: they join from the ready list and leave by being parked.
 
+use std::collections::BTreeMap;
+
 use super::pace::{IDLE, MOST_LINGERING_LANES, Pace};
 use crate::layout::lane::Lane;
 use crate::layout::region::Region;
@@ -15,6 +17,8 @@ pub(super) struct Roster {
     is_tracked: Vec<bool>,
     /// By lane: its published position when this consumer began.
     found_ends: Vec<u64>,
+    /// By lane: the version of the last owner without marks whose arrival has been counted.
+    unmarked_versions: BTreeMap<u32, u32>,
     parking_due: u64,
 }
 
@@ -38,13 +42,22 @@ fn park(region: &Region, track: &Track) -> bool {
 impl Roster {
     pub(super) fn new(region: &Region) -> Self {
         let found_ends = region.lanes().iter().map(|lane| lane.published().position()).collect();
-        Self { tracks: Vec::new(), is_tracked: vec![false; region.lanes().len()], found_ends, parking_due: 0 }
+        Self {
+            tracks: Vec::new(),
+            is_tracked: vec![false; region.lanes().len()],
+            found_ends,
+            unmarked_versions: BTreeMap::new(),
+            parking_due: 0,
+        }
     }
 
     fn add(&mut self, region: &Region, epoch: u64, now: u64, index: u32) {
         let lane = region.lane(index);
         // A producer that leaves no marks does not count its arrival either.
-        if region.header().exits.is_watched() && lane.tenant_word().tenure() == Tenure::Unmarked {
+        if let Some(tenant) = region.header().exits.is_watched().then(|| lane.tenant_word())
+            && tenant.tenure() == Tenure::Unmarked
+            && self.unmarked_versions.insert(index, tenant.version()) != Some(tenant.version())
+        {
             region.header().exits.arrivals.fetch_add(1, Relaxed);
         }
         if !self.is_tracked[index as usize] && lane.aside.load(Relaxed) == 0 {

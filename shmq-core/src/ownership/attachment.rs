@@ -268,12 +268,24 @@ impl Attachment {
             return None;
         }
         let note = if purpose == Purpose::Producer { self.note() } else { self.note().for_shared_producer() };
-        let lane = lanes::claim_best(self.region(), |lane| self.try_claim(lane, lease, note))?;
+        let region = self.region();
+        let mut predecessor = 0;
+        let lane = lanes::claim_best(region, |lane| {
+            predecessor = region.lane(lane).process.load(Relaxed);
+            self.try_claim(lane, lease, note)
+        })?;
         self.family.record_owner(lane, self.note().pid());
         // Other threads may have taken theirs since the first look.
         if !self.may_take_lane(purpose, Some(lane)) {
-            self.release_lane(lane);
+            // Where the note is a witness, the release puts it back.
+            if self.kept_by() == KeptBy::Mapping {
+                region.lane(lane).process.store(predecessor, Relaxed);
+            }
+            self.release_lane_with(lane, ProcessNote(predecessor));
             return None;
+        }
+        if ProcessId::of_note(predecessor) != self.process_id() {
+            lanes::count_displaced_end(region, lane, ProcessId::of_note(predecessor));
         }
         self.has_had_lane.store(true, Relaxed);
         Some(lane)

@@ -1,5 +1,6 @@
 //! Choosing a lane, and clearing up after its last owner, who may have died at any step.
 
+use super::process_note::ProcessId;
 use crate::layout::lane::{GROWING, Lane, MAX_POSITION, NO_BLOCK, UNOWNED};
 use crate::layout::region::Region;
 use crate::layout::tenure::{Reporting, Tenure};
@@ -24,7 +25,7 @@ pub(super) fn backlog(region: &Region, lane: &Lane) -> Option<u64> {
 
 /// Claims the unowned lane that suits a newcomer best: the first with little backlog and no
 /// unreported drops or end, or else the one with the least backlog.
-pub(super) fn claim_best(region: &Region, try_claim: impl Fn(u32) -> bool) -> Option<u32> {
+pub(super) fn claim_best(region: &Region, mut try_claim: impl FnMut(u32) -> bool) -> Option<u32> {
     let block_size = region.geometry.block_size();
     let is_watched = region.header().exits.is_watched();
     // Each retry means that somebody else got a lane, so there is an end to them.
@@ -52,6 +53,19 @@ pub(super) fn claim_best(region: &Region, try_claim: impl Fn(u32) -> bool) -> Op
         }
     }
     None
+}
+
+/// For the new owner of `taken`: counts the end of its `predecessor`, if no other lane is left to have that reported.
+pub(super) fn count_displaced_end(region: &Region, taken: u32, predecessor: ProcessId) {
+    let exits = &region.header().exits;
+    let awaits_report = |lane: &Lane| lane.tenant_word().tenure().awaits_report();
+    let names_it = |lane: &&Lane| ProcessId::of_note(lane.process.load(Relaxed)) == predecessor;
+    if exits.is_watched()
+        && awaits_report(region.lane(taken))
+        && !region.lanes().iter().filter(names_it).any(awaits_report)
+    {
+        exits.unreported.fetch_add(1, Relaxed);
+    }
 }
 
 /// For a lane's new owner: frees the blocks that were claimed and never published, and returns the

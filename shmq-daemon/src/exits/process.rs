@@ -13,6 +13,7 @@ const SETTLING: Duration = Duration::from_millis(100);
 const EXEC_GRACE: Duration = Duration::from_secs(1);
 /// How long a status that only the reaping will show is waited for.
 const REAPING: Duration = Duration::from_secs(3);
+const OVERDUE: Duration = Duration::from_secs(5);
 
 pub(super) enum Verdict {
     Runs,
@@ -53,6 +54,11 @@ impl Process {
         !self.has_exited && self.missing_since.is_none()
     }
 
+    /// Whether it was found without a lease so long ago that its report should wait for nobody else.
+    pub(super) fn is_overdue(&self, now: Instant) -> bool {
+        self.missing_since.is_some_and(|since| now - since > OVERDUE)
+    }
+
     /// Tries to get a pidfd, and tells whether that is new.
     pub(super) fn follow(&mut self, lanes: &[Tenancy], tenancies: &Tenancies) -> bool {
         if self.pidfd.is_some() || self.missing_since.is_some() || !tenancies.is_in_sight(self.id) {
@@ -78,23 +84,29 @@ impl Process {
         let has_lease = !self.has_exited && has_lease(lanes, tenancies);
         let sighting =
             if has_lease && self.pidfd.is_some() { Sighting::Running } else { tenancies.sight(self.id, has_lease) };
-        // A family's lease outlasts its members.
-        if has_lease && !matches!(sighting, Sighting::Gone | Sighting::Ending(Some(_))) {
+        let is_alive = sighting == Sighting::Running || self.pidfd.is_some() && !self.has_exited;
+        // A family's lease outlasts its members, and an exit handler may close the queue long before the end.
+        if has_lease && !matches!(sighting, Sighting::Gone | Sighting::Ending(Some(_)))
+            || is_alive && lanes.iter().any(|lane| matches!(lane.tenure(), Tenure::Exiting(_)))
+        {
             self.missing_since = None;
             return Verdict::Runs;
         }
+        let waited = now - *self.missing_since.get_or_insert(now);
         // This comes after the sighting, so that a process that is reaped in between has its status.
         if let Some(exit) = self.pidfd.as_ref().and_then(Pidfd::exit) {
             return Verdict::Ended(exit);
         }
-        let waited = now - *self.missing_since.get_or_insert(now);
         let is_within = |period| waited < period && !is_last;
-        let is_alive = self.pidfd.is_some() && !self.has_exited;
         match sighting {
             // A panic that has closed its producers may be about to end it.
             Sighting::Running if lanes.iter().all(|lane| lane.tenure() != Tenure::Unwound) => Verdict::Left,
-            Sighting::Running | Sighting::Unverified if is_alive || sighting == Sighting::Running => {
-                if waited < EXEC_GRACE { Verdict::Undecided } else { Verdict::Left }
+            Sighting::Running | Sighting::Unverified if is_alive => {
+                if waited < EXEC_GRACE {
+                    Verdict::Undecided
+                } else {
+                    Verdict::Left
+                }
             }
             _ if is_within(SETTLING) => Verdict::Undecided,
             Sighting::Ending(Some(exit)) => Verdict::Ended(exit),

@@ -9,6 +9,7 @@ use shmq_core::{Level, Log, Origin, Queue, WhenFull};
 const TAG: &str = "shmqd";
 /// An append that finds no room fails at once, and is not counted as a drop: it is tried again.
 const NO_WAIT: WhenFull = WhenFull::KeepAfter(Duration::ZERO);
+const SEARCH_PAUSE: Duration = Duration::from_secs(1);
 const COUNT_PERIOD: Duration = Duration::from_secs(10);
 
 /// Allows `burst` reports at once, and then one for each `interval`.
@@ -34,6 +35,8 @@ pub(super) struct Reporter {
     pub(super) destination: Queue,
     /// It is held for one look only, or a removed file would never be without producers.
     proxy: Option<Proxy>,
+    /// A search for a lane opens and closes the file, which wakes the waiter. So one that has failed is not repeated at once.
+    next_search_at: Instant,
     /// Programs that end with `_exit` must not use up the allowance of those that crash.
     failures: Allowance,
     unknown_ends: Allowance,
@@ -47,6 +50,7 @@ impl Reporter {
         Self {
             destination: destination.clone(),
             proxy: None,
+            next_search_at: now,
             failures: Allowance { burst: 256, interval: Duration::from_millis(100), restored_at: now },
             unknown_ends: Allowance { burst: 64, interval: Duration::from_secs(1), restored_at: now },
             counts_failure: false,
@@ -54,9 +58,17 @@ impl Reporter {
         }
     }
 
+    /// Has the next report look for a lane, even if that has just failed.
+    pub(super) fn hurry(&mut self) {
+        self.next_search_at = Instant::now();
+    }
+
     fn proxy(&mut self) -> Option<&mut Proxy> {
-        if self.proxy.is_none() {
+        if self.proxy.is_none() && Instant::now() >= self.next_search_at {
             self.proxy = self.destination.producer(TAG).ok().map(Proxy::new);
+            if self.proxy.is_none() {
+                self.next_search_at = Instant::now() + SEARCH_PAUSE;
+            }
         }
         self.proxy.as_mut()
     }

@@ -75,6 +75,9 @@ impl Watch {
         let (state, now) = (&mut *lock(&self.state), Instant::now());
         state.arrivals_seen = self.tenancies.arrivals();
         let is_undecided = self.note_ends(state, depth, now);
+        if depth == Depth::Last {
+            state.reporter.hurry();
+        }
         self.report_ends(state, now);
         state.reporter.finish(&self.tenancies, now, depth == Depth::Last);
         if is_undecided {
@@ -112,7 +115,7 @@ impl Watch {
             match process.judge(lanes, tenancies, now, depth == Depth::Last) {
                 Verdict::Runs => return true,
                 Verdict::Left => lanes.iter_mut().for_each(|lane| _ = tenancies.mark(lane, Tenure::Left)),
-                Verdict::Ended(exit) if !is_relayed(id) => {
+                Verdict::Ended(exit) if !is_relayed(id) || process.is_overdue(now) => {
                     end(id, process, lanes, exit, &mut state.reporter, tenancies)
                 }
                 Verdict::Ended(_) | Verdict::Undecided => {
@@ -141,6 +144,10 @@ impl Watch {
         let mut lanes: Vec<_> = tenancies.all().filter(|lane| matches!(lane.tenure(), Tenure::Ended(..))).collect();
         for lane in &mut lanes {
             let Tenure::Ended(exit, Reporting::Unreported) = lane.tenure() else { continue };
+            // A newcomer that is taking the lane has put its own name there.
+            if lane.process.pid() != lane.origin.pid() && tenancies.is_held(lane) {
+                continue;
+            }
             if !state.reporter.report(lane.process.pid(), &lane.origin, exit, tenancies, now) {
                 break;
             }

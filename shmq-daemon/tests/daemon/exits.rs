@@ -286,3 +286,23 @@ fn the_command_gets_one_report_after_its_last_line_whether_or_not_it_is_a_produc
     let (status, lines) = run("--report-exits", "log exit=5", &["sh", "-c", "\"$0\"; true", &program]);
     assert_eq!((status, &lines[1..]), (0, &["web: exited with status 5".to_owned()][..]));
 }
+
+#[test]
+fn without_a_free_lane_the_daemon_rests_and_a_displaced_process_is_counted_once() {
+    let site = Site::default();
+    let queue = Queue::create(site.path("app"), &Options::new().size(1 << 20).producers(8)).unwrap();
+    site.start(&mut shmqd(&site)).stop();
+    Mortal::start(&site, "take-lanes=3 raise=9").reap();
+    let others: Vec<_> = (0..8).map(|_| queue.producer("other").unwrap()).collect();
+    let daemon = site.start(&mut shmqd(&site));
+    eventually("the daemon rests", || {
+        let wake_ups = || crate::idle::sleeps(&daemon).values().sum::<u64>();
+        let before = wake_ups();
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        wake_ups() < before + 10
+    });
+    drop(others);
+    daemon.stop();
+    let fields: Vec<_> = records(&site).into_iter().map(|record| record["fields"].clone()).collect();
+    assert_eq!(fields, [json!({"event": "exits", "count": 1})]);
+}

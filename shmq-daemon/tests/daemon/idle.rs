@@ -26,7 +26,7 @@ fn configure(site: &Site, sink_keys: &str) -> Command {
 }
 
 /// How often each of the daemon's threads has gone to sleep, by its id.
-fn sleeps(daemon: &Daemon) -> BTreeMap<String, u64> {
+pub fn sleeps(daemon: &Daemon) -> BTreeMap<String, u64> {
     let of_thread = |thread: fs::DirEntry| {
         let status = fs::read_to_string(thread.path().join("status")).ok()?;
         let count = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:\t"))?;

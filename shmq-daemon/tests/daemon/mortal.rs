@@ -27,11 +27,13 @@ fn perform(script: &str) {
     let queue = Queue::open(std::env::var("SHMQ_QUEUE").unwrap()).unwrap();
     let mut producer = queue.shared_producer("web").ok();
     let log = |producer: &Option<shmq_core::SharedProducer>| producer.as_ref().unwrap().append(b"last words").unwrap();
+    let mut lanes = Vec::new();
     for step in script.split_whitespace() {
         let (step, number) = step.split_once('=').map_or((step, 0), |(step, number)| (step, number.parse().unwrap()));
         match step {
             "log" => log(&producer),
             "log-in-thread" => std::thread::scope(|scope| scope.spawn(|| log(&producer)).join().unwrap()),
+            "take-lanes" => lanes.extend((0..number).map(|_| queue.producer("web").unwrap())),
             "print" => println!("captured"),
             "close" => producer = None,
             "wait" => _ = std::io::stdin().read(&mut [0]),

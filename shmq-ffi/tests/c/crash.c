@@ -4,6 +4,7 @@
 #include <link.h>
 #include <malloc.h>
 #include <setjmp.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 
@@ -259,9 +260,17 @@ static void neither_a_held_lock_nor_a_smashed_stack_keeps_the_record_back(void)
 }
 
 static sigjmp_buf recovery;
-static void exit_with_address(int signal, siginfo_t *info, void *context) { (void)signal, (void)context, _exit((int)(long)info->si_addr); }
+static void exit_with_address(int signal, siginfo_t *info, void *context)
+{
+    (void)signal, (void)context;
+    /* As a call of _exit, it would be bound lazily, which takes much stack. */
+    static void (*const volatile end)(int) = _exit;
+    end((int)(long)info->si_addr);
+}
+
 static void abort_now(int signal) { (void)signal, abort(); }
 static void do_nothing(int signal) { (void)signal; }
+static void raise_again(int signal) { raise(signal); }
 static void recover(int signal) { (void)signal, siglongjmp(recovery, 1); }
 
 static void fault_and_recover(void)
@@ -280,6 +289,7 @@ static void the_previous_handler_runs_afterwards(void)
         {{.sa_sigaction = exit_with_address, .sa_flags = SA_SIGINFO}, 16 << 8},
         {{.sa_handler = abort_now}, SIGABRT},
         {{.sa_handler = do_nothing, .sa_flags = (int)SA_RESETHAND}, SIGSEGV},
+        {{.sa_handler = raise_again, .sa_flags = (int)SA_RESETHAND}, SIGSEGV},
         {{.sa_handler = recover}, 0},
         {{.sa_handler = SIG_IGN}, SIGSEGV},
     };
@@ -291,6 +301,37 @@ static void the_previous_handler_runs_afterwards(void)
     raised = SIGSEGV;
     SAME(run(raise_it), 0);
     EXPECT_END();
+}
+
+static void recover_and_abort(void) { fault_and_recover(), abort(); }
+
+static void an_abort_after_a_fault_that_was_survived_is_a_crash_of_its_own(void)
+{
+    q = open_new(MiB);
+    signal(SIGSEGV, recover);
+    SAME(run(recover_and_abort), SIGABRT);
+    expect_field(next_record(), 1, "signal", "SIGSEGV");
+    expect_crash("SIGABRT");
+}
+
+/* With little more room than the kernel needs, above a guard page. */
+static void fault_on_small_signal_stack(void)
+{
+    const size_t page = (size_t)sysconf(_SC_PAGESIZE), size = (size_t)MINSIGSTKSZ + 2048;
+    char *const mapping = mmap(NULL, page + size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    OK(mprotect(mapping, page, PROT_NONE));
+    const size_t least = getauxval(AT_MINSIGSTKSZ) ? getauxval(AT_MINSIGSTKSZ) + 2048 : size;
+    OK(sigaltstack(&(stack_t){.ss_sp = mapping + page, .ss_size = least < size ? least : size}, NULL));
+    smash_stack();
+}
+
+static void a_small_signal_stack_of_the_programs_is_enough(void)
+{
+    q = open_new(MiB);
+    OK(sigaction(SIGSEGV, &(struct sigaction){.sa_sigaction = exit_with_address, .sa_flags = SA_SIGINFO}, NULL));
+    SAME(run(fault_on_small_signal_stack), 16 << 8);
+    expect_crash("SIGSEGV");
+    expect_source(0, "fault", FAULT_LINE);
 }
 
 static void close_and_fault(void) { shmq_close(q), fault(); }
@@ -329,6 +370,8 @@ int main(void)
         TEST(a_small_record_limit_costs_the_outer_frames),
         TEST(neither_a_held_lock_nor_a_smashed_stack_keeps_the_record_back),
         TEST(the_previous_handler_runs_afterwards),
+        TEST(an_abort_after_a_fault_that_was_survived_is_a_crash_of_its_own),
+        TEST(a_small_signal_stack_of_the_programs_is_enough),
         TEST(a_closed_handle_gets_no_record_and_racing_threads_one_at_least),
     };
     return run_tests(tests, COUNT(tests));

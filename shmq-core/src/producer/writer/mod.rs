@@ -113,10 +113,8 @@ impl Writer {
         let dropped = lane.dropped.load(Relaxed);
         let tenant = Tenant { origin, appended_before: appended, dropped_before: dropped };
         let exits = &region.header().exits;
-        let displaces_report = lane.tenant_word().tenure().awaits_report();
         lane.set_tenant(&tenant, tenure_of(&origin, attachment));
         if exits.is_watched() {
-            exits.unreported.fetch_add(displaces_report.into(), Relaxed);
             // Release pairs with `Tenancies::arrivals`.
             exits.arrivals.fetch_add(1, Release);
         }
