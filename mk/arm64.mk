@@ -33,9 +33,10 @@ arm64-libraries: $(ARM64_RUSTC)
 	$(MAKE) --no-print-directory CC=$(ARM64_CC) $(ARM64_DEBUG)/libshmq.so $(ARM64_DEBUG)/libshmq-syslog.so
 
 test-arm64-c-syslog: ARM64_ENVIRONMENT := -E LD_PRELOAD=libshmq-syslog.so -E SHMQ_QUEUE=
+test-arm64-c-crash: ARM64_SHIMS := tests/arm64/no_queued_faults.c
 
 $(ARM64_C_TESTS): test-arm64-c-%: shmq-ffi/tests/c/%.c arm64-libraries
 	@mkdir -p $(ARM64_DEBUG)/c-tests
-	@$(ARM64_CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(ARM64_DEBUG)/c-tests/$* $< tests/arm64/no_seccomp.c \
+	@$(ARM64_CC) -std=gnu11 $(C_WARNINGS) -g -Iinclude -o $(ARM64_DEBUG)/c-tests/$* $< tests/arm64/no_seccomp.c $(ARM64_SHIMS) \
 		-Wl,--wrap=prctl -pthread -L$(ARM64_DEBUG) -Wl,--as-needed -lshmq -ldl -lrt -lm
 	@ADDR2LINE=aarch64-linux-gnu-addr2line $(ARM64_RUN) -E LD_LIBRARY_PATH=$(ARM64_DEBUG) $(ARM64_ENVIRONMENT) $(ARM64_DEBUG)/c-tests/$*

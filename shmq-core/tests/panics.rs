@@ -52,6 +52,6 @@ fn a_panic_is_one_critical_record_even_in_an_append_or_a_full_queue() {
         [(&b"event"[..], &b"crash"[..]), (b"file", file!().as_bytes()), (b"line", &line.to_string().into_bytes())];
     assert!(records[0].fields().eq(fields));
     let has_backtrace = std::env::var_os("RUST_BACKTRACE").is_none_or(|wanted| wanted != "0");
-    assert_eq!(texts[0].contains("panics::a_panic_is_one_critical_record"), has_backtrace, "{}", texts[0]);
-    assert!(!texts[0].contains("catch_panics"), "{}", texts[0]);
+    assert_eq!(texts[0].contains(&format!("./tests/panics.rs:{line}:")), has_backtrace, "{}", texts[0]);
+    assert!(!texts[0].contains("producer/panics.rs"), "{}", texts[0]);
 }
