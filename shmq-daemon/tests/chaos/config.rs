@@ -33,6 +33,8 @@ pub struct QueueConfig {
     pub size_mib: u64,
     history_kib: Option<u32>,
     worker: &'static str,
+    /// No producer ends, so a report would be a false one.
+    reports_exits: bool,
 }
 
 #[derive(Clone)]
@@ -83,6 +85,7 @@ impl Config {
                 size_mib: one_of(rng, &[1, 1, 2]),
                 history_kib: one_of(rng, &HISTORIES_KIB).filter(|_| swarm.has_any(&[Fault::History])),
                 worker: one_of(rng, &WORKERS),
+                reports_exits: rng.bool(),
             });
             let first = config.sinks.len();
             config.sinks.extend((0..rng.usize(2..=4)).map(|_| SinkConfig::random(rng, queue, swarm)));
@@ -136,6 +139,7 @@ impl Config {
             Fault::ToggleQueue => queue.is_enabled ^= true,
             Fault::QueueKeys => {
                 (queue.size_mib, queue.worker, sink.rank) = (rng.u64(1..=4), one_of(rng, &WORKERS), rng.u8(..));
+                queue.reports_exits = rng.bool();
             }
             Fault::StateDir => next.state_dir = one_of(rng, &[None, Some("state-a"), Some("state-b"), Some("state-c")]),
             other => unreachable!("{other:?} is no edit"),
@@ -157,13 +161,14 @@ impl Config {
     }
 
     /// The file's text. `keys_of` gives the keys that describe a sink's destination.
-    pub fn to_toml(&self, has_stop_timeout: bool, keys_of: impl Fn(usize) -> String) -> String {
+    pub fn to_toml(&self, has_new_keys: bool, keys_of: impl Fn(usize) -> String) -> String {
         let key =
             |name: &str, value: Option<String>| value.map(|value| format!("{name} = '{value}'\n")).unwrap_or_default();
         let mut text = key("state_dir", self.state_dir.map(String::from));
-        text += &key("stop_timeout", self.stop_timeout_ms.filter(|_| has_stop_timeout).map(|ms| format!("{ms}ms")));
-        for (at, QueueConfig { size_mib, history_kib, worker, .. }) in self.enabled_queues() {
+        text += &key("stop_timeout", self.stop_timeout_ms.filter(|_| has_new_keys).map(|ms| format!("{ms}ms")));
+        for (at, QueueConfig { size_mib, history_kib, worker, reports_exits, .. }) in self.enabled_queues() {
             writeln!(text, "[queue.q{at}]\nsize = '{size_mib}MiB'\nworker = '{worker}'").unwrap();
+            text += if *reports_exits && has_new_keys { "report_exits = true\n" } else { "" };
             text += &key("history", history_kib.map(|kib| format!("{kib}KiB")));
             for sink in self.sinks_of(at) {
                 let is_best_effort = self.sinks[sink].is_best_effort;
@@ -178,14 +183,15 @@ impl Config {
 /// `q0 (1M, pool): s1 spool=2M, s0 best-effort; state-a`
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (at, QueueConfig { size_mib, history_kib, worker, .. }) in self.enabled_queues() {
+        for (at, QueueConfig { size_mib, history_kib, worker, reports_exits, .. }) in self.enabled_queues() {
+            let exits = if *reports_exits { ", exits" } else { "" };
             let history = history_kib.map(|kib| format!(", history={kib}K")).unwrap_or_default();
             let describe = |sink: usize| {
                 let spool = self.spool_mib(sink).map(|mib| format!(" spool={mib}M")).unwrap_or_default();
                 format!("s{sink}{spool}{}", if self.sinks[sink].is_best_effort { " best-effort" } else { "" })
             };
             let sinks: Vec<_> = self.sinks_of(at).into_iter().map(describe).collect();
-            write!(f, "q{at} ({size_mib}M, {worker}{history}): {}; ", sinks.join(", "))?;
+            write!(f, "q{at} ({size_mib}M, {worker}{history}{exits}): {}; ", sinks.join(", "))?;
         }
         f.write_str(self.state_dir.unwrap_or("no state_dir"))
     }

@@ -106,7 +106,7 @@ fn play_until_done(run: &Mutex<Run>, settings: &Settings) {
 fn the_books_balance_after_any_faults() {
     let settings = Settings::from_environment();
     if settings.is_legacy {
-        println!("this shmqd refuses `stop_timeout`, so that key and the reports of gaps are left out");
+        println!("this shmqd refuses `stop_timeout`, so that key, `report_exits` and the reports of gaps are left out");
     }
     limits::allow_many_descriptors();
     let run = Mutex::default();

@@ -20,6 +20,9 @@ use shmq_crash::script::{Checker, Churner};
 const PRODUCERS: [&str; 8] = ["produce", "produce", "stream", "stream", "stream", "stream", "churn", "churn"];
 /// The slot after theirs.
 const DAEMON: usize = PRODUCERS.len();
+/// How the daemon's reports of ends begin. Any but these would be a false one.
+const REPORTS: [&str; 3] =
+    ["killed by SIGKILL", "gone without running its exit handlers", "too many producers have ended"];
 
 /// The daemon's output, checked as it grows.
 struct Output {
@@ -27,6 +30,7 @@ struct Output {
     checked: u64,
     punched: u64,
     chunk: Vec<u8>,
+    reports: u64,
 }
 
 impl Output {
@@ -40,7 +44,11 @@ impl Output {
             let len = self.file.read_at(&mut self.chunk, self.checked).unwrap();
             let Some(last) = self.chunk[..len].iter().rposition(|&byte| byte == b'\n') else { break };
             for line in self.chunk[..last].split(|&byte| byte == b'\n') {
-                checker.see(line);
+                if REPORTS.iter().any(|report| line.starts_with(report.as_bytes())) {
+                    self.reports += 1;
+                } else {
+                    checker.see(line);
+                }
             }
             self.checked += last as u64 + 1;
         }
@@ -54,24 +62,25 @@ impl Output {
     }
 }
 
-fn daemon(queue: &Path, output: &Path) -> Process {
+fn daemon(queue: &Path, output: &Path, reports_exits: bool) -> Process {
     let mut command = Command::new(sibling("shmqd"));
     command.arg("--queue").arg(queue).arg("--output").arg(output).args(["--format", "raw"]);
+    command.args(reports_exits.then_some("--report-exits"));
     let log = OpenOptions::new().create(true).append(true).open(output.with_extension("err")).unwrap();
     Process::start(command.stderr(log))
 }
 
-fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
+fn soak(mut scene: Scene, kills: u32, reports_exits: bool, random: &mut fastrand::Rng) {
     let path = scene.path.with_extension("log");
     let start = Instant::now();
     let file = OpenOptions::new().read(true).write(true).create_new(true).open(&path).unwrap();
-    let mut output = Output { file, checked: 0, punched: 0, chunk: vec![0; 1 << 20] };
+    let mut output = Output { file, checked: 0, punched: 0, chunk: vec![0; 1 << 20], reports: 0 };
     let queue = scene.path.clone();
     let mut writers = 0;
     let mut churners = Vec::new();
     let mut replacement = |slot: usize| {
         if slot == DAEMON {
-            return daemon(&queue, &path);
+            return daemon(&queue, &path, reports_exits);
         }
         let role = PRODUCERS[slot];
         let first_writer = writers + 1;
@@ -119,20 +128,25 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
         process.kill_and_wait_for_children();
     }
 
-    let last = daemon(&queue, &path);
-    until("the daemon to deliver the rest and free every lane and block", || {
-        let status = scene.status();
-        status.consumer == Some(last.0.id()) && (status.pending, status.lanes_in_use, status.used_bytes) == (0, 0, 0)
-    });
-    last.signal(Signal::SIGTERM);
-    last.output();
+    // The reports that a daemon makes as it stops leave blocks to the next one.
+    for reports_exits in [reports_exits, false] {
+        let last = daemon(&queue, &path, reports_exits);
+        until("the daemon to deliver the rest and free every lane and block", || {
+            let status = scene.status();
+            status.consumer == Some(last.0.id())
+                && (status.pending, status.lanes_in_use, status.used_bytes) == (0, 0, 0)
+        });
+        last.signal(Signal::SIGTERM);
+        last.output();
+    }
     output.check(&mut scene.checker);
     assert_eq!(output.unchecked(), 0, "the output ends in half a line");
     for writer in 1..=writers {
         scene.tally.check(writer, scene.checker.count(writer));
     }
     let status = scene.status();
-    let lines = (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>();
+    let lines = (1..=writers).map(|writer| scene.checker.count(writer)).sum::<u64>() + output.reports;
+    assert!(kills < 100 || (output.reports != 0) == reports_exits, "{} reports of ends", output.reports);
     assert_eq!((status.appended, status.delivered, status.dropped, status.damaged), (lines, lines, 0, 0));
     scene.check_room();
     let churned =
@@ -141,11 +155,12 @@ fn soak(mut scene: Scene, kills: u32, random: &mut fastrand::Rng) {
     let [_, handlers, threads, children, child_handlers, child_threads] = churned;
     println!(
         "{} order: {killed} kills ({daemons_killed} of the daemon), {paused} pauses, {lines} records \
-         ({} of signal handlers, {threads} of short-lived threads, {} of forked children), {:.0?}: \
+         ({} of signal handlers, {threads} of short-lived threads, {} of forked children, {} of ends), {:.0?}: \
          none lost, doubled or torn, and nothing leaked",
         status.order.name(),
         handlers + child_handlers,
         children + child_threads,
+        output.reports,
         start.elapsed()
     );
 }
@@ -157,6 +172,8 @@ fn main() {
     println!("seed {seed}");
     let mut random = fastrand::Rng::with_seed(seed.into());
     for order in ORDERS.into_iter().chain([shmq_core::Order::Quick]) {
-        soak(Scene::new(Options::new().size(2 << 20).order(order)), kills.div_ceil(3), &mut random);
+        for reports_exits in [false, true] {
+            soak(Scene::new(Options::new().size(2 << 20).order(order)), kills.div_ceil(6), reports_exits, &mut random);
+        }
     }
 }
