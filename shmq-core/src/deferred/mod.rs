@@ -4,7 +4,6 @@
 //! untrusted, so rendering never fails, and gives at most [`ALLOWANCE`] bytes more than it reads. A
 //! producer defers only what is sure to stay within that.
 
-mod digits;
 pub mod printf;
 pub(crate) mod rust;
 

@@ -5,6 +5,8 @@
 
 use std::io::{Cursor, Write};
 
+use crate::sys::digits::{SHORT_DECIMALS, short_decimal};
+
 /// How a field's bytes are to be understood.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -58,6 +60,15 @@ impl<'a> Value<'a> {
 
     /// Passes `put` the bytes that it is stored as, for a [`Draft`](crate::Draft) of your own. It allocates nothing.
     pub fn with_bytes<T>(self, put: impl FnOnce(&[u8]) -> T) -> T {
+        let small = match self {
+            Self::I64(number) => number.cast_unsigned(),
+            Self::U64(number) => number,
+            _ => SHORT_DECIMALS,
+        };
+        if small < SHORT_DECIMALS {
+            let (digits, len) = short_decimal(small, 1);
+            return put(&digits[..len]);
+        }
         // The longest number, such as -2.2250738585072014e-308, has 24 bytes.
         let mut digits = Cursor::new([0; 32]);
         let _ = match self {

@@ -4,6 +4,7 @@ pub(crate) mod atomic;
 pub(crate) mod bytes;
 pub(crate) mod clock;
 pub(crate) mod cpu;
+pub(crate) mod digits;
 pub(crate) mod fault;
 pub(crate) mod futex;
 pub(crate) mod guest;

@@ -17,6 +17,9 @@ fn read_back(draft: impl Draft + Copy, check: impl FnOnce(Record<'_>)) {
 fn values_come_back_with_their_types_and_as_strings() {
     let cases = [
         (Value::from("42"), "42", Value::Text(b"42")),
+        (0.into(), "0", Value::I64(0)),
+        (99_999_999_u64.into(), "99999999", Value::I64(99_999_999)),
+        (100_000_000.into(), "100000000", Value::I64(100_000_000)),
         (i64::MIN.into(), "-9223372036854775808", Value::I64(i64::MIN)),
         (7_u8.into(), "7", Value::I64(7)),
         (u64::MAX.into(), "18446744073709551615", Value::U64(u64::MAX)),

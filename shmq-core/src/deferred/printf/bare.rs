@@ -6,8 +6,8 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use super::float::split;
-use crate::deferred::digits::{SHORT_DECIMALS, short_decimal};
 use crate::sys::bytes::{copy, find_either};
+use crate::sys::digits::{SHORT_DECIMALS, short_decimal};
 
 /// What is asked of the vector beyond the stored length. What does not fit in its capacity is left to `render`.
 const GROWTH: usize = 64;

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::render::{Style, write_sign};
-use crate::deferred::digits::write_decimal;
+use crate::sys::digits::write_decimal;
 
 /// Appends `value`, and returns where zeros would go to pad it, unless it is not finite.
 #[inline(always)]

@@ -2,8 +2,8 @@
 
 use super::spec::{ALTERNATE, Amount, LEFT, MAX_AMOUNT, PLUS, SPACE, Spec, ZEROS, find_special};
 use super::{bare, float};
-use crate::deferred::digits::{Digits, push_short};
 use crate::deferred::split_format;
+use crate::sys::digits::{Digits, push_short};
 
 /// A conversion whose `*`s have been read.
 #[derive(Clone, Copy)]

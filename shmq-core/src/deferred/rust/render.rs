@@ -6,10 +6,10 @@ use std::io::Write;
 use super::fmt_rules;
 use super::spec::{Align, Notation, Spec};
 use super::value::Value;
-use crate::deferred::digits::{push_short, write_decimal};
 use crate::deferred::printf::write_fixed;
 use crate::deferred::split_format;
 use crate::sys::bytes::find_either;
+use crate::sys::digits::{push_short, write_decimal};
 
 /// Appends the text of `encoded`, and stops soon after `out` has reached the length `end`. From a
 /// placeholder that makes no sense or lacks its argument, the rest of the format is given as it is.

@@ -1,8 +1,8 @@
-//! Writing integers and short pieces of text quickly, for both dialects.
+//! Writing integers and short pieces of text quickly.
 
 /// Appends the first `len` bytes of `bytes`. Copying a fixed number and giving some back saves a call.
 #[inline(always)]
-pub(super) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
+pub(crate) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
     match bytes.first_chunk::<24>() {
         Some(chunk) if len <= chunk.len() => {
             let end = out.len() + len;
@@ -14,11 +14,11 @@ pub(super) fn push_short(out: &mut Vec<u8>, bytes: &[u8], len: usize) {
 }
 
 /// Values below this have 8 digits at most.
-pub(super) const SHORT_DECIMALS: u64 = 100_000_000;
+pub(crate) const SHORT_DECIMALS: u64 = 100_000_000;
 
 /// Appends `value` with zeros ahead, so that there are `least` digits at least, which must not be 0.
 #[inline(always)]
-pub(super) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
+pub(crate) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
     if value >= SHORT_DECIMALS || least > 8 {
         return write_long_decimal(value, least, out);
     }
@@ -30,7 +30,7 @@ pub(super) fn write_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
 
 /// The digits of a value below `SHORT_DECIMALS`, and how many they are: `least` at least, which is from 1 to 8.
 #[inline(always)]
-pub(super) fn short_decimal(value: u64, least: usize) -> ([u8; 8], usize) {
+pub(crate) fn short_decimal(value: u64, least: usize) -> ([u8; 8], usize) {
     // Halves, pairs and digits are divided out side by side in one word, by multiplying with reciprocals.
     let halves = (value / 10_000) | ((value % 10_000) << 32);
     let hundreds = ((halves * 10_486) >> 20) & 0x0000_007f_0000_007f;
@@ -47,7 +47,7 @@ fn write_long_decimal(value: u64, least: usize, out: &mut Vec<u8>) {
 }
 
 /// Digits that end at `END` of a buffer of zero digits, which is long enough for `push_short` from any of them.
-pub(super) struct Digits {
+pub(crate) struct Digits {
     buffer: [u8; 48],
     start: usize,
 }
@@ -56,7 +56,7 @@ impl Digits {
     const END: usize = 24;
 
     #[inline(always)]
-    pub(super) fn decimal(mut value: u64) -> Self {
+    pub(crate) fn decimal(mut value: u64) -> Self {
         let mut buffer = [b'0'; 48];
         let mut start = Self::END;
         while value >= 10 {
@@ -72,7 +72,7 @@ impl Digits {
         Self { buffer, start }
     }
 
-    pub(super) fn in_power_of_two(mut value: u64, shift: u32, alphabet: &[u8; 16]) -> Self {
+    pub(crate) fn in_power_of_two(mut value: u64, shift: u32, alphabet: &[u8; 16]) -> Self {
         let mut buffer = [b'0'; 48];
         let mut start = Self::END;
         while value > 0 {
@@ -85,13 +85,13 @@ impl Digits {
 
     /// 0 has no digits.
     #[inline(always)]
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         Self::END - self.start
     }
 
     /// Appends them with zeros ahead, so that there are `least` at least.
     #[inline(always)]
-    pub(super) fn write(&self, least: usize, out: &mut Vec<u8>) {
+    pub(crate) fn write(&self, least: usize, out: &mut Vec<u8>) {
         if least > Self::END {
             out.resize(out.len() + least - Self::END, b'0');
         }
