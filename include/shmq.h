@@ -471,6 +471,9 @@ int shmq_catch_crashes(shmq_t *q);
 /* Appends the record of a crash with this cause, and has the abort that follows get none. */
 void shmq_log_termination(const char *cause);
 
+/* Keeps dlclose from unloading the plug-in that has this address. */
+void shmq_keep_loaded(const void *address);
+
 /* shmq_close, unless `owner` lies in the static data of the program or of a library. */
 void shmq_close_unless_static(shmq_t *q, const void *owner);
 

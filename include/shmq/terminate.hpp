@@ -46,12 +46,15 @@ inline void log_termination() noexcept
 inline void catch_terminations() noexcept
 {
     static const std::terminate_handler previous = std::get_terminate();
-    [[maybe_unused]] static const std::terminate_handler replaced = std::set_terminate([] {
+    const std::terminate_handler own = [] {
         log_termination();
         if (previous)
             previous();
         std::abort();
-    });
+    };
+    // A later handler may call this one, so it can never be taken back.
+    shmq_keep_loaded(reinterpret_cast<const void *>(own));
+    [[maybe_unused]] static const std::terminate_handler replaced = std::set_terminate(own);
 }
 
 } // namespace shmqpp::detail

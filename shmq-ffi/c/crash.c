@@ -256,3 +256,16 @@ void shmq_log_termination(const char *cause)
     errno = callers_errno;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
+
+void shmq_keep_loaded(const void *address)
+{
+    const int callers_errno = errno;
+    /* A reference to dlopen would draw a warning from each static link. */
+    void *(*load)(const char *, int);
+    *(void **)&load = dlsym(RTLD_DEFAULT, "dlopen");
+    Dl_info found;
+    /* It fails for the program itself, which stays anyway. */
+    if (!load || !dladdr(address, &found) || !load(found.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE))
+        dlerror();
+    errno = callers_errno;
+}

@@ -134,6 +134,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
 fn the_header_the_source_and_the_version_script_have_the_same_functions() {
     let in_c = [
         "shmq_catch_crashes",
+        "shmq_keep_loaded",
         "shmq_log_site",
         "shmq_log_termination",
         "shmq_logf",

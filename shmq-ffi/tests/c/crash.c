@@ -357,6 +357,30 @@ static void a_closed_handle_gets_no_record_and_racing_threads_one_at_least(void)
     expect_field(next_record(), 0, "event", "crash");
 }
 
+static shmq_t *second;
+
+static void close_second_and_fault(void)
+{
+    OK(shmq_catch_crashes(second));
+    shmq_close(second), fault();
+}
+
+static void close_first_and_fault(void)
+{
+    OK(shmq_catch_crashes(second));
+    close_and_fault();
+}
+
+static void of_two_handles_that_have_asked_the_open_one_gets_the_record(void)
+{
+    q = open_new(MiB);
+    OK(shmq_open(NULL, "second", &second));
+    SAME(run(close_second_and_fault), SIGSEGV);
+    expect_crash("SIGSEGV");
+    SAME(run(close_first_and_fault), SIGSEGV);
+    expect_crash("SIGSEGV");
+}
+
 int main(void)
 {
     const struct test tests[] = {
@@ -373,6 +397,7 @@ int main(void)
         TEST(an_abort_after_a_fault_that_was_survived_is_a_crash_of_its_own),
         TEST(a_small_signal_stack_of_the_programs_is_enough),
         TEST(a_closed_handle_gets_no_record_and_racing_threads_one_at_least),
+        TEST(of_two_handles_that_have_asked_the_open_one_gets_the_record),
     };
     return run_tests(tests, COUNT(tests));
 }

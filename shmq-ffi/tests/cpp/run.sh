@@ -35,6 +35,15 @@ locations_and_uncaught_exceptions_are_recorded() {
     passes whereabouts "$clang" -std=c++20 -stdlib=libc++ -lc++abi
 }
 
+a_plug_in_that_has_caught_crashes_can_be_closed() {
+    # Exported statics alone would keep it loaded.
+    g++ -std=c++17 "${flags[@]}" "$here/unloaded.cpp" -shared -fPIC "${link[@]}" -o plug-in.so \
+        -Wl,--version-script=<(echo '{ global: work; local: *; };')
+    g++ "${flags[@]}" "$here/unloaded.cpp" -DHOST -ldl -o host
+    same "$(ulimit -c 0; shmqd --report-exits --format raw -- ./host ./plug-in.so 2>&1 | tail -n2 | xargs)" \
+        "what(): from the host killed by SIGABRT"
+}
+
 the_text_equals_fmts() {
     passes like_fmt g++ -std=c++20 -lfmt
 }
@@ -91,6 +100,7 @@ the_guides_example_runs_as_printed() {
 
 for test in ${CPP_TESTS:-the_logger_works_under_each_compiler_and_needs_no_other_library \
     locations_and_uncaught_exceptions_are_recorded \
+    a_plug_in_that_has_caught_crashes_can_be_closed \
     the_text_equals_fmts \
     spdlog_moves_in_one_line \
     the_header_is_clean_under_stricter_warnings \
