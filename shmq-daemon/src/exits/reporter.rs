@@ -31,7 +31,6 @@ impl Allowance {
 }
 
 pub(super) struct Reporter {
-    /// The file that is at the queue's path.
     pub(super) destination: Queue,
     /// It is held for one look only, or a removed file would never be without producers.
     proxy: Option<Proxy>,

@@ -58,7 +58,7 @@ impl Watch {
         Ok(watch)
     }
 
-    /// Has the reports go to `queue`, the file that has taken this one's path.
+    /// Has the reports go to `queue`, which may be the file that has taken this one's path.
     pub fn report_to(&self, queue: &Queue) {
         lock(&self.state).reporter.destination = queue.clone();
     }

@@ -3,8 +3,8 @@
 //! Whenever a crash or a retry could repeat entries to a sink, the batch is pinned with a checkpoint
 //! of how far each sink has got. A restart and a reload both go on from that.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use shmq_core::{Batch, Consumer, Error, Limit, Queue};
@@ -14,6 +14,7 @@ use super::checkpoint::{self, Fingerprint, Progress};
 use super::feed::Feed;
 use super::health::Leg;
 use super::history::HistoryFeed;
+use crate::exits::{Depth, Watch};
 use crate::sink::{Failure, Position, is_interrupted};
 use crate::transform::time_of;
 
@@ -68,6 +69,8 @@ pub struct FanOut {
     /// It grows while entries are settled or acknowledged.
     moved: Arc<AtomicU64>,
     observer: Option<Observer>,
+    /// Of the queue's producers, if their ends are reported.
+    exits: Weak<Watch>,
 }
 
 /// It is told before each batch of the time of its first entry, and after it of nothing.
@@ -84,6 +87,7 @@ impl FanOut {
             counter: Counter::default(),
             moved: Arc::default(),
             observer: None,
+            exits: Weak::new(),
         }
     }
 
@@ -104,6 +108,15 @@ impl FanOut {
         Self { observer: Some(Box::new(observer)), ..self }
     }
 
+    pub fn with_exits(self, watch: Option<&Arc<Watch>>) -> Self {
+        Self { exits: watch.map(Arc::downgrade).unwrap_or_default(), ..self }
+    }
+
+    /// For a file whose producers have all gone: has their ends reported, ahead of its last batch.
+    pub(super) fn report_last_exits(&self) {
+        self.exits.upgrade().into_iter().for_each(|watch| watch.look(Depth::Last));
+    }
+
     /// Has it keep the figures by tag and by level of `queue`, the one that it drains.
     pub fn with_counter(self, queue: &Queue) -> Self {
         Self { counter: Counter::of(queue), ..self }
@@ -118,6 +131,7 @@ impl FanOut {
     pub(super) fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
         let mut batch = consumer.take(limit)?;
         self.drop_stale_progress(&batch);
+        self.exits.upgrade().into_iter().for_each(|watch| watch.notice_arrivals());
         if let (Some(observer), Some(first)) = (&self.observer, batch.iter().next()) {
             observer(Some(time_of(&first)));
         }

@@ -261,6 +261,22 @@ fn the_last_producer_of_a_removed_file_is_reported_in_the_new_one() {
 }
 
 #[test]
+fn the_last_producer_of_a_removed_file_that_has_no_successor_is_reported_in_the_old_one() {
+    let site = Site::default();
+    let daemon = site.start(&mut shmqd(&site));
+    let mut zombie = seen_alive(&site, "log wait exit=3");
+    let pid = zombie.0.id();
+    daemon.signal(Signal::SIGSTOP);
+    fs::remove_file(site.path("app")).and_then(|()| fs::create_dir(site.path("app"))).unwrap();
+    zombie.go_on();
+    eventually("it has exited", || fs::read_to_string(format!("/proc/{pid}/stat")).unwrap().contains(") Z "));
+    daemon.signal(Signal::SIGHUP);
+    daemon.signal(Signal::SIGCONT);
+    daemon.wait_for("drained and closed");
+    assert_eq!(lines_of(&site, pid)[1..], ["error web: exited with status 3"]);
+}
+
+#[test]
 fn the_command_gets_one_report_after_its_last_line_whether_or_not_it_is_a_producer() {
     let run = |options: &str, script: &str, command: &[&str]| {
         let site = Site::default();

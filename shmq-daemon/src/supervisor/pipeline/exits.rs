@@ -22,7 +22,6 @@ impl Pipeline {
     /// Starts or ends the watches as the configuration says. A file that has lost its path cannot get a new one.
     pub(super) fn watch_exits(&mut self, shared: &mut Shared) {
         let (name, is_wanted) = (&self.setup.config.name, self.setup.config.reports_exits);
-        let current = self.current().map(|file| file.queue.clone());
         for file in self.files.values_mut() {
             Tenancies::set_watched(&file.queue, is_wanted);
             file.exits.take_if(|_| !is_wanted);
@@ -35,7 +34,14 @@ impl Pipeline {
                 }
                 file.exits = started.ok();
             }
-            file.exits.iter().zip(&current).for_each(|(watch, current)| watch.report_to(current));
+        }
+        self.direct_exit_reports();
+    }
+
+    /// Has reports go to the file at the queue's path. While there is none, each old file takes its own.
+    pub(super) fn direct_exit_reports(&self) {
+        for file in self.files.values() {
+            file.exits.iter().for_each(|watch| watch.report_to(&self.current().unwrap_or(file).queue));
         }
     }
 

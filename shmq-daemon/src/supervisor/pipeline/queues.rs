@@ -54,6 +54,7 @@ impl Pipeline {
             "queue {:?} was {what}; serving a new one, and draining the old one while its producers live",
             self.name()
         );
+        self.direct_exit_reports();
         Some(number)
     }
 
@@ -138,11 +139,8 @@ impl Pipeline {
         if let Some(consumer) = file.reader.consumer() {
             consumer.set_max_delay(config.max_delay);
         }
-        let mut fan_out = FanOut::new(feeds).with_counter(&file.queue).with_history(history);
-        if let Some(watch) = file.exits.as_ref().map(Arc::downgrade) {
-            fan_out = fan_out.with_observer(move |_| watch.upgrade().iter().for_each(|watch| watch.notice_arrivals()));
-        }
-        file.reader.connect(fan_out);
+        let fan_out = FanOut::new(feeds).with_counter(&file.queue).with_history(history);
+        file.reader.connect(fan_out.with_exits(file.exits.as_ref()));
         if file.is_old {
             file.reader.end_when_deserted();
         }
