@@ -70,6 +70,16 @@ impl Watch {
         }
     }
 
+    /// Makes the last reports, unless a process's end is not clear yet: it loses its lease before it has a status.
+    pub fn try_finish(&self) -> bool {
+        self.look(Depth::Leases);
+        let is_clear = lock(&self.state).processes.is_empty();
+        if is_clear {
+            self.look(Depth::Last);
+        }
+        is_clear
+    }
+
     /// Reports the ends that there are, and has the waiter look again if some are not clear yet.
     pub fn look(&self, depth: Depth) {
         let (state, now) = (&mut *lock(&self.state), Instant::now());

@@ -14,7 +14,7 @@ use super::checkpoint::{self, Fingerprint, Progress};
 use super::feed::Feed;
 use super::health::Leg;
 use super::history::HistoryFeed;
-use crate::exits::{Depth, Watch};
+use crate::exits::Watch;
 use crate::sink::{Failure, Position, is_interrupted};
 use crate::transform::time_of;
 
@@ -112,9 +112,9 @@ impl FanOut {
         Self { exits: watch.map(Arc::downgrade).unwrap_or_default(), ..self }
     }
 
-    /// For a file whose producers have all gone: has their ends reported, ahead of its last batch.
-    pub(super) fn report_last_exits(&self) {
-        self.exits.upgrade().into_iter().for_each(|watch| watch.look(Depth::Last));
+    /// For a file whose producers have all lost their leases. False while a report of their ends may still come.
+    pub(super) fn finish_exit_reports(&self) -> bool {
+        self.exits.upgrade().is_none_or(|watch| watch.try_finish())
     }
 
     /// Has it keep the figures by tag and by level of `queue`, the one that it drains.

@@ -155,10 +155,7 @@ impl Handler {
         }
         // These come before the batch, since the last producer may append just before it goes.
         let lingers = shared.ends_when_deserted.load(SeqCst);
-        let is_deserted = lingers && !consumer.has_producers();
-        if is_deserted {
-            fan_out.report_last_exits();
-        }
+        let is_deserted = lingers && !consumer.has_producers() && fan_out.finish_exit_reports();
         let is_last_batch = shared.ends_when_empty.load(SeqCst) || is_deserted;
         let limit = self.mark.map_or(Limit::default(), |mark| Limit::default().before(mark));
         let step = fan_out.step(consumer, limit).map_err(broken)?;
