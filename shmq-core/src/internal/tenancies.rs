@@ -8,7 +8,7 @@ use crate::layout::region::Region;
 use crate::layout::tenure::{Exit, Reporting, SignalName, TenantWord, Tenure};
 use crate::ownership::{ProcessId, Sighting};
 use crate::producer::{Proxy, Sender};
-use crate::sys::atomic::{Acquire, Relaxed};
+use crate::sys::atomic::{Acquire, Relaxed, fence};
 use crate::sys::lock;
 use crate::{AppendError, Level, Log, Origin, Queue, Value, WhenFull};
 
@@ -78,10 +78,20 @@ impl Tenancies {
     /// Every lane whose latest owner is known.
     pub fn all(&self) -> impl Iterator<Item = Tenancy> {
         (0..).zip(self.region().lanes()).filter_map(|(index, lane)| {
-            let word = Some(lane.tenant_word()).filter(|word| word.version() != 0)?;
-            let (origin, process) = (lane.tenant_origin(), ProcessId::of_note(lane.process.load(Relaxed)));
-            // Release 0.1.0 leaves its predecessor's note, and a janitor may have its own there for a moment.
-            let is_named = word.tenure() != Tenure::Unmarked || process.pid() == origin.pid();
+            let read = || (lane.tenant_word(), lane.tenant_origin(), ProcessId::of_note(lane.process.load(Relaxed)));
+            // A word that has changed meanwhile would go with the next owner's name. The region is untrusted, so
+            // there is an end to the tries. The fence pairs with the one in `Lane::set_tenant`.
+            let is_steady = |(word, ..): &(TenantWord, _, _)| {
+                fence(Acquire);
+                lane.tenant_word() == *word
+            };
+            let (word, origin, process) = std::iter::repeat_with(read).take(8).find(is_steady).unwrap_or_else(read);
+            if word.version() == 0 {
+                return None;
+            }
+            // Release 0.1.0 leaves its predecessor's note. A janitor or a newcomer may have its own there for a moment.
+            let is_named =
+                !matches!(word.tenure(), Tenure::Unmarked | Tenure::Appending) || process.pid() == origin.pid();
             let tenancy = Tenancy { lane: index, process, origin, word };
             let is_being_tidied = self.region().owners()[index as usize].load(Acquire) & TIDYING != 0;
             (is_named && !(is_being_tidied && self.is_own(&tenancy))).then_some(tenancy)
@@ -106,6 +116,12 @@ impl Tenancies {
             }
         };
         is_held || lane.tenant_word() != tenancy.word
+    }
+
+    /// Whether a living newcomer had begun to take the lane when it was read, so that it may mix two owners.
+    pub fn is_changing_hands(&self, tenancy: &Tenancy) -> bool {
+        let is_mixed = tenancy.process.pid() != tenancy.origin.pid() || !tenancy.word.version().is_multiple_of(2);
+        is_mixed && self.is_held(tenancy)
     }
 
     /// Whether a lane has an owner, alive or not yet found dead. It makes no system call.

@@ -154,8 +154,8 @@ impl Watch {
         let mut lanes: Vec<_> = tenancies.all().filter(|lane| matches!(lane.tenure(), Tenure::Ended(..))).collect();
         for lane in &mut lanes {
             let Tenure::Ended(exit, Reporting::Unreported) = lane.tenure() else { continue };
-            // A newcomer that is taking the lane has put its own name there.
-            if lane.process.pid() != lane.origin.pid() && tenancies.is_held(lane) {
+            // A newcomer that is taking the lane may have put its own name there.
+            if tenancies.is_changing_hands(lane) {
                 continue;
             }
             if !state.reporter.report(lane.process.pid(), &lane.origin, exit, tenancies, now) {
