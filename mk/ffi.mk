@@ -33,8 +33,9 @@ $(TARGET_DIR)/debug/libshmq_ffi.a: $(RUST_SOURCES)
 $(TARGET_DIR)/%/printf.o: shmq-ffi/c/printf.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
 
+# In a program that links libshmq.a, binding a function at its first call could overflow a small signal stack.
 $(TARGET_DIR)/%/crash.o: shmq-ffi/c/crash.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
-	$(COMPILE_SHIM)
+	$(COMPILE_SHIM) -fno-plt
 
 $(TARGET_DIR)/%/syslog.o: shmq-ffi/c/syslog.c $(wildcard shmq-ffi/c/*.h) include/shmq.h
 	$(COMPILE_SHIM)
