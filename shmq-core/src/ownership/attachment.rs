@@ -164,7 +164,9 @@ impl Attachment {
         self.clock.in_child(is_just_forked);
         let checker =
             if is_beside_parent { self.witness_checker() } else { WitnessChecker::new(&self.file, self.clock()) };
-        self.note.store(checker.own_note(self.kept_by() == KeptBy::Descriptor).0, Relaxed);
+        // Reading its start from /proc slows every fork down, so a child does so only for a report of its end.
+        let wants_start = inherited == 0 || self.region().header().exits.is_watched();
+        self.note.store(checker.own_note(self.kept_by() == KeptBy::Descriptor, wants_start).0, Relaxed);
         self.least_used.store(self.region().pool().estimate_used(), Relaxed);
 
         let taken = self.file.reopen().and_then(|file| lease::take(self.region(), file, self.kept_by(), checker));

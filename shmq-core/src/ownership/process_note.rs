@@ -144,8 +144,11 @@ impl WitnessChecker {
         ProcessId(u64::from(pid) | self.namespace << 22 | start << 51)
     }
 
-    pub(super) fn own_note(&self, is_witness: bool) -> ProcessNote {
-        ProcessNote(self.identify(std::process::id()).0 | if is_witness { self.file << 43 | WITNESS } else { 0 })
+    /// A witness has its start even if that is not wanted.
+    pub(super) fn own_note(&self, is_witness: bool, wants_start: bool) -> ProcessNote {
+        let pid = std::process::id();
+        let id = if is_witness || wants_start { self.identify(pid).0 } else { u64::from(pid) | self.namespace << 22 };
+        ProcessNote(id | if is_witness { self.file << 43 | WITNESS } else { 0 })
     }
 
     pub(crate) fn is_in_sight(&self, id: ProcessId) -> bool {
