@@ -115,6 +115,10 @@ pub enum AppendError {
     /// A [`Draft`](crate::Draft) changed between being measured and being written, or another
     /// process overwrote the lane's links.
     Inconsistent,
+    /// The queue's file has been removed, and no consumer will drain it. Open the queue again, or append through a
+    /// [`following`](crate::SharedProducer::following) producer. It is counted as dropped. An append that was under
+    /// way at that moment may have been delivered all the same.
+    Removed,
 }
 
 impl fmt::Display for AppendError {
@@ -124,6 +128,7 @@ impl fmt::Display for AppendError {
             Self::TooLarge { limit } => write!(f, "larger than the queue's limit of {limit} bytes; split it"),
             Self::NoLane => f.write_str("every lane is taken; create the queue for more producers"),
             Self::Inconsistent => f.write_str("the record or the lane changed while it was written"),
+            Self::Removed => f.write_str("the queue was removed, and nobody drains it any more; open it again"),
         }
     }
 }

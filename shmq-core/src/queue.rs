@@ -8,6 +8,7 @@ use crate::consumer::Consumer;
 use crate::error::{Error, ErrorKind};
 use crate::file::beside::{history_beside, is_history, relays_beside};
 use crate::file::create::create;
+use crate::file::creators::wait_for_turn;
 use crate::file::denial::explain_denial;
 use crate::file::name::Location;
 use crate::file::open::QueueFile;
@@ -16,7 +17,7 @@ use crate::inspect::Inspector;
 use crate::layout::frame::Level;
 use crate::layout::geometry::Order;
 use crate::layout::levels::TAG_LEVELS;
-use crate::ownership::Attachment;
+use crate::ownership::{Attachment, WitnessChecker, find_consumer};
 use crate::producer::{Producer, SharedProducer, check_tag};
 
 /// A queue, mapped for writing. It keeps no file descriptor, except on overlayfs, and clones share the mapping.
@@ -31,31 +32,25 @@ impl Queue {
     pub fn create(queue: impl AsRef<Path>, options: &Options) -> Result<Self, Error> {
         let location = Location::of(queue.as_ref())?;
         create(&location, options)?;
-        Self::attach(location)
+        Attachment::open(location).map(Self)
     }
 
     /// Opens a queue that exists. No consumer has to be running.
     pub fn open(queue: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::attach(Location::of(queue.as_ref())?)
+        Attachment::open(Location::of(queue.as_ref())?).map(Self)
     }
 
     /// Opens a queue as it is, or creates it with `options`. Racing callers get the same queue.
     pub fn open_or_create(queue: impl AsRef<Path>, options: &Options) -> Result<Self, Error> {
         let queue = queue.as_ref();
         match Self::open(queue) {
-            Err(error) if error.kind() == ErrorKind::NotFound => match Self::create(queue, options) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let _turn = wait_for_turn(&Location::of(queue)?, options);
                 // A racing creator may have won. It may even have taken the room, so any error is worth an open.
-                Err(error) => Self::open(queue).map_err(|_| error),
-                created => created,
-            },
+                Self::create(queue, options).or_else(|error| Self::open(queue).map_err(|_| error))
+            }
             opened => opened,
         }
-    }
-
-    fn attach(location: Location) -> Result<Self, Error> {
-        let (file, descriptor) = QueueFile::open(location, true)?;
-        file.region.prefault_start();
-        Ok(Self(Attachment::new(file, descriptor)))
     }
 
     /// Removes a queue that no process has open and that holds no records. Its history goes with it.
@@ -81,7 +76,8 @@ impl Queue {
     }
 
     /// Removes a queue, even one that is in use, holds records or is damaged, but no other file.
-    /// Whoever has it open goes on using the removed file.
+    /// Producers that have it open go on while its consumer does, and then get
+    /// [`AppendError::Removed`](crate::AppendError::Removed).
     pub fn remove_by_force(queue: impl AsRef<Path>) -> Result<(), Error> {
         let location = Location::of(queue.as_ref())?;
         match QueueFile::open(location.clone(), false) {
@@ -165,15 +161,24 @@ fn holds_records(relay: &Path) -> bool {
     Inspector::open(relay).and_then(|relay| relay.status()).is_ok_and(|status| status.pending != 0)
 }
 
-/// Removes a queue's file, and the relays and the history beside it.
+/// Removes a queue's file, and the relays and the history beside it. Its producers are told, if it can be written.
 fn unlink(location: &Location) -> Result<(), Error> {
     let history = Some(history_beside(&location.path)).filter(|path| is_history(path));
     for path in relays_beside(&location.path).into_iter().chain(history) {
         let _ = std::fs::remove_file(path);
     }
+    let opened = QueueFile::open(location.clone(), true);
     std::fs::remove_file(&location.path).map_err(|error| {
         explain_denial(Error::system(error), location.folder()).during(format_args!("remove {location}"))
-    })
+    })?;
+    if let Ok((file, descriptor)) = opened {
+        file.region.header().queue_level.mark_superseded();
+        let checker = WitnessChecker::new(&file, file.region.clock());
+        if file.is_unreachable(&descriptor) && !find_consumer(&file, &descriptor, &checker).unwrap_or(true) {
+            file.region.abandon();
+        }
+    }
+    Ok(())
 }
 
 impl fmt::Debug for Queue {

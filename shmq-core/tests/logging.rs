@@ -303,3 +303,17 @@ fn an_error_keeps_its_chain_of_sources() {
     assert!(lines[0].ends_with(" error=no order error.sources=no card: timed out"), "{lines:?}");
     assert!(lines[1].ends_with(" error=alone"), "{lines:?}");
 }
+
+#[test]
+fn both_may_create_their_queue_and_follow_it_to_a_new_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, options) = (folder.path().join("q"), Options::new().size(1 << 20));
+    let logger = Logger::open_or_create(&path, "web", &options).unwrap();
+    let layer = Layer::open_or_create(&path, "web", &options).unwrap();
+    Queue::remove_by_force(&path).unwrap();
+    let mut consumer = Queue::create(&path, &options).unwrap().consumer().unwrap();
+    log::Log::log(&logger, &log::Record::builder().args(format_args!("by log")).build());
+    tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), || tracing::info!("by tracing"));
+    let batch = consumer.take(Limit::default()).unwrap();
+    assert!(batch.records().map(|record| record.message()).eq([&b"by log"[..], b"by tracing"]));
+}

@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use shmq_core::{Consumer, Inspector, Limit, Options, Order, Queue, Status, WhenFull};
 use tempfile::TempDir;
@@ -116,18 +117,18 @@ impl Scene {
 
     /// After `check_end`: checks that the queue takes as much as a new one does.
     pub fn check_room(&self) {
-        let fill = |queue: &Queue| {
+        let fill = |queue: &Queue, most: usize, patience: Duration| {
             let mut producer = queue.producer("filler").unwrap();
-            let at_once = WhenFull::KeepAfter(Default::default());
-            (0..).take_while(|_| producer.append_all([&[0; 100]], at_once).is_ok()).count()
+            (0..most).take_while(|_| producer.append_all([&[0; 100]], WhenFull::KeepAfter(patience)).is_ok()).count()
         };
         // By the options, as `Debug` shows them.
         static ROOM_WHEN_NEW: Mutex<BTreeMap<String, usize>> = Mutex::new(BTreeMap::new());
-        let measure = || fill(&Self::new(self.options.clone()).queue);
+        let measure = || fill(&Self::new(self.options.clone()).queue, usize::MAX, Duration::ZERO);
         let fresh = *ROOM_WHEN_NEW.lock().unwrap().entry(format!("{:?}", self.options)).or_insert_with(measure);
-        let used = fill(&self.queue);
         // A stream that starts within a block has less of that block. Each record takes 120 bytes.
         let slack = block_size(&self.path) / 120 + 1;
+        // The request of a producer that was killed while it waited for room has yet to lapse.
+        let used = fill(&self.queue, fresh - slack, Duration::from_secs(2));
         assert!(used + slack >= fresh, "room leaked: {used} records fit, where a new queue takes {fresh}");
     }
 }

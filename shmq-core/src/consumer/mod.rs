@@ -8,6 +8,7 @@ mod janitor;
 mod ledger;
 mod pace;
 mod pin;
+mod removal;
 mod repair;
 mod role;
 mod roster;
@@ -19,6 +20,7 @@ mod wait;
 
 pub use batch::Batch;
 pub(crate) use janitor::Janitor;
+pub use removal::Removal;
 pub use state::Consumer;
 pub(crate) use sweep::SWEEP;
 pub(crate) use wait::Rest;

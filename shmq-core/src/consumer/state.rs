@@ -7,12 +7,13 @@ use std::sync::atomic::AtomicBool;
 use super::janitor::Janitor;
 use super::ledger::Ledger;
 use super::pace::Pace;
+use super::removal::{AbandonOnDrop, Removal};
 use super::repair;
 use super::role;
 use super::roster::Roster;
 use super::round::Round;
 use crate::error::{Error, ErrorKind};
-use crate::ownership::{Attachment, ConsumerLock};
+use crate::ownership::{Attachment, ConsumerLock, Incarnation};
 use crate::reader::merge::Merger;
 use crate::reader::times::Times;
 
@@ -55,12 +56,16 @@ pub struct Consumer {
     pub(super) pace: Pace,
     pub(super) has_armed_bell: bool,
     pub(super) is_woken: Arc<AtomicBool>,
+    /// Whether a waker has ended the latest wait.
+    pub(crate) was_woken: bool,
     pub(super) swept_at: u64,
     pub(super) is_truncated: bool,
     pub(super) janitor: Arc<Janitor>,
     /// Has another thread do the janitor's work, or answers false.
     pub(crate) delegate: Option<Box<dyn Fn(Arc<Janitor>) -> bool + Send>>,
     pub(super) role: Arc<ConsumerLock>,
+    /// Dropped after `role`, so whoever removes the file finds no consumer, or else this finds the file removed.
+    pub(super) end: AbandonOnDrop,
 }
 
 impl Consumer {
@@ -96,8 +101,13 @@ impl Consumer {
             // The last consumer may have left it so.
             has_armed_bell: true,
             is_woken: Arc::default(),
+            was_woken: false,
             swept_at: 0,
             is_truncated: false,
+            end: AbandonOnDrop {
+                removal: Arc::new(Removal::new(attachment, &janitor)),
+                incarnation: Incarnation::current(),
+            },
             janitor,
             delegate: None,
             role,
@@ -150,6 +160,10 @@ impl Consumer {
     /// The first 512 bytes are kept.
     pub fn set_status(&mut self, status: &str) {
         self.attachment.region().header().set_status(status);
+    }
+
+    pub(crate) fn removal(&self) -> &Arc<Removal> {
+        &self.end.removal
     }
 
     pub(crate) fn attachment(&self) -> &Arc<Attachment> {

@@ -47,6 +47,7 @@ impl Consumer {
         if self.is_truncated {
             return;
         }
+        self.removal().look();
         // Tidying a lane needs a lease. Without one the sweep only leaves that out.
         let _ = self.attachment.lease();
         region.header().record_boot(self.attachment.clock().boot, self.times.wall_offset);

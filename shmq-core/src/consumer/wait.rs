@@ -127,12 +127,16 @@ impl Consumer {
             if let Some(has_entries) = self.end_of_wait(deadline)? {
                 return Ok(has_entries);
             }
-            self.roster.park_all(self.attachment.region());
-            // A lane that could not be parked has had news since the look.
-            if self.roster.tracks.is_empty() {
+            if self.park_all() {
                 self.rest(deadline);
             }
         }
+    }
+
+    /// After a look that found nothing: has the next rest be a sleep. False if a lane has had news since.
+    pub(crate) fn park_all(&mut self) -> bool {
+        self.roster.park_all(self.attachment.region());
+        self.roster.tracks.is_empty()
     }
 
     /// What a wait returns, if it is over.
@@ -176,8 +180,9 @@ impl Consumer {
     }
 
     /// Whether a waker has called. Each call counts once.
-    pub(crate) fn take_wake_call(&self) -> bool {
-        self.is_woken.load(Relaxed) && self.is_woken.swap(false, Acquire)
+    pub(crate) fn take_wake_call(&mut self) -> bool {
+        self.was_woken = self.is_woken.load(Relaxed) && self.is_woken.swap(false, Acquire);
+        self.was_woken
     }
 
     /// Whether [`wait`](Self::wait) would return without a rest, for a caller that has others do the resting.

@@ -22,6 +22,7 @@ mod pollable;
 mod pool;
 mod queue;
 mod queue_core;
+pub(crate) mod readiness;
 mod release;
 mod served;
 mod spin;

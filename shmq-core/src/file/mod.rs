@@ -2,6 +2,7 @@
 
 pub(crate) mod beside;
 pub(crate) mod create;
+pub(crate) mod creators;
 pub(crate) mod denial;
 pub(crate) mod kept;
 pub(crate) mod name;

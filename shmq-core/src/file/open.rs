@@ -87,6 +87,12 @@ impl QueueFile {
         }
     }
 
+    /// Whether nobody can open the file any more. `descriptor` is of this file. A file without a name may still be
+    /// at its path, as a mount of its own or under /proc.
+    pub(crate) fn is_unreachable(&self, descriptor: &File) -> bool {
+        fstat(descriptor).is_ok_and(|status| status.st_nlink == 0) && !self.is_at_path()
+    }
+
     pub(crate) fn truncation(&self) -> Error {
         let cause = "the file was truncated while in use; move it away and create the queue again";
         Error::new(ErrorKind::Truncated, cause).during(format_args!("read {}", self.location))

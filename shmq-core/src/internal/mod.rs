@@ -12,7 +12,9 @@ pub use relay::{Relay, RelayTotals};
 pub use shmq_macros::expand_log;
 pub use tenancies::{Tenancies, Tenancy, report_exit};
 
+pub use crate::consumer::Removal;
 pub use crate::deferred::{ALLOWANCE, Dialect, printf, render_within};
+pub use crate::dispatch::readiness::Readiness;
 use crate::dispatch::{Flow, Place, Served, Target, ThreadOptions};
 pub use crate::file::beside::{history_beside, is_history, is_relay_beside};
 pub use crate::history::{Extent, HistoryWriter, LogReader, Page, Stretch, fingerprint};
@@ -45,6 +47,16 @@ pub fn render(dialect: Dialect, stored: &[u8], out: &mut Vec<u8>) {
 /// Counts records that somebody who has no lane in `queue` has given up. They are reported under pid 0.
 pub fn count_drops_without_lane(queue: &Queue, records: u64) {
     crate::producer::drop_unplaced(queue.attachment(), records);
+}
+
+/// The handle through which another thread marks the file of `consumer`.
+pub fn removal_of(consumer: &Consumer) -> std::sync::Arc<Removal> {
+    consumer.removal().clone()
+}
+
+/// Whether a waker has ended the latest wait of `consumer`, and not its timeout.
+pub fn was_woken(consumer: &Consumer) -> bool {
+    consumer.was_woken
 }
 
 /// [`Served::on`], or without a `target` [`Served::on_thread`]. After a failure the consumer is still in `slot`,

@@ -15,7 +15,7 @@ pub(crate) struct Header {
     /// The geometry, which is read with `pread` before the file is mapped.
     _fixed: [AtomicU64; 8],
     pub(crate) queue_level: QueueLevel,
-    _gap_0: [AtomicU64; 6],
+    _gap_0: [AtomicU64; 5],
     pub(crate) ticket: ticket::Counter,
     _gap_1: [AtomicU64; 15],
     /// An `MpscList` of the lanes that have left the parked state.

@@ -15,9 +15,11 @@ const SHOWN_BYTES: usize = 16;
 /// In a cache line that is seldom written.
 #[repr(C)]
 pub(crate) struct QueueLevel {
+    /// The low half counts changes. The high half and `removal_mark` belong to `standing`.
     pub(crate) generation: AtomicU64,
     /// A setting with the key `WHOLE_QUEUE`.
     word: AtomicU64,
+    pub(super) removal_mark: AtomicU64,
 }
 
 #[repr(C)]

@@ -5,6 +5,7 @@
 //! two counters are hints. A crash can leave the counters showing too much as free; `recount` corrects them.
 
 use super::lane::NO_BLOCK;
+use super::room_request::RoomRequest;
 use crate::sys::atomic::{AcqRel, Acquire, AtomicU32, AtomicU64, Relaxed, Release, fence};
 use crate::sys::fault;
 
@@ -25,7 +26,9 @@ pub(crate) struct Counters {
     claimed: AtomicU64,
     /// Bits 0 to 31: the block to try first. Bits 32 to 63: the claims since that was block 0.
     cursor: AtomicU64,
-    _gap_1: [AtomicU64; 14],
+    /// A `RoomRequest`.
+    request: AtomicU64,
+    _gap_1: [AtomicU64; 13],
     freed: AtomicU64,
     _gap_2: [AtomicU64; 15],
 }
@@ -74,6 +77,20 @@ impl<'a> Pool<'a> {
     /// A number that changes whenever a block is claimed or freed.
     pub(crate) fn changes(self) -> u64 {
         self.counters.claimed.load(Relaxed).wrapping_add(self.counters.freed.load(Relaxed))
+    }
+
+    /// A number that changes whenever a block is freed.
+    pub(crate) fn freed(self) -> u64 {
+        self.counters.freed.load(Relaxed)
+    }
+
+    pub(crate) fn request(self) -> RoomRequest {
+        RoomRequest(self.counters.request.load(Acquire))
+    }
+
+    /// It does nothing if another request has come in between.
+    pub(crate) fn replace_request(self, old: RoomRequest, new: RoomRequest) {
+        let _ = self.counters.request.compare_exchange(old.0, new.0, Relaxed, Relaxed);
     }
 
     /// Takes a free block, looking at each at most once.

@@ -243,6 +243,12 @@ impl Region {
         }
     }
 
+    /// Has appends refused from now on, those that wait for room too.
+    pub(crate) fn abandon(&self) {
+        self.header().queue_level.mark_abandoned();
+        self.header().room.ring_anyway();
+    }
+
     /// The host's boot clock, for this process.
     pub(crate) fn clock(&self) -> Clock {
         Clock::new(|boot| self.header().wall_offset(boot))

@@ -7,6 +7,7 @@ use log::{LevelFilter, Metadata, Record, SetLoggerError};
 
 use super::event::Event;
 use crate::error::Error;
+use crate::file::options::Options;
 use crate::layout::frame::Level;
 use crate::layout::value::{self, FieldType};
 use crate::producer::SharedProducer;
@@ -36,9 +37,15 @@ impl Logger {
         Queue::open(queue)?.shared_producer(tag).map(Self::new)
     }
 
-    /// Logs through `producer`, a clone of which can flush and count drops.
+    /// Opens a queue as it is, or creates it with `options`, so that the program may start before its daemon.
+    pub fn open_or_create(queue: impl AsRef<Path>, tag: impl AsRef<[u8]>, options: &Options) -> Result<Self, Error> {
+        Queue::open_or_create(queue, options)?.shared_producer(tag).map(Self::new)
+    }
+
+    /// Logs through `producer`, and [follows](SharedProducer::following) its queue to a new file. A clone of `producer`
+    /// can flush and count drops, in that file too if it follows as well.
     pub fn new(producer: SharedProducer) -> Self {
-        Self { producer, keeps_types: false }
+        Self { producer: producer.following(), keeps_types: false }
     }
 
     /// Has integers, floats and booleans keep their types in JSON and OTLP. A field `json.KEY` then holds JSON

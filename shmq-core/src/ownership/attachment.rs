@@ -13,6 +13,8 @@ use super::lanes;
 use super::lease::{self, Prober};
 use super::process_note::{ProcessId, ProcessNote, WitnessChecker};
 use super::share::Purpose;
+use crate::error::Error;
+use crate::file::name::Location;
 use crate::file::open::QueueFile;
 use crate::layout::geometry::Order;
 use crate::layout::lane::{CHANGING_HANDS, TIDYING, UNOWNED};
@@ -22,7 +24,7 @@ use crate::sys::atomic::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::clock::{Clock, ForkedClock, is_driven_by_counter};
 use crate::sys::guest::{HeldSignals, unnoticed};
 
-/// Shared by all of one `Queue`'s producers. Only `new` allocates.
+/// Shared by all of one `Queue`'s producers. Only its constructors allocate.
 pub(crate) struct Attachment {
     pub(crate) file: QueueFile,
     clock: ForkedClock,
@@ -40,6 +42,8 @@ pub(crate) struct Attachment {
     next_probe_at: AtomicU64,
     /// Until then, the process's exit does not touch the region.
     has_had_lane: AtomicBool,
+    /// This process's records that were dropped because nobody drains the file.
+    pub(crate) refused_as_abandoned: AtomicU64,
 }
 
 /// How hard to look for dead owners when a lane is wanted.
@@ -79,6 +83,12 @@ impl Listener for Attachment {
 }
 
 impl Attachment {
+    pub(crate) fn open(location: Location) -> Result<Arc<Self>, Error> {
+        let (file, descriptor) = QueueFile::open(location, true)?;
+        file.region.prefault_start();
+        Ok(Self::new(file, descriptor))
+    }
+
     /// `descriptor` is the one through which `file` was mapped.
     pub(crate) fn new(file: QueueFile, descriptor: File) -> Arc<Self> {
         handlers::install();
@@ -94,6 +104,7 @@ impl Attachment {
             least_used: 0.into(),
             next_probe_at: 0.into(),
             has_had_lane: false.into(),
+            refused_as_abandoned: 0.into(),
             file,
         });
         // The lease is taken now, while the process can still open the file. A failure is no error yet:
@@ -168,6 +179,7 @@ impl Attachment {
         let wants_start = inherited == 0 || self.region().header().exits.is_watched();
         self.note.store(checker.own_note(self.kept_by() == KeptBy::Descriptor, wants_start).0, Relaxed);
         self.least_used.store(self.region().pool().estimate_used(), Relaxed);
+        self.refused_as_abandoned.store(0, Relaxed);
 
         let taken = self.file.reopen().and_then(|file| lease::take(self.region(), file, self.kept_by(), checker));
         let (lease, hold) = match taken {

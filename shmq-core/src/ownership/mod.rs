@@ -46,6 +46,7 @@
 
 mod attachment;
 mod consumer_lock;
+mod drainer;
 mod family;
 mod handlers;
 mod incarnation;
@@ -60,6 +61,7 @@ mod thread_table;
 
 pub(crate) use attachment::{Attachment, Effort};
 pub(crate) use consumer_lock::{ConsumerLock, find_consumer};
+pub(crate) use drainer::Drainer;
 pub use handlers::set_up_threads_with;
 pub(crate) use handlers::{Listener, exit_tenure, listen};
 pub(crate) use incarnation::Incarnation;
@@ -68,4 +70,4 @@ pub use process_note::{ProcessId, Sighting};
 pub(crate) use share::{Purpose, RelatedBacklog};
 pub(crate) use slots::SlotGuard;
 pub(crate) use spares::Spares;
-pub(crate) use thread_table::{ThreadIds, ThreadTable};
+pub(crate) use thread_table::{HomeSlots, ThreadIds, ThreadTable};

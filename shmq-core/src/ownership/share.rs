@@ -62,13 +62,14 @@ impl Attachment {
         }
     }
 
-    /// Whether `lane`, which is written under `tag` and holds `held()` blocks, may take `more`.
+    /// Whether `lane`, which is written under `tag` and holds `held()` blocks, may take `more` and still leave
+    /// `requested` ones to a producer that waits.
     pub(crate) fn admits(
         &self,
         lane: u32,
         tag: &[u8],
         held: impl Fn() -> u64,
-        more: u64,
+        [more, requested]: [u64; 2],
         related: &mut RelatedBacklog,
     ) -> bool {
         let pool = self.region().pool();
@@ -78,6 +79,7 @@ impl Attachment {
             self.least_used.store(used, Relaxed);
         }
         let Some(free) = (pool.len() - used).checked_sub(more) else { return false };
+        let free = free.saturating_sub(requested);
         let reserve = reserve(pool.len());
         let limit = SHARE * free.saturating_sub(reserve);
         // A relay has one writer, so there is nobody to leave room for.

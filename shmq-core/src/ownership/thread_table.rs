@@ -43,27 +43,29 @@ impl<T> Drop for ThreadSlots<T> {
     }
 }
 
-/// A handle on a table with a `T` for each thread.
-pub(crate) struct ThreadTable<T> {
-    array: Arc<ThreadSlots<T>>,
-    /// The address of the first slot, which saves an append a load that everything else would wait for.
+/// What the usual append needs of a table, with no load that everything else would wait for.
+pub(crate) struct HomeSlots<T> {
+    array: Option<Arc<ThreadSlots<T>>>,
+    /// The address of the first slot.
     first: usize,
     /// There are `1 << (64 - shift)` slots.
     shift: u32,
 }
 
-impl<T> Clone for ThreadTable<T> {
+impl<T> Clone for HomeSlots<T> {
     fn clone(&self) -> Self {
-        Self { array: Arc::clone(&self.array), ..*self }
+        Self { array: self.array.clone(), ..*self }
     }
 }
 
-impl<T> ThreadTable<T> {
-    pub(crate) fn new(threads: usize) -> io::Result<Self> {
-        let array = SlotArray::new(threads.next_power_of_two().max(MAX_PROBES))?;
-        let first = array.map.as_ptr().expose_provenance();
-        let shift = 64 - array.len.ilog2();
-        Ok(Self { array: Arc::new(ThreadSlots(array)), first, shift })
+impl<T> HomeSlots<T> {
+    /// Two slots that no thread ever has.
+    pub(crate) fn empty() -> Self {
+        #[repr(align(128))]
+        struct Zeros(#[expect(dead_code, reason = "it is read as slots")] [AtomicUsize; 512]);
+        static ZEROS: Zeros = Zeros([const { AtomicUsize::new(0) }; _]);
+        const { assert!(2 * size_of::<Slot<T>>() <= size_of::<Zeros>() && align_of::<Slot<T>>() == 128) };
+        Self { array: None, first: (&raw const ZEROS).expose_provenance(), shift: 63 }
     }
 
     /// Where the search for a thread's slot starts.
@@ -77,14 +79,30 @@ impl<T> ThreadTable<T> {
     #[inline(always)]
     pub(crate) fn try_enter(&self) -> Option<SlotGuard<'_, T>> {
         let thread = this_thread();
-        // SAFETY: `home` is below the number of slots, which `array` keeps mapped.
+        // SAFETY: `home` is below the number of slots, which are static or kept mapped by `array`.
         let slot = unsafe { &*std::ptr::with_exposed_provenance::<Slot<T>>(self.first).add(self.home(thread)) };
         (slot.state.load(Relaxed) == thread).then(|| SlotGuard::enter_own(slot, thread))
+    }
+}
+
+/// A table with a `T` for each thread.
+pub(crate) struct ThreadTable<T> {
+    array: Arc<ThreadSlots<T>>,
+    pub(crate) homes: HomeSlots<T>,
+}
+
+impl<T> ThreadTable<T> {
+    pub(crate) fn new(threads: usize) -> io::Result<Self> {
+        let array = SlotArray::new(threads.next_power_of_two().max(MAX_PROBES))?;
+        let first = array.map.as_ptr().expose_provenance();
+        let shift = 64 - array.len.ilog2();
+        let array = Arc::new(ThreadSlots(array));
+        Ok(Self { homes: HomeSlots { array: Some(Arc::clone(&array)), first, shift }, array })
     }
 
     fn probe_sequence(&self) -> impl Iterator<Item = (&AtomicUsize, &Slot<T>)> {
         let array = &self.array.0;
-        let home = self.home(this_thread());
+        let home = self.homes.home(this_thread());
         (home..home + MAX_PROBES).map(|at| at & (array.len - 1)).map(|at| (&array.keys()[at], &array.slots()[at]))
     }
 

@@ -1,64 +1,64 @@
 //! A shared producer's answer to whether a level is appended, in two loads.
 
 use std::ptr::NonNull;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::layout::frame::Level;
-use crate::ownership::Attachment;
-use crate::sys::atomic::{AtomicU64, Relaxed};
+use crate::layout::levels::Levels;
 
-/// `shmq.h` reads the first two fields as `admits` does, so they stay as they are.
+/// Matches no generation.
+const UNKNOWN: u64 = 0xff;
+
+/// `shmq.h` reads the fields as `admits` does, so they stay as they are.
 #[repr(C)]
 pub(super) struct CachedLevel {
     generation: NonNull<AtomicU64>,
     /// The generation at which the level was looked up, shifted by 8, and below it that level.
     cached: AtomicU64,
-    tag: Box<[u8]>,
-    attachment: Arc<Attachment>,
 }
 
-// SAFETY: the pointer leads to an atomic in the region that `attachment` keeps mapped.
+// SAFETY: the pointer leads to an atomic.
 unsafe impl Send for CachedLevel {}
 // SAFETY: as for Send.
 unsafe impl Sync for CachedLevel {}
 
 impl CachedLevel {
-    pub(super) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Self {
-        let generation = (&attachment.region().header().queue_level.generation).into();
-        let this = Self { generation, cached: AtomicU64::new(0), tag: tag.into(), attachment: Arc::clone(attachment) };
-        this.look_up(Level::Debug);
-        this
+    /// # Safety
+    /// The region of `levels` stays mapped for as long as the result is used.
+    pub(super) unsafe fn new(levels: Levels<'_>) -> Self {
+        Self { generation: NonNull::from(&levels.queue.generation).cast(), cached: UNKNOWN.into() }
     }
 
+    /// One that never knows the level.
+    pub(super) fn empty() -> Self {
+        static NEVER_CHANGED: AtomicU64 = AtomicU64::new(0);
+        Self { generation: (&NEVER_CHANGED).into(), cached: UNKNOWN.into() }
+    }
+
+    /// Whether `level` is appended, unless any level has been changed since `look_up`.
     #[inline(always)]
-    pub(super) fn admits(&self, level: Level) -> bool {
-        // SAFETY: `attachment` keeps the header mapped.
+    pub(super) fn admits(&self, level: Level) -> Option<bool> {
+        // SAFETY: the promise of `new`'s caller.
         let generation = unsafe { self.generation.as_ref() }.load(Relaxed);
         // While the generation is the cached one it cancels out, and the level is left.
         match self.cached.load(Relaxed) ^ generation << 8 {
-            min_level @ 0..=7 => level as u64 <= min_level,
-            _ => self.look_up(level),
+            min_level @ 0..=7 => Some(level as u64 <= min_level),
+            _ => None,
         }
     }
 
-    /// The same for another tag, with no cache. Generation 0 means that no level was ever set.
-    #[inline]
-    pub(super) fn admits_for<'a>(&self, tag: impl FnOnce() -> &'a [u8], level: Level) -> bool {
-        let header = self.attachment.region().header();
-        header.queue_level.generation.load(Relaxed) == 0 || level <= header.levels().look_up(tag()).1
-    }
-
+    /// `levels` are those that it was made with.
     #[cold]
-    #[inline(never)]
-    fn look_up(&self, level: Level) -> bool {
-        let (generation, min_level) = self.attachment.region().header().levels().look_up(&self.tag);
+    pub(super) fn look_up(&self, levels: Levels<'_>, tag: &[u8]) -> Level {
+        let (generation, min_level) = levels.look_up(tag);
         self.cached.store(generation << 8 | min_level as u64, Relaxed);
-        level <= min_level
+        min_level
     }
 }
 
 impl Clone for CachedLevel {
     fn clone(&self) -> Self {
-        Self::new(&self.attachment, &self.tag)
+        Self { generation: self.generation, cached: self.cached.load(Relaxed).into() }
     }
 }

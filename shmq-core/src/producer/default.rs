@@ -55,7 +55,7 @@ impl LogTarget for DefaultTarget {
     /// Without a producer nothing is short enough to be deferred, so the next three are not called.
     #[inline(always)]
     fn limit(&self) -> usize {
-        self.0.map_or(0, |producer| producer.max_record)
+        self.0.map_or(0, SharedProducer::max_record)
     }
 
     #[inline(always)]

@@ -28,6 +28,11 @@ pub trait Draft {
         Level::Info
     }
 
+    /// Whether the record is appended even below the [queue's level](crate::Queue::set_min_level), as data must be.
+    fn ignores_level(&self) -> bool {
+        false
+    }
+
     /// For this project's own deferred messages. It may change in any release.
     #[doc(hidden)]
     fn dialect(&self) -> Dialect {
@@ -70,6 +75,11 @@ impl<D: Draft + ?Sized> Draft for &D {
     }
 
     #[inline]
+    fn ignores_level(&self) -> bool {
+        (**self).ignores_level()
+    }
+
+    #[inline]
     fn dialect(&self) -> Dialect {
         (**self).dialect()
     }
@@ -85,12 +95,13 @@ pub struct Log<'a> {
     message: &'a [u8],
     fields: &'a [(&'a str, &'a [u8])],
     values: &'a [(&'a str, Value<'a>)],
+    ignores_level: bool,
 }
 
 impl<'a> Log<'a> {
     /// A record without fields.
     pub fn new(level: Level, message: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self { level, message: message.as_ref(), fields: &[], values: &[] }
+        Self { level, message: message.as_ref(), fields: &[], values: &[], ignores_level: false }
     }
 
     /// The same record with these fields.
@@ -110,6 +121,11 @@ impl<'a> Log<'a> {
     /// ```
     pub fn with_values(self, values: &'a [(&'a str, Value<'a>)]) -> Self {
         Self { values, ..self }
+    }
+
+    /// The same record, which is appended whatever the [queue's level](crate::Queue::set_min_level) is.
+    pub fn ignoring_level(self) -> Self {
+        Self { ignores_level: true, ..self }
     }
 }
 
@@ -145,6 +161,17 @@ impl Draft for Log<'_> {
     fn level(&self) -> Level {
         self.level
     }
+
+    #[inline]
+    fn ignores_level(&self) -> bool {
+        self.ignores_level
+    }
+}
+
+/// Whether `draft` is appended where `min_level` is the least severe level.
+#[inline(always)]
+pub(super) fn passes(draft: &impl Draft, min_level: Level) -> bool {
+    draft.level() <= min_level || draft.ignores_level()
 }
 
 /// A message in one piece, without fields.

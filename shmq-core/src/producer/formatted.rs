@@ -118,12 +118,12 @@ impl LogTarget for &SharedProducer {
 
     #[inline(always)]
     fn limit(&self) -> usize {
-        self.max_record
+        self.max_record()
     }
 
     #[inline(always)]
     fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
-        self.lender.try_append(draft, len)
+        self.own_lanes.try_append(draft, len)
     }
 
     fn append_any(self, draft: impl Draft) -> Result<(), AppendError> {

@@ -3,16 +3,26 @@
 //! Spares are taken from the queue as they are needed, so there are about as many as threads that are
 //! inside an append at one moment. The first few stay, and the others go back after each use.
 
-use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::cached_level::CachedLevel;
 use super::draft::Draft;
+use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay, table_error};
 use super::single::Producer;
 use super::totals::{HeldLane, Totals};
-use super::waiting::WhenFull;
+use super::waiting::{WhenFull, wait_on};
 use super::writer::{Writer, origin_of};
+use crate::error::{AppendError, Error};
+use crate::layout::frame::Level;
+use crate::layout::levels::Levels;
 use crate::layout::origin::Origin;
-use crate::ownership::{Attachment, Effort, Listener, Purpose, SlotGuard, Spares, ThreadIds, ThreadTable, listen};
+use crate::layout::standing::Standing;
+use crate::ownership::{
+    Attachment, Effort, HomeSlots, Listener, Purpose, SlotGuard, Spares, ThreadIds, ThreadTable, listen,
+};
+use crate::sys::atomic::Acquire;
+use crate::sys::clock::Deadline;
 use crate::sys::cpu::seldom;
 
 /// A thread that borrows asks for a lane of its own again after this many appends.
@@ -32,6 +42,7 @@ struct Shared {
     spares: Spares<Option<HeldLane>>,
     /// How many of the spares keep their lanes between appends.
     lasting_spares: usize,
+    level: CachedLevel,
     totals: Arc<Totals>,
     tag: Box<[u8]>,
 }
@@ -158,40 +169,20 @@ impl Shared {
     }
 }
 
+/// The lanes that threads keep, as the usual append finds them.
 #[derive(Clone)]
-pub(super) struct Lender {
-    /// A second handle on the table in `shared`, which saves an append one load.
-    threads: ThreadTable<ThreadState>,
-    shared: Arc<Shared>,
-}
+pub(super) struct OwnLanes(HomeSlots<ThreadState>);
 
-impl Lender {
-    pub(super) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> io::Result<Self> {
-        let lanes = attachment.region().lanes().len();
-        let threads = ThreadTable::new((16 * lanes).clamp(1 << 10, 1 << 16))?;
-        let shared = Arc::new(Shared {
-            threads: threads.clone(),
-            spares: Spares::new(lanes)?,
-            lasting_spares: (lanes / 8).clamp(1, 16),
-            totals: Arc::new(Totals::new(attachment)),
-            tag: tag.into(),
-        });
-        listen(&shared);
-        Ok(Self { threads, shared })
-    }
-
-    pub(super) fn totals(&self) -> &Totals {
-        &self.shared.totals
-    }
-
-    pub(super) fn tag(&self) -> &[u8] {
-        &self.shared.tag
+impl OwnLanes {
+    /// One in which no thread ever has a lane.
+    pub(super) fn empty() -> Self {
+        Self(HomeSlots::empty())
     }
 
     /// Runs a usual append, if this thread has a lane of its own. False if the general path is needed.
     #[inline(always)]
-    pub(super) fn try_own_lane(&self, append: impl FnOnce(&mut Writer) -> bool) -> bool {
-        if let Some(mut guard) = self.threads.try_enter()
+    pub(super) fn try_with(&self, append: impl FnOnce(&mut Writer) -> bool) -> bool {
+        if let Some(mut guard) = self.0.try_enter()
             && let Some(own) = guard.own.as_mut()
         {
             return append(&mut own.producer.writer);
@@ -203,16 +194,95 @@ impl Lender {
     /// See [`Writer::try_append`].
     #[inline(always)]
     pub(super) fn try_append(&self, draft: &impl Draft, len: usize) -> bool {
-        self.try_own_lane(
+        self.try_with(
             #[inline(always)]
             |writer| writer.try_append(draft, len),
         )
+    }
+}
+
+/// All that a shared producer has in one file.
+#[derive(Clone)]
+pub(super) struct Lender {
+    shared: Arc<Shared>,
+}
+
+impl Lender {
+    pub(super) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
+        check_tag(tag)?;
+        refuse_relay(attachment)?;
+        attachment.lease().map_err(|error| attach_error(attachment, error))?;
+        let lanes = attachment.region().lanes().len();
+        let shared = Arc::new(Shared {
+            threads: ThreadTable::new((16 * lanes).clamp(1 << 10, 1 << 16)).map_err(table_error)?,
+            spares: Spares::new(lanes).map_err(table_error)?,
+            lasting_spares: (lanes / 8).clamp(1, 16),
+            // SAFETY: `totals` keeps the attachment.
+            level: unsafe { CachedLevel::new(attachment.region().header().levels()) },
+            totals: Arc::new(Totals::new(attachment)),
+            tag: tag.into(),
+        });
+        listen(&shared);
+        Ok(Self { shared })
+    }
+
+    pub(super) fn own_lanes(&self) -> OwnLanes {
+        OwnLanes(self.shared.threads.homes.clone())
+    }
+
+    pub(super) fn totals(&self) -> &Totals {
+        &self.shared.totals
+    }
+
+    #[inline]
+    pub(super) fn attachment(&self) -> &Arc<Attachment> {
+        &self.shared.totals.attachment
+    }
+
+    pub(super) fn tag(&self) -> &[u8] {
+        &self.shared.tag
+    }
+
+    pub(super) fn max_record(&self) -> usize {
+        self.attachment().region().geometry.max_record as usize
+    }
+
+    #[inline]
+    pub(super) fn levels(&self) -> Levels<'_> {
+        self.attachment().region().header().levels()
+    }
+
+    #[inline]
+    pub(super) fn standing(&self) -> Standing {
+        self.levels().queue.standing()
+    }
+
+    #[inline]
+    pub(super) fn admits(&self, level: Level) -> bool {
+        let cache = &self.shared.level;
+        cache.admits(level).unwrap_or_else(|| level <= cache.look_up(self.levels(), self.tag()))
+    }
+
+    /// See [`SharedProducer::flush`](super::SharedProducer::flush).
+    pub(super) fn flush(&self, timeout: Option<Duration>) -> bool {
+        let deadline = Deadline::after(timeout);
+        let region = self.attachment().region();
+        let is_flushed = |lane, end| region.lane(lane).acked.load(Acquire) >= end;
+        let mut ends = self.totals().ends();
+        ends.all(|(lane, end)| wait_on(region, &region.header().progress, deadline, || is_flushed(lane, end)))
+    }
+
+    /// Counts `records` for which there is no lane.
+    #[cold]
+    pub(super) fn no_lane(&self, records: u64) -> AppendError {
+        self.totals().count_other_drops(records);
+        drop_unplaced(self.attachment(), records)
     }
 
     /// Runs `work` with this thread's own producer, if it has one that is found at once.
     #[inline(always)]
     pub(super) fn with_own_lane<T>(&self, work: impl FnOnce(&mut Producer) -> T) -> Option<T> {
-        let mut guard = self.threads.try_enter()?;
+        let mut guard = self.shared.threads.homes.try_enter()?;
         let own = guard.own.as_mut().filter(|own| own.producer.writer.incarnation.is_current())?;
         Some(work(&mut own.producer))
     }
@@ -235,7 +305,7 @@ impl Lender {
     /// Runs `work` with a producer and with what is left of the wait, unless no lane is to be had.
     #[inline]
     pub(super) fn lend<T>(&self, when_full: WhenFull, work: impl FnOnce(&mut Producer, WhenFull) -> T) -> Option<T> {
-        if let Some(mut guard) = self.threads.try_enter()
+        if let Some(mut guard) = self.shared.threads.homes.try_enter()
             && let Some(own) = guard.own.as_mut().filter(|own| own.producer.writer.incarnation.is_current())
         {
             return Some(work(&mut own.producer, when_full));

@@ -6,6 +6,7 @@ mod default;
 mod draft;
 #[cfg(feature = "macros")]
 mod field_value;
+mod follower;
 #[cfg(feature = "macros")]
 pub mod formatted;
 mod lender;

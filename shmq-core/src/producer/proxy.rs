@@ -3,7 +3,7 @@
 //! A sender's origin is only written into the stream, ahead of its records. The lane's tenant stays the
 //! producer itself, so its liveness, its share of the queue and its drops are those of this process.
 
-use super::draft::{Draft, Measure, measure_batch};
+use super::draft::{Draft, Measure, measure_batch, passes};
 use super::single::Producer;
 use super::waiting::WhenFull;
 use crate::error::AppendError;
@@ -78,7 +78,7 @@ impl Proxy {
     {
         let min_level = self.switch_to(sender);
         let limit = self.producer.max_record();
-        let drafts = drafts.into_iter().filter(move |draft| draft.level() <= min_level);
+        let drafts = drafts.into_iter().filter(move |draft| passes(draft, min_level));
         let (mut size, records) = measure_batch(drafts.clone(), limit)?;
         if records == 0 {
             return Ok(());
@@ -114,6 +114,13 @@ impl Proxy {
     /// Where the latest record ends in the lane.
     pub fn position(&self) -> u64 {
         self.producer.writer.position()
+    }
+
+    /// How many of its records are not acknowledged.
+    pub fn pending(&self) -> u64 {
+        let writer = &self.producer.writer;
+        let unread = writer.region().cursor(writer.index).unread(writer.appended, writer.region().geometry.capacity());
+        unread.min(writer.appended.wrapping_sub(writer.tenant.appended_before))
     }
 
     /// Whether the consumer has acknowledged the records up to `position`.

@@ -33,6 +33,10 @@ pub(super) fn attach_error(attachment: &Attachment, error: std::io::Error) -> Er
     error.during(format_args!("append to {}", attachment.file.location))
 }
 
+pub(super) fn table_error(error: std::io::Error) -> Error {
+    Error::system(error).during("map a producer's thread table")
+}
+
 /// Counts records that had no lane to be counted in.
 #[cold]
 pub(crate) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendError {

@@ -12,8 +12,9 @@ use crate::layout::frame::{self, Level};
 /// the record. Its bytes start out as whatever was there before.
 ///
 /// It holds nobody up, and takes its place in the order when it is committed. A record that would
-/// cross the end of a block is written to private memory, and copied at the commit. A forked child
-/// must not write to a reservation of its parent's.
+/// cross the end of a block is written to private memory, and copied at the commit. A block has 16 KiB in a queue
+/// of the default size, so a reservation of that much or more is always copied, and gains nothing over an append.
+/// A forked child must not write to a reservation of its parent's.
 #[derive(Debug)]
 #[must_use = "commit it, or the record is abandoned"]
 pub struct Reservation<'a> {
@@ -32,7 +33,7 @@ impl Producer {
         if len > self.max_record() {
             return Err(AppendError::TooLarge { limit: self.max_record() });
         }
-        if !self.writer.has_room(frame::size(len)) {
+        if !self.writer.has_room(frame::size(len)) || self.writer.is_abandoned() {
             self.prepare(frame::size(len), 1, WhenFull::Drop)?;
         }
         let in_place = self.writer.contiguous(len);
@@ -60,7 +61,8 @@ impl Reservation<'_> {
     }
 
     /// Publishes the record. The room is there, so this fails only with
-    /// [`Inconsistent`](AppendError::Inconsistent): after a fork, or in a damaged lane.
+    /// [`Inconsistent`](AppendError::Inconsistent), after a fork or in a damaged lane, or with
+    /// [`Removed`](AppendError::Removed).
     pub fn commit(self) -> Result<(), AppendError> {
         let len = self.len;
         let level = self.level;
@@ -71,6 +73,9 @@ impl Reservation<'_> {
         }
         if level > writer.min_level() {
             return Ok(());
+        }
+        if writer.is_abandoned() {
+            return Err(writer.refuse(1));
         }
         match staging.as_ref().filter(|_| self.is_staged) {
             Some(staging) => writer.write(size, 1, |stream| stream.frame(frame::PLAIN, level, &staging[..len])),

@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use super::cached_level::CachedLevel;
 use super::draft::{Draft, Log, Stored};
-use super::lender::Lender;
-use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
+use super::follower::Follower;
+use super::lender::{Lender, OwnLanes};
 use super::single::Producer;
-use super::waiting::{WhenFull, wait_on};
+use super::waiting::WhenFull;
 use super::writer::Filled;
 use crate::deferred::Dialect;
 use crate::error::{AppendError, Error};
 use crate::layout::frame::Level;
+use crate::layout::standing::Standing;
 use crate::ownership::Attachment;
-use crate::sys::atomic::Acquire;
-use crate::sys::clock::Deadline;
+use crate::sys::atomic::Relaxed;
 
 /// A producer that any number of threads use at once.
 ///
@@ -42,20 +42,102 @@ use crate::sys::clock::Deadline;
 pub struct SharedProducer {
     /// First, where `SHMQ_LOG` finds it.
     level: CachedLevel,
-    pub(super) lender: Lender,
-    pub(super) max_record: usize,
+    pub(super) own_lanes: OwnLanes,
+    /// 0 in one that follows, whose `level` and `own_lanes` are empty too.
+    max_record: usize,
     pub(crate) has_locations: bool,
+    file: File,
+}
+
+/// The file that a shared producer appends to.
+#[derive(Clone)]
+enum File {
+    Fixed(Lender),
+    Following(Arc<Follower>),
 }
 
 impl SharedProducer {
     pub(crate) fn new(attachment: &Arc<Attachment>, tag: &[u8]) -> Result<Self, Error> {
-        check_tag(tag)?;
-        refuse_relay(attachment)?;
-        attachment.lease().map_err(|error| attach_error(attachment, error))?;
-        let lender = Lender::new(attachment, tag);
-        let lender = lender.map_err(|error| Error::system(error).during("map a producer's thread table"))?;
-        let max_record = attachment.region().geometry.max_record as usize;
-        Ok(Self { level: CachedLevel::new(attachment, tag), lender, max_record, has_locations: false })
+        let lender = Lender::new(attachment, tag)?;
+        Ok(Self {
+            // SAFETY: `file` keeps the attachment.
+            level: unsafe { CachedLevel::new(lender.levels()) },
+            own_lanes: lender.own_lanes(),
+            max_record: lender.max_record(),
+            has_locations: false,
+            file: File::Fixed(lender),
+        })
+    }
+
+    /// Has it, and its later clones, move to the new file when the queue is removed or replaced.
+    ///
+    /// The call that finds the old file marked opens the new one, and waits up to 250 ms for its earlier records to be
+    /// delivered. So appends are no longer wait-free or safe in a signal handler, and each costs a little more.
+    ///
+    /// ```
+    /// # use shmq_core::{Options, Queue};
+    /// # let folder = tempfile::tempdir()?;
+    /// # let path = folder.path().join("app");
+    /// let producer = Queue::create(&path, &Options::new())?.shared_producer("web")?.following();
+    /// Queue::remove_by_force(&path)?;
+    /// let larger = Queue::create(&path, &Options::new().size(64 << 20))?;
+    /// producer.append(b"to the new file")?;
+    /// # assert_eq!(larger.consumer()?.take(Default::default())?.len(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn following(self) -> Self {
+        let File::Fixed(lender) = self.file else { return self };
+        let file = File::Following(Arc::new(Follower::new(lender)));
+        Self { level: CachedLevel::empty(), own_lanes: OwnLanes::empty(), max_record: 0, file, ..self }
+    }
+
+    /// Lends `work` the file to append to.
+    #[inline(always)]
+    fn on_file<T>(&self, work: impl FnOnce(&Lender) -> T) -> T {
+        let visit;
+        work(match &self.file {
+            File::Fixed(lender) => lender,
+            File::Following(follower) => {
+                visit = follower.follow();
+                &visit
+            }
+        })
+    }
+
+    /// The same, without moving to another file.
+    fn on_present_file<T>(&self, may_close: bool, work: impl FnOnce(&Lender) -> T) -> T {
+        match &self.file {
+            File::Fixed(lender) => work(lender),
+            File::Following(follower) => work(&follower.enter(may_close)),
+        }
+    }
+
+    /// The largest record that the queue takes, in bytes.
+    #[inline(always)]
+    pub fn max_record(&self) -> usize {
+        if self.max_record != 0 { self.max_record } else { self.present_max_record() }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn present_max_record(&self) -> usize {
+        match &self.file {
+            File::Fixed(lender) => lender.max_record(),
+            File::Following(follower) => follower.max_record.load(Relaxed),
+        }
+    }
+
+    /// Whether appends fail with [`AppendError::Removed`]. It may change in any release.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_abandoned(&self) -> bool {
+        self.on_file(|lender| lender.standing() == Standing::Abandoned)
+    }
+
+    /// A producer of its own in the same file, with `tag` or else the same. It may change in any release.
+    #[doc(hidden)]
+    pub fn producer(&self, tag: Option<&[u8]>) -> Result<Producer, Error> {
+        self.on_file(|lender| Producer::new(lender.attachment(), tag.unwrap_or(lender.tag())))
     }
 
     /// Has the logging macros add the fields `file`, `line` and `function` to each record. So does a `Logger` or a
@@ -69,26 +151,40 @@ impl SharedProducer {
     /// its place, or `flush` and `dropped` go wrong.
     #[inline]
     pub fn with<T>(&self, work: impl FnOnce(&mut Producer) -> Result<T, AppendError>) -> Result<T, AppendError> {
-        self.lender.lend(WhenFull::Drop, |producer, _| work(producer)).unwrap_or_else(|| Err(self.no_lane(1)))
+        self.on_file(|lender| {
+            lender.lend(WhenFull::Drop, |producer, _| work(producer)).unwrap_or_else(|| Err(lender.no_lane(1)))
+        })
     }
 
     #[inline(always)]
     fn append_plain(&self, level: Level, message: &[u8], when_full: WhenFull) -> Result<(), AppendError> {
-        let is_done = self.lender.try_append(&Log::new(level, message), message.len());
+        let is_done = self.own_lanes.try_append(&Log::new(level, message), message.len());
         if is_done { Ok(()) } else { self.append_stored(level, Dialect::Plain, message, when_full) }
     }
 
     /// See [`Producer::enabled`]. It goes by the tag that the handle was made with.
     #[inline(always)]
     pub fn enabled(&self, level: Level) -> bool {
-        self.level.admits(level)
+        self.level.admits(level).unwrap_or_else(|| self.look_up_level(level))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn look_up_level(&self, level: Level) -> bool {
+        match &self.file {
+            File::Fixed(lender) => level <= self.level.look_up(lender.levels(), lender.tag()),
+            File::Following(follower) => follower.follow().admits(level),
+        }
     }
 
     /// The same for any tag, which is asked for only if a level was ever set. It may change in any release.
     #[doc(hidden)]
     #[inline]
     pub fn enabled_for<'a>(&self, tag: impl FnOnce() -> &'a [u8], level: Level) -> bool {
-        self.level.admits_for(tag, level)
+        self.on_file(|lender| {
+            let levels = lender.levels();
+            levels.queue.generation.load(Relaxed) == 0 || level <= levels.look_up(tag()).1
+        })
     }
 
     /// The usual append of a message that `fill` measures as it writes, at a level that the caller has checked.
@@ -99,7 +195,7 @@ impl SharedProducer {
     #[doc(hidden)]
     #[inline(always)]
     pub unsafe fn try_fill(&self, fill: impl FnOnce(NonNull<u8>, usize) -> Option<Filled>) -> bool {
-        self.lender.try_own_lane(
+        self.own_lanes.try_with(
             #[inline(always)]
             // SAFETY: the caller's promise.
             |writer| unsafe { writer.try_fill(fill) },
@@ -110,7 +206,7 @@ impl SharedProducer {
     #[doc(hidden)]
     #[inline(always)]
     pub fn append_measured(&self, draft: &impl Draft, len: usize) -> Result<(), AppendError> {
-        if self.lender.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft, WhenFull::Drop) }
+        if self.own_lanes.try_append(draft, len) { Ok(()) } else { self.append_measured_slowly(draft, WhenFull::Drop) }
     }
 
     #[inline(never)]
@@ -128,17 +224,11 @@ impl SharedProducer {
         message: &[u8],
         when_full: WhenFull,
     ) -> Result<(), AppendError> {
-        match self.lender.with_own_lane(|own| own.append_stored(level, dialect, message, when_full)) {
+        let append = |own: &mut Producer| own.append_stored(level, dialect, message, when_full);
+        match self.on_file(|lender| lender.with_own_lane(append)) {
             Some(outcome) => outcome,
             None => self.append_measured_slowly(&Stored { level, dialect, message }, when_full),
         }
-    }
-
-    #[cold]
-    fn no_lane(&self, records: u64) -> AppendError {
-        let totals = self.lender.totals();
-        totals.count_other_drops(records);
-        drop_unplaced(&totals.attachment, records)
     }
 
     /// See [`Producer::append_all`].
@@ -148,15 +238,18 @@ impl SharedProducer {
         I: IntoIterator<Item: Draft, IntoIter: Clone>,
     {
         let drafts = drafts.into_iter();
-        let wanted = || drafts.clone().filter(|draft| self.enabled(draft.level())).count() as u64;
+        let wanted =
+            || drafts.clone().filter(|draft| draft.ignores_level() || self.enabled(draft.level())).count() as u64;
         // Nobody waits for a lane, or is refused one, for records that are below the level.
         let lane_wait = if when_full == WhenFull::Drop || wanted() != 0 { when_full } else { WhenFull::Drop };
         let append = |producer: &mut Producer, left| {
             producer.append_all(drafts.clone(), if lane_wait == when_full { left } else { when_full })
         };
-        self.lender.lend(lane_wait, append).unwrap_or_else(|| match wanted() {
-            0 => Ok(()),
-            records => Err(self.no_lane(when_full.counted(records))),
+        self.on_file(|lender| {
+            lender.lend(lane_wait, append).unwrap_or_else(|| match wanted() {
+                0 => Ok(()),
+                records => Err(lender.no_lane(when_full.counted(records))),
+            })
         })
     }
 
@@ -176,7 +269,9 @@ impl SharedProducer {
             }
             is_appended.then_some(()).ok_or(AppendError::Full)
         };
-        self.lender.lend_without_set_up(append).unwrap_or_else(|| Err(self.no_lane(1)))
+        self.on_present_file(false, |lender| {
+            lender.lend_without_set_up(append).unwrap_or_else(|| Err(lender.no_lane(1)))
+        })
     }
 
     /// See [`Producer::append_wait`].
@@ -203,21 +298,17 @@ impl SharedProducer {
     /// Waits until the consumer has acknowledged all that this process's threads, running or
     /// exited, have appended through this handle so far. Returns false if `timeout` passes first.
     pub fn flush(&self, timeout: Option<Duration>) -> bool {
-        let deadline = Deadline::after(timeout);
-        let totals = self.lender.totals();
-        let region = totals.attachment.region();
-        let is_flushed = |lane, end| region.lane(lane).acked.load(Acquire) >= end;
-        totals.ends().all(|(lane, end)| wait_on(region, &region.header().progress, deadline, || is_flushed(lane, end)))
+        self.on_present_file(true, |lender| lender.flush(timeout))
     }
 
     /// How many records of this process's threads have been dropped.
     pub fn dropped(&self) -> u64 {
-        self.lender.totals().dropped()
+        self.on_present_file(true, |lender| lender.totals().dropped())
     }
 }
 
 impl fmt::Debug for SharedProducer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SharedProducer({})", self.lender.tag().escape_ascii())
+        self.on_present_file(true, |lender| write!(f, "SharedProducer({})", lender.tag().escape_ascii()))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use memmap2::{MmapMut, MmapOptions};
 
-use super::draft::{Draft, Log, Measure, Stored, measure_batch};
+use super::draft::{Draft, Log, Measure, Stored, measure_batch, passes};
 use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay};
 use super::waiting::{WhenFull, wait_on};
 use super::writer::{Writer, origin_of};
@@ -143,7 +143,7 @@ impl Producer {
     {
         let min_level = self.writer.min_level();
         let limit = self.max_record();
-        let drafts = drafts.into_iter().filter(move |draft| draft.level() <= min_level);
+        let drafts = drafts.into_iter().filter(move |draft| passes(draft, min_level));
         let (size, records) = measure_batch(drafts.clone(), limit)?;
         if records == 0 {
             return Ok(());
@@ -173,28 +173,30 @@ impl Producer {
             self.writer = writer;
             when_full = wait_left;
         }
-        if self.writer.make_room(size) {
-            return Ok(());
+        let has_room = !self.writer.is_abandoned() && self.writer.make_room(size, when_full.can_wait());
+        if !has_room && (when_full == WhenFull::Drop || !self.wait_for_room(when_full, size)) {
+            return Err(self.writer.refuse(counted));
         }
-        let got_room = match when_full {
-            WhenFull::Drop => false,
-            WhenFull::Wait => self.wait_for_room(None, size),
-            WhenFull::DropAfter(timeout) | WhenFull::KeepAfter(timeout) => self.wait_for_room(Some(timeout), size),
-        };
-        if got_room {
-            return Ok(());
-        }
-        if counted != 0 {
-            self.writer.count_drops(counted);
-        }
-        Err(AppendError::Full)
+        self.writer.end_wait();
+        Ok(())
     }
 
     #[cold]
-    fn wait_for_room(&mut self, timeout: Option<Duration>, size: usize) -> bool {
+    fn wait_for_room(&mut self, when_full: WhenFull, size: usize) -> bool {
         let attachment = Arc::clone(&self.writer.attachment);
         let region = attachment.region();
-        wait_on(region, &region.header().room, Deadline::after(timeout), || self.writer.make_room(size))
+        let mut has_room = false;
+        wait_on(region, &region.header().room, Deadline::after(when_full.timeout()), || {
+            if self.writer.is_abandoned() {
+                return true;
+            }
+            has_room = self.writer.make_room(size, when_full.can_wait());
+            if !has_room {
+                self.writer.ask_for_room(size);
+            }
+            has_room
+        });
+        has_room
     }
 
     /// Waits until the consumer has acknowledged every record of this producer's. Returns false

@@ -13,11 +13,13 @@ use crate::sys::guest::unnoticed;
 pub enum WhenFull {
     /// Fail at once and count the records as dropped. This is wait-free.
     Drop,
-    /// Wait for room, and for a lane if there is none, however long it takes.
+    /// Wait for room, and for a lane if there is none, however long it takes. Whoever has waited longest gets room
+    /// first, whatever the size of its records.
     Wait,
     /// Wait this long, then fail and count the records as dropped.
     DropAfter(Duration),
-    /// Wait this long, then fail without counting: the caller keeps the records to try again.
+    /// Wait this long, then fail without counting: the caller keeps the records to try again. If it does so
+    /// within half a second, it keeps its turn.
     KeepAfter(Duration),
 }
 
@@ -27,15 +29,27 @@ impl WhenFull {
         if matches!(self, Self::KeepAfter(_)) { 0 } else { records }
     }
 
+    /// `None` means for ever.
+    pub(super) fn timeout(self) -> Option<Duration> {
+        match self {
+            Self::Drop => Some(Duration::ZERO),
+            Self::Wait => None,
+            Self::DropAfter(timeout) | Self::KeepAfter(timeout) => Some(timeout),
+        }
+    }
+
+    pub(super) fn can_wait(self) -> bool {
+        self.timeout() != Some(Duration::ZERO)
+    }
+
     /// Calls `try_lane` until it gives one or the time is up, and returns it with what is left of the
     /// wait. The argument tells `try_lane` that it is the last try. Nobody rings for a lane, so this polls.
     #[cold]
     pub(super) fn wait_for_lane<T>(self, mut try_lane: impl FnMut(bool) -> Option<T>) -> Option<(T, Self)> {
-        let deadline = match self {
-            Self::Drop => return Some((try_lane(true)?, self)),
-            Self::Wait => Deadline::after(None),
-            Self::DropAfter(timeout) | Self::KeepAfter(timeout) => Deadline::after(Some(timeout)),
-        };
+        if !self.can_wait() {
+            return Some((try_lane(true)?, self));
+        }
+        let deadline = Deadline::after(self.timeout());
         let mut pause = Duration::from_micros(50);
         let lane = loop {
             let slice = deadline.slice(pause);

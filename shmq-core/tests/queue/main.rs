@@ -14,6 +14,7 @@ mod page_faults;
 mod producer;
 mod prompt_wait;
 mod proxy;
+mod removal;
 mod rendering;
 mod sandbox;
 mod tail;

@@ -69,7 +69,7 @@ impl OnThread {
         lock(&self.shared.requests).stop = true;
         self.end_wait();
         thread.join().ok()?;
-        let consumer = lock(&self.shared.stopped).take()?;
+        let mut consumer = lock(&self.shared.stopped).take()?;
         // The call of the waker above must not end the next owner's first wait.
         consumer.take_wake_call();
         Some(consumer)

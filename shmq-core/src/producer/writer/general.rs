@@ -103,7 +103,7 @@ impl Writer {
                 self.restate();
             }
         }
-        Ok(())
+        if self.is_still_drained() { Ok(()) } else { Err(AppendError::Removed) }
     }
 
     /// Has the origin and the total of drops go ahead of the next record, for a reader that begins near the end.

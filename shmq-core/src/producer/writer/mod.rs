@@ -1,24 +1,27 @@
 //! The owner's end of a lane. An append writes frames beyond the published position, and publishes them in one step.
 //!
 //! `usual` appends one plain record that fits in the current block. Any other append has `blocks` make room,
-//! and goes through `general`.
+//! and goes through `general`. `turn` keeps that fair while the queue is full.
 
 mod blocks;
 mod general;
+mod turn;
 mod usual;
 
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use crate::error::AppendError;
 use crate::layout::frame::Level;
 use crate::layout::geometry::Order;
 use crate::layout::lane::{Lane, Tenant, Word};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
+use crate::layout::standing::Standing;
 use crate::layout::tenure::Tenure;
 use crate::layout::ticket::{Counter, LastTicket};
 use crate::ownership::{Attachment, Effort, Incarnation, Purpose, RelatedBacklog, ThreadIds, exit_tenure, lanes};
-use crate::sys::atomic::{AtomicU64, Relaxed, Release};
+use crate::sys::atomic::{AtomicU64, Relaxed, Release, SeqCst};
 use crate::sys::clock::Clock;
 use crate::sys::fault;
 use crate::sys::guest::unnoticed;
@@ -67,6 +70,7 @@ pub(in crate::producer) struct Writer {
     /// The total in the last loss frame, or as far as the consumer had reported at the claim.
     dropped_written: u64,
     related_backlog: RelatedBacklog,
+    wait: Option<turn::Wait>,
     /// While this is set, it may go beyond its share of the queue.
     pub(in crate::producer) is_crashing: bool,
     pub(in crate::producer) attachment: Arc<Attachment>,
@@ -148,6 +152,7 @@ impl Writer {
             dropped,
             dropped_written: lane.reported.load(Relaxed).min(dropped),
             related_backlog: RelatedBacklog::default(),
+            wait: None,
             is_crashing: false,
             attachment: Arc::clone(attachment),
         }
@@ -230,6 +235,28 @@ impl Writer {
     #[cold]
     fn look_up_level(&mut self) {
         (self.generation_seen, self.min_level) = self.region().header().levels().look_up(self.tenant.origin.tag());
+        if self.is_abandoned() {
+            // Each append then goes through `prepare`, which refuses it.
+            self.end = 0;
+        }
+    }
+
+    pub(in crate::producer) fn is_abandoned(&self) -> bool {
+        self.region().header().queue_level.standing() == Standing::Abandoned
+    }
+
+    /// After a publication: false if it may have come too late for the file's last drain.
+    #[inline(always)]
+    fn is_still_drained(&mut self) -> bool {
+        // SAFETY: `attachment` keeps the header mapped. SeqCst pairs with `mark_abandoned`.
+        unsafe { self.generation.as_ref() }.load(SeqCst) == self.generation_seen || !self.has_been_abandoned()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn has_been_abandoned(&mut self) -> bool {
+        self.look_up_level();
+        self.is_abandoned()
     }
 
     /// The least severe level that is appended now.
@@ -274,6 +301,20 @@ impl Writer {
         self.region().announce(self.index);
     }
 
+    /// Counts `records` that found no room as dropped, and tells why.
+    #[cold]
+    pub(in crate::producer) fn refuse(&mut self, records: u64) -> AppendError {
+        if records != 0 {
+            self.end_wait();
+            self.count_drops(records);
+        }
+        if !self.is_abandoned() {
+            return AppendError::Full;
+        }
+        self.attachment.refused_as_abandoned.fetch_add(records, Relaxed);
+        AppendError::Removed
+    }
+
     /// Counts refused records, and has the consumer look at the lane.
     #[cold]
     pub(in crate::producer) fn count_drops(&mut self, records: u64) {
@@ -292,6 +333,7 @@ impl Drop for Writer {
         // In a forked child the lane is still the parent's.
         if self.incarnation.is_current() {
             self.release_unused_blocks();
+            self.end_wait();
             self.lane().end_tenure(if std::thread::panicking() { Tenure::Unwound } else { Tenure::Left });
             fault::point("detach");
             self.attachment.release_lane(self.index);

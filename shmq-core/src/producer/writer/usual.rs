@@ -55,6 +55,7 @@ impl OpenFrame {
 
 impl Writer {
     /// Appends a record whose message has `len` bytes. False, with nothing appended, if it is no usual one.
+    /// Also false if the file has been abandoned meanwhile, for which the general path has the error.
     #[inline(always)]
     pub(in crate::producer) fn try_append(&mut self, draft: &impl Draft, len: usize) -> bool {
         let level = draft.level();
@@ -78,10 +79,11 @@ impl Writer {
                 }
             },
         );
-        if written == len {
-            self.publish(frame.word.advanced(frame::size(len)), 1);
+        if written != len {
+            return false;
         }
-        written == len
+        self.publish(frame.word.advanced(frame::size(len)), 1);
+        self.is_still_drained()
     }
 
     /// The same for a message that `fill` measures as it writes, at a level that the caller has checked.
@@ -96,7 +98,7 @@ impl Writer {
         let stamp = self.stamp();
         // A frame must leave some of the block, whatever its padding.
         let room = self.end.checked_sub(self.position()).and_then(|room| (room as usize).checked_sub(HEAD + 8));
-        let Some(room) = room.filter(|_| self.incarnation.is_current()) else {
+        let Some(room) = room.filter(|_| self.incarnation.is_current() && self.knows_level()) else {
             seldom();
             return false;
         };
@@ -108,7 +110,7 @@ impl Writer {
         };
         frame.write_head(filled.len, filled.level, filled.dialect);
         self.publish(frame.word.advanced(frame::size(filled.len)), 1);
-        true
+        self.is_still_drained()
     }
 
     #[inline(always)]
