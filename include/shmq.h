@@ -106,6 +106,16 @@ typedef struct shmq shmq_t;
  */
 int shmq_open(const char *queue, const char *tag, shmq_t **out);
 
+/* The same, but a queue that is not there is created first, as by shmq_create. Racing callers get one queue. */
+int shmq_open_or_create(const char *queue, const char *tag, const shmq_options_t *options, shmq_t **out);
+
+/*
+ * Has q move to the new file when its queue is removed or replaced. No other thread may be using q during this call.
+ * The append that moves it blocks, so appends are then neither wait-free nor safe in a signal handler, and each
+ * costs a little more. A shmq_producer_t stays in its file.
+ */
+int shmq_follow(shmq_t *q);
+
 /* Frees the handle, which no other thread may be using. Its records stay. NULL is ignored. */
 void shmq_close(shmq_t *q);
 
@@ -113,6 +123,7 @@ void shmq_close(shmq_t *q);
  * Appends one record, wait-free. This and every other append can fail with:
  *   -EAGAIN    the queue is full; the record is counted as dropped
  *   -EUSERS    there is no lane to take or to borrow; counted as dropped
+ *   -ESTALE    the queue was removed, and nobody drains it any more; counted as dropped
  *   -EMSGSIZE  the record, or the batch, would not fit even in an empty queue
  *   -EIO       the arguments changed during the call, or the lane was overwritten
  *
@@ -306,6 +317,9 @@ int64_t shmq_producer_dropped(const shmq_producer_t *p);
  * Points *out at `len` bytes to write a record in. It fails as an append does. Until the commit or
  * the abandon, other calls on p give -EBUSY; nobody else is held up. A forked child must not write
  * to a reservation of its parent's.
+ *
+ * Bytes that would cross the end of a block are private, and the commit copies them. By default a block
+ * has 16 KiB, so a reservation of that much or more is always copied.
  */
 int shmq_producer_reserve(shmq_producer_t *p, size_t len, void **out);
 
@@ -350,7 +364,10 @@ int shmq_consumer_open(const char *queue, shmq_consumer_t **out);
 /* Puts back what is not acknowledged, and lets another consumer in. NULL is ignored. */
 void shmq_consumer_close(shmq_consumer_t *c);
 
-/* Puts back the last batch, and waits until there are entries, or gives -ETIMEDOUT. Signals do not end it. */
+/*
+ * Puts back the last batch, and waits until there are entries, or gives -ETIMEDOUT. Signals do not end it, but
+ * shmq_consumer_wake does, with -EINTR.
+ */
 int shmq_consumer_wait(shmq_consumer_t *c, int timeout_ms);
 
 /*
@@ -358,6 +375,19 @@ int shmq_consumer_wait(shmq_consumer_t *c, int timeout_ms);
  * This sleeps at once, and the next append wakes it, which costs that append a system call.
  */
 int shmq_consumer_wait_promptly(shmq_consumer_t *c, int timeout_ms);
+
+/*
+ * A descriptor for poll and epoll, which is readable while there are entries. It also becomes so after
+ * shmq_consumer_wake, and every two seconds for the queue's upkeep: call shmq_consumer_take, which may give 0.
+ * It belongs to c, so do not read or close it. The first call puts back the last batch and starts a thread.
+ */
+int shmq_consumer_fd(shmq_consumer_t *c);
+
+/*
+ * Ends c's wait, or else the next one. If c has a descriptor, that is readable until the next take or wait.
+ * Any thread or signal handler may call this, until c is closed.
+ */
+int shmq_consumer_wake(shmq_consumer_t *c);
 
 /*
  * Puts back the last batch, and takes the oldest entries: `most` at most, which must not be 0, and
@@ -457,6 +487,36 @@ int shmq_consumer_values(shmq_consumer_t *c, const shmq_value_t **out);
 int shmq_logf_values(shmq_t *q, int level, const shmq_value_t *values, size_t count, const char *format, ...)
     SHMQ_PRINTF(5, 6);
 
+/* ---- The general append ---- */
+
+/* A record to append. */
+typedef struct shmq_record {
+    int level;
+    const char *message; /* Any bytes. */
+    size_t message_len;
+    const shmq_value_t *values;
+    size_t value_count;
+} shmq_record_t;
+
+/* The record made of `len` bytes, with SHMQ_INFO and no fields. */
+static inline shmq_record_t shmq_plain_record(const void *data, size_t len)
+{
+    shmq_record_t record = {SHMQ_INFO, SHMQ_CAST(const char *, data), len, SHMQ_NULL_, 0};
+    return record;
+}
+
+/* Flags of shmq_submit. */
+enum {
+    SHMQ_WILL_RETRY = 1,  /* The caller keeps what is refused, so that is not counted as dropped. */
+    SHMQ_IGNORE_LEVEL = 2 /* Append even below the level that `shmq level` has set. */
+};
+
+/*
+ * Appends `count` records in one step: all of them or none. It waits for room until the timeout, and then fails as
+ * shmq_append does. With a timeout of 0 it is wait-free. Whoever has waited longest gets room first.
+ */
+int shmq_submit(shmq_t *q, const shmq_record_t *records, size_t count, int timeout_ms, unsigned flags);
+
 /* ---- Crashes ---- */
 
 /*
@@ -495,7 +555,7 @@ int shmq_log_pieces(shmq_t *q, int level, const shmq_pieces_t *message, const sh
 const char *shmq_strerror(int result);
 
 /*
- * Why this thread's last failed shmq_create, shmq_remove or shmq_..._open failed: the queue, the
+ * Why this thread's last failed shmq_create, shmq_remove, shmq_consumer_fd or open failed: the queue, the
  * cause and the way out. Empty if none has. The string lasts until the next such failure.
  */
 const char *shmq_last_error(void);

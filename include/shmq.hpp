@@ -253,13 +253,16 @@ public:
     logger(std::nothrow_t, const char *queue, const char *tag = nullptr) noexcept { shmq_open(queue, tag, &q_); }
 
     // The same, but a failure throws std::system_error, unless the program is built without exceptions.
-    explicit logger(const char *queue, const char *tag = nullptr)
+    explicit logger(const char *queue, const char *tag = nullptr) { throw_if_failed(shmq_open(queue, tag, &q_)); }
+
+    // These two open a queue as shmq_open_or_create does. Empty braces give the default options.
+    logger(std::nothrow_t, const char *queue, const char *tag, const shmq_options_t &options) noexcept
     {
-        [[maybe_unused]] const int result = shmq_open(queue, tag, &q_);
-#ifdef __cpp_exceptions
-        if (result < 0)
-            throw std::system_error(-result, std::generic_category(), shmq_last_error());
-#endif
+        shmq_open_or_create(queue, tag, &options, &q_);
+    }
+    logger(const char *queue, const char *tag, const shmq_options_t &options)
+    {
+        throw_if_failed(shmq_open_or_create(queue, tag, &options, &q_));
     }
 
     logger(logger &&other) noexcept : q_(std::exchange(other.q_, nullptr)) {}
@@ -282,6 +285,9 @@ public:
     {
         return shmq_flush(q_, timeout.count() > INT_MAX ? -1 : timeout.count() < 0 ? 0 : static_cast<int>(timeout.count()));
     }
+
+    // shmq_follow: it moves to a queue that replaces this one. Call it before other threads log.
+    int follow() noexcept { return shmq_follow(q_); }
 
     // shmq_catch_crashes, and the record of an uncaught exception has its type and what().
     int catch_crashes() const noexcept
@@ -329,6 +335,14 @@ public:
 #undef SHMQPP_CHECKED
 
 private:
+    static void throw_if_failed([[maybe_unused]] int result)
+    {
+#ifdef __cpp_exceptions
+        if (result < 0)
+            throw std::system_error(-result, std::generic_category(), shmq_last_error());
+#endif
+    }
+
     shmq_t *q_ = nullptr;
 };
 

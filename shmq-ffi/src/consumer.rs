@@ -1,13 +1,16 @@
 //! `shmq_consumer_t`: take, iterate, acknowledge, wait.
 
+use std::cell::UnsafeCell;
 use std::ffi::{c_char, c_int};
+use std::os::fd::{AsFd, AsRawFd};
 use std::ptr::NonNull;
 use std::time::Duration;
 
-use shmq_core::{Batch, Cause, Consumer, Entries, Entry, Error, Level, Limit, Queue};
+use shmq_core::internal::{Readiness, was_woken};
+use shmq_core::{Batch, Cause, Consumer, Entries, Entry, Error, Level, Limit, Queue, Waker};
 
-use crate::arguments::{self, exclusive, timeout};
-use crate::boundary::{blocking_call, close, in_time, open};
+use crate::arguments::{self, exclusive, shared, timeout};
+use crate::boundary::{blocking_call, close, in_time, open, wait_free_call};
 use crate::drafts::Field;
 use crate::failure::{Errno, INVALID, explained};
 use crate::values::TypedField;
@@ -91,8 +94,23 @@ impl<T> Drop for RawBox<T> {
     }
 }
 
-/// `current` and `unseen` borrow `batch`, which borrows `consumer`, so they end in that order.
 pub(crate) struct ConsumerHandle {
+    /// For any thread.
+    waker: Waker,
+    state: UnsafeCell<State>,
+}
+
+/// # Safety
+/// The contract, and the result is used within this call.
+unsafe fn state<'a>(c: *mut ConsumerHandle) -> Result<&'a mut State, Errno> {
+    // SAFETY: one thread at a time uses the handle for anything but a wake.
+    unsafe { Ok(&mut *shared(c)?.state.get()) }
+}
+
+/// `current` and `unseen` borrow `batch`, which borrows `consumer`, so they end in that order.
+struct State {
+    /// Once `shmq_consumer_fd` has been called.
+    readiness: Option<Readiness>,
     current: Option<Entry<'static>>,
     unseen: Option<Entries<'static>>,
     batch: Option<RawBox<Batch<'static>>>,
@@ -102,7 +120,24 @@ pub(crate) struct ConsumerHandle {
     values: Vec<TypedField>,
 }
 
-impl ConsumerHandle {
+impl State {
+    /// Puts the batch back, and has the descriptor, if there is one, tell whether there are entries.
+    fn update_readiness(&mut self) {
+        let consumer = self.consumer();
+        self.readiness.iter().for_each(|readiness| readiness.update(consumer));
+    }
+
+    /// Puts the batch back, and takes another.
+    fn take(&mut self, most: usize) -> Result<usize, Errno> {
+        let consumer = self.consumer();
+        self.readiness.iter().for_each(|readiness| readiness.update_for_take(consumer));
+        let batch = consumer.take(Limit::default().and_entries(most)).map_err(|error| Errno(error.errno()))?;
+        let len = batch.len();
+        self.batch = Some(RawBox::new(batch));
+        self.unseen = self.batch().map(Batch::iter);
+        Ok(len)
+    }
+
     fn end_batch(&mut self) -> Option<Batch<'static>> {
         self.current = None;
         self.unseen = None;
@@ -129,7 +164,9 @@ pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *m
         open(out, || {
             let consumer =
                 Queue::open(arguments::queue(queue)?).and_then(|queue| queue.consumer()).map_err(explained)?;
-            Ok(ConsumerHandle {
+            let waker = consumer.waker();
+            let state = State {
+                readiness: None,
                 current: None,
                 unseen: None,
                 batch: None,
@@ -137,7 +174,8 @@ pub(crate) unsafe extern "C" fn shmq_consumer_open(queue: *const c_char, out: *m
                 view: None,
                 fields: Vec::new(),
                 values: Vec::new(),
-            })
+            };
+            Ok(ConsumerHandle { waker, state: state.into() })
         })
     }
 }
@@ -157,9 +195,15 @@ unsafe fn wait_with(
 ) -> c_int {
     blocking_call(|| {
         // SAFETY: the contract.
-        let c = unsafe { exclusive(c) }?;
+        let c = unsafe { state(c) }?;
         let timeout = timeout(timeout_ms)?;
-        in_time(wait(c.consumer(), timeout).map_err(|error| Errno(error.errno()))?)
+        let has_entries = wait(c.consumer(), timeout);
+        let is_woken = was_woken(c.consumer());
+        c.update_readiness();
+        match has_entries.map_err(|error| Errno(error.errno()))? {
+            false if is_woken => Err(Errno(libc::EINTR)),
+            has_entries => in_time(has_entries),
+        }
     })
 }
 
@@ -176,18 +220,30 @@ pub(crate) unsafe extern "C" fn shmq_consumer_wait_promptly(c: *mut ConsumerHand
 }
 
 #[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_wake(c: *mut ConsumerHandle) -> c_int {
+    // SAFETY: the contract.
+    wait_free_call(|| unsafe { shared(c) }.map(|c| c.waker.wake()))
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_consumer_fd(c: *mut ConsumerHandle) -> c_int {
+    blocking_call(|| {
+        // SAFETY: the contract.
+        let c = unsafe { state(c) }?;
+        if c.readiness.is_none() {
+            c.readiness = Some(Readiness::new(c.consumer()).map_err(explained)?);
+            c.update_readiness();
+        }
+        Ok(c.readiness.as_ref().ok_or(INVALID)?.as_fd().as_raw_fd() as usize)
+    })
+}
+
+#[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut ConsumerHandle, most: usize) -> c_int {
     blocking_call(|| {
         // SAFETY: the contract.
-        let c = unsafe { exclusive(c) }?;
-        if most == 0 {
-            return Err(INVALID);
-        }
-        let batch = c.consumer().take(Limit::default().and_entries(most)).map_err(|error| Errno(error.errno()))?;
-        let len = batch.len();
-        c.batch = Some(RawBox::new(batch));
-        c.unseen = c.batch().map(Batch::iter);
-        Ok(len)
+        let c = unsafe { state(c) }?;
+        if most == 0 { Err(INVALID) } else { c.take(most) }
     })
 }
 
@@ -195,7 +251,7 @@ pub(crate) unsafe extern "C" fn shmq_consumer_take(c: *mut ConsumerHandle, most:
 pub(crate) unsafe extern "C" fn shmq_consumer_next(c: *mut ConsumerHandle, out: *mut *const EntryView) -> c_int {
     blocking_call(|| {
         // SAFETY: the contract.
-        let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
+        let (c, out) = unsafe { (state(c)?, exclusive(out)?) };
         *out = std::ptr::null();
         c.current = c.unseen.as_mut().ok_or(INVALID)?.next();
         let Some(entry) = c.current else { return Ok(0_usize) };
@@ -208,7 +264,7 @@ pub(crate) unsafe extern "C" fn shmq_consumer_next(c: *mut ConsumerHandle, out: 
 pub(crate) unsafe extern "C" fn shmq_consumer_values(c: *mut ConsumerHandle, out: *mut *const TypedField) -> c_int {
     blocking_call(|| {
         // SAFETY: the contract.
-        let (c, out) = unsafe { (exclusive(c)?, exclusive(out)?) };
+        let (c, out) = unsafe { (state(c)?, exclusive(out)?) };
         *out = std::ptr::null();
         c.values.clear();
         if let Entry::Record(record) = c.current.ok_or(INVALID)? {
@@ -223,11 +279,12 @@ pub(crate) unsafe extern "C" fn shmq_consumer_values(c: *mut ConsumerHandle, out
 pub(crate) unsafe extern "C" fn shmq_consumer_ack(c: *mut ConsumerHandle, count: usize) -> c_int {
     blocking_call(|| {
         // SAFETY: the contract.
-        let c = unsafe { exclusive(c) }?;
+        let c = unsafe { state(c) }?;
         if c.batch().is_none_or(|batch| count > batch.len()) {
             return Err(INVALID);
         }
         c.end_batch().ok_or(INVALID)?.ack_prefix(count);
+        c.update_readiness();
         Ok(())
     })
 }

@@ -113,7 +113,7 @@ unsafe extern "C" fn shmq_append_crash(crash: &Crash) {
         // Each try has half of the frames and of the cause, until only the first line is left.
         let halves = (0..8).map(|shift| Record {
             crash,
-            cause: cause.map(|cause| start_of(cause, (q.max_record / 2).min(16 << 10) >> shift)),
+            cause: cause.map(|cause| start_of(cause, (q.producer.max_record() / 2).min(16 << 10) >> shift)),
             frames: &frames[..frames.len() >> shift],
         });
         wait_free_call(|| Ok(q.producer.append_last_words(halves)?));

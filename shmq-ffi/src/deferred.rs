@@ -141,7 +141,7 @@ unsafe fn log_one_piece(
     let (handle, message) = unsafe { (&*q, std::slice::from_raw_parts(stored.cast(), len)) };
     let piece = iovec { iov_base: stored.cast_mut().cast(), iov_len: len };
     let pieces = Pieces { pieces: &piece, count: 1, len, growth };
-    if pieces.can_wait(handle.max_record) {
+    if pieces.can_wait(handle.producer.max_record()) {
         return wait_free_call(|| {
             Ok(handle.producer.append_stored(level(severity)?, Dialect::Fmt, message, WhenFull::Drop)?)
         });
@@ -165,7 +165,7 @@ pub(crate) unsafe extern "C" fn shmq_log_pieces(
         let (q, fields) = unsafe { (shared(q)?, TypedRecord::new(severity, c"".as_ptr(), 0, values, count)?) };
         // SAFETY: the contract.
         let draft = unsafe { message.draft(fields.level(), Dialect::Fmt) };
-        if message.can_wait(q.max_record) {
+        if message.can_wait(q.producer.max_record()) {
             match q.producer.append_all([&WithFieldsOf(draft, fields)], WhenFull::Drop) {
                 // The text may be shorter than what is stored for it, and so fit beside the fields.
                 Err(AppendError::TooLarge { .. }) => {}
@@ -175,7 +175,7 @@ pub(crate) unsafe extern "C" fn shmq_log_pieces(
         keeping_errno(|| {
             let (mut stored, mut text) = (Vec::new(), Vec::new());
             draft.message(|piece| stored.extend_from_slice(piece));
-            render_within(Dialect::Fmt, &stored, q.max_record + 1, &mut text);
+            render_within(Dialect::Fmt, &stored, q.producer.max_record() + 1, &mut text);
             Ok(q.producer.append_all([&WithFieldsOf(Log::new(draft.level, &text), fields)], WhenFull::Drop)?)
         })
     })

@@ -21,6 +21,7 @@ impl From<AppendError> for Errno {
             AppendError::Full => libc::EAGAIN,
             AppendError::TooLarge { .. } => libc::EMSGSIZE,
             AppendError::NoLane => libc::EUSERS,
+            AppendError::Removed => libc::ESTALE,
             _ => libc::EIO,
         })
     }
@@ -72,6 +73,8 @@ pub(crate) extern "C" fn shmq_strerror(result: c_int) -> *const c_char {
         libc::EAGAIN => c"the queue is full; drain it or wait for room",
         libc::EMSGSIZE => c"the record or the batch is larger than the queue's limit; split it",
         libc::EUSERS => c"every lane is taken; create the queue for more producers",
+        libc::ESTALE => c"the queue was removed, and nobody drains it any more; open it again",
+        libc::EINTR => c"shmq_consumer_wake has ended the wait",
         libc::EINVAL => c"an argument is NULL or out of range, or the call is out of turn",
         libc::ENOENT => c"there is no such queue; create it first",
         libc::EEXIST => c"a file of that name exists already",

@@ -6,7 +6,7 @@ use std::ffi::c_void;
 use std::mem::offset_of;
 use std::process::Command;
 
-use crate::{consumer, deferred, drafts, failure, producer, queue, shared, values};
+use crate::{consumer, deferred, drafts, failure, producer, queue, shared, submit, values};
 
 const HEADER: &str = include_str!("../../include/shmq.h");
 const VERSION_SCRIPT: &str = include_str!("../link/libshmq.map");
@@ -31,7 +31,8 @@ spell!(
     u64 => "uint64_t", usize => "size_t", [u64; 4] => "__typeof__(uint64_t[4])", libc::iovec => "struct iovec",
     shared::SharedHandle => "shmq_t", producer::ProducerHandle => "shmq_producer_t", consumer::ConsumerHandle => "shmq_consumer_t",
     drafts::Field => "shmq_field_t", queue::Settings => "shmq_options_t", consumer::EntryView => "shmq_entry_t",
-    f64 => "double", values::TypedField => "shmq_value_t", deferred::Pieces => "shmq_pieces_t"
+    f64 => "double", values::TypedField => "shmq_value_t", deferred::Pieces => "shmq_pieces_t",
+    submit::Submission => "shmq_record_t"
 );
 
 impl<T: Spelled> Spelled for *const T {
@@ -86,6 +87,9 @@ fn functions() -> impl IntoIterator<Item = (&'static str, String)> {
         deferred: shmq_log_braces(_ _ _ _ _) shmq_log_pieces(_ _ _ _ _);
         shared: shmq_log_values(_ _ _ _ _ _) shmq_close_unless_static(_ _);
         producer: shmq_producer_log_values(_ _ _ _ _ _);
+        shared: shmq_open_or_create(_ _ _ _) shmq_follow(_);
+        submit: shmq_submit(_ _ _ _ _);
+        consumer: shmq_consumer_fd(_) shmq_consumer_wake(_);
     }
 }
 
@@ -108,6 +112,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
     let conditions = [
         layout!(drafts::Field: key key_len value value_len),
         layout!(values::TypedField: key key_len kind text text_len as_int as_uint as_double),
+        layout!(submit::Submission: level message message_len values value_count),
         layout!(deferred::Pieces: pieces count len growth),
         layout!(queue::Settings: size max_record producers mode group flags reserved),
         layout!(consumer::EntryView: kind level lost time_ns message message_len tag tag_len fields field_count pid tid uid),
@@ -119,6 +124,7 @@ fn the_header_has_the_types_and_constants_of_the_source() {
             format!("SHMQ_TEXT == {} && SHMQ_INT == {} && SHMQ_UINT == {}", values::TEXT, values::INT, values::UINT),
             format!("SHMQ_DOUBLE == {} && SHMQ_BOOL == {}", values::DOUBLE, values::BOOL),
             format!("SHMQ_JSON == {}", values::JSON),
+            format!("SHMQ_WILL_RETRY == {} && SHMQ_IGNORE_LEVEL == {}", submit::WILL_RETRY, submit::IGNORE_LEVEL),
         ],
     ];
     let mut source = String::from(HEADER);

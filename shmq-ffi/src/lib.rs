@@ -23,6 +23,7 @@ mod shared;
 mod crash;
 mod deferred;
 mod producer;
+mod submit;
 
 mod printf;
 

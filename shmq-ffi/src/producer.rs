@@ -49,7 +49,7 @@ pub(crate) unsafe extern "C" fn shmq_producer_open(
         open(out, || {
             let q =
                 shared(q).map_err(|null| null.because("cannot open a producer: `q` is NULL; open the queue first"))?;
-            let producer = q.queue.producer(string(tag).unwrap_or(&q.tag)).map_err(explained)?;
+            let producer = q.producer.producer(string(tag)).map_err(explained)?;
             Ok(ProducerHandle { reservation: None.into(), producer: producer.into() })
         })
     }

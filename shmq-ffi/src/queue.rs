@@ -25,6 +25,15 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// Null means the defaults.
+    ///
+    /// # Safety
+    /// The contract.
+    pub(crate) unsafe fn options_at(settings: *const Self) -> Result<Options, Errno> {
+        // SAFETY: the caller's promise.
+        unsafe { settings.as_ref() }.map_or(Ok(Options::new()), Self::options)
+    }
+
     fn options(&self) -> Result<Options, Errno> {
         if self.flags & !(TICKET_ORDER | SET_GROUP | QUICK_ORDER) != 0 || self.reserved != [0; 4] {
             return Err(INVALID.because("the options have an unknown flag or reserved word set; start from all zeros"));
@@ -58,8 +67,7 @@ impl Settings {
 pub(crate) unsafe extern "C" fn shmq_create(queue: *const c_char, settings: *const Settings) -> c_int {
     blocking_call(|| {
         // SAFETY: the contract.
-        let (queue, settings) = unsafe { (arguments::queue(queue)?, settings.as_ref()) };
-        let options = settings.map_or(Ok(Options::new()), Settings::options)?;
+        let (queue, options) = unsafe { (arguments::queue(queue)?, Settings::options_at(settings)?) };
         Queue::create(queue, &options).map(drop).map_err(explained)
     })
 }

@@ -3,13 +3,14 @@
 use std::ffi::{c_char, c_int, c_void};
 
 use libc::iovec;
-use shmq_core::{Origin, Queue, SharedProducer, WhenFull};
+use shmq_core::{Error, Origin, Queue, SharedProducer, WhenFull};
 
-use crate::arguments::{self, bytes, level, shared, string, timeout};
+use crate::arguments::{self, bytes, exclusive, level, shared, string, timeout};
 use crate::boundary::{blocking_call, close, in_time, open, wait_free_call};
 use crate::catcher::stop_catching_with;
 use crate::drafts::{Field, FieldRecord, Pieces};
-use crate::failure::explained;
+use crate::failure::{Errno, explained};
+use crate::queue::Settings;
 use crate::text::start_of;
 use crate::values::{TypedField, TypedRecord};
 
@@ -17,9 +18,6 @@ use crate::values::{TypedField, TypedRecord};
 pub(crate) struct SharedHandle {
     /// First, since it begins with what `shmq_enabled_quickly` in `shmq.h` reads.
     pub(crate) producer: SharedProducer,
-    pub(crate) queue: Queue,
-    pub(crate) tag: Box<[u8]>,
-    pub(crate) max_record: usize,
 }
 
 pub(crate) fn program_name<'a>() -> &'a [u8] {
@@ -30,6 +28,16 @@ pub(crate) fn program_name<'a>() -> &'a [u8] {
     unsafe { string(program_invocation_short_name) }.unwrap_or_default()
 }
 
+impl SharedHandle {
+    /// # Safety
+    /// `tag` is null or a C string.
+    unsafe fn new(queue: Result<Queue, Error>, tag: *const c_char) -> Result<Self, Errno> {
+        // SAFETY: the caller's promise.
+        let tag = unsafe { string(tag) }.unwrap_or_else(|| start_of(program_name(), Origin::MAX_TAG));
+        Ok(Self { producer: queue.and_then(|queue| queue.shared_producer(tag)).map_err(explained)? })
+    }
+}
+
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_open(
     queue: *const c_char,
@@ -37,14 +45,33 @@ pub(crate) unsafe extern "C" fn shmq_open(
     out: *mut *mut SharedHandle,
 ) -> c_int {
     // SAFETY: the contract.
+    unsafe { open(out, || SharedHandle::new(Queue::open(arguments::queue(queue)?), tag)) }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_open_or_create(
+    queue: *const c_char,
+    tag: *const c_char,
+    settings: *const Settings,
+    out: *mut *mut SharedHandle,
+) -> c_int {
+    // SAFETY: the contract.
     unsafe {
         open(out, || {
-            let tag = string(tag).unwrap_or_else(|| start_of(program_name(), Origin::MAX_TAG));
-            let queue = Queue::open(arguments::queue(queue)?).map_err(explained)?;
-            let producer = queue.shared_producer(tag).map_err(explained)?;
-            Ok(SharedHandle { producer, max_record: queue.max_record(), queue, tag: tag.into() })
+            let options = Settings::options_at(settings)?;
+            SharedHandle::new(Queue::open_or_create(arguments::queue(queue)?, &options), tag)
         })
     }
+}
+
+#[unsafe(no_mangle)]
+pub(crate) unsafe extern "C" fn shmq_follow(q: *mut SharedHandle) -> c_int {
+    blocking_call(|| {
+        // SAFETY: the contract.
+        let q = unsafe { exclusive(q) }?;
+        q.producer = q.producer.clone().following();
+        Ok(())
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -176,5 +203,5 @@ pub(crate) unsafe extern "C" fn shmq_dropped(q: *const SharedHandle) -> i64 {
 #[unsafe(no_mangle)]
 pub(crate) unsafe extern "C" fn shmq_max_record(q: *const SharedHandle) -> i64 {
     // SAFETY: the contract.
-    wait_free_call(|| Ok(unsafe { shared(q) }?.max_record as u64))
+    wait_free_call(|| Ok(unsafe { shared(q) }?.producer.max_record() as u64))
 }

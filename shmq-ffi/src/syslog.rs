@@ -33,13 +33,16 @@ const FACILITIES: [&str; 24] = [
     "audit", "alert", "clock", "local0", "local1", "local2", "local3", "local4", "local5", "local6", "local7",
 ];
 
-/// 0 if the queue is open. If not, it tries to open it, once a second at most.
+/// 0 if the queue is open and takes records. If it is not open, it tries to open it, once a second at most.
 #[unsafe(no_mangle)]
 extern "C" fn shmq_syslog_attach() -> c_int {
     /// The second of the last attempt. It also keeps out a call from within the attempt.
     static TRIED_AT: AtomicU64 = AtomicU64::new(u64::MAX);
-    if PRODUCER.get().is_some() {
-        return 0;
+    if let Some(producer) = PRODUCER.get() {
+        if !producer.is_abandoned() {
+            return 0;
+        }
+        return blocking_call(|| Err::<(), _>(note_open_failure(AppendError::Removed)));
     }
     blocking_call(|| {
         let name = default_queue().ok_or_else(|| {
@@ -51,7 +54,7 @@ extern "C" fn shmq_syslog_attach() -> c_int {
         if TRIED_AT.swap(now, Relaxed) == now {
             return Err(NO_QUEUE);
         }
-        let producer = Queue::open(name).and_then(|queue| queue.shared_producer(""));
+        let producer = Queue::open(name).and_then(|queue| queue.shared_producer("")).map(SharedProducer::following);
         // If another thread was first, its producer serves.
         drop(PRODUCER.set(producer.map_err(note_open_failure)?));
         Ok(())

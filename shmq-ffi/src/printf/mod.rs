@@ -102,7 +102,7 @@ unsafe extern "C" fn shmq_append_printf(
 ) -> c_int {
     wait_free_call(|| {
         // SAFETY: the caller has captured it.
-        let Some(draft) = (unsafe { message.draft(level(severity)?, q.max_record) }) else {
+        let Some(draft) = (unsafe { message.draft(level(severity)?, q.producer.max_record()) }) else {
             return Ok(Deferral::FormatAtOnce);
         };
         // SAFETY: the contract.

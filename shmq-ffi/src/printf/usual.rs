@@ -146,7 +146,9 @@ unsafe fn append_from_stack(
     let start = NonNull::from(&mut room).cast();
     // SAFETY: the caller's promise.
     let len = unsafe { write(kept, format, words, start, ROOM) };
-    let Some(len) = len.filter(|len| len + usize::from(kept.plan.growth) <= q.max_record) else { return UNUSUAL };
+    let Some(len) = len.filter(|len| len + usize::from(kept.plan.growth) <= q.producer.max_record()) else {
+        return UNUSUAL;
+    };
     // SAFETY: `write` has filled so many bytes.
     let message = unsafe { std::slice::from_raw_parts(start.as_ptr(), len) };
     wait_free_call(|| Ok(q.producer.append_stored(level, Dialect::Printf, message, WhenFull::Drop)?))

@@ -190,6 +190,20 @@ static void a_child_logs_under_its_own_pid_with_the_environment_cleared(void)
     SAME(EXPECT("child")->pid, child);
 }
 
+static void messages_follow_the_queue_to_a_new_file(void)
+{
+    create_queue(MiB);
+    syslog(LOG_INFO, "first file");
+    EXPECT("first file");
+    OK(unlink("q"));
+    shmq_consumer_close(consumer());
+    the_consumer = NULL, batch_len = 0;
+    create_queue(2 * MiB);
+    openlog("mailer", 0, LOG_MAIL);
+    syslog(LOG_INFO, "file %d", 2);
+    expect_logged("mailer", LOG_INFO, "mail", "file 2");
+}
+
 int main(void)
 {
     const int denied[] = {SYS_socket};
@@ -205,6 +219,7 @@ int main(void)
         TEST(a_full_queue_counts_the_messages_that_it_refuses),
         TEST(a_message_below_the_level_is_no_drop_when_every_lane_is_taken),
         TEST(a_child_logs_under_its_own_pid_with_the_environment_cleared),
+        TEST(messages_follow_the_queue_to_a_new_file),
     };
     return run_tests(tests, COUNT(tests));
 }

@@ -329,6 +329,25 @@ void any_type_with_a_formatter_is_formatted_at_once()
 }
 #endif
 
+void a_logger_may_create_its_queue_and_follow_it()
+{
+    shmq_options_t options{};
+    options.size = 100;
+    CHECK(!shmqpp::logger(std::nothrow, nullptr, "web", options) && strstr(shmq_last_error(), "too small"));
+    shmqpp::logger follower(nullptr, "web", {}), fixed(nullptr, "web", {});
+    OK(follower.follow());
+    OK(follower.info("file {}", 1));
+    EXPECT("file 1");
+    OK(unlink("q"));
+    shmq_consumer_close(consumer());
+    the_consumer = nullptr, batch_len = 0;
+    create_queue(MiB);
+    SAME(fixed.info("file {}", 2), -ESTALE);
+    OK(follower.info("file {}", 2) || SHMQPP_LOG(follower, SHMQ_ERR, {{"n", 1}}, "with a field"));
+    EXPECT("file 2");
+    EXPECT("with a field");
+}
+
 } // namespace
 
 int main()
@@ -336,6 +355,7 @@ int main()
     const struct test tests[] = {
         TEST(a_logger_owns_its_handle_and_says_why_it_cannot_open),
         TEST(a_static_logger_serves_threads_and_destructors_until_the_end),
+        TEST(a_logger_may_create_its_queue_and_follow_it),
         TEST(a_wrapper_can_forward_a_format),
         TEST(each_level_has_a_method),
         TEST(numbers_and_strings_are_left_to_the_reader_with_no_allocation),
