@@ -32,8 +32,16 @@ impl ExitReport {
         self.command = Some(self.tenancies.identify_child(pid));
     }
 
+    /// Has the report go to `queue`, which has replaced the first. If that has no lane for it, the old one still serves.
+    pub fn move_to(&mut self, queue: &Queue) {
+        if let Ok(mut new) = Self::new(queue, self.proxy.producer().tag()) {
+            self.command.iter().for_each(|command| new.proxy.producer().set_pid(command.pid()));
+            *self = Self { command: self.command, ..new };
+        }
+    }
+
     /// Appends the report, unless the command has succeeded. `note` hears if the queue has no room for it.
-    pub fn send(mut self, exit: Exit, note: fn(std::fmt::Arguments)) {
+    pub fn send(&mut self, exit: Exit, note: fn(std::fmt::Arguments)) {
         let Some(command) = self.command else { return };
         let mut lanes: Vec<_> = self.tenancies.all().filter(|lane| lane.process.may_be(command)).collect();
         let own_tag = self.proxy.producer().tag().to_vec();

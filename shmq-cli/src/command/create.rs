@@ -6,7 +6,9 @@ use anyhow::Result;
 use clap::Args;
 use shmq_core::{Order, Queue};
 use shmq_text::options::{GivenOptions, Named};
-use shmq_text::value;
+use shmq_text::value::{self, show_size};
+
+use crate::screen::note;
 
 /// Create a queue
 ///
@@ -31,9 +33,9 @@ pub struct Create {
     #[arg(long, value_name = "N")]
     producers: Option<u32>,
 
-    /// The largest record; a small queue may get a lower limit
-    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = value::size)]
-    max_record: u64,
+    /// The largest record; a small queue may get a lower limit [default: 1MiB]
+    #[arg(long, value_name = "SIZE", value_parser = value::size)]
+    max_record: Option<u64>,
 
     /// The file's permission bits; the umask does not apply
     #[arg(short, long, default_value = "0660", value_parser = value::mode)]
@@ -50,11 +52,18 @@ impl Create {
             size: Some(self.size),
             order: Some(self.order),
             producers: self.producers,
-            max_record: Some(self.max_record),
+            max_record: self.max_record,
             mode: Some(self.mode),
             group: self.group,
         };
-        Queue::create(&self.queue, &given.to_options())?;
+        let limit = Queue::create(&self.queue, &given.to_options())?.max_record() as u64;
+        if let Some(asked) = self.max_record.filter(|&asked| asked > limit) {
+            let (size, needed) = (show_size(self.size), show_size(4 * asked));
+            note(format_args!(
+                "the record limit is {limit} bytes and not {asked}, since a queue of {size} holds no more; \
+                 give a --size of {needed} or more, or fewer --producers"
+            ));
+        }
         Ok(())
     }
 }

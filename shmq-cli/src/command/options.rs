@@ -1,8 +1,23 @@
 //! Arguments that several commands take.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
+use shmq_text::lines::Destination;
+
+// A doc comment here would replace the description of the command that has this.
+#[derive(Args)]
+pub struct Creation {
+    /// Create the queue if it is not there, with the defaults of `shmq create`
+    #[arg(long)]
+    create: bool,
+}
+
+impl Creation {
+    pub fn of<'a>(&self, queue: &'a Path) -> Destination<'a> {
+        Destination { queue, creates: self.create }
+    }
+}
 
 /// Some queues, or all.
 #[derive(Args)]

@@ -18,7 +18,8 @@ pub struct Rm {
     /// The queue's name, or its path
     pub queue: PathBuf,
 
-    /// Remove it all the same; whoever has it open goes on in a file that nobody else can find
+    /// Remove it all the same; its producers move to a new queue if they can, and the others are refused once
+    /// its consumer has gone
     #[arg(short, long)]
     force: bool,
 }

@@ -11,6 +11,7 @@ use clap::{Args, ValueHint};
 use shmq_command::capture::{Capture, CaptureOptions};
 use shmq_command::child::die_of;
 
+use super::options::Creation;
 use crate::screen::note;
 
 /// A signal after the command's end leaves this long for appending or counting the last lines.
@@ -36,6 +37,9 @@ pub struct Run {
     report_exits: bool,
 
     #[command(flatten)]
+    creation: Creation,
+
+    #[command(flatten)]
     capture: CaptureOptions,
 }
 
@@ -50,8 +54,9 @@ impl Run {
             std::thread::sleep(LAST_LINES);
             die_of(signal)
         };
+        let queue = self.creation.of(&self.queue);
         let started =
-            Capture::start(command, &self.queue, &self.capture, self.report_exits, |text| note(text), on_late_signal);
+            Capture::start(command, queue, &self.capture, self.report_exits, |text| note(text), on_late_signal);
         let status = match started? {
             Ok(capture) => capture.finish(),
             Err(error) => {

@@ -16,6 +16,7 @@ use shmq_text::options::{self, Appending};
 use shmq_text::reading::Reading;
 use shmq_text::value::{self, show_size};
 
+use super::options::Creation;
 use crate::screen::{Count, clear_progress_note, note, progress_note, shown};
 
 const EXAMPLES: &str = "\
@@ -43,6 +44,9 @@ pub struct Send {
     /// The level of the lines that name none
     #[arg(short, long, default_value = "info", value_parser = options::level())]
     level: Level,
+
+    #[command(flatten)]
+    creation: Creation,
 
     #[command(flatten)]
     appending: Appending,
@@ -75,8 +79,12 @@ impl Send {
             readable.map_err(io::Error::from).with_context(|| format!("nothing was sent: {}", cannot_read(path)))?;
         }
         let tag = |path: &Path| self.appending.tag_for(if is_stdin(path) { "shmq".as_ref() } else { path });
-        let mut feed =
-            Feed::open(&self.queue, &tag(&self.files[0]), self.appending.on_full(self.timeout), |text| note(text))?;
+        let mut feed = Feed::open(
+            self.creation.of(&self.queue),
+            &tag(&self.files[0]),
+            self.appending.on_full(self.timeout),
+            |text| note(text),
+        )?;
         let mut has_advised_encoding = false;
         let outcome = self.files.iter().try_for_each(|path| {
             feed.set_tag(&tag(path))?;

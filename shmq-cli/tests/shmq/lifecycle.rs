@@ -152,3 +152,14 @@ fn new_folders_let_in_whom_the_queue_lets_in_under_any_umask() {
         assert_eq!([mode_of(""), mode_of("a"), mode_of("a/b")], [0o700, wanted, wanted], "umask {umask}, mode {mode}");
     }
 }
+
+#[test]
+fn create_says_when_it_lowers_a_record_limit_that_was_given() {
+    let rig = Rig::new();
+    rig.ok("create small --size 1MiB");
+    let ended = rig.run("create app --size 1MiB --max-record 2MiB");
+    assert_eq!(ended.status, Some(0));
+    assert_has(&ended.stderr, &format!("the record limit is {} bytes and not 2097152", rig.stat()["max_record_bytes"]));
+    assert_has(&ended.stderr, "--size of 8 MiB");
+    rig.ok("create large --size 8MiB --max-record 2MiB");
+}

@@ -17,6 +17,7 @@ mod lifecycle;
 mod logs;
 mod peek;
 mod reading;
+mod replacement;
 mod run;
 mod send;
 mod top;

@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
+use shmq_core::internal::{Removal, removal_of};
 use shmq_core::{Error, Inspector, Queue};
 use shmq_figures::metrics::Sample;
 use shmq_text::escape::Escaped;
@@ -56,6 +57,8 @@ pub struct QueueFile {
     pub queue: Queue,
     pub handle: PathHandle,
     pub reader: Reader,
+    /// Tells its producers once it has lost its path.
+    pub removal: Arc<Removal>,
     /// If its producers' ends are reported.
     pub exits: Option<Arc<Watch>>,
     /// Whether it is known to have been removed or replaced.
@@ -67,8 +70,9 @@ pub struct QueueFile {
 impl QueueFile {
     pub fn consume(queue: Queue) -> Result<Self, Error> {
         let handle = PathHandle(PathHandle::at(queue.path()).0.filter(|_| queue.is_at_path()));
-        let reader = Reader::new(queue.consumer()?);
-        Ok(Self { queue, handle, reader, exits: None, is_old: false, drops_passed_on: 0 })
+        let consumer = queue.consumer()?;
+        let (removal, reader) = (removal_of(&consumer), Reader::new(consumer));
+        Ok(Self { queue, handle, reader, removal, exits: None, is_old: false, drops_passed_on: 0 })
     }
 
     pub fn is_truncated(&self) -> bool {

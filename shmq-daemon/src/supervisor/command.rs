@@ -10,6 +10,7 @@ use shmq_command::capture::{Capture, CaptureOptions};
 use shmq_command::child::{Child, SpawnError, limit_open_files, status_of};
 use shmq_command::report::ExitReport;
 use shmq_core::Queue;
+use shmq_text::lines::Destination;
 use shmq_text::options::tag_of;
 use tracing::{error, warn};
 
@@ -43,6 +44,7 @@ impl CommandJob {
             });
         };
         // The main loop hears of late signals itself.
+        let queue = Destination { queue, creates: false };
         match Capture::start(command, queue, options, reports_exit, |text| warn!("{text}"), drop) {
             Ok(started) => started.map_or_else(not_started, |capture| Box::new(move || capture.finish())),
             Err(cause) => {
@@ -83,7 +85,7 @@ fn wait_for(mut child: Child, report: Option<ExitReport>) -> u8 {
             child.wait_for_late_signal();
         }
     });
-    report.into_iter().for_each(|report| report.send(exit, |text| warn!("{text}")));
+    report.into_iter().for_each(|mut report| report.send(exit, |text| warn!("{text}")));
     status_of(exit)
 }
 

@@ -24,6 +24,7 @@ mod queue_file;
 mod relays;
 mod reload;
 mod removed_files;
+mod replacement;
 mod routing;
 mod stops;
 mod traffic;

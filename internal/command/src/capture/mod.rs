@@ -3,10 +3,9 @@
 mod stream;
 
 use std::io::{self, PipeReader, Write};
-use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc;
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
 use anyhow::{Context, Result};
@@ -16,7 +15,7 @@ use shmq_core::internal::Exit;
 
 use crate::child::{Child, SpawnError, status_of};
 use crate::report::ExitReport;
-use shmq_text::lines::Feed;
+use shmq_text::lines::{Destination, Feed};
 use shmq_text::options::{self, Appending};
 use shmq_text::reading::Reading;
 use stream::{Note, Stream, collect};
@@ -51,7 +50,7 @@ pub struct Capture {
     /// Closed at the other end once the command has ended.
     ended: PipeReader,
     exit: mpsc::Receiver<Exit>,
-    report: Option<ExitReport>,
+    report: Option<Arc<Mutex<ExitReport>>>,
     note: Note,
 }
 
@@ -60,7 +59,7 @@ impl Capture {
     /// the waiting for room and goes to `on_late_signal`.
     pub fn start(
         mut command: Command,
-        queue: &Path,
+        queue: Destination<'_>,
         options: &CaptureOptions,
         reports_exit: bool,
         note: Note,
@@ -77,6 +76,10 @@ impl Capture {
         };
         feed.set_pid(child.id());
         report.iter_mut().for_each(|report| report.set_command(child.id()));
+        let report = report.map(|report| Arc::new(Mutex::new(report)));
+        if let Some(report) = report.clone() {
+            feed.on_move(move |queue| report.lock().into_iter().for_each(|mut report| report.move_to(queue)));
+        }
         feed.stop_waiting_on(child.stop_flag());
         let (tell, exit) = mpsc::channel();
         let watch = move || {
@@ -103,7 +106,7 @@ impl Capture {
         let least_status = if feed.is_none() { 1 } else { 0 };
         let exit = self.exit.recv().unwrap_or(Exit::Unknown);
         if let Some(report) = self.report.filter(|_| feed.is_some()) {
-            report.send(exit, self.note);
+            report.lock().into_iter().for_each(|mut report| report.send(exit, self.note));
         }
         status_of(exit).max(least_status)
     }

@@ -3,8 +3,10 @@
 mod decode;
 mod feed;
 mod input;
+mod outlet;
 mod split;
 
 pub use decode::Decoder;
 pub use feed::{Feed, OnFull};
 pub use input::{Input, poll_timeout};
+pub use outlet::Destination;

@@ -209,6 +209,7 @@ impl Pipeline {
                 let is_last = shared.is_stopping || !self.is_configured || !matches!(part, Part::Queue(_));
                 if let (Part::Queue(number), true) = (part, is_last) {
                     self.report_last_exits(number);
+                    self.files.get(&number).into_iter().for_each(|file| file.removal.abandon());
                 }
                 self.reader(part).into_iter().for_each(|reader| reader.drain(is_last));
             }

@@ -48,6 +48,7 @@ impl Pipeline {
     pub(super) fn notice_replacement(&mut self) -> Option<u32> {
         let (&number, file) = self.files.iter_mut().find(|(_, file)| !file.is_old && !file.queue.is_at_path())?;
         file.is_old = true;
+        file.removal.supersede();
         file.reader.end_when_deserted();
         let what = if file.queue.path().exists() { "replaced" } else { "removed" };
         warn!(
@@ -144,6 +145,10 @@ impl Pipeline {
         if file.is_old {
             file.reader.end_when_deserted();
         }
+        // A reload may have brought the queue back during what was to be its last drain.
+        if file.is_old && self.is_configured && !shared.is_stopping {
+            file.removal.supersede();
+        }
         Ok(())
     }
 
@@ -198,7 +203,7 @@ impl Pipeline {
         // The consumer's lease ends here and now, so that the queue can be opened again.
         drop(file.exits);
         shared.keep_if_stopping(file.reader.close());
-        drop(file.handle);
+        drop((file.handle, file.removal));
         // Giving back the pages of a removed file is slow.
         if let Ok(worker) = release_worker() {
             let _ = DaemonQueue::new(&worker, drop::<Queue>).enqueue(file.queue);
