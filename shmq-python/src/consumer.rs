@@ -1,10 +1,12 @@
 //! Taking batches, and acknowledging them in a later call.
 
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::ptr::NonNull;
 use std::time::Duration;
 
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
+use shmq_core::internal::Readiness;
 use shmq_core::{Batch, Entry, FieldType, Limit};
 
 use crate::convert::exception;
@@ -13,6 +15,8 @@ use crate::wait::SLICE;
 /// A consumer together with the batch that borrows it.
 #[pyclass(module = "shmq._native")]
 pub struct Consumer {
+    /// Once `fileno` has been called.
+    readiness: Option<Readiness>,
     batch: Option<Batch<'static>>,
     /// From a `Box`. It is used only while there is no batch.
     consumer: NonNull<shmq_core::Consumer>,
@@ -30,15 +34,22 @@ const _: () = {
 
 impl Consumer {
     pub fn new(consumer: shmq_core::Consumer) -> Self {
-        Self { batch: None, consumer: Box::leak(Box::new(consumer)).into() }
+        Self { readiness: None, batch: None, consumer: Box::leak(Box::new(consumer)).into() }
+    }
+
+    /// Puts the last batch back. The result is used within this call, or kept in `batch`.
+    fn consumer(&mut self) -> &'static mut shmq_core::Consumer {
+        self.batch = None;
+        // SAFETY: the batch was the only borrow, and the next one is dropped before any other use.
+        unsafe { self.consumer.as_mut() }
     }
 
     /// Puts the last batch back, and takes one if there are entries within `timeout`.
     fn take_batch(&mut self, limit: Limit, timeout: Duration) -> Result<(), shmq_core::Error> {
-        self.batch = None;
-        // SAFETY: the batch was the only borrow, and the next one is dropped before any other use.
-        let consumer: &'static mut _ = unsafe { self.consumer.as_mut() };
-        if consumer.wait(Some(timeout))? {
+        let consumer = self.consumer();
+        let has_entries = consumer.wait(Some(timeout));
+        self.readiness.iter().for_each(|readiness| readiness.update(consumer));
+        if has_entries? {
             self.batch = Some(consumer.take(limit)?);
         }
         Ok(())
@@ -95,6 +106,17 @@ impl Consumer {
     fn ack(&mut self) {
         if let Some(batch) = self.batch.take() {
             batch.ack();
+            let consumer = self.consumer();
+            self.readiness.iter().for_each(|readiness| readiness.update(consumer));
         }
+    }
+
+    fn fileno(&mut self) -> PyResult<RawFd> {
+        if let Some(readiness) = &self.readiness {
+            return Ok(readiness.as_fd().as_raw_fd());
+        }
+        let readiness = Readiness::new(self.consumer()).map_err(exception)?;
+        readiness.update(self.consumer());
+        Ok(self.readiness.insert(readiness).as_fd().as_raw_fd())
     }
 }

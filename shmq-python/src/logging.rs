@@ -7,7 +7,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyTuple};
-use shmq_core::{Level, SharedProducer, WhenFull};
+use shmq_core::{AppendError, Level, SharedProducer, WhenFull};
 
 use crate::convert::level_of;
 use crate::ending::{has_ended, has_ended_by_now};
@@ -38,7 +38,6 @@ pub enum Outcome {
 #[pyclass(frozen, module = "shmq._native")]
 pub struct Appender {
     producer: LastingProducer,
-    max_record: usize,
     /// `DEFAULT_CHANGES` when it was made, if it is for the default queue.
     default_changes: Option<u64>,
     /// The attributes that are no fields, in the order in which a `LogRecord` gets them.
@@ -46,17 +45,11 @@ pub struct Appender {
 }
 
 impl Appender {
-    pub fn new(
-        producer: SharedProducer,
-        max_record: usize,
-        is_default: bool,
-        standard: &[Bound<'_, PyString>],
-    ) -> PyResult<Self> {
+    pub fn new(producer: SharedProducer, is_default: bool, standard: &[Bound<'_, PyString>]) -> PyResult<Self> {
         let standard = standard.iter().map(|name| Ok((name.clone().unbind(), utf8(name)?.into_owned())));
         let default_changes = is_default.then(|| DEFAULT_CHANGES.load(Relaxed));
         Ok(Self {
-            producer: LastingProducer(producer),
-            max_record,
+            producer: LastingProducer(producer.following()),
             default_changes,
             standard: standard.collect::<PyResult<_>>()?,
         })
@@ -110,6 +103,7 @@ impl Appender {
     fn is_stale(&self) -> bool {
         self.default_changes.is_some_and(|changes| changes != DEFAULT_CHANGES.load(Relaxed))
             || has_ended(&self.producer)
+            || self.producer.is_abandoned()
     }
 
     /// Whether the queue's level lets the record pass. A stale appender cannot tell, and says yes.
@@ -132,28 +126,31 @@ impl Appender {
         if self.is_stale() {
             return Ok(Outcome::Stale as u8);
         }
-        let mut record = Record::new(level_of(level), utf8(message)?, self.max_record);
+        let mut record = Record::new(level_of(level), utf8(message)?, self.producer.max_record());
         if self.push_fields(&mut record, logger, attributes, location).is_err() {
             return Ok(Outcome::NotPlain as u8);
         }
-        if record.size() > self.max_record {
+        if record.size() > record.limit {
             record = record.cut(has_traceback);
         }
         // A logging call has nobody to report a refusal to, but the queue counts it.
-        if let Waited::Interrupted(raised) = wait::append(message.py(), &self.producer, &record, seconds) {
-            let _ = self.producer.append_all([&record], WhenFull::Drop);
-            return Err(raised);
+        match wait::append(message.py(), &self.producer, std::slice::from_ref(&record), seconds, WhenFull::Drop) {
+            Waited::Interrupted(raised) => {
+                let _ = self.producer.append_all([&record], WhenFull::Drop);
+                Err(raised)
+            }
+            Waited::Finished(Err(AppendError::Removed)) => Ok(Outcome::Stale as u8),
+            _ => Ok(if has_ended_by_now(&self.producer) { Outcome::Stale } else { Outcome::Done } as u8),
         }
-        Ok(if has_ended_by_now(&self.producer) { Outcome::Stale } else { Outcome::Done } as u8)
     }
 
     /// Appends the record of an uncaught exception, which may use the room that a full queue keeps for the quiet.
     fn log_crash(&self, message: &Bound<'_, PyString>, fields: Vec<(String, Bound<'_, PyAny>)>) -> PyResult<()> {
-        let mut record = Record::new(Level::Critical, utf8(message)?, self.max_record);
+        let mut record = Record::new(Level::Critical, utf8(message)?, self.producer.max_record());
         for (key, value) in &fields {
             push_field(&mut record, key.as_bytes(), value).map_err(|_| PyTypeError::new_err("a field is no str"))?;
         }
-        if record.size() > self.max_record {
+        if record.size() > record.limit {
             record = record.cut(true);
         }
         // The queue counts a refusal.

@@ -1,12 +1,13 @@
 //! Appending bytes.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
-use nix::libc::{EIO, EPIPE};
+use nix::libc::{EIO, EPIPE, ESTALE};
 use pyo3::exceptions::{PyOSError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyString;
-use shmq_core::AppendError;
+use pyo3::types::{PyBytes, PyString};
+use shmq_core::{AppendError, WhenFull};
 
 use crate::convert::level_named;
 use crate::ending::has_ended_by_now;
@@ -18,27 +19,38 @@ use crate::wait::{self, Waited};
 #[pyclass(frozen, module = "shmq._native")]
 pub struct Producer {
     pub producer: LastingProducer,
-    pub max_record: usize,
+}
+
+/// A message, a level, and plain fields.
+type Draft<'py> = (Bound<'py, PyBytes>, Bound<'py, PyString>, Vec<(Bound<'py, PyString>, Bound<'py, PyAny>)>);
+
+impl Producer {
+    fn record_of<'a>(&self, (message, level, fields): &'a Draft<'_>) -> PyResult<Record<'a>> {
+        let level = level_named(level.to_str()?)?;
+        let mut record = Record::new(level, Cow::Borrowed(message.as_bytes()), self.producer.max_record());
+        for (key, value) in fields {
+            push_field(&mut record, &utf8(key)?, value)
+                .map_err(|_| PyTypeError::new_err(format!("the field {key:?} is not made of built-in values")))?;
+        }
+        Ok(record)
+    }
 }
 
 #[pymethods]
 impl Producer {
-    /// Appends a record with plain fields, after waiting up to `seconds` for room. Returns the cause
-    /// if the record is counted as dropped.
+    /// Appends all of `drafts` or none, after waiting up to `seconds` for room. Returns the cause if there is none.
     fn append(
         &self,
         py: Python<'_>,
-        message: &[u8],
-        level: &str,
-        fields: Vec<(Bound<'_, PyString>, Bound<'_, PyAny>)>,
+        drafts: Vec<Draft<'_>>,
         seconds: f64,
+        will_retry: bool,
+        ignore_level: bool,
     ) -> PyResult<Option<String>> {
-        let mut record = Record::new(level_named(level)?, Cow::Borrowed(message), self.max_record);
-        for (key, value) in &fields {
-            push_field(&mut record, &utf8(key)?, value)
-                .map_err(|_| PyTypeError::new_err(format!("the field {key:?} is not made of built-in values")))?;
-        }
-        match wait::append(py, &self.producer, &record, seconds) {
+        let mut records = drafts.iter().map(|draft| self.record_of(draft)).collect::<PyResult<Vec<_>>>()?;
+        records.iter_mut().for_each(|record| record.ignores_level = ignore_level);
+        let at_last = if will_retry { WhenFull::KeepAfter(Duration::ZERO) } else { WhenFull::Drop };
+        match wait::append(py, &self.producer, &records, seconds, at_last) {
             Waited::Interrupted(raised) => Err(raised),
             _ if has_ended_by_now(&self.producer) => {
                 Err(PyOSError::new_err((EPIPE, "cannot append: the queue has ended with its collect() block")))
@@ -46,8 +58,10 @@ impl Producer {
             Waited::Finished(Ok(())) => Ok(None),
             Waited::Finished(Err(error @ (AppendError::Full | AppendError::NoLane))) => Ok(Some(error.to_string())),
             Waited::Finished(Err(error @ AppendError::TooLarge { .. })) => {
-                Err(PyValueError::new_err(format!("the record is {error}")))
+                let subject = if records.len() == 1 { "the record" } else { "a record, or the batch," };
+                Err(PyValueError::new_err(format!("{subject} is {error}")))
             }
+            Waited::Finished(Err(error @ AppendError::Removed)) => Err(PyOSError::new_err((ESTALE, error.to_string()))),
             Waited::Finished(Err(error)) => Err(PyOSError::new_err((EIO, error.to_string()))),
         }
     }

@@ -73,14 +73,11 @@ impl Queue {
     }
 
     fn producer(&self, tag: &[u8]) -> PyResult<Producer> {
-        Ok(Producer {
-            producer: LastingProducer(self.0.shared_producer(tag).map_err(exception)?),
-            max_record: self.0.max_record(),
-        })
+        Ok(Producer { producer: LastingProducer(self.0.shared_producer(tag).map_err(exception)?) })
     }
 
     fn appender(&self, tag: &[u8], is_default: bool, standard: Vec<Bound<'_, PyString>>) -> PyResult<Appender> {
-        Appender::new(self.0.shared_producer(tag).map_err(exception)?, self.0.max_record(), is_default, &standard)
+        Appender::new(self.0.shared_producer(tag).map_err(exception)?, is_default, &standard)
     }
 
     fn consumer(&self) -> PyResult<Consumer> {

@@ -23,6 +23,7 @@ struct Field {
 pub struct Record<'a> {
     /// The queue's record limit.
     pub limit: usize,
+    pub ignores_level: bool,
     level: Level,
     message: Cow<'a, [u8]>,
     fields: Vec<Field>,
@@ -32,7 +33,7 @@ pub struct Record<'a> {
 
 impl<'a> Record<'a> {
     pub fn new(level: Level, message: Cow<'a, [u8]>, limit: usize) -> Self {
-        Self { limit, level, message, fields: Vec::new(), bytes: Vec::with_capacity(256) }
+        Self { limit, ignores_level: false, level, message, fields: Vec::new(), bytes: Vec::with_capacity(256) }
     }
 
     /// Adds a field whose value `write` appends. After an error the record is of no use.
@@ -130,5 +131,9 @@ impl Draft for Record<'_> {
 
     fn level(&self) -> Level {
         self.level
+    }
+
+    fn ignores_level(&self) -> bool {
+        self.ignores_level
     }
 }

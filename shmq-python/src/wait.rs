@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use shmq_core::{AppendError, Draft, SharedProducer, WhenFull};
+use shmq_core::{AppendError, SharedProducer, WhenFull};
 
 use crate::ending::has_ended;
+use crate::record::Record;
 
 /// The core's waits go on after a signal, so Python's handlers get their turn this often.
 pub const SLICE: Duration = Duration::from_millis(50);
@@ -35,15 +36,22 @@ pub enum Waited {
     Interrupted(PyErr),
 }
 
-/// Appends `draft` after waiting up to `seconds` for room. The GIL is released only if there is none.
-/// Nobody waits at a queue that `collect` has ended.
-pub fn append(py: Python<'_>, producer: &SharedProducer, draft: &(impl Draft + Sync), seconds: f64) -> Waited {
+/// Appends `records` after waiting up to `seconds` for room, and then does as `at_last` says.
+/// The GIL is released only if there is none. Nobody waits at a queue that `collect` has ended.
+pub fn append(
+    py: Python<'_>,
+    producer: &SharedProducer,
+    records: &[Record<'_>],
+    seconds: f64,
+    at_last: WhenFull,
+) -> Waited {
     if seconds > 0.0 {
-        let attempt = |slice| match producer.append_all([draft], WhenFull::KeepAfter(slice)) {
+        let attempt = |slice| match producer.append_all(records, WhenFull::KeepAfter(slice)) {
             Err(AppendError::Full | AppendError::NoLane) if !has_ended(producer) => None,
             outcome => Some(outcome),
         };
-        if let Some(outcome) = attempt(Duration::ZERO) {
+        // With no time at all it would not count as a waiter, and take room that others wait for.
+        if let Some(outcome) = attempt(Duration::from_nanos(1)) {
             return Waited::Finished(outcome);
         }
         match in_slices(py, seconds, attempt) {
@@ -52,5 +60,5 @@ pub fn append(py: Python<'_>, producer: &SharedProducer, draft: &(impl Draft + S
             Err(raised) => return Waited::Interrupted(raised),
         }
     }
-    Waited::Finished(producer.append_all([draft], WhenFull::Drop))
+    Waited::Finished(producer.append_all(records, at_last))
 }

@@ -12,8 +12,19 @@ from ._collect import collect
 from ._consumer import Batch, Consumer, Loss, Record
 from ._exceptions import catch_exceptions
 from ._handler import Handler
-from ._producer import Producer
+from ._producer import Draft, Producer
 from ._queue import Queue
 
-__all__ = ["Batch", "Consumer", "Handler", "Loss", "Producer", "Queue", "Record", "catch_exceptions", "collect"]
+__all__ = [
+    "Batch",
+    "Consumer",
+    "Draft",
+    "Handler",
+    "Loss",
+    "Producer",
+    "Queue",
+    "Record",
+    "catch_exceptions",
+    "collect",
+]
 __version__: str = _native.VERSION

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import json
 import os
+import threading
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast, overload
 
@@ -110,6 +112,19 @@ class Batch(Sequence[Record]):
         return f"<shmq.Batch of {len(self)} records and {len(self.losses)} losses>"
 
 
+async def _readable(descriptor: int) -> None:
+    """Waits on a duplicate, which the consumer's `close` makes readable and leaves open."""
+    import asyncio
+
+    loop, is_readable, duplicate = asyncio.get_running_loop(), asyncio.Event(), os.dup(descriptor)
+    try:
+        loop.add_reader(duplicate, is_readable.set)
+        await is_readable.wait()
+    finally:
+        loop.remove_reader(duplicate)
+        os.close(duplicate)
+
+
 class Consumer:
     """A queue's one consumer, for one thread at a time. `Queue.consumer` makes one."""
 
@@ -117,6 +132,9 @@ class Consumer:
         self._native: _native.Consumer | None = native
         self._takes = 0
         self._pid = os.getpid()
+        self._descriptor: int | None = None
+        # Held during a take, by a thread or a task.
+        self._turn = threading.Lock()
 
     def _open(self) -> _native.Consumer:
         # No caller keeps the result in a variable: a traceback would hold the role beyond `close`.
@@ -129,14 +147,52 @@ class Consumer:
 
     def take(self, max_records: int | None = None, *, timeout: float | None = None) -> Batch:
         """The oldest records, up to 256 KiB. It waits for some, and gives an empty batch after `timeout`."""
+        deadline = time.monotonic() + timeout_seconds(timeout)
+        with self._taking(max_records):
+            while True:
+                batch = self._take_within(max_records, deadline - time.monotonic())
+                if batch._needs_ack or time.monotonic() >= deadline:
+                    return batch
+
+    async def take_async(self, max_records: int | None = None) -> Batch:
+        """Like `take`, for asyncio. It can be cancelled at any moment, and nothing is lost."""
+        import asyncio
+
+        with self._taking(max_records):
+            # A queue that is never empty must not keep other tasks from running.
+            await asyncio.sleep(0)
+            descriptor = self.fileno()
+            while not (batch := self._take_within(max_records, 0))._needs_ack:
+                await _readable(descriptor)
+            return batch
+
+    def fileno(self) -> int:
+        """A descriptor for `select` and the like, which is readable while there are records.
+
+        It also becomes so every two seconds, for the queue's upkeep: call `take(timeout=0)`, whose batch may be empty.
+        The first call puts the last batch back.
+        """
+        self._open()
+        if self._descriptor is None:
+            self._descriptor = self._open().fileno()
+            self._takes += 1
+        return self._descriptor
+
+    @contextmanager
+    def _taking(self, max_records: int | None) -> Iterator[None]:
         if max_records is not None and max_records < 1:
             raise ValueError(f"max_records is {max_records}; give 1 or more")
-        deadline = time.monotonic() + timeout_seconds(timeout)
-        self._takes += 1
-        while True:
-            records, losses = self._open().take(max_records, deadline - time.monotonic())
-            if records or losses or time.monotonic() >= deadline:
-                break
+        self._open()
+        if not self._turn.acquire(blocking=False):
+            raise RuntimeError("another take is under way; cancelling does not end a thread, so use take_async()")
+        try:
+            self._takes += 1
+            yield
+        finally:
+            self._turn.release()
+
+    def _take_within(self, max_records: int | None, seconds: float) -> Batch:
+        records, losses = self._open().take(max_records, seconds)
         return Batch(
             self,
             [
@@ -147,7 +203,7 @@ class Consumer:
         )
 
     def close(self) -> None:
-        """Gives up the role, and ends another thread's `take`. What is not acknowledged stays in the queue."""
+        """Gives up the role, and ends a `take` that is under way. What is not acknowledged stays in the queue."""
         self._native = None
 
     def __enter__(self) -> Self:

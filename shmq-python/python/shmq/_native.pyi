@@ -6,6 +6,7 @@ from typing import TypeAlias, final
 
 _Path: TypeAlias = str | PathLike[str]
 _Record: TypeAlias = tuple[bytes, str, list[tuple[bytes, bytes, bool]], int, bytes, int, int, int]
+_Draft: TypeAlias = tuple[bytes, str, Sequence[tuple[str, object]]]
 _Loss: TypeAlias = tuple[str, int, bytes, int]
 
 VERSION: str
@@ -37,9 +38,7 @@ class Appender:
 
 @final
 class Producer:
-    def append(
-        self, message: bytes, level: str, fields: Sequence[tuple[str, object]], seconds: float
-    ) -> str | None: ...
+    def append(self, drafts: Sequence[_Draft], seconds: float, will_retry: bool, ignore_level: bool) -> str | None: ...
     def flush(self, seconds: float) -> bool: ...
     def dropped(self) -> int: ...
 
@@ -47,6 +46,7 @@ class Producer:
 class Consumer:
     def take(self, max_entries: int | None, seconds: float) -> tuple[list[_Record], list[_Loss]]: ...
     def ack(self) -> None: ...
+    def fileno(self) -> int: ...
 
 @final
 class Queue:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import queue
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 from . import _native
 from ._arguments import timeout_seconds, wait_seconds
@@ -14,6 +14,25 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 Level: TypeAlias = Literal["debug", "info", "notice", "warning", "error", "critical", "alert", "emergency"]
+_Bytes: TypeAlias = bytes | bytearray | memoryview
+
+
+class Draft(NamedTuple):
+    """A record with a level or fields, for `Producer.append_batch`."""
+
+    message: _Bytes
+    level: Level = "info"
+    fields: Mapping[str, object] | None = None
+
+
+def _plain(
+    message: _Bytes, level: Level = "info", fields: Mapping[str, object] | None = None
+) -> tuple[bytes, str, Sequence[tuple[str, object]]]:
+    if type(message) is not bytes:
+        if isinstance(message, str):
+            raise TypeError("the message is a str; give bytes, such as message.encode()")
+        message = memoryview(message).tobytes()
+    return message, level, list(plain_fields(fields).items()) if fields else ()
 
 
 class Producer:
@@ -30,23 +49,39 @@ class Producer:
 
     def append(
         self,
-        message: bytes | bytearray | memoryview,
+        message: _Bytes,
         *,
         level: Level = "info",
         fields: Mapping[str, object] | None = None,
         wait: bool | float = False,
+        will_retry: bool = False,
+        ignore_level: bool = False,
     ) -> None:
         """Appends one record, which then outlives this process.
 
         `wait` is how many seconds to wait for room, or True for no limit. A record that finds none
         is counted as dropped, and raises `queue.Full`. One beyond `Queue.max_record` raises `ValueError`.
+        With `will_retry` a refusal is not counted. With `ignore_level` the record is appended even below
+        the queue's level, as data must be.
         """
-        if type(message) is not bytes:
-            if isinstance(message, str):
-                raise TypeError("the message is a str; give bytes, such as message.encode()")
-            message = memoryview(message).tobytes()
-        pairs = list(plain_fields(fields).items()) if fields else ()
-        refusal = self._open().append(message, level, pairs, wait_seconds(wait) if wait else 0.0)
+        drafts = (_plain(message, level, fields),)
+        refusal = self._open().append(drafts, wait_seconds(wait) if wait else 0.0, bool(will_retry), bool(ignore_level))
+        if refusal is not None:
+            raise queue.Full(refusal)
+
+    def append_batch(
+        self,
+        records: Iterable[_Bytes | Draft],
+        *,
+        wait: bool | float = False,
+        will_retry: bool = False,
+        ignore_level: bool = False,
+    ) -> None:
+        """Appends all of `records` in one step, or none. Otherwise it is like `append`."""
+        if isinstance(records, _Bytes | Draft):
+            raise TypeError("that is one record; give a list of them, or call append()")
+        drafts = [_plain(*record) if isinstance(record, Draft) else _plain(record) for record in records]
+        refusal = self._open().append(drafts, wait_seconds(wait), bool(will_retry), bool(ignore_level))
         if refusal is not None:
             raise queue.Full(refusal)
 
