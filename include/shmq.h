@@ -384,7 +384,7 @@ int shmq_consumer_wait_promptly(shmq_consumer_t *c, int timeout_ms);
 int shmq_consumer_fd(shmq_consumer_t *c);
 
 /*
- * Ends c's wait, or else the next one. If c has a descriptor, that is readable until the next take or wait.
+ * Ends c's wait, or else the next one. If c has a descriptor, it makes that readable, and a take answers it too.
  * Any thread or signal handler may call this, until c is closed.
  */
 int shmq_consumer_wake(shmq_consumer_t *c);

@@ -37,8 +37,8 @@ impl PathHandle {
     pub fn report_stranded(&self, queue: &str, is_open_elsewhere: bool) {
         let report = |who: &str| {
             error!(
-                "queue {queue:?}: producers still have the removed file open, and what they append from now on \
-                 is lost; restart them: {who}"
+                "queue {queue:?}: producers still have the removed file open, and lose their records from now on \
+                 unless they follow the queue; restart them: {who}"
             );
         };
         let producers = self.sample().map(|sample| sample.status.producers).unwrap_or_default();
