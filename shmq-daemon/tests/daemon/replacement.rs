@@ -50,8 +50,9 @@ fn a_captured_command_follows_too() {
     eventually("it is delivered", || site.read("log") == "before\n");
     replace_by_larger(&site, 2);
     input.write_all(b"after\n").unwrap();
-    daemon.wait_for("drained and closed");
     eventually("it is delivered", || site.read("log") == "before\nafter\n");
+    let maps = format!("/proc/{}/maps", daemon.process.id());
+    eventually("the old file is unmapped", || !fs::read_to_string(&maps).unwrap().contains("/app (deleted)"));
 }
 
 #[test]

@@ -36,6 +36,26 @@ fn a_command_starts_in_the_only_room_that_a_killed_daemon_has_taken_and_its_reco
 }
 
 #[test]
+fn racing_creators_get_one_queue_where_there_is_no_room_for_two() {
+    let site = Site::default();
+    let _shm = Mount::new(&site, "-t tmpfs -o size=64m tmpfs", "shm");
+    let (path, start) = (site.path("shm/app"), std::sync::Barrier::new(16));
+    for _ in 0..10 {
+        std::thread::scope(|threads| {
+            for _ in 0..16 {
+                threads.spawn(|| {
+                    start.wait();
+                    let queue = Queue::open_or_create(&path, &Options::new().size(48 << 20)).unwrap();
+                    queue.producer("early").unwrap().append(b"here").unwrap();
+                });
+            }
+        });
+        assert_eq!(site.status("shm/app").pending, 16);
+        fs::remove_file(&path).unwrap();
+    }
+}
+
+#[test]
 fn a_stop_finds_room_for_a_failing_sink_whose_filter_passes_little_of_a_large_backlog() {
     let site = Site::default();
     let _shm = Mount::new(&site, "-t tmpfs -o size=64m tmpfs", "shm");
