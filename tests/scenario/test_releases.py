@@ -82,6 +82,19 @@ class ReleasedProducers(Scenario):
                 self.assertEqual(stop(daemon), 0)
 
     @for_each_release()
+    def test_they_go_on_in_a_removed_file_with_either_daemon(self, release: Build) -> None:
+        for build in (NEW, release):
+            self.use_queue_in(self.folder)
+            daemon = self.start_daemon(build / "shmqd", "-q", self.queue, "-o", self.log, "-f", "raw", "--size", "1MiB")
+            producers = [self.start_producer(program, "web") for program in (*release.producers, *NEW.producers)]
+            self.hand_off(producers, NUMBERS[:100])
+            run(NEW / "shmq", "rm", "--force", self.queue)
+            wait_until("there is a new queue", self.queue.exists)
+            self.hand_off(producers, NUMBERS[100:])
+            self.assertEqual(stop(daemon), 0)
+            self.assert_same(self.log.read_text().splitlines(), NUMBERS, "the log")
+
+    @for_each_release()
     def test_each_append_ends_a_prompt_wait(self, release: Build) -> None:
         run(release / "shmq", "create", self.queue, "--size", "1MiB")
         library = ctypes.CDLL(NEW / "libshmq.so.0")
