@@ -50,8 +50,7 @@ pub fn append(
             Err(AppendError::Full | AppendError::NoLane) if !has_ended(producer) => None,
             outcome => Some(outcome),
         };
-        // With no time at all it would not count as a waiter, and take room that others wait for.
-        if let Some(outcome) = attempt(Duration::from_nanos(1)) {
+        if let Some(outcome) = attempt(Duration::ZERO) {
             return Waited::Finished(outcome);
         }
         match in_slices(py, seconds, attempt) {

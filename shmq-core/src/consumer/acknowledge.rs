@@ -73,7 +73,7 @@ impl Consumer {
             self.woke_producer_at = self.times.now;
             // A producer that begins to wait just now has seen all the room that there is, unless more was made.
             if std::mem::take(&mut self.has_made_room) || region.header().room.is_armed() {
-                region.header().room.ring_for(1);
+                region.wake_for_room();
             }
         }
     }

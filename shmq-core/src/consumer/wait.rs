@@ -160,7 +160,7 @@ impl Consumer {
             }
             let region = self.attachment.region();
             if region.header().room.is_armed() {
-                region.header().room.ring_for(1);
+                region.wake_for_room();
             }
             for _ in 0..POLLS {
                 if self.roster.has_new_records(region) {
@@ -209,7 +209,7 @@ impl Consumer {
         let region = self.attachment.region();
         let header = region.header();
         // An acknowledgement wakes one producer that waits for room. None is coming now, so wake the next here.
-        header.room.ring_for(1);
+        region.wake_for_room();
         let rest = if self.roster.tracks.is_empty() {
             let since_sweep = self.times.now.wrapping_sub(self.swept_at);
             let until_sweep = Duration::from_nanos(SWEEP.saturating_sub(since_sweep));

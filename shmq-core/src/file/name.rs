@@ -84,7 +84,7 @@ impl Location {
         let path =
             std::path::absolute(path).map_err(|error| Error::system(error).during(format_args!("find {queue:?}")))?;
         let location = Self { given: queue.to_owned(), path };
-        if location.is_in_own_folder() && belongs_to_another_user(location.folder()) {
+        if location.is_in_usurped_folder() {
             let cause = "somebody else owns that folder; have it removed, or set SHMQ_DIR";
             return Err(Error::new(ErrorKind::PermissionDenied, cause).during(format_args!("use {location}")));
         }
@@ -95,8 +95,9 @@ impl Location {
         !self.given.as_os_str().as_bytes().contains(&b'/')
     }
 
-    fn is_in_own_folder(&self) -> bool {
-        self.is_name() && self.folder() == own_folder()
+    /// Whether a name has led to the user's own folder, and somebody else has made that.
+    pub(super) fn is_in_usurped_folder(&self) -> bool {
+        self.is_name() && self.folder() == own_folder() && belongs_to_another_user(self.folder())
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -114,7 +115,7 @@ impl Location {
                 Error::system(error).hint("its folder cannot be made; set SHMQ_DIR to one that you may write")
             })?;
         }
-        if self.is_in_own_folder() && belongs_to_another_user(self.folder()) {
+        if self.is_in_usurped_folder() {
             return Err(Error::new(ErrorKind::PermissionDenied, "somebody else owns that folder; set SHMQ_DIR"));
         }
         Ok(())

@@ -87,6 +87,15 @@ impl QueueFile {
         }
     }
 
+    /// The location, if it has another file by now, which this process may open. Unlike `open` it does not explain a
+    /// failure, for which libc may ask a directory service.
+    pub(crate) fn find_successor(&self) -> io::Result<Location> {
+        if id_of(&open_path(&self.path, true)?)? == self.id || self.location.is_in_usurped_folder() {
+            return Err(io::Error::from_raw_os_error(libc::ESTALE));
+        }
+        Ok(self.location.clone())
+    }
+
     /// Whether nobody can open the file any more. `descriptor` is of this file. A file without a name may still be
     /// at its path, as a mount of its own or under /proc.
     pub(crate) fn is_unreachable(&self, descriptor: &File) -> bool {

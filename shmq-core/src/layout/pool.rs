@@ -79,11 +79,6 @@ impl<'a> Pool<'a> {
         self.counters.claimed.load(Relaxed).wrapping_add(self.counters.freed.load(Relaxed))
     }
 
-    /// A number that changes whenever a block is freed.
-    pub(crate) fn freed(self) -> u64 {
-        self.counters.freed.load(Relaxed)
-    }
-
     pub(crate) fn request(self) -> RoomRequest {
         RoomRequest(self.counters.request.load(Acquire))
     }

@@ -23,6 +23,7 @@ use super::geometry::{Geometry, HEADER_SIZE, LANE_SIZE};
 use super::header::{Commit, Header};
 use super::lane::{Cursor, Lane};
 use super::pool::{Name, Pool};
+use super::room_request::RoomRequest;
 use crate::list::{Arena, Chain, MpscList};
 use crate::sys::atomic::{Acquire, AtomicU32, Relaxed};
 use crate::sys::clock::Clock;
@@ -241,6 +242,13 @@ impl Region {
                 header.bell.ring();
             }
         }
+    }
+
+    /// Wakes one of those who wait for room. Beside a request for much of it, that one might have to leave the room
+    /// to another who sleeps on, so then all are woken.
+    #[inline]
+    pub(crate) fn wake_for_room(&self) {
+        self.header().room.ring_for(if self.pool().request().blocks() > 2 * RoomRequest::SLACK { i32::MAX } else { 1 });
     }
 
     /// Has appends refused from now on, those that wait for room too.

@@ -26,23 +26,21 @@ impl Tick {
     }
 }
 
-/// Bits 0 to 22: the blocks. 23 to 42: when it was renewed. 43 to 62: when the wait began. 63: the consumer is
-/// making room. 0 is no request.
+/// Bits 0 to 22: the blocks. 23 to 42: when it was renewed. 43 to 62: when the wait began. 0 is no request.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct RoomRequest(pub(crate) u64);
 
 impl RoomRequest {
-    pub(crate) fn new(blocks: u64, now: Tick, began: Tick, is_draining: bool) -> Self {
+    /// What is asked for beyond a record's whole blocks: for its two ends, and for rounding.
+    pub(crate) const SLACK: u64 = 3;
+
+    pub(crate) fn new(blocks: u64, now: Tick, began: Tick) -> Self {
         let times = now.0 | began.0 << TICK_BITS;
-        Self(blocks.min((1 << BLOCK_BITS) - 1) | times << BLOCK_BITS | u64::from(is_draining) << 63)
+        Self(blocks.min((1 << BLOCK_BITS) - 1) | times << BLOCK_BITS)
     }
 
     pub(crate) fn blocks(self) -> u64 {
         self.0 % (1 << BLOCK_BITS)
-    }
-
-    pub(crate) fn is_draining(self) -> bool {
-        self.0 >> 63 != 0
     }
 
     /// How long its producer has waited, unless it has lapsed. `now` was read after the word.

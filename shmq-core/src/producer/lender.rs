@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::cached_level::CachedLevel;
 use super::draft::Draft;
-use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_relay, table_error};
+use super::refusals::{attach_error, check_tag, drop_unplaced, refuse_as_abandoned, refuse_relay, table_error};
 use super::single::Producer;
 use super::totals::{HeldLane, Totals};
 use super::waiting::{WhenFull, wait_on};
@@ -276,7 +276,8 @@ impl Lender {
     #[cold]
     pub(super) fn no_lane(&self, records: u64) -> AppendError {
         self.totals().count_other_drops(records);
-        drop_unplaced(self.attachment(), records)
+        let refusal = drop_unplaced(self.attachment(), records);
+        if self.standing() == Standing::Abandoned { refuse_as_abandoned(self.attachment(), records) } else { refusal }
     }
 
     /// Runs `work` with this thread's own producer, if it has one that is found at once.

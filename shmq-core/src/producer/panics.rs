@@ -44,6 +44,8 @@ fn record(producer: &SharedProducer, panic: &PanicHookInfo<'_>) {
     values.extend(
         panic.location().into_iter().flat_map(|place| [("file", place.file().into()), ("line", place.line().into())]),
     );
+    // One that follows moves to the new file here, which its last words would not.
+    producer.is_abandoned();
     let longest = text.len().min(producer.max_record());
     let starts = (0..12).map(|shift| (0..=longest >> shift).rev().find_map(|end| text.get(..end)).unwrap_or_default());
     // A panic has nobody to report to, but the queue counts what it refuses.

@@ -37,6 +37,12 @@ pub(super) fn table_error(error: std::io::Error) -> Error {
     Error::system(error).during("map a producer's thread table")
 }
 
+/// Notes dropped records that nobody will read of in this file, for a follower to report in the next.
+pub(super) fn refuse_as_abandoned(attachment: &Attachment, records: u64) -> AppendError {
+    attachment.refused_as_abandoned.fetch_add(records, Relaxed);
+    AppendError::Removed
+}
+
 /// Counts records that had no lane to be counted in.
 #[cold]
 pub(crate) fn drop_unplaced(attachment: &Attachment, records: u64) -> AppendError {

@@ -153,7 +153,7 @@ impl RelayWriter {
         if count == 0 {
             return Ok(0);
         }
-        if !self.writer.make_room(size, true) {
+        if !self.writer.make_room(size) {
             return Err(AppendError::Full);
         }
         let mut rest = entries.clone();

@@ -71,8 +71,8 @@ impl SharedProducer {
 
     /// Has it, and its later clones, move to the new file when the queue is removed or replaced.
     ///
-    /// The call that finds the old file marked opens the new one, and waits up to 250 ms for its earlier records to be
-    /// delivered. So appends are no longer wait-free or safe in a signal handler, and each costs a little more.
+    /// The call that finds the old file marked opens the new one, and for up to 250 ms calls wait until the old one's
+    /// records are delivered. So appends are no longer wait-free or safe in a signal handler, and each costs a little more.
     ///
     /// ```
     /// # use shmq_core::{Options, Queue};
@@ -105,10 +105,10 @@ impl SharedProducer {
     }
 
     /// The same, without moving to another file.
-    fn on_present_file<T>(&self, may_close: bool, work: impl FnOnce(&Lender) -> T) -> T {
+    fn on_present_file<T>(&self, work: impl FnOnce(&Lender) -> T) -> T {
         match &self.file {
             File::Fixed(lender) => work(lender),
-            File::Following(follower) => work(&follower.enter(may_close)),
+            File::Following(follower) => work(&follower.enter()),
         }
     }
 
@@ -269,9 +269,7 @@ impl SharedProducer {
             }
             is_appended.then_some(()).ok_or(AppendError::Full)
         };
-        self.on_present_file(false, |lender| {
-            lender.lend_without_set_up(append).unwrap_or_else(|| Err(lender.no_lane(1)))
-        })
+        self.on_present_file(|lender| lender.lend_without_set_up(append).unwrap_or_else(|| Err(lender.no_lane(1))))
     }
 
     /// See [`Producer::append_wait`].
@@ -298,17 +296,23 @@ impl SharedProducer {
     /// Waits until the consumer has acknowledged all that this process's threads, running or
     /// exited, have appended through this handle so far. Returns false if `timeout` passes first.
     pub fn flush(&self, timeout: Option<Duration>) -> bool {
-        self.on_present_file(true, |lender| lender.flush(timeout))
+        match &self.file {
+            File::Fixed(lender) => lender.flush(timeout),
+            File::Following(follower) => follower.flush(timeout),
+        }
     }
 
     /// How many records of this process's threads have been dropped.
     pub fn dropped(&self) -> u64 {
-        self.on_present_file(true, |lender| lender.totals().dropped())
+        match &self.file {
+            File::Fixed(lender) => lender.totals().dropped(),
+            File::Following(follower) => follower.dropped(),
+        }
     }
 }
 
 impl fmt::Debug for SharedProducer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.on_present_file(true, |lender| write!(f, "SharedProducer({})", lender.tag().escape_ascii()))
+        self.on_present_file(|lender| write!(f, "SharedProducer({})", lender.tag().escape_ascii()))
     }
 }

@@ -151,11 +151,15 @@ impl Producer {
         if !self.writer.has_room(size) {
             self.prepare(size, records, when_full)?;
         }
-        self.writer.write(size, records, |stream| {
+        let outcome = self.writer.write(size, records, |stream| {
             for draft in drafts {
                 stream.record(&draft, Measure::of(&draft));
             }
-        })
+        });
+        match outcome {
+            Err(AppendError::Removed) => Err(self.writer.refuse(when_full.counted(records))),
+            outcome => outcome,
+        }
     }
 
     /// Makes room for `size` bytes of frames, in a lane of this very process.
@@ -173,7 +177,7 @@ impl Producer {
             self.writer = writer;
             when_full = wait_left;
         }
-        let has_room = !self.writer.is_abandoned() && self.writer.make_room(size, when_full.can_wait());
+        let has_room = !self.writer.is_abandoned() && self.writer.make_room(size);
         if !has_room && (when_full == WhenFull::Drop || !self.wait_for_room(when_full, size)) {
             return Err(self.writer.refuse(counted));
         }
@@ -190,7 +194,7 @@ impl Producer {
             if self.writer.is_abandoned() {
                 return true;
             }
-            has_room = self.writer.make_room(size, when_full.can_wait());
+            has_room = self.writer.make_room(size);
             if !has_room {
                 self.writer.ask_for_room(size);
             }

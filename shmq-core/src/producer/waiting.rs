@@ -38,15 +38,11 @@ impl WhenFull {
         }
     }
 
-    pub(super) fn can_wait(self) -> bool {
-        self.timeout() != Some(Duration::ZERO)
-    }
-
     /// Calls `try_lane` until it gives one or the time is up, and returns it with what is left of the
     /// wait. The argument tells `try_lane` that it is the last try. Nobody rings for a lane, so this polls.
     #[cold]
     pub(super) fn wait_for_lane<T>(self, mut try_lane: impl FnMut(bool) -> Option<T>) -> Option<(T, Self)> {
-        if !self.can_wait() {
+        if self.timeout() == Some(Duration::ZERO) {
             return Some((try_lane(true)?, self));
         }
         let deadline = Deadline::after(self.timeout());

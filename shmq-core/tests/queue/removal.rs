@@ -76,6 +76,26 @@ fn a_follower_takes_the_new_files_level_and_lets_go_of_the_old_file() {
 }
 
 #[test]
+fn a_followers_flush_waits_for_the_old_file_too() {
+    let folder = folder();
+    let path = folder.path().join("app");
+    let old = create(&path);
+    let (producer, mut old_consumer) = (old.shared_producer("web").unwrap().following(), old.consumer().unwrap());
+    drop(old);
+    producer.append(b"old").unwrap();
+    Queue::remove_by_force(&path).unwrap();
+    let mut new_consumer = create(&path).consumer().unwrap();
+    producer.append(b"new").unwrap();
+    assert_eq!(drain(&mut new_consumer), ["new"]);
+    assert!(!producer.flush(Some(Duration::ZERO)));
+    assert_eq!(drain(&mut old_consumer), ["old"]);
+    assert!(producer.flush(None));
+    while old_consumer.has_producers() {
+        producer.enabled(Level::Info);
+    }
+}
+
+#[test]
 fn threads_follow_through_many_replacements_and_each_keeps_its_order() {
     const THREADS: usize = 4;
     let folder = folder();

@@ -167,17 +167,20 @@ static uint64_t request(void)
     return word % (1 << 23);
 }
 
-/* Leaves 5 MiB free, and starts a waiter for which that is too little. */
+/* Leaves 5 MiB free, and starts a waiter for which that is too little. It asks for more as the consumer moves. */
 static pid_t start_large_waiter(shmq_t *q)
 {
     for (int count = 0; count < 23 * 1024; count++)
         OK(submit(q, SMALL, 0, 0));
     const pid_t waiter = start_sender(q, (struct sender){LARGE, -1, 0});
-    while (request() < 512)
-        usleep(1000);
+    while (request() < 512) {
+        OK(usleep(10000) || shmq_consumer_take(consumer(), 1) != 1);
+        OK(shmq_consumer_ack(consumer(), 1));
+    }
     return waiter;
 }
 
+/* The consumer makes no more room, but what there is can be had. */
 static void expect_no_hold_up_after(int signal)
 {
     shmq_t *q = open_for_large_records();
@@ -198,16 +201,23 @@ static void a_stopped_waiter_holds_up_nobody(void)
     expect_no_hold_up_after(SIGSTOP);
 }
 
-static void without_a_consumer_a_waiter_costs_others_no_record(void)
+static void in_an_outage_a_waiter_holds_up_nobody(void)
 {
-    shmq_t *q = open_for_large_records();
-    const pid_t waiter = start_large_waiter(q);
-    for (int count = 0; count < 1024; count++)
-        OK(shmq_append(q, bytes, SMALL));
-    const pid_t quiet = spawn();
-    if (quiet == 0)
-        _exit(submit(q, SMALL, 0, SHMQ_WILL_RETRY));
-    OK(await(quiet));
+    expect_no_hold_up_after(0);
+}
+
+static void a_waiter_that_a_reservation_keeps_out_holds_up_nobody(void)
+{
+    const shmq_options_t options = {.size = 16 * MiB, .max_record = LARGE, .producers = LANES};
+    shmq_t *q;
+    void *room;
+    OK(shmq_open_or_create(NULL, "test", &options, &q));
+    OK(shmq_producer_reserve(open_producer(q), LARGE, &room));
+    const pid_t waiter = start_sender(q, (struct sender){LARGE, -1, 0});
+    for (int count = 0; count < 30; count++) {
+        OK(usleep(10000) || submit(q, MiB / 4, 0, 0));
+        SAME(next_record()->message_len, MiB / 4);
+    }
     end(waiter);
 }
 
@@ -221,7 +231,8 @@ int main(void)
         TEST(a_flood_that_drops_keeps_no_waiter_out),
         TEST(a_killed_waiter_holds_up_nobody),
         TEST(a_stopped_waiter_holds_up_nobody),
-        TEST(without_a_consumer_a_waiter_costs_others_no_record),
+        TEST(in_an_outage_a_waiter_holds_up_nobody),
+        TEST(a_waiter_that_a_reservation_keeps_out_holds_up_nobody),
     };
     return run_tests(tests, COUNT(tests));
 }

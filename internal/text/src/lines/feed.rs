@@ -178,6 +178,8 @@ impl Feed {
                 }
                 (Err(AppendError::Removed), _) if !self.queue().is_at_path() => {
                     self.move_on(false)?;
+                    // The old file has counted a drop, but the record goes to the new one.
+                    self.earlier_drops = self.earlier_drops.saturating_sub((when_full == WhenFull::Drop).into());
                     continue;
                 }
                 (Err(error), _) => bail!("{}", self.failure(&format!("{error}; see `shmq check`"))),

@@ -1,6 +1,6 @@
 //! The file that a feed appends to, and finding the one that has replaced it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use shmq_core::internal::Proxy;
@@ -23,14 +23,16 @@ pub(super) struct Outlet {
     pub(super) queue: Queue,
     pub(super) proxy: Proxy,
     pub(super) inspector: Inspector,
+    /// The queue as it was asked for. A name is looked up anew, with the checks that go with that.
+    given: PathBuf,
     creates: bool,
 }
 
 impl Outlet {
-    pub(super) fn open(Destination { queue, creates }: Destination<'_>, tag: &[u8]) -> Result<Self, Error> {
-        let queue = if creates { Queue::open_or_create(queue, &Options::new()) } else { Queue::open(queue) }?;
+    pub(super) fn open(Destination { queue: given, creates }: Destination<'_>, tag: &[u8]) -> Result<Self, Error> {
+        let queue = if creates { Queue::open_or_create(given, &Options::new()) } else { Queue::open(given) }?;
         let proxy = Proxy::new(queue.producer(tag)?);
-        Ok(Self { inspector: Inspector::open(queue.path())?, queue, proxy, creates })
+        Ok(Self { inspector: Inspector::open(queue.path())?, queue, proxy, given: given.into(), creates })
     }
 
     pub(super) fn has_consumer(&self) -> Result<bool, Error> {
@@ -42,7 +44,7 @@ impl Outlet {
     pub(super) fn successor(&self, tag: &[u8], is_drained: bool) -> Result<Self, Error> {
         let since = Instant::now();
         loop {
-            match Self::open(Destination { queue: self.queue.path(), creates: self.creates && !is_drained }, tag) {
+            match Self::open(Destination { queue: &self.given, creates: self.creates && !is_drained }, tag) {
                 Err(error) if error.kind() == ErrorKind::NotFound && !is_drained && since.elapsed() < PATIENCE => {}
                 outcome => return outcome.map(|new| Self { creates: self.creates, ..new }),
             }

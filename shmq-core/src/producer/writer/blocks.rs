@@ -9,8 +9,8 @@ use crate::sys::fault;
 impl Writer {
     /// Claims the blocks for the preamble and `size` more bytes. False if the queue is too full.
     #[inline(never)]
-    pub(in crate::producer) fn make_room(&mut self, size: usize, can_wait: bool) -> bool {
-        let has_room = self.claim_blocks(size, can_wait);
+    pub(in crate::producer) fn make_room(&mut self, size: usize) -> bool {
+        let has_room = self.claim_blocks(size);
         // A first write faults, on a disk for up to milliseconds. If that came after the stamp, other processes'
         // later records would be delivered meanwhile.
         if has_room
@@ -24,7 +24,7 @@ impl Writer {
     }
 
     #[inline(always)]
-    fn claim_blocks(&mut self, size: usize, can_wait: bool) -> bool {
+    fn claim_blocks(&mut self, size: usize) -> bool {
         self.release_unused_blocks();
         self.end = 0;
         // An inspector cannot take a ticket, so a new one for each block is what ends its drain up to a mark.
@@ -48,7 +48,7 @@ impl Writer {
             here.number.saturating_sub(acked) + u64::from(!lacks_tail)
         };
         let more = extra_blocks + u64::from(lacks_tail);
-        let blocks = [more, self.blocks_to_leave(can_wait)];
+        let blocks = [more, self.blocks_to_leave()];
         let is_admitted =
             self.attachment.admits(self.index, self.tenant.origin.tag(), held, blocks, &mut self.related_backlog)
                 || self.is_crashing && self.attachment.admits_last_words(more);

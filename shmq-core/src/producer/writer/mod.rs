@@ -11,6 +11,7 @@ mod usual;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use super::refusals::refuse_as_abandoned;
 use crate::error::AppendError;
 use crate::layout::frame::Level;
 use crate::layout::geometry::Order;
@@ -308,11 +309,7 @@ impl Writer {
             self.end_wait();
             self.count_drops(records);
         }
-        if !self.is_abandoned() {
-            return AppendError::Full;
-        }
-        self.attachment.refused_as_abandoned.fetch_add(records, Relaxed);
-        AppendError::Removed
+        if self.is_abandoned() { refuse_as_abandoned(&self.attachment, records) } else { AppendError::Full }
     }
 
     /// Counts refused records, and has the consumer look at the lane.
