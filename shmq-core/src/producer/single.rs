@@ -194,10 +194,8 @@ impl Producer {
             if self.writer.is_abandoned() {
                 return true;
             }
-            has_room = self.writer.make_room(size);
-            if !has_room {
-                self.writer.ask_for_room(size);
-            }
+            // The room may be there already, kept for another whose turn this one now takes.
+            has_room = self.writer.make_room(size) || self.writer.ask_for_room(size) && self.writer.make_room(size);
             has_room
         });
         has_room

@@ -36,16 +36,16 @@ fn survey(region: &Region) -> (u64, u64) {
 
 impl Writer {
     /// After `make_room(size)` has failed: asks for the room, unless somebody has waited longer. It does not ask while
-    /// that could not help, since the others would wait or lose records for nothing.
+    /// that could not help, since the others would wait or lose records for nothing. Tells whether it has asked.
     #[cold]
-    pub(in crate::producer) fn ask_for_room(&mut self, size: usize) {
+    pub(in crate::producer) fn ask_for_room(&mut self, size: usize) -> bool {
         let region = self.attachment.region();
         let pool = region.pool();
         let found = pool.request();
         let now = Tick::at(self.clock.now());
         let earlier = self.wait.filter(|wait| now.since(wait.tried_at) <= LIFETIME);
         if earlier.is_some_and(|wait| wait.tried_at == now) {
-            return;
+            return false;
         }
         let used = pool.estimate_used();
         let (progress, backlog) = survey(region);
@@ -67,7 +67,9 @@ impl Writer {
         } else if found == wait.request || found.age(now).is_none_or(|age| age < now.since(wait.began)) {
             wait.request = RoomRequest::new(with_share(blocks) + RoomRequest::SLACK, now, wait.began);
             pool.replace_request(found, wait.request);
+            return true;
         }
+        false
     }
 
     #[inline]
