@@ -28,7 +28,8 @@ impl Unlinked {
         options.read(true).write(true).mode(0o600);
         if Path::new("/proc/self/fd").exists() {
             match options.clone().custom_flags(libc::O_TMPFILE).open(folder) {
-                Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {}
+                // gVisor and old kernels say so with the last two. If the folder is at fault, the next call tells.
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EISDIR | libc::ENOENT)) => {}
                 outcome => return outcome.map(|file| Self { file, temporary: None }),
             }
         }

@@ -10,6 +10,7 @@ mod history;
 mod inspection;
 mod levels;
 mod model;
+mod no_tmpfile;
 mod page_faults;
 mod producer;
 mod prompt_wait;
