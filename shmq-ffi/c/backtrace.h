@@ -36,6 +36,10 @@ struct backtrace {
 
 #if defined __x86_64__
 #define INSTRUCTION(context) ((context)->uc_mcontext.gregs[REG_RIP])
+#define STACK_POINTER(context) ((context)->uc_mcontext.gregs[REG_RSP])
+#elif defined __i386__
+#define INSTRUCTION(context) ((context)->uc_mcontext.gregs[REG_EIP])
+#define STACK_POINTER(context) ((context)->uc_mcontext.gregs[REG_ESP])
 #elif defined __aarch64__
 #define INSTRUCTION(context) ((context)->uc_mcontext.pc)
 #endif
@@ -78,9 +82,9 @@ static inline void find_frames(struct backtrace *trace, ucontext_t *context, con
         trace->has_interrupted_frame = trace->addresses[0] != (uintptr_t)fault;
     }
     if (context && !trace->has_interrupted_frame) {
-#ifdef __x86_64__
-        INSTRUCTION(context) = *(greg_t *)context->uc_mcontext.gregs[REG_RSP] - 1;
-        context->uc_mcontext.gregs[REG_RSP] += 8;
+#ifdef STACK_POINTER
+        INSTRUCTION(context) = *(greg_t *)STACK_POINTER(context) - 1;
+        STACK_POINTER(context) += sizeof(greg_t);
 #else
         INSTRUCTION(context) = context->uc_mcontext.regs[30] - 4;
 #endif

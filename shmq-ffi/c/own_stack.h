@@ -6,7 +6,7 @@
 #include <stddef.h>
 
 /* Calls `work` with the stack pointer at `top`. An unwinder finds its way back through the frame pointer. */
-#if defined __x86_64__ || defined __aarch64__
+#if defined __x86_64__ || defined __i386__ || defined __aarch64__
 __attribute__((visibility("hidden"))) void shmq_call_on_stack(void (*work)(void), void *top);
 __asm__(".pushsection .text.shmq_call_on_stack, \"ax\", %progbits\n"
         ".balign 16\n"
@@ -25,6 +25,16 @@ __asm__(".pushsection .text.shmq_call_on_stack, \"ax\", %progbits\n"
         "call *%rdi\n"
         "leave\n"
         ".cfi_def_cfa %rsp, 8\n"
+#elif defined __i386__
+        "push %ebp\n"
+        ".cfi_def_cfa_offset 8\n"
+        ".cfi_offset %ebp, -8\n"
+        "mov %esp, %ebp\n"
+        ".cfi_def_cfa_register %ebp\n"
+        "mov 12(%ebp), %esp\n"
+        "call *8(%ebp)\n"
+        "leave\n"
+        ".cfi_def_cfa %esp, 4\n"
 #else
         "stp x29, x30, [sp, -16]!\n"
         ".cfi_def_cfa_offset 16\n"

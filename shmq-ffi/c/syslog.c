@@ -7,7 +7,6 @@
 #undef _FORTIFY_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
-#include <gnu/libc-version.h>
 #include <stdatomic.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -15,6 +14,9 @@
 #include <sys/uio.h>
 #include <syslog.h>
 #include <unistd.h>
+#ifdef __GLIBC__
+#include <gnu/libc-version.h>
+#endif
 
 #include "capture.h"
 #include "notice.h"
@@ -35,7 +37,6 @@ void __vsyslog_chk(int priority, int flag, const char *format, va_list arguments
 /* The flag of a call that was not fortified. */
 enum { UNCHECKED = -1 };
 
-/* Like libc, this keeps the caller's string and not a copy. */
 static const char *_Atomic ident;
 static atomic_int options;
 static atomic_int facility = LOG_USER;
@@ -90,16 +91,44 @@ static void warn_in_syslog(void)
     errno = callers_errno;
 }
 
+#ifdef __GLIBC__
 /* From 2.34 on, glibc takes a facility of 0 as LOG_KERN. Before, it meant no change. */
 static int takes_facility(int given)
 {
     return (given & ~LOG_FACMASK) == 0 && (given != 0 || strverscmp(gnu_get_libc_version(), "2.34") >= 0);
 }
 
+/* Like glibc, this keeps the caller's string and not a copy. */
+static void set_ident(const char *given)
+{
+    if (given)
+        ident = given;
+}
+
+static int print(char *to, size_t size, int flag, const char *format, va_list arguments)
+{
+    return __vsnprintf_chk(to, size, flag, size, format, arguments);
+}
+#else
+static int takes_facility(int given) { return (given & ~LOG_FACMASK) == 0; }
+
+/* musl copies up to 31 bytes, so the caller's string need not last. */
+static void set_ident(const char *given)
+{
+    static char copy[32];
+    ident = given ? strncpy(copy, given, sizeof copy - 1) : NULL;
+}
+
+static int print(char *to, size_t size, int flag, const char *format, va_list arguments)
+{
+    (void)flag;
+    return vsnprintf(to, size, format, arguments);
+}
+#endif
+
 void openlog(const char *new_ident, int new_options, int new_facility)
 {
-    if (new_ident)
-        ident = new_ident;
+    set_ident(new_ident);
     options = new_options;
     if (takes_facility(new_facility))
         facility = new_facility;
@@ -121,11 +150,6 @@ int setlogmask(int new_mask)
 {
     LIBC(setlogmask, new_mask);
     return new_mask ? atomic_exchange(&mask, new_mask) : mask;
-}
-
-static int print(char *to, size_t size, int flag, const char *format, va_list arguments)
-{
-    return __vsnprintf_chk(to, size, flag, size, format, arguments);
 }
 
 /* LOG_PERROR: "ident[pid]: message", in one write. */

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
+use nix::fcntl::{AT_FDCWD, AtFlags};
 
 use super::denial::{explain_denial, group_name};
 use super::name::Location;
@@ -14,7 +14,7 @@ use super::options::Options;
 use crate::error::{Error, ErrorKind};
 use crate::layout::region::Region;
 use crate::sys::clock::Clock;
-use crate::sys::fault;
+use crate::sys::{fault, large_file};
 
 /// A file that nobody can find yet: unnamed, or under a temporary name where that is impossible.
 struct Unlinked {
@@ -54,11 +54,8 @@ impl Drop for Unlinked {
 
 /// Refuses a size beyond RLIMIT_FSIZE, for which the kernel would end the caller with SIGXFSZ.
 fn check_file_size_limit(size: u64) -> Result<(), Error> {
-    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: `limit` is writable. Should the call fail, it still says that there is no limit.
-    unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
-    let allowed = limit.rlim_cur;
-    if allowed == libc::RLIM_INFINITY || u128::from(size) <= u128::from(allowed) {
+    let allowed = large_file::size_limit();
+    if size <= allowed {
         return Ok(());
     }
     Err(Error::system(Errno::EFBIG).hint(format_args!(
@@ -75,13 +72,12 @@ pub(crate) fn allocate(file: &File, bytes: std::ops::Range<u64>) -> Result<(), E
     let short_of_room = |errno: Errno| {
         Error::system(errno).hint(format_args!("it needs {size} bytes: choose a smaller size or make room"))
     };
-    let space = nix::sys::statvfs::fstatvfs(file).map_err(Error::system)?;
-    if space.blocks() != 0 && u128::from(size) > space.blocks_free() as u128 * space.fragment_size() as u128 {
+    if large_file::free_space(file).map_err(Error::system)?.is_some_and(|free| u128::from(size) > free) {
         return Err(short_of_room(Errno::ENOSPC));
     }
     let mut done = 0;
     while done < size {
-        match posix_fallocate(file, (bytes.start + done) as _, STEP.min(size - done) as _) {
+        match large_file::allocate(file, bytes.start + done, STEP.min(size - done)) {
             Ok(()) => done += STEP,
             Err(Errno::EINTR) => {}
             Err(errno) => return Err(short_of_room(errno)),

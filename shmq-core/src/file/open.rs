@@ -7,13 +7,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use nix::fcntl::OFlag;
-use nix::sys::stat::{Mode, fstat};
+use nix::sys::stat::Mode;
 
 use super::denial::explain_denial;
 use super::name::Location;
 use crate::error::{Error, ErrorKind};
 use crate::layout::geometry::{Geometry, MAGIC};
 use crate::layout::region::Region;
+use crate::sys::large_file::fstat;
 
 /// A file's device and inode.
 pub(crate) type FileId = (u64, u64);
@@ -26,7 +27,7 @@ pub(super) fn id_of(file: &File) -> io::Result<FileId> {
 fn open_path(path: &CStr, writable: bool) -> io::Result<File> {
     let access = if writable { OFlag::O_RDWR } else { OFlag::O_RDONLY };
     // Non-blocking, in case the path is a FIFO.
-    let flags = access | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    let flags = access | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_LARGEFILE;
     Ok(nix::fcntl::open(path, flags, Mode::empty())?.into())
 }
 

@@ -22,6 +22,15 @@ fn read(id: libc::clockid_t) -> i64 {
     (i128::from(seconds) * i128::from(NANOS) + i128::from(nanos)) as i64
 }
 
+/// Nanoseconds since 1970.
+fn read_wall() -> i64 {
+    if size_of::<libc::timespec>() == 16 {
+        return read(libc::CLOCK_REALTIME);
+    }
+    // That timespec ends in 2038. std asks for a wider one.
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64)
+}
+
 /// CLOCK_BOOTTIME as the host sees it, whichever time namespace this process is in.
 #[derive(Clone, Copy)]
 pub(crate) struct Clock {
@@ -69,7 +78,12 @@ impl Clock {
         unsafe {
             std::arch::x86_64::_mm_lfence();
         }
-        #[cfg(not(target_arch = "x86_64"))]
+        #[cfg(all(target_arch = "x86", target_feature = "sse2"))]
+        // SAFETY: the target has SSE2.
+        unsafe {
+            std::arch::x86::_mm_lfence();
+        }
+        #[cfg(not(any(target_arch = "x86_64", all(target_arch = "x86", target_feature = "sse2"))))]
         std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
         std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
         now
@@ -79,7 +93,7 @@ impl Clock {
     pub(crate) fn wall_offset(&self) -> u64 {
         let sample = || {
             let before = self.now();
-            let wall = read(libc::CLOCK_REALTIME);
+            let wall = read_wall();
             let after = self.now();
             (after.wrapping_sub(before), (wall as u64).wrapping_sub(after))
         };

@@ -67,7 +67,7 @@ pub(crate) fn this_thread() -> usize {
 /// Whether libc is known to round to nearest, as it does unless the thread has called `fesetround`.
 #[inline(always)]
 pub(crate) fn rounds_to_nearest() -> bool {
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(any(target_arch = "x86_64", target_arch = "x86"))]
     {
         let mut control = std::mem::MaybeUninit::<u16>::uninit();
         // SAFETY: it stores the x87 control word, which glibc's printf goes by, in `control`.
@@ -83,6 +83,6 @@ pub(crate) fn rounds_to_nearest() -> bool {
         unsafe { std::arch::asm!("mrs {}, fpcr", out(reg) control, options(nostack, nomem, preserves_flags)) };
         control & 0xc0_0000 == 0
     }
-    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "x86", target_arch = "aarch64")))]
     false
 }

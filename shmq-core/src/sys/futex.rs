@@ -30,9 +30,10 @@ fn has_waited(result: libc::c_long) -> bool {
 
 /// Sleeps while `word` holds `expected`, for `timeout` at most. It may return early.
 pub(crate) fn wait(word: &AtomicU32, expected: u32, timeout: Duration) {
-    let time = nix::sys::time::TimeSpec::from_duration(timeout);
+    // The kernel's timespec for this call is two longs, whatever the width of libc's `time_t`.
+    let time = [timeout.as_secs().try_into().unwrap_or(libc::c_long::MAX), timeout.subsec_nanos() as libc::c_long];
     // SAFETY: the kernel only reads the word and the timespec, which outlive the call.
-    let result = unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAIT, expected, time.as_ref()) };
+    let result = unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAIT, expected, &time) };
     if !has_waited(result) {
         std::thread::sleep(timeout.min(POLL));
     }

@@ -8,6 +8,7 @@ pub(crate) mod digits;
 pub(crate) mod fault;
 pub(crate) mod futex;
 pub(crate) mod guest;
+pub(crate) mod large_file;
 pub(crate) mod lock;
 pub(crate) mod procfs;
 pub(crate) mod quick_clock;

@@ -7,7 +7,9 @@ use std::fs::File;
 use std::io::{Read, Write};
 
 use nix::fcntl::OFlag;
-use nix::sys::stat::{Mode, fstat, stat};
+use nix::sys::stat::Mode;
+
+use super::large_file::{fstat, stat};
 
 fn open(path: &CStr) -> Option<File> {
     nix::fcntl::open(path, OFlag::O_RDONLY | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK, Mode::empty()).ok().map(File::from)

@@ -292,7 +292,7 @@ static void strings_and_formats_of_any_length_and_place_are_copied_exactly(void)
 static void nothing_but_the_arguments_gets_into_the_queue(void)
 {
     static const char name[] = "bob\0hidden";
-    long long wide;
+    long wide;
     memcpy(&wide, "\7\0\0\0high", sizeof wide);
     q = open_new(MiB);
     for (int time = 0; time < 3; time++) {

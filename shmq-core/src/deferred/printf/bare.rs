@@ -73,8 +73,8 @@ impl Text<'_> {
                 self.put_fixed(f64::from_bits(word), (digit - b'0').into()).map(|()| 3)
             }
             [b'u', ..] => self.put_decimal((word as u32).into(), 1).map(|()| 1),
-            [b'l', b'd', _] => self.put_signed((word as isize) as i64).map(|()| 2),
-            [b'l' | b'z', b'u', _] => self.put_decimal(word as usize as u64, 1).map(|()| 2),
+            [b'l', b'd', _] => self.put_signed(word as i64).map(|()| 2),
+            [b'l' | b'z', b'u', _] => self.put_decimal(word, 1).map(|()| 2),
             _ => None,
         };
         Some((spec_len?, 8))

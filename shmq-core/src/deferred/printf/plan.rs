@@ -120,6 +120,9 @@ impl Plan {
             // A sign, 309 digits, a point and 6 more.
             b'f' | b'F' => (Argument::DOUBLE, 317),
             b'e' | b'E' | b'g' | b'G' => (Argument::DOUBLE, 16),
+            // A 32-bit long is widened as an int is if it has a sign, and as a pointer is if not.
+            b'd' | b'i' if spec.is_long && usize::BITS == 32 => (Argument::INT, 12),
+            _ if spec.is_long && usize::BITS == 32 => (Argument::POINTER, 12),
             _ if spec.bits == 64 => (Argument::LONG_LONG, 23),
             _ => (Argument::INT, 12),
         };

@@ -17,8 +17,10 @@ pub(super) struct Spec {
     pub(super) flags: u8,
     pub(super) width: Amount,
     pub(super) precision: Amount,
-    /// The size of an integer in bits.
+    /// The size in bits of an integer as it is stored. A producer widens its `long` to 64.
     pub(super) bits: u8,
+    /// Whether the integer is a `long`, a `size_t` or a `ptrdiff_t`, whose size is the producer's own.
+    pub(super) is_long: bool,
     /// One of `diuoxXfFeEgGcsp%`.
     pub(super) conversion: u8,
 }
@@ -58,7 +60,8 @@ impl Spec {
     /// long doubles, and flags that the standard leaves undefined or that glibc's releases differ on.
     #[inline(always)]
     pub(super) fn read(format: &[u8], at: &mut usize) -> Option<Self> {
-        let mut spec = Self { flags: 0, width: Amount::Absent, precision: Amount::Absent, bits: 32, conversion: 0 };
+        let (width, precision) = (Amount::Absent, Amount::Absent);
+        let mut spec = Self { flags: 0, width, precision, bits: 32, is_long: false, conversion: 0 };
         // Most conversions are a single letter.
         if let conversion @ (b'd' | b's' | b'u' | b'x' | b'f' | b'%') = byte_at(format, *at) {
             *at += 1;
@@ -87,12 +90,12 @@ impl Spec {
             (b'h', b'h') => (2, 8),
             (b'h', _) => (1, 16),
             (b'l', b'l') => (2, 64),
-            (b'j', _) => (1, 64),
-            (b'l' | b'z' | b't', _) => (1, usize::BITS as u8),
+            (b'j' | b'l' | b'z' | b't', _) => (1, 64),
             _ => (0, 32),
         };
         let is_plain_long = letters == 1 && byte_at(format, *at) == b'l';
         spec.bits = bits;
+        spec.is_long = letters == 1 && matches!(byte_at(format, *at), b'l' | b'z' | b't');
         spec.conversion = byte_at(format, *at + letters);
         *at += letters + 1;
         let is_deferred = match spec.conversion {
