@@ -2,8 +2,14 @@
 # Each part of the project keeps its own targets in mk/.
 
 CARGO ?= cargo
+# Other tools put a TARGET of their own in the environment, so only the command line's counts.
+TARGET := $(CARGO_BUILD_TARGET)
 TARGET_DIR := $(abspath $(or $(CARGO_TARGET_DIR),target))
-RELEASE := $(TARGET_DIR)/release
+ifneq ($(words $(or $(filter /%,$(firstword $(CARGO_TARGET_DIR))),$(CURDIR))$(CARGO_TARGET_DIR)),1)
+$(error make cannot build in a folder with a space in its path; set CARGO_TARGET_DIR to a whole path that has none)
+endif
+RELEASE := $(TARGET_DIR)$(TARGET:%=/%)/release
+DEBUG := $(TARGET_DIR)$(TARGET:%=/%)/debug
 
 .PHONY: all build test test-system lint clean
 all: build

@@ -1,6 +1,6 @@
 # The demo. It is built without optimisation, which takes a fraction of the time.
 
-DEMO := $(TARGET_DIR)/debug
+DEMO := $(DEBUG)
 
 .PHONY: demo demo-programs
 demo: demo-programs
@@ -8,7 +8,7 @@ demo: demo-programs
 
 demo-programs:
 	$(CARGO) build --locked --lib --bins --example producer
-	@touch '$(DEMO)/libshmq_ffi.a'
+	@touch -c '$(DEMO)/libshmq_ffi.a'
 	@$(MAKE) --no-print-directory '$(DEMO)/examples/c-producer' '$(DEMO)/examples/c-worker'
 
 $(DEMO)/examples/c-%: examples/c/%.c $(DEMO)/libshmq.so

@@ -1,4 +1,4 @@
-# make install [PREFIX=/usr/local] [DESTDIR=DIR] [LIBDIR=DIR]
+# make install [PREFIX=/usr/local] [DESTDIR=DIR] [LIBDIR=DIR] [TARGET=TRIPLE [RUNNER=EMULATOR]]
 
 PREFIX ?= /usr/local
 # A relative or `~` prefix is no use in shmq.pc.
@@ -9,9 +9,12 @@ INCLUDEDIR ?= $(PREFIX_PATH)/include
 DATADIR ?= $(PREFIX_PATH)/share
 MANDIR ?= $(DATADIR)/man
 
+# An ELF file's fifth byte is 1 for 32 bits, and 2 for 64.
+POINTER_SIZE = $(shell od -An -j4 -N1 -tu1 $(RELEASE)/libshmq.so | tr -d ' ' | tr 12 48)
+
 # $(call fill_in,FILE,FOLDER) installs shmq-ffi/link/FILE.in.
 fill_in = sed -e 's|@PREFIX@|$(PREFIX_PATH)|; s|@LIBDIR@|$(LIBDIR)|; s|@INCLUDEDIR@|$(INCLUDEDIR)|' \
-	-e 's|@VERSION@|$(SHMQ_VERSION)|; s|@SONAME@|$(SONAME)|' \
+	-e 's|@VERSION@|$(SHMQ_VERSION)|; s|@SONAME@|$(SONAME)|; s|@POINTER_SIZE@|$(POINTER_SIZE)|' \
 	-e "s|@INCLUDEDIR_FROM_LIBDIR@|$$(realpath -ms --relative-to='$(LIBDIR)' '$(INCLUDEDIR)')|" \
 	$(if $(filter %.pc,$1),-e '/^[a-z]*=/s| |\\ |g') shmq-ffi/link/$1.in | install -Dm644 /dev/stdin '$(DESTDIR)$2/$1'
 
@@ -37,16 +40,18 @@ install-libraries: $(LIBRARIES)
 		done; \
 	done
 
-# The programs write their own man pages and completions. The archive's rule builds the programs too.
-install-programs: $(RELEASE)/libshmq_ffi.a
+# The programs write their own man pages and completions.
+install-programs: $(RELEASE)/shmqd
+	@$(RUNNER) $(RELEASE)/shmq --version >/dev/null 2>&1 || { echo '$(RELEASE)/shmq cannot run here to write its man pages;' \
+		'name an emulator as RUNNER, or make install-libraries' >&2; exit 1; }
 	install -Dm755 -t '$(DESTDIR)$(BINDIR)' $(RELEASE)/shmq $(RELEASE)/shmqd
 	@set -e; pages=$$(mktemp -d); trap 'rm -rf "$$pages"' EXIT; \
-	$(RELEASE)/shmq generate "$$pages"; \
+	$(RUNNER) $(RELEASE)/shmq generate "$$pages"; \
 	mkdir "$$pages/man/man8"; \
-	$(RELEASE)/shmqd --generate man >"$$pages/man/man8/shmqd.8"; \
-	$(RELEASE)/shmqd --generate bash >"$$pages/bash-completion/completions/shmqd"; \
-	$(RELEASE)/shmqd --generate zsh >"$$pages/zsh/site-functions/_shmqd"; \
-	$(RELEASE)/shmqd --generate fish >"$$pages/fish/vendor_completions.d/shmqd.fish"; \
+	$(RUNNER) $(RELEASE)/shmqd --generate man >"$$pages/man/man8/shmqd.8"; \
+	$(RUNNER) $(RELEASE)/shmqd --generate bash >"$$pages/bash-completion/completions/shmqd"; \
+	$(RUNNER) $(RELEASE)/shmqd --generate zsh >"$$pages/zsh/site-functions/_shmqd"; \
+	$(RUNNER) $(RELEASE)/shmqd --generate fish >"$$pages/fish/vendor_completions.d/shmqd.fish"; \
 	for file in $$(find "$$pages" -type f -printf '%P\n'); do \
 		case $$file in (man/*) to='$(MANDIR)'/$${file#man/};; (*) to='$(DATADIR)'/$$file;; esac; \
 		install -Dm644 "$$pages/$$file" '$(DESTDIR)'"$$to"; \

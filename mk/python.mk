@@ -6,6 +6,8 @@ PYTHON_SOURCES := examples/python shmq-core/tests/fixtures/read_queue.py bench/p
 PYTHON_PACKAGE := shmq-python/python/shmq shmq-python/backend
 PYTHON_MANIFEST := --manifest-path shmq-python/Cargo.toml
 WHEEL_FOLDER := $(TARGET_DIR)/wheel
+WHEEL_TOOLS := $(TARGET_DIR)/wheel-tools
+WHEEL_PROGRAMS := $(RELEASE)
 PIP_QUIET := --quiet --disable-pip-version-check
 
 $(PYTHON_TOOLS)/ready: .ci/python-tools.txt
@@ -21,15 +23,19 @@ lint-python: $(PYTHON_TOOLS)/ready
 	$(CARGO) fmt $(PYTHON_MANIFEST) --check
 	$(CARGO) clippy $(PYTHON_MANIFEST) --target-dir '$(TARGET_DIR)' --locked -- -D warnings
 
-$(TARGET_DIR)/python-pip/ready:
+$(WHEEL_TOOLS)/ready: packaging/wheel-tools.txt
 	python3 -m venv --clear '$(@D)'
+	'$(@D)/bin/pip' install $(PIP_QUIET) -r $<
 	@touch $@
 
-# The programs in it are those of `make`, from the same target folder.
+# auditwheel tags it for the oldest glibc that both the extension and the programs run on.
 .PHONY: wheel
-wheel: $(TARGET_DIR)/python-pip/ready
+wheel: $(WHEEL_TOOLS)/ready $(WHEEL_PROGRAMS)/shmqd
 	rm -rf '$(WHEEL_FOLDER)'
-	CARGO_TARGET_DIR='$(TARGET_DIR)' '$(<D)/bin/pip' wheel --disable-pip-version-check --wheel-dir '$(WHEEL_FOLDER)' .
+	CARGO_TARGET_DIR='$(TARGET_DIR)' '$(<D)/bin/pip' wheel --disable-pip-version-check --wheel-dir '$(WHEEL_FOLDER)/untagged' \
+		--config-settings programs='$(WHEEL_PROGRAMS)' .
+	PATH='$(<D)/bin':"$$PATH" auditwheel repair --wheel-dir '$(WHEEL_FOLDER)' '$(WHEEL_FOLDER)'/untagged/*.whl
+	rm -r '$(WHEEL_FOLDER)/untagged'
 	@ls '$(WHEEL_FOLDER)'/*.whl
 
 # $(call wheel_environment,FOLDER,REQUIREMENTS) makes a fresh environment with the wheel in it.

@@ -1,7 +1,7 @@
 """The build backend: maturin's, which builds the extension, and then `shmq` and `shmqd` as the wheel's scripts.
 
 They are the programs themselves and no wrappers, so they start at once and see every signal.
-maturin's `--profile` and `--target` apply to them too.
+maturin's `--profile` and `--target` apply to them too. The setting `programs` names a folder that has them built.
 """
 
 from __future__ import annotations
@@ -54,6 +54,8 @@ def build_editable(
 
 
 def _build_programs(config_settings: Mapping[str, Any] | None) -> list[Path]:
+    if config_settings and "programs" in config_settings:
+        return [Path(config_settings["programs"], name) for name in ("shmq", "shmqd")]
     parser = argparse.ArgumentParser(allow_abbrev=False)
     parser.add_argument("--profile", default="release")
     parser.add_argument("--target")

@@ -22,20 +22,33 @@ def test_the_wheel_has_the_programs_and_the_types_and_needs_nothing():
         assert (rig.BIN / program).read_bytes().startswith(b"\x7fELF")
 
 
-def test_the_source_archive_is_the_whole_tree():
+def test_the_wheel_is_manylinux():
+    tags = importlib.metadata.distribution("shmq").read_text("WHEEL").split("Tag: ")[1:]
+    assert tags and all("-abi3-manylinux" in tag for tag in tags)
+
+
+def install_and_log(source, *settings):
+    # Without optimisation, and in the target folder that make names, to save minutes.
+    options = ["--quiet", "--no-cache-dir", "--target", "site"]
+    options += [f"--config-settings={setting}" for setting in ("build-args=--profile dev", *settings)]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
+    _, *arguments = rig.script(HELLO)
+    rig.run(Path(sys.executable).resolve(), *arguments, env=os.environ | {"PYTHONPATH": "site"})
+    assert rig.messages() == [str(Path.cwd() / "site/shmq/__init__.py")]
+    assert sorted(path.name for path in Path("site/bin").iterdir()) == ["shmq", "shmqd"]
+
+
+def test_the_source_archive_is_the_whole_tree_and_installs():
     rig.run(rig.BIN / "maturin", "sdist", "--out", Path.cwd(), cwd=rig.CHECKOUT)
     (path,) = Path().glob("*.tar.gz")
     with tarfile.open(path) as archive:
         files = {member.name.partition("/")[2]: archive.extractfile(member).read() for member in archive}
     for name in rig.run("git", "ls-files", cwd=rig.CHECKOUT).stdout.splitlines():
         assert files[name] == (rig.CHECKOUT / name).read_bytes(), name
+    install_and_log(path.absolute())
 
 
 def test_the_last_commit_installs_from_git(folder):
-    # Without optimisation, and in the target folder that make names, to save minutes.
     rig.run("git", "clone", "--quiet", rig.CHECKOUT, "clone")
-    options = ["--quiet", "--no-cache-dir", "--target", "site", "--config-settings", "build-args=--profile dev"]
-    subprocess.run([sys.executable, "-m", "pip", "install", *options, f"git+file://{folder}/clone"], check=True)
-    _, *arguments = rig.script(HELLO)
-    rig.run(Path(sys.executable).resolve(), *arguments, env=os.environ | {"PYTHONPATH": "site"})
-    assert rig.messages() == [str(folder / "site/shmq/__init__.py")]
+    # A clone's files are all new to cargo, which would compile the programs again.
+    install_and_log(f"git+file://{folder}/clone", f"programs={rig.BIN}")
