@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: archive.sh ARCHIVE. Uses the archive after unpacking and moving it, with no Rust in reach.
+# Usage: archive.sh ARCHIVE. Uses the archive after unpacking and moving it, with no Rust in reach. Run as root.
 set -euo pipefail
 archive=$(realpath "$1")
 source "$(dirname "$0")/user.sh"
@@ -10,7 +10,7 @@ mv "$(basename "$archive" .tar.gz)" "$prefix"
 shmqd=$prefix/bin/shmqd
 
 mkdir tools
-for tool in ar as awk cat cc cmake env grep ld make mkdir objdump pkg-config rm sh tr uname; do
+for tool in ar as awk cat cc cmake env grep ld make mkdir mknod mount objdump pkg-config rm sh tr uname unshare; do
     ln -s "$(command -v $tool)" tools
 done
 export PATH=$work/tools HOME=$work
@@ -50,8 +50,9 @@ cmake_refuses_them_to_a_project_with_another_word_size() {
 }
 
 the_preload_takes_syslogs_messages() {
-    cc -xc -o old-style - <<<$'#include <syslog.h>\nint main(void) { syslog(LOG_INFO, "6 times seven"); syslog(LOG_INFO, "is 42.0"); }'
-    LD_LIBRARY_PATH=$prefix/lib says_hello env LD_PRELOAD=libshmq-syslog.so ./old-style
+    cc -xc -o old-style - <<<$'#include <syslog.h>\nint main(void) { syslog(LOG_INFO, "hello"); }'
+    same "$(with_private_dev "$shmqd" --output - --format raw -- \
+        env LD_LIBRARY_PATH="$prefix/lib" LD_PRELOAD=libshmq-syslog.so ./old-style)" hello
 }
 
 run_tests it_has_the_headers_the_manuals_and_the_licences a_plain_cc_line_links_either_library \

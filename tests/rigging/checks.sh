@@ -24,6 +24,12 @@ refused() {
     [[ $(tr -s ' \n' ' ' <"$work/output") == *"$1"* ]] || fail found: "$(<"$work/output")" wanted: "$1"
 }
 
+# Whatever reaches libc's syslog finds no /dev/log but the test's own.
+with_private_dev() {
+    unshare --mount --propagation private \
+        sh -ec 'mount -t tmpfs none /dev; mknod -m 666 /dev/null c 1 3; exec "$@"' sh "$@"
+}
+
 run_tests() {
     for test; do
         echo "== $test"

@@ -86,7 +86,7 @@ the_preload_and_the_crash_handler_work() {
     local preload=(env LD_PRELOAD="$prefix/lib/libshmq-syslog.so")
     ((${#runner[@]} == 0)) || preload=("${runner[@]}" -E "${preload[1]}")
     "$host/shmq" create guests --size 1MiB
-    ! (ulimit -c 0 && SHMQ_QUEUE=guests "${preload[@]}" ./guest) 2>/dev/null || fail "it has not crashed"
+    ! (ulimit -c 0 && SHMQ_QUEUE=guests with_private_dev "${preload[@]}" ./guest) 2>/dev/null || fail "it has not crashed"
     "$host/shmq" drain guests --format text >log
     for line in 'first\[.*: 3000000000 deferred' 'first\[.*: 1.5 at once' 'second\[.*SIGSEGV' '#0 .*/guest'; do
         grep -q "$line" log || fail "no $line in:" "$(<log)"

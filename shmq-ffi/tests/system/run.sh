@@ -3,18 +3,11 @@
 set -euo pipefail
 root=$(realpath "$(dirname "$0")/../../..")
 tests=$root/shmq-ffi/tests
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-cd "$work"
+source "$root/tests/rigging/checks.sh"
 
 prefix=$work/prefix
 lib=$prefix/lib
 export PATH=$prefix/bin:$PATH PKG_CONFIG_PATH=$lib/pkgconfig LD_LIBRARY_PATH=$lib SHMQ_DIR=$work
-warnings=(-Wall -Wextra -Werror)
-
-same() {
-    [[ $1 == "$2" ]] || { printf 'found:\n%s\nwanted:\n%s\n' "$1" "$2" >&2; exit 1; }
-}
 
 # The Nth fenced block of a language in docs/c.md.
 block() {
@@ -118,12 +111,6 @@ a_rust_program_links_the_static_library_beside_its_own_std() {
     grep -q 'of the host' panic.log
 }
 
-# Whatever reaches libc's syslog finds no /dev/log but the test's own.
-with_private_dev() {
-    unshare --mount --propagation private \
-        sh -ec 'mount -t tmpfs none /dev; mknod -m 666 /dev/null c 1 3; exec "$@"' sh "$@"
-}
-
 python_and_perl_log_through_the_handler_and_the_preload() {
     with_private_dev env PYTHONPATH="$root/examples/python" /usr/bin/python3 -B "$tests/system/test_bindings.py"
 }
@@ -135,7 +122,7 @@ the_demo_merges_four_processes_and_recalls_a_killed_one() {
         "job 42 killed by SIGKILL job 42 allocating 30.2 GiB killed by SIGKILL"
 }
 
-for test in \
+run_tests \
     a_staged_install_writes_under_destdir_only_and_does_not_name_it \
     the_header_is_clean_in_each_language_and_checks_formats \
     the_libraries_export_the_interface_and_nothing_else \
@@ -147,7 +134,4 @@ for test in \
     python_and_perl_log_through_the_handler_and_the_preload \
     valgrind_finds_no_error_and_no_leak \
     the_guides_examples_run_as_printed \
-    the_demo_merges_four_processes_and_recalls_a_killed_one; do
-    echo "== $test"
-    $test
-done
+    the_demo_merges_four_processes_and_recalls_a_killed_one
