@@ -15,7 +15,7 @@ export CC_$(subst -,_,$(TARGET)) ?= $(CC)
 
 # For musl Rust brings a libc of its own. musl-gcc would link it into programs that crash, and this machine's cc does not.
 ifeq ($(filter $(shell uname -m)-%-musl,$(TARGET)),)
-export CARGO_TARGET_$(TARGET_IN_CAPITALS)_LINKER ?= $(lastword $(filter-out -%,$(CC)))
+export CARGO_TARGET_$(TARGET_IN_CAPITALS)_LINKER ?= $(lastword $(filter-out -%,$(subst ',,$(CC))))
 endif
 
 RUST_LIBDIR = $(shell $(RUSTC) --print target-libdir --target '$(TARGET)' 2>/dev/null)

@@ -40,8 +40,7 @@ test-core:
 
 # The C tests use the kernel's headers, which musl-gcc does not look for, and a function that musl lacks.
 ifneq ($(filter %-musl,$(TARGET)),)
-C_TEST_SHIMS := -idirafter /usr/include -idirafter /usr/include/$(ARCH)-linux-gnu \
-	'-Dclosefrom(first)=syscall(SYS_close_range, first, ~0u, 0)' -include sys/syscall.h
+C_TEST_SHIMS := -idirafter /usr/include -idirafter /usr/include/$(ARCH)-linux-gnu -include tests/rigging/newer_calls.h
 endif
 
 ifneq ($(RUNNER),)

@@ -23,7 +23,7 @@ the_libraries_and_the_programs_run_in_a_root_of_glibc_2_28() {
     "$old/cc" -Iprefix/include "$hello" -o old/shared -Lprefix/lib -lshmq
     "$old/cc" -Iprefix/include "$hello" -o old/static prefix/lib/libshmq.a -pthread -ldl
     for program in /shared /static; do
-        same "$(SHMQ_DIR=/tmp unshare --mount-proc=old/proc --root=old /bin/shmqd --output - --format raw -- $program)" \
+        same "$(SHMQ_DIR=/tmp unshare --mount-proc --root=old /bin/shmqd --output - --format raw -- $program)" \
             $'6 times seven\nis 42.0'
     done
 }
@@ -36,7 +36,7 @@ the_c_tests_pass_on_glibc_2_28() {
         [[ $source != */syslog.c ]] || preload=(LD_PRELOAD=libshmq-syslog.so SHMQ_QUEUE=)
         for library in -lshmq -l:libshmq.a; do
             "$old/cc" -std=gnu11 "${warnings[@]}" -g -Iprefix/include "$source" -o "$(basename "$source" .c)" "${old_paths[@]}" \
-                -Lprefix/lib -Wl,--as-needed $library -pthread -ldl -lrt -lm
+                -include "$root/tests/rigging/newer_calls.h" -Lprefix/lib -Wl,--as-needed $library -pthread -ldl -lrt -lm
             env "${preload[@]}" "./$(basename "$source" .c)"
         done
     done

@@ -93,6 +93,21 @@ the_preload_and_the_crash_handler_work() {
     done
 }
 
+cmake_builds_for_it_and_finds_only_what_fits() {
+    local user=(env MAKEFLAGS= cmake -S "$root/tests/building/user")
+    local cross=(-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_C_COMPILER="$tools-gcc")
+    quietly "${user[@]}" -B found "${cross[@]}" -DCMAKE_PREFIX_PATH="$prefix"
+    quietly "${user[@]}" -B added "${cross[@]}" -DWAY=add_subdirectory -DSOURCE="$root" -DSHMQ_TARGET="$triple" \
+        -DSHMQ_TARGET_DIR="$target_dir" -DSHMQ_PROFILE=debug
+    for build in found added; do
+        quietly env MAKEFLAGS= cmake --build $build
+        for program in $build/{shared,static}; do
+            same "$("$host/shmqd" --output - --format raw -- "${runner[@]}" "$program")" $'6 times seven\nis 42.0'
+        done
+    done
+    [[ $triple != i686-* ]] || refused '(32-bit)' "${user[@]}" -B wide -DCMAKE_PREFIX_PATH="$prefix"
+}
+
 the_c_tests_pass() {
     local names=($(basename -s .c "$root"/shmq-ffi/tests/c/*.c))
     if [[ $triple == *-musl ]]; then
@@ -111,4 +126,5 @@ cpp=(cpp_is_read_as_written)
 [[ $triple != *-musl ]] || cpp=()
 run_tests make_builds_and_installs_everything c_is_read_as_written_shared_and_static "${cpp[@]}" rust_is_read_as_written \
     its_shmqd_reads_this_machines_producer it_opens_a_queue_with_a_high_inode_and_a_late_date \
-    the_preload_and_the_crash_handler_work the_c_tests_pass the_cores_tests_pass
+    the_preload_and_the_crash_handler_work cmake_builds_for_it_and_finds_only_what_fits the_c_tests_pass \
+    the_cores_tests_pass
