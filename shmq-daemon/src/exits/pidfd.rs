@@ -27,7 +27,9 @@ pub(super) struct Pidfd(OwnedFd);
 impl Pidfd {
     /// For whichever process has `pid` now. Sinks come first, so pidfds get a quarter of the descriptors at most.
     pub(super) fn open(pid: u32) -> Option<Self> {
-        getrlimit(Resource::RLIMIT_NOFILE).ok().filter(|(limit, _)| OPEN.load(Relaxed) < limit / 4)?;
+        getrlimit(Resource::RLIMIT_NOFILE)
+            .ok()
+            .filter(|(limit, _)| (OPEN.load(Relaxed) as libc::rlim_t) < limit / 4)?;
         // SAFETY: the call touches no memory.
         let number =
             i32::try_from(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) }).ok().filter(|&fd| fd >= 0)?;

@@ -7,11 +7,11 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 
-use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::resource::{Resource, getrlimit, rlim_t};
 
 #[derive(Clone, Copy)]
 pub(super) struct Allowance {
-    first_excess: u64,
+    first_excess: rlim_t,
 }
 
 impl Allowance {
@@ -21,6 +21,6 @@ impl Allowance {
     }
 
     pub(super) fn covers(self, file: &File) -> bool {
-        (file.as_raw_fd() as u64) < self.first_excess
+        (file.as_raw_fd() as rlim_t) < self.first_excess
     }
 }
