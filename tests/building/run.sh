@@ -33,6 +33,7 @@ a_build_that_cannot_work_is_refused_with_the_way_out() {
     refused 'rustup target add sparc64-unknown-linux-gnu' make_in "$work/none" TARGET=sparc64-unknown-linux-gnu CC=cc
     refused 'there is no missing-cc' make_in "$work/none" TARGET="$(rustc --print host-tuple)" CC=missing-cc
     # As when cargo's configuration sends the archive elsewhere.
+    mkdir -p none/release
     refused 'give the same as TARGET' make_in "$work/none" CARGO=true libraries
     same "$(find none -name '*.a')" ""
 }
@@ -77,7 +78,7 @@ an_archive_of_this_machines_build_serves_without_rust() {
 
 each_crate_would_be_packed_with_its_licences_and_a_readme() {
     for crate in shmq-{cli,command,core,daemon,figures,macros,text}; do
-        same "$(cd "$root" && cargo package --list --locked --allow-dirty -p $crate | grep -E '^(LICENSE|README)' | xargs)" \
+        same "$(cd "$root" && cargo package --quiet --list --locked --allow-dirty -p $crate | grep -E '^(LICENSE|README)' | xargs)" \
             'LICENSE-APACHE LICENSE-MIT README.md'
     done
 }
