@@ -82,11 +82,12 @@ it_opens_a_queue_with_a_high_inode_and_a_late_date() {
 }
 
 the_preload_and_the_crash_handler_work() {
-    "$tools-gcc" "${warnings[@]}" "$here/guest.c" -o guest $(pkg-config --cflags --libs shmq) -Wl,-rpath,"$prefix/lib"
+    "$tools-gcc" "${warnings[@]}" "$here/guest.c" ${runner:+"$here/no_queued_faults.c"} -o guest \
+        $(pkg-config --cflags --libs shmq) -Wl,-rpath,"$prefix/lib"
     local preload=(env LD_PRELOAD="$prefix/lib/libshmq-syslog.so")
     ((${#runner[@]} == 0)) || preload=("${runner[@]}" -E "${preload[1]}")
     "$host/shmq" create guests --size 1MiB
-    ! (ulimit -c 0 && SHMQ_QUEUE=guests with_private_dev "${preload[@]}" ./guest) 2>/dev/null || fail "it has not crashed"
+    same "$(ulimit -c 0; SHMQ_QUEUE=guests with_private_dev "${preload[@]}" ./guest 2>/dev/null || kill -l $?)" SEGV
     "$host/shmq" drain guests --format text >log
     for line in 'first\[.*: 3000000000 deferred' 'first\[.*: 1.5 at once' 'second\[.*SIGSEGV' '#0 .*/guest'; do
         grep -q "$line" log || fail "no $line in:" "$(<log)"
