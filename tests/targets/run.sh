@@ -81,6 +81,13 @@ it_opens_a_queue_with_a_high_inode_and_a_late_date() {
     diff printed log
 }
 
+a_queue_beyond_its_address_space_is_refused() {
+    refused 'less than 2 GiB' "$prefix/bin/shmq" create huge --size 2GiB
+    "$host/shmq" create huge --size 2GiB
+    refused 'less than 2 GiB' "$prefix/bin/shmq" stat huge
+    rm huge
+}
+
 the_preload_and_the_crash_handler_work() {
     "$tools-gcc" "${warnings[@]}" "$here/guest.c" ${runner:+"$here/no_queued_faults.c"} -o guest \
         $(pkg-config --cflags --libs shmq) -Wl,-rpath,"$prefix/lib"
@@ -123,9 +130,10 @@ the_cores_tests_pass() {
 }
 
 # Debian has no C++ library for musl.
-cpp=(cpp_is_read_as_written)
-[[ $triple != *-musl ]] || cpp=()
-run_tests make_builds_and_installs_everything c_is_read_as_written_shared_and_static "${cpp[@]}" rust_is_read_as_written \
+own=(cpp_is_read_as_written)
+[[ $triple != *-musl ]] || own=()
+[[ $triple != i686-* ]] || own+=(a_queue_beyond_its_address_space_is_refused)
+run_tests make_builds_and_installs_everything c_is_read_as_written_shared_and_static "${own[@]}" rust_is_read_as_written \
     its_shmqd_reads_this_machines_producer it_opens_a_queue_with_a_high_inode_and_a_late_date \
     the_preload_and_the_crash_handler_work cmake_builds_for_it_and_finds_only_what_fits the_c_tests_pass \
     the_cores_tests_pass

@@ -10,6 +10,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 
 use super::denial::{explain_denial, group_name};
 use super::name::Location;
+use super::open::check_address_space;
 use super::options::Options;
 use crate::error::{Error, ErrorKind};
 use crate::layout::region::Region;
@@ -93,6 +94,7 @@ pub(crate) fn create(location: &Location, options: &Options) -> Result<(), Error
         if location.path.symlink_metadata().is_ok() {
             return Err(exists());
         }
+        check_address_space(geometry.size)?;
         check_file_size_limit(geometry.size)?;
         location.make_folder(options.mode)?;
         let unlinked = Unlinked::new(location.folder()).map_err(|error| match Error::system(error) {

@@ -31,6 +31,12 @@ fn open_path(path: &CStr, writable: bool) -> io::Result<File> {
     Ok(nix::fcntl::open(path, flags, Mode::empty())?.into())
 }
 
+/// Refuses a size that a 32-bit program cannot map.
+pub(super) fn check_address_space(size: u64) -> Result<(), Error> {
+    let hint = "a 32-bit program takes only a queue of less than 2 GiB; create a smaller one";
+    isize::try_from(size).map(drop).map_err(|_| Error::system(nix::errno::Errno::ENOMEM).hint(hint))
+}
+
 /// A mapped queue file. It keeps no descriptor, since a host program may close them all.
 pub(crate) struct QueueFile {
     pub(crate) region: Region,
@@ -54,6 +60,7 @@ impl QueueFile {
             let mut start = [0; Geometry::ENCODED];
             let len = file.read_at(&mut start, 0).map_err(Error::system)?;
             let geometry = Geometry::decode(&start[..len], status.st_size as u64)?;
+            check_address_space(geometry.size)?;
             let region = Region::map(&file, geometry, writable).map_err(Error::system)?;
             Ok((region, id_of(&file).map_err(Error::system)?, file))
         };
