@@ -7,13 +7,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use nix::fcntl::OFlag;
-use nix::sys::stat::{Mode, fstat};
+use nix::sys::stat::Mode;
 
 use super::denial::explain_denial;
 use super::name::Location;
 use crate::error::{Error, ErrorKind};
 use crate::layout::geometry::{Geometry, MAGIC};
 use crate::layout::region::Region;
+use crate::sys::large_file::fstat;
 
 /// A file's device and inode.
 pub(crate) type FileId = (u64, u64);
@@ -26,8 +27,14 @@ pub(super) fn id_of(file: &File) -> io::Result<FileId> {
 fn open_path(path: &CStr, writable: bool) -> io::Result<File> {
     let access = if writable { OFlag::O_RDWR } else { OFlag::O_RDONLY };
     // Non-blocking, in case the path is a FIFO.
-    let flags = access | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    let flags = access | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_LARGEFILE;
     Ok(nix::fcntl::open(path, flags, Mode::empty())?.into())
+}
+
+/// Refuses a size that a 32-bit program cannot map.
+pub(super) fn check_address_space(size: u64) -> Result<(), Error> {
+    let hint = "a 32-bit program takes only a queue of less than 2 GiB; create a smaller one";
+    isize::try_from(size).map(drop).map_err(|_| Error::system(nix::errno::Errno::ENOMEM).hint(hint))
 }
 
 /// A mapped queue file. It keeps no descriptor, since a host program may close them all.
@@ -53,6 +60,7 @@ impl QueueFile {
             let mut start = [0; Geometry::ENCODED];
             let len = file.read_at(&mut start, 0).map_err(Error::system)?;
             let geometry = Geometry::decode(&start[..len], status.st_size as u64)?;
+            check_address_space(geometry.size)?;
             let region = Region::map(&file, geometry, writable).map_err(Error::system)?;
             Ok((region, id_of(&file).map_err(Error::system)?, file))
         };
