@@ -1,4 +1,4 @@
-# The demo. It is built without optimisation, which takes a fraction of the time.
+# The demo and the examples. They are built without optimisation, which takes a fraction of the time.
 
 DEMO := $(DEBUG)
 
@@ -13,3 +13,14 @@ demo-programs:
 
 $(DEMO)/examples/c-%: examples/c/%.c $(DEMO)/libshmq.so
 	$(CC) $(C_WARNINGS) $(CFLAGS) -Iinclude -o $@ $< -L$(DEMO) -lshmq -Wl,-rpath,'$$ORIGIN/..'
+
+# A job queue in C, whose collector is killed and restarted.
+JOBS := $(DEMO)/examples/jobs
+.PHONY: example-jobs
+test: example-jobs
+example-jobs: $(JOBS)/worker $(JOBS)/collector
+	@examples/c/jobs/run.sh '$(JOBS)'
+
+$(JOBS)/%: examples/c/jobs/%.c $(DEMO)/libshmq.so
+	@mkdir -p $(@D)
+	$(CC) $(C_WARNINGS) $(CFLAGS) -Iinclude -o $@ $< -L$(DEMO) -lshmq -Wl,-rpath,'$$ORIGIN/../..'
