@@ -79,7 +79,7 @@ impl Stage {
         Box::into_raw(Box::new(Self { lender: Some(lender).into(), ..Self::default() }))
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_in<'a>(&'a self, counter: &'a Counter) -> Visit<'a> {
         counter.0.fetch_add(1, SeqCst);
         Visit { stage: self, counter }
@@ -116,7 +116,7 @@ impl Follower {
     }
 
     /// The current file. This opens and frees nothing, so a signal handler may call it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter(&self) -> Visit<'_> {
         let index = ((this_thread() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - COUNTERS.ilog2())) as usize;
         // It goes round once more for each move that comes in between.

@@ -151,9 +151,12 @@ impl SharedProducer {
     /// its place, or `flush` and `dropped` go wrong.
     #[inline]
     pub fn with<T>(&self, work: impl FnOnce(&mut Producer) -> Result<T, AppendError>) -> Result<T, AppendError> {
-        self.on_file(|lender| {
-            lender.lend(WhenFull::Drop, |producer, _| work(producer)).unwrap_or_else(|| Err(lender.no_lane(1)))
-        })
+        self.on_file(
+            #[inline(always)]
+            |lender| {
+                lender.lend(WhenFull::Drop, |producer, _| work(producer)).unwrap_or_else(|| Err(lender.no_lane(1)))
+            },
+        )
     }
 
     #[inline(always)]
@@ -245,12 +248,15 @@ impl SharedProducer {
         let append = |producer: &mut Producer, left| {
             producer.append_all(drafts.clone(), if lane_wait == when_full { left } else { when_full })
         };
-        self.on_file(|lender| {
-            lender.lend(lane_wait, append).unwrap_or_else(|| match wanted() {
-                0 => Ok(()),
-                records => Err(lender.no_lane(when_full.counted(records))),
-            })
-        })
+        self.on_file(
+            #[inline(always)]
+            |lender| {
+                lender.lend(lane_wait, append).unwrap_or_else(|| match wanted() {
+                    0 => Ok(()),
+                    records => Err(lender.no_lane(when_full.counted(records))),
+                })
+            },
+        )
     }
 
     /// Appends the first of `drafts` for which there is room, or counts one drop. It is for a thread that is crashing:
