@@ -26,9 +26,10 @@ test-dist: $(TOOLCHAIN)/x86_64-unknown-linux-musl.ready
 	RUSTC='$(TOOLCHAIN)/rustc' $(MAKE) dist
 	tests/building/dist.sh '$(DIST)' '$(OLD_GLIBC)' '$(WHEEL_TOOLS)'
 
-# Cargo builds each crate from its package.
+# Cargo builds each crate from its package. It takes a version that it has once unpacked or built to be the same for good.
 test-crates:
-	$(CARGO) package --workspace --exclude shmq-ffi --exclude shmq-crash --all-features --locked --allow-dirty
+	rm -rf '$(TARGET_DIR)/crates' "$${CARGO_HOME:-$$HOME/.cargo}"/registry/*/-*/shmq-*
+	$(CARGO) package --target-dir '$(TARGET_DIR)/crates' --workspace --exclude shmq-ffi --exclude shmq-crash --all-features --locked --allow-dirty
 
 # The core's own tests, with TARGET. qemu-user has neither futex_waitv nor seccomp, adds page faults of its own, and
 # cannot run a test that starts itself.

@@ -95,6 +95,15 @@ fn a_followers_flush_waits_for_the_old_file_too() {
     }
 }
 
+/// Ends the threads also when the test fails.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
 #[test]
 fn threads_follow_through_many_replacements_and_each_keeps_its_order() {
     const THREADS: usize = 4;
@@ -107,10 +116,9 @@ fn threads_follow_through_many_replacements_and_each_keeps_its_order() {
     let mut check = |consumer: &mut shmq_core::Consumer| {
         let batch = consumer.take(all()).unwrap();
         for record in batch.records() {
-            let [thread, number] =
-                [0, 8].map(|at| usize::from_ne_bytes(record.message()[at..][..8].try_into().unwrap()));
-            assert_eq!(number, expected[thread]);
-            expected[thread] += 1;
+            let [thread, number] = [0, 8].map(|at| u64::from_ne_bytes(record.message()[at..][..8].try_into().unwrap()));
+            assert_eq!(number, expected[thread as usize]);
+            expected[thread as usize] += 1;
         }
         let count = batch.len();
         batch.ack();
@@ -120,16 +128,17 @@ fn threads_follow_through_many_replacements_and_each_keeps_its_order() {
         let senders: [_; THREADS] = std::array::from_fn(|thread| {
             let (producer, is_done) = (&producer, &is_done);
             threads.spawn(move || {
-                let mut number = 0_usize;
+                let mut number = 0;
                 while !is_done.load(Relaxed) {
-                    let record = [thread, number].map(usize::to_ne_bytes).concat();
+                    let record = [thread as u64, number].map(u64::to_ne_bytes).concat();
                     let outcome = producer.append_all([record], WhenFull::KeepAfter(Duration::from_millis(1)));
                     assert_ne!(outcome, Err(AppendError::Removed));
-                    number += usize::from(outcome.is_ok());
+                    number += u64::from(outcome.is_ok());
                 }
                 number
             })
         });
+        let stop = Stop(&is_done);
         for _ in 0..20 {
             create(&next_path);
             fs::rename(&next_path, &path).unwrap();
@@ -140,7 +149,7 @@ fn threads_follow_through_many_replacements_and_each_keeps_its_order() {
             while check(&mut consumer) != 0 {}
             consumer = Queue::open(&path).unwrap().consumer().unwrap();
         }
-        is_done.store(true, Relaxed);
+        drop(stop);
         senders.map(|sender| sender.join().unwrap())
     });
     while check(&mut consumer) != 0 {}
