@@ -49,4 +49,9 @@ C_TEST_RUNNER := ADDR2LINE=$(shell $(CC) -dumpmachine)-addr2line $(RUNNER)
 C_TEST_SETTER := -E$() $()
 C_TEST_SHIMS := tests/targets/no_seccomp.c -Wl,--wrap=prctl
 test-c-crash: C_TEST_SHIMS += tests/targets/no_queued_faults.c
+# qemu looks paths up under its -L with a lock that a fork can leave taken, so this test names its libraries itself.
+EMULATED_LIBRARIES := /usr/$(shell $(CC) -dumpmachine)/lib
+test-c-fork: C_TEST_RUNNER += -L /
+test-c-fork: C_TEST_SHIMS += -Wl,--disable-new-dtags,-rpath,$(EMULATED_LIBRARIES) \
+	-Wl,--dynamic-linker=$(wildcard $(EMULATED_LIBRARIES)/ld-linux*)
 endif
