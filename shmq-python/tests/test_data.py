@@ -115,20 +115,22 @@ def test_a_take_beside_another_names_the_way_out(queue):
 
 
 def test_a_handler_follows_its_queue_and_a_producer_is_refused(queue, capfd):
-    logger, producer = logging.Logger("web"), queue.producer()
-    logger.addHandler(shmq.Handler("app"))
+    def log(message):
+        handler.handle(logging.makeLogRecord({"msg": message, "levelno": logging.ERROR}))
+
+    handler, producer = shmq.Handler("app"), queue.producer()
     shmq.Queue.remove("app", force=True)
     with pytest.raises(OSError, match="removed") as refusal:
         producer.append(b"lost", wait=True)
     assert refusal.value.errno == errno.ESTALE
-    logger.error("without a queue")
+    log("without a queue")
     assert "without a queue" in capfd.readouterr().err
 
     with shmq.Queue.create("app", size="1MiB") as second, second.consumer() as consumer:
-        logger.error("second")
+        log("second")
         shmq.Queue.remove("app", force=True)
-        logger.error("while it is drained")
+        log("while it is drained")
         with consumer.take() as batch:
             assert [record.message for record in batch] == [b"second", b"while it is drained"]
         shmq.Queue.create("app", size="2MiB").close()
-        rig.wait_until(lambda: logger.error("third") or messages(shmq.Queue.open("app")) == [b"third"])
+        rig.wait_until(lambda: log("third") or messages(shmq.Queue.open("app")) == [b"third"])
