@@ -37,10 +37,11 @@ fn a_command_starts_in_the_only_room_that_a_killed_daemon_has_taken_and_its_reco
 
 #[test]
 fn racing_creators_get_one_queue_where_there_is_no_room_for_two() {
-    let site = Site::default();
-    let _shm = Mount::new(&site, "-t tmpfs -o size=64m tmpfs", "shm");
-    let (path, start) = (site.path("shm/app"), std::sync::Barrier::new(16));
     for _ in 0..10 {
+        // Another test's fork may keep the last round's file for a moment, and with it the room.
+        let site = Site::default();
+        let _shm = Mount::new(&site, "-t tmpfs -o size=64m tmpfs", "shm");
+        let (path, start) = (site.path("shm/app"), std::sync::Barrier::new(16));
         std::thread::scope(|threads| {
             for _ in 0..16 {
                 threads.spawn(|| {
@@ -51,7 +52,6 @@ fn racing_creators_get_one_queue_where_there_is_no_room_for_two() {
             }
         });
         assert_eq!(site.status("shm/app").pending, 16);
-        fs::remove_file(&path).unwrap();
     }
 }
 
