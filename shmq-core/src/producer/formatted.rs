@@ -22,7 +22,7 @@ const FAILURE_NOTE: &str = "<formatting failed>";
 pub type Fields<'a> = &'a [(&'a str, Value<'a>)];
 
 /// A borrowed producer of either kind, or the default one.
-pub trait LogTarget {
+pub trait LogTarget: Sized {
     /// Whether `append_text` takes a text beyond the limit.
     const CUTS_TEXT: bool = false;
 
@@ -45,7 +45,14 @@ pub trait LogTarget {
     fn append_whole(self, level: Level, dialect: Dialect, message: &[u8]) -> Result<(), AppendError>;
 
     /// Appends a message that is ready.
-    fn append_text(self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError>;
+    #[inline(always)]
+    fn append_text(mut self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError> {
+        match fields {
+            [] if self.try_append(&Log::new(level, text), text.len()) => Ok(()),
+            [] => self.append_whole(level, Dialect::Plain, text),
+            _ => self.append_any(Log::new(level, text).with_values(fields)),
+        }
+    }
 }
 
 impl Producer {
@@ -95,14 +102,6 @@ impl LogTarget for &mut Producer {
     fn append_whole(self, level: Level, dialect: Dialect, message: &[u8]) -> Result<(), AppendError> {
         self.append_stored(level, dialect, message, WhenFull::Drop)
     }
-
-    #[inline(always)]
-    fn append_text(self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError> {
-        match fields {
-            [] => self.log(level, text, &[]),
-            _ => self.append_any(Log::new(level, text).with_values(fields)),
-        }
-    }
 }
 
 impl LogTarget for &SharedProducer {
@@ -133,14 +132,6 @@ impl LogTarget for &SharedProducer {
     #[inline(always)]
     fn append_whole(self, level: Level, dialect: Dialect, message: &[u8]) -> Result<(), AppendError> {
         self.append_stored(level, dialect, message, WhenFull::Drop)
-    }
-
-    #[inline(always)]
-    fn append_text(self, level: Level, text: &[u8], fields: Fields<'_>) -> Result<(), AppendError> {
-        match fields {
-            [] => self.log(level, text, &[]),
-            _ => self.append_any(Log::new(level, text).with_values(fields)),
-        }
     }
 }
 
