@@ -18,5 +18,8 @@ mod proxy;
 mod removal;
 mod rendering;
 mod sandbox;
+#[allow(dead_code, reason = "only its parts are used")]
+#[path = "../toolkit/seccomp.rs"]
+mod seccomp;
 mod tail;
 mod values;

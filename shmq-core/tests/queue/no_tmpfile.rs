@@ -6,11 +6,11 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W};
 use shmq_core::{ErrorKind, Options, Queue};
 
 use crate::sandbox::{drain, folder};
+use crate::seccomp::{install, step};
 
 /// Has `call` fail with `errno` in this thread, if its argument at `flags_at` has `O_TMPFILE`.
 fn refuse_tmpfile(call: libc::c_long, flags_at: u32, errno: i32) {
-    let step = |code: u32, k: u32, skip_if_false| libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_false, k };
-    let mut steps = [
+    install(&mut [
         // `seccomp_data` has the call's number first, and its arguments from byte 16 on.
         step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
         step(BPF_JMP | BPF_JEQ | BPF_K, call as u32, 3),
@@ -18,13 +18,7 @@ fn refuse_tmpfile(call: libc::c_long, flags_at: u32, errno: i32) {
         step(BPF_JMP | BPF_JSET | BPF_K, (libc::O_TMPFILE & !libc::O_DIRECTORY) as u32, 1),
         step(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
         step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
-    ];
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    // SAFETY: the kernel only reads the program, which outlives the calls.
-    unsafe {
-        assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_usize, 0_usize, 0_usize, 0_usize), 0);
-        assert_eq!(libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER as usize, &program), 0);
-    }
+    ]);
 }
 
 fn create_when_refused_with(errno: i32) {

@@ -5,14 +5,20 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
 /// Has `call` fail with `errno` in this thread, and in the threads and programs that it starts.
 /// It does not allocate.
 pub fn deny(call: libc::c_long, errno: i32) {
-    let step = |code: u32, k: u32, skip_if_false| libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_false, k };
-    let mut steps = [
+    install(&mut [
         // The call's number is the first word of `seccomp_data`.
         step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
         step(BPF_JMP | BPF_JEQ | BPF_K, call as u32, 1),
         step(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
         step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
-    ];
+    ]);
+}
+
+pub fn step(code: u32, k: u32, skip_if_false: u8) -> libc::sock_filter {
+    libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_false, k }
+}
+
+pub fn install(steps: &mut [libc::sock_filter]) {
     let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
     // SAFETY: the kernel only reads the program, which outlives the calls.
     unsafe {
