@@ -78,7 +78,7 @@ impl Setup {
         if self.config.expects_geometry && !is_spool(&self.path) && !queue.matches(&self.config.options) {
             tracing::warn!(
                 "queue {:?} exists with another geometry ({}, {} order, {} producers) and is kept as it is; \
-                 to change it, stop its producers and remove it",
+                 to change it, create a new one and move that to its path",
                 self.config.name,
                 show_size(queue.size()),
                 queue.order().name(),
