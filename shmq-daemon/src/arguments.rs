@@ -13,7 +13,9 @@ use shmq_text::format::Format;
 use shmq_text::options::GivenOptions;
 use shmq_text::value;
 
-use crate::config::{Config, DEFAULT_MAX_DELAY, DEFAULT_STOP_TIMEOUT, InputAddress, QueueConfig, SinkConfig, Worker};
+use crate::config::{
+    Config, DEFAULT_MAX_DELAY, DEFAULT_STOP_TIMEOUT, InputAddress, Inputs, QueueConfig, SinkConfig, Worker,
+};
 use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
 
@@ -196,7 +198,7 @@ impl Arguments {
             max_delay: DEFAULT_MAX_DELAY,
             reports_exits: false,
             worker: Worker::Thread,
-            inputs: self.listen.clone(),
+            inputs: Inputs { syslog: self.listen.clone() },
             sinks: vec![sink.into()],
             history: self.history,
             dumps: Vec::new(),

@@ -7,7 +7,7 @@ mod root;
 mod sink;
 mod worker;
 
-pub use input::InputAddress;
+pub use input::{InputAddress, Inputs};
 pub use queue::{DEFAULT_MAX_DELAY, MAX_SINKS, QueueConfig};
 pub use root::{Config, DEFAULT_STOP_TIMEOUT};
 pub use sink::{DumpConfig, SinkConfig};

@@ -11,7 +11,7 @@ use shmq_text::options::GivenOptions;
 use shmq_text::value;
 
 use super::document::{Fault, Table};
-use super::input::InputAddress;
+use super::input::Inputs;
 use super::sink::{DumpConfig, SinkConfig, SinkTable};
 use super::worker::Worker;
 use crate::values;
@@ -36,7 +36,7 @@ pub struct QueueConfig {
     pub max_delay: Duration,
     pub reports_exits: bool,
     pub worker: Worker,
-    pub inputs: Vec<InputAddress>,
+    pub inputs: Inputs,
     pub sinks: Vec<Arc<SinkConfig>>,
     /// The size of its history.
     pub history: Option<u64>,
@@ -90,8 +90,7 @@ pub(super) fn read_queue(
     let is_bare = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
     let header = if is_bare { format!("[[queue.{name}.sink]]") } else { format!("[[queue.{name:?}.sink]]") };
     let tables = table.take_array("sink", &header)?;
-    let inputs = table.take_array("input", &header.replace(".sink]]", ".input]]"))?.into_iter();
-    let inputs = inputs.map(|table| InputAddress::read(table, folder)).collect::<Result<_, _>>()?;
+    let inputs = Inputs::read(table.take_array("input", &header.replace(".sink]]", ".input]]"))?, folder)?;
     table.finish()?;
     options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;
 

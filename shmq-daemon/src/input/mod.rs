@@ -1,18 +1,5 @@
-//! Syslog inputs: sockets whose datagrams the daemon appends to a queue, as one more producer.
-//!
-//! Each has a thread, which waits for nothing but its socket. So no sink can hold up a sender.
+//! Inputs: what the daemon appends to a queue itself, as one more producer.
 
-#[expect(unsafe_code, reason = "it receives many datagrams in one call, with their senders")]
-mod datagrams;
-mod intake;
-mod lanes;
-mod listener;
-mod record;
-mod routes;
-mod socket;
-mod sockets;
+mod syslog;
 
-pub use listener::Listener;
-pub use routes::check;
-pub use socket::Socket;
-pub use sockets::{Bound, Sockets};
+pub use syslog::{Bound, Listener, Socket, Sockets, check};

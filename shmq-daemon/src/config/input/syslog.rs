@@ -1,13 +1,11 @@
-//! A `[[queue.NAME.input]]` table.
+//! The keys of a syslog input.
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use shmq_text::value;
-
-use super::document::{Fault, Table};
+use crate::config::document::{Fault, Table};
 use crate::sink::syslog::Address;
 use crate::{sink, values};
 
@@ -68,12 +66,9 @@ impl InputAddress {
 
     pub(super) fn read(mut table: Table<'_>, folder: &Path) -> Result<Self, Fault> {
         let span = table.span.clone();
-        let choose = |text: &str| value::one_of(text, "a type of input", &[("syslog", ())]);
-        let kind: Option<()> = table.take("type", |input| values::with(input, "a type of input", choose))?;
         let parse = |text: &str| text.parse::<Self>()?.within(folder);
         let address = table.take("address", |input| values::with(input, "an address such as \"/dev/log\"", parse))?;
         table.finish()?;
-        kind.ok_or_else(|| Fault::new(span.clone(), "the input has no `type`; expected syslog"))?;
         address.ok_or_else(|| Fault::new(span, "the input has no `address`; expected a socket's path or udp://IP:PORT"))
     }
 }

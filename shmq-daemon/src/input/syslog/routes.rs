@@ -26,7 +26,7 @@ pub fn check(config: &Config) -> Result<(), String> {
 pub(super) fn routes<'a>(config: &'a Config, passed: &[InputAddress]) -> Result<Vec<Route<'a>>, String> {
     let mut routes = Vec::<Route<'_>>::new();
     for queue in &config.queues {
-        for address in &queue.inputs {
+        for address in &queue.inputs.syslog {
             if let Some(Route { address: earlier, queue }) =
                 routes.iter().find(|route| is_same(&route.address, address))
             {

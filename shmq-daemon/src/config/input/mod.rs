@@ -1,0 +1,31 @@
+//! The `[[queue.NAME.input]]` tables.
+
+mod syslog;
+
+use std::path::Path;
+
+use shmq_text::value;
+
+use super::document::{Fault, Table};
+use crate::values;
+pub use syslog::InputAddress;
+
+/// One queue's inputs.
+#[derive(Debug, Default)]
+pub struct Inputs {
+    pub syslog: Vec<InputAddress>,
+}
+
+impl Inputs {
+    pub(super) fn read(tables: Vec<Table<'_>>, folder: &Path) -> Result<Self, Fault> {
+        let mut inputs = Self::default();
+        for mut table in tables {
+            let choose = |text: &str| value::one_of(text, "a type of input", &[("syslog", ())]);
+            match table.take("type", |input| values::with(input, "a type of input", choose))? {
+                Some(()) => inputs.syslog.push(InputAddress::read(table, folder)?),
+                None => return Err(Fault::new(table.span, "the input has no `type`; expected syslog")),
+            }
+        }
+        Ok(inputs)
+    }
+}
