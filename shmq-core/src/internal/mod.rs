@@ -2,11 +2,13 @@
 
 mod annex;
 mod consumed;
+mod identity;
 mod relay;
 mod tenancies;
 
 pub use annex::{Annex, read_annex, read_annex_start};
 pub use consumed::Consumed;
+pub use identity::{id_of_last, identity_of, identity_of_consumed};
 pub use relay::{Relay, RelayTotals};
 #[cfg(feature = "macros")]
 pub use shmq_macros::expand_log;
@@ -24,6 +26,8 @@ pub use crate::ownership::{ProcessId, Sighting, set_up_threads_with};
 pub use crate::producer::{DefaultTarget, formatted as macros};
 pub use crate::producer::{Filled, Proxy, Sender};
 pub use crate::reader::census::{Census, Usage, Volume};
+pub use crate::reader::edited::{Edit, Edited, FieldList};
+pub use crate::reader::provenance::{EntryId, Provenance};
 pub use crate::sys::bytes::copy;
 pub use crate::sys::cpu::seldom;
 use crate::{Consumer, Error, Queue, Record, deferred};
@@ -37,6 +41,12 @@ pub fn message_via<'a>(record: &Record<'a>, scratch: &'a mut Vec<u8>) -> &'a [u8
     scratch.clear();
     deferred::render(record.head, record.stored_message(), scratch);
     scratch
+}
+
+/// The bytes that hold a record's fields. Where they are equal, so are the fields and their types.
+#[inline]
+pub fn encoded_fields<'a>(record: &Record<'a>) -> &'a [u8] {
+    record.parts().1
 }
 
 /// Appends the text of a stored message to `out`.

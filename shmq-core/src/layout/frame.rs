@@ -71,6 +71,8 @@ pub(crate) const PRINTF: u8 = 1 << 3;
 pub(crate) const RUST_FORMAT: u8 = 1 << 4;
 /// Beside `RUST_FORMAT`: the placeholders follow C++'s fmt.
 pub(crate) const FMT_RULES: u8 = 1 << 5;
+/// Another flag: shmqd has edited it, and its payload ends in a `Provenance`.
+pub(crate) const COPIED: u8 = 1 << 6;
 /// Another flag: it is a relayed report of loss, such as `12 dropped`.
 pub(crate) const REPORT: u8 = 1 << 7;
 

@@ -49,7 +49,9 @@ pub(crate) struct Header {
     pub(crate) probe: AtomicU32,
     /// The latest boot in which the queue was created or consumed, and the one before.
     pub(crate) boots: [Boot; 2],
-    _gap_5: [AtomicU64; 3],
+    /// A random number that tells the file from every other, or 0 until somebody has needed it.
+    pub(crate) identity: AtomicU64,
+    _gap_5: [AtomicU64; 2],
     pub(crate) exits: Exits,
     _gap_6: [AtomicU32; 13],
     /// The consumer's own words on its state, padded with zeros.
@@ -176,5 +178,6 @@ const _: () = {
     assert!(offset_of!(Header, commit) == 768 && offset_of!(Header, last_lease) == 896);
     assert!(offset_of!(Header, status) == 1024 && offset_of!(Header, notes) == 1536);
     assert!(offset_of!(Header, queue_level) == 64 && offset_of!(Header, tag_levels) == 3712);
+    assert!(offset_of!(Header, identity) == 936);
     assert!(offset_of!(Header, exits) == 960 && size_of::<Header>() == 4096);
 };

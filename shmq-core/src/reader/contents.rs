@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 
 use super::entry::{Cause, Entry, Loss, Record};
+use super::provenance::{EntryId, Provenance, mix};
 use super::rendered::Rendered;
 use super::times::Dating;
 use super::track::Track;
@@ -17,6 +18,7 @@ pub(crate) const UNPLACED: u32 = u32::MAX;
 pub(crate) struct Run {
     /// An index into the reader's tracks, or `UNPLACED`.
     pub(crate) track: u32,
+    pub(super) lane: u32,
     /// The origin in force in the lane.
     pub(super) origin: u32,
     /// The position after the run, and a block at or before that position's.
@@ -104,14 +106,14 @@ impl Contents {
         let origin = self.add_origin(Origin::UNKNOWN);
         let count = total - reported;
         let body = Body::Loss { cause: Cause::Dropped, count, total, time, whose: origin, likely_whose: origin };
-        self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
+        self.add(Run { track: UNPLACED, lane: 0, origin, end: 0, block: 0, body });
     }
 
     /// Adds a report that `count` records of unknown origin cannot be shown.
     pub(crate) fn add_missed(&mut self, origin: Origin, count: u64, time: u64) {
         let origin = self.add_origin(origin);
         let body = Body::Loss { cause: Cause::Missed, count, total: 0, time, whose: origin, likely_whose: origin };
-        self.add(Run { track: UNPLACED, origin, end: 0, block: 0, body });
+        self.add(Run { track: UNPLACED, lane: 0, origin, end: 0, block: 0, body });
     }
 
     /// The bytes of its buffers.
@@ -196,6 +198,30 @@ impl<'a> Entries<'a> {
             return Entry::Loss(Loss { cause, count, time, origin: self.origin });
         }
         Entry::Record(Record { head, payload, time, origin: self.origin, contents: self.contents })
+    }
+
+    /// The run of the entry that was given last.
+    fn current_run(&self) -> Option<&'a Run> {
+        self.contents.runs.get((self.contents.runs.len() - self.runs.len()).checked_sub(1)?)
+    }
+
+    /// The lane of the entry that was given last, and the position at which it ends there.
+    pub(crate) fn place_of_last(&self) -> (u32, u64) {
+        self.current_run().map_or((0, 0), |run| (run.lane, run.end.wrapping_sub(self.frames.len() as u64)))
+    }
+
+    /// The id of `entry`, which was given last, in the queue with the identity `queue`.
+    pub(crate) fn id_of_last(&self, entry: &Entry<'_>, queue: u64) -> EntryId {
+        let (lane, position) = self.place_of_last();
+        match entry {
+            Entry::Record(record) => Provenance::of(record)
+                .map_or_else(|| EntryId::new(queue, record.origin, record.head.stamp, lane, position), |kept| kept.id),
+            Entry::Loss(loss) => {
+                let total = self.current_run().and_then(Run::drops_reported).unwrap_or(0);
+                let report = mix([total, loss.count, loss.cause as u64, loss.time]);
+                EntryId::new(queue, &Origin::UNKNOWN, report, lane, position)
+            }
+        }
     }
 
     /// Only the records, without the reports of loss.

@@ -41,7 +41,7 @@ pub struct Record<'a> {
 impl<'a> Record<'a> {
     /// The message and the encoded fields.
     #[inline]
-    fn parts(&self) -> (&'a [u8], &'a [u8]) {
+    pub(crate) fn parts(&self) -> (&'a [u8], &'a [u8]) {
         if self.head.kind() == frame::PLAIN {
             return (self.payload, &[]);
         }
@@ -108,6 +108,16 @@ impl<'a> Record<'a> {
             rest = frame::split_item(after).map_or(&[], |(_, after_value)| after_value);
         }
         &[]
+    }
+
+    /// The keys and values as they are stored, and their types. Whatever is not whole is left out.
+    #[inline]
+    pub(super) fn stored_fields(&self) -> (&'a [u8], &'a [u8]) {
+        let stored = self.parts().1;
+        let (count, len) =
+            self.fields().fold((0, 0), |(count, len), (key, value)| (count + 1, len + 8 + key.len() + value.len()));
+        let types = frame::split_item(&stored[len..]).filter(|(_, after)| after.is_empty());
+        (&stored[..len], types.map_or(&[], |(types, _)| &types[..types.len().min(count)]))
     }
 
     /// The level.

@@ -3,10 +3,12 @@
 pub(crate) mod census;
 pub(crate) mod contents;
 mod drops;
+pub(crate) mod edited;
 pub(crate) mod entry;
 mod lane_reader;
 pub(crate) mod limit;
 pub(crate) mod merge;
+pub(crate) mod provenance;
 mod rendered;
 mod resume;
 mod run;

@@ -119,7 +119,14 @@ impl LaneReader<'_> {
         track.read_ahead = if count > 1 { len } else { 0 };
         let body = Body::Records { start, len, count, dating: self.times.dating(track.age) };
         let origin = self.contents.origin_of(track);
-        self.contents.add(Run { track: self.index, origin, end: track.position, block: track.block, body });
+        self.contents.add(Run {
+            track: self.index,
+            lane: track.lane,
+            origin,
+            end: track.position,
+            block: track.block,
+            body,
+        });
         Ok(next_head)
     }
 }

@@ -35,6 +35,9 @@ pub(super) struct Dating {
 }
 
 impl Dating {
+    /// For stamps that are times of day.
+    pub(super) const AS_STAMPED: Self = Self { mask: u64::MAX, base: 0 };
+
     #[inline]
     pub(super) fn time(self, stamp: u64) -> u64 {
         (stamp & self.mask).wrapping_add(self.base)
@@ -157,7 +160,7 @@ impl Times {
     pub(super) fn dating(&self, age: Age) -> Dating {
         match age {
             Age::EarlierBoot(offset) => Dating { mask: u64::MAX, base: offset },
-            Age::ThisBoot if self.is_relay => Dating { mask: u64::MAX, base: 0 },
+            Age::ThisBoot if self.is_relay => Dating::AS_STAMPED,
             Age::ThisBoot if self.order.is_timed() => Dating { mask: u64::MAX, base: self.wall_offset },
             _ => Dating { mask: 0, base: self.wall() },
         }
