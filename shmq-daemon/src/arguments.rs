@@ -93,6 +93,10 @@ pub struct Arguments {
     #[arg(long)]
     pub report_exits: bool,
 
+    /// Add this field to every record of every queue, whatever the configuration says. It may be repeated
+    #[arg(long = "field", value_name = "KEY=VALUE", value_parser = value::field)]
+    pub fields: Vec<(String, String)>,
+
     /// The size of its file [default: 32MiB]
     #[arg(long, value_parser = value::size, help_heading = CREATION)]
     size: Option<u64>,
@@ -199,6 +203,7 @@ impl Arguments {
             reports_exits: false,
             worker: Worker::Thread,
             inputs: Inputs { syslog: self.listen.clone() },
+            transforms: Default::default(),
             sinks: vec![sink.into()],
             history: self.history,
             dumps: Vec::new(),

@@ -47,6 +47,7 @@ fn run(arguments: Arguments) -> Result<u8, String> {
         stop_timeout: arguments.stop_timeout,
         max_delay: arguments.max_delay,
         reports_exits: arguments.report_exits,
+        fields: arguments.fields.clone(),
     };
     let Some(path) = &arguments.config else {
         let config = arguments.to_config().map_err(|error| format!("cannot find the output: {error}"))?;

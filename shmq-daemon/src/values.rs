@@ -50,6 +50,20 @@ where
     })
 }
 
+/// A list of strings, or a single one.
+pub fn texts<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    #[derive(serde::Deserialize)]
+    #[serde(untagged, expecting = "expected a list of strings, such as [\"one\", \"two\"]")]
+    enum Texts {
+        One(String),
+        Several(Vec<String>),
+    }
+    Ok(match serde::Deserialize::deserialize(input)? {
+        Texts::One(text) => vec![text],
+        Texts::Several(texts) => texts,
+    })
+}
+
 /// Bytes.
 pub fn size<'de, D: Deserializer<'de>, U: From<u64>>(input: D) -> Result<U, D::Error> {
     with(input, "a size such as \"32MiB\"", value::size)

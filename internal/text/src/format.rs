@@ -5,7 +5,7 @@ use std::io::Write;
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use shmq_core::internal::message_via;
+use shmq_core::internal::{encoded_fields, message_via};
 use shmq_core::{Cause, Entry, FieldType, Level, Loss, Origin, Record};
 
 use crate::escape::{self, Escaped};
@@ -49,6 +49,34 @@ pub struct Formatter {
     labels: Box<[Label; LABELS]>,
     /// Where a deferred message is rendered.
     scratch: Vec<u8>,
+    recent_fields: RecentFields,
+}
+
+/// The text of some recent record's fields. A queue's labels give many records the same ones.
+#[derive(Clone, Debug, Default)]
+struct RecentFields {
+    encoded: Vec<u8>,
+    text: Vec<u8>,
+    misses: u32,
+}
+
+impl RecentFields {
+    /// Appends what `write` would for `record`, which has fields.
+    #[inline]
+    fn write(&mut self, record: &Record<'_>, out: &mut Vec<u8>, write: fn(&Record<'_>, &mut Vec<u8>)) {
+        let encoded = encoded_fields(record);
+        if encoded == self.encoded {
+            return out.extend_from_slice(&self.text);
+        }
+        let start = out.len();
+        write(record, out);
+        // Fields that differ from record to record are seldom copied in vain.
+        self.misses = self.misses.wrapping_add(1);
+        if self.misses % 32 == 1 && encoded.len() <= 8 << 10 {
+            encoded.clone_into(&mut self.encoded);
+            out[start..].clone_into(&mut self.text);
+        }
+    }
 }
 
 impl Formatter {
@@ -59,6 +87,7 @@ impl Formatter {
             time: Rfc3339::default(),
             labels: Box::new(std::array::from_fn(|_| Label::default())),
             scratch: Vec::new(),
+            recent_fields: RecentFields::default(),
         }
     }
 
@@ -97,7 +126,9 @@ impl Formatter {
     fn text(&mut self, record: &Record<'_>, out: &mut Vec<u8>) {
         self.time_and_label(record, out);
         escape::text(message_via(record, &mut self.scratch), out);
-        write_fields(record, out);
+        if !encoded_fields(record).is_empty() {
+            self.recent_fields.write(record, out, write_fields);
+        }
     }
 
     #[inline]
@@ -111,7 +142,7 @@ impl Formatter {
         if record.fields().next().is_none() {
             out.extend_from_slice(b",\"fields\":{}}");
         } else {
-            write_json_fields(record, out);
+            self.recent_fields.write(record, out, write_json_fields);
         }
     }
 

@@ -95,3 +95,9 @@ pub fn listen_address(text: &str) -> Result<String, String> {
     }
     Ok(format!("{}:{port}", if host.is_empty() { "0.0.0.0" } else { host }))
 }
+
+/// `KEY=VALUE`, where the value may be empty.
+pub fn field(text: &str) -> Result<(String, String), String> {
+    let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
+    pair.map(|(key, value)| (key.into(), value.into())).ok_or_else(|| "expected KEY=VALUE, such as env=prod".into())
+}

@@ -17,12 +17,14 @@ use crate::config::SinkConfig;
 use crate::queue::{FanOut, Feed, Leg, Reader};
 use crate::sink::{Backlog, Fault, Meter, Sink, subject};
 use crate::task::{Facts, Report};
+use crate::transform::Versions;
 
 /// What the buffers of one queue have in common.
 #[derive(Clone)]
 pub struct Site {
     pub queue_name: String,
     pub paths: RelayPaths,
+    pub versions: Arc<Versions>,
     /// Whether the queue's file had the last daemon's figures, and so has seen no reboot.
     pub has_outlived_daemon: bool,
 }

@@ -15,7 +15,7 @@ use crate::digest::digest;
 use crate::queue::checkpoint::{IN_BUFFER, is_in_buffer};
 use crate::sink::file_lock::Turn;
 use crate::sink::{ExactlyOnce, Failure, Fault, LossLog, Position, Receipt, Sink};
-use crate::transform::{Events, time_of};
+use crate::transform::{Events, append_time_of};
 
 const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 
@@ -134,7 +134,7 @@ impl Sink for Inlet {
             receipt.accept(there.unwrap_or(0) as usize);
             return Ok(());
         }
-        let first_at = events.clone().next().as_ref().map_or(0, time_of);
+        let first_at = events.clone().next().as_ref().map_or(0, append_time_of);
         let outcome = self.fill(events, receipt);
         if receipt.settled > 0 {
             self.file.note_appended(first_at);

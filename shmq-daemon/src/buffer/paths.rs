@@ -12,12 +12,15 @@ use shmq_core::{Options, Queue};
 
 use crate::config::SinkConfig;
 use crate::digest::digest;
+use crate::transform::MOST_GROWTH;
 
 /// A relay in memory is as large as its queue, within these bounds.
 const MIN_IN_MEMORY: u64 = 1 << 20;
 const MAX_IN_MEMORY: u64 = 64 << 20;
 /// The numbers that a relay can have.
 const NUMBERS: std::ops::Range<u32> = 0..8;
+/// No file takes a larger one.
+const MAX_RECORD: u64 = 1 << 30;
 /// Ends the name of a file that is not in its place yet. It holds nothing that is not elsewhere too.
 const UNFINISHED: &str = "unfinished";
 
@@ -137,7 +140,8 @@ impl RelayPaths {
     }
 
     pub fn options(&self, size: u64) -> Options {
-        Options::new().size(size).producers(1).max_record(self.max_record).mode(0o600)
+        let max_record = MAX_RECORD.min(self.max_record + MOST_GROWTH as u64);
+        Options::new().size(size).producers(1).max_record(max_record).mode(0o600)
     }
 
     fn memory_places(&self, sink: &SinkConfig, number: u32) -> impl Iterator<Item = Place> {

@@ -161,7 +161,7 @@ impl Buffer {
         let place = successor.spec.place.clone();
         let unfinished = place.unfinished();
         for queue in queues.into_iter().filter(|_| self.links.is_empty()) {
-            if hand_over(queue, &self.sink, &unfinished)? {
+            if hand_over(queue, &self.sink, &self.site.versions, &unfinished)? {
                 break;
             }
         }

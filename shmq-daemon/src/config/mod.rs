@@ -5,6 +5,7 @@ mod input;
 mod queue;
 mod root;
 mod sink;
+mod transforms;
 mod worker;
 
 pub use input::{InputAddress, Inputs};

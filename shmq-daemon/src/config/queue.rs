@@ -13,7 +13,9 @@ use shmq_text::value;
 use super::document::{Fault, Table};
 use super::input::Inputs;
 use super::sink::{DumpConfig, SinkConfig, SinkTable};
+use super::transforms::read_transforms;
 use super::worker::Worker;
+use crate::transform::Transforms;
 use crate::values;
 
 /// As many sinks as one queue's checkpoint has room for.
@@ -37,6 +39,7 @@ pub struct QueueConfig {
     pub reports_exits: bool,
     pub worker: Worker,
     pub inputs: Inputs,
+    pub transforms: Arc<Transforms>,
     pub sinks: Vec<Arc<SinkConfig>>,
     /// The size of its history.
     pub history: Option<u64>,
@@ -80,6 +83,7 @@ pub(super) fn read_queue(
     let reports_exits = table.take("report_exits", bool::deserialize)?.unwrap_or(false);
     let history =
         table.take("history", |input| values::with(input, "a size such as \"64MiB\"", values::history_size))?;
+    let transforms = read_transforms(&mut table)?.into();
     let choose = |text: &str| {
         workers.get(text).or_else(|| workers.get(&text.trim().to_lowercase())).cloned().ok_or_else(|| {
             let names: Vec<_> = workers.keys().map(String::as_str).collect();
@@ -114,6 +118,7 @@ pub(super) fn read_queue(
         reports_exits,
         worker,
         inputs,
+        transforms,
         sinks,
         history,
         dumps,

@@ -1,8 +1,8 @@
 //! How far each sink has got with the pinned batch, as it is kept in the queue.
 //!
 //! It is a row of little-endian 64-bit words: the batch's length and first time; for each sink the
-//! digest of its name, the entries it has settled, whether it has a position, and the position; and
-//! last the digest of all that. Between batches it is empty.
+//! digest of its name, the entries it has settled, 0 or else 1 + the version of the transforms that its
+//! position was noted under, and the position; and last the digest of all that. Between batches it is empty.
 
 use shmq_core::{Batch, Entries};
 
@@ -44,11 +44,13 @@ pub struct Progress {
     pub settled: usize,
     /// Where it may have written some of the others.
     pub position: Option<Position>,
+    /// The version of the transforms that those had.
+    pub version: u64,
 }
 
 impl Progress {
-    pub fn unsettled<'a>(&self, batch: &'a Batch<'_>) -> Entries<'a> {
-        let mut entries = batch.iter();
+    /// What is left of `entries`, which are the batch's.
+    pub fn unsettled<'a>(&self, mut entries: Entries<'a>) -> Entries<'a> {
         if let Some(last) = self.settled.checked_sub(1) {
             entries.nth(last);
         }
@@ -65,8 +67,8 @@ pub fn encode(fingerprint: Fingerprint, sinks: impl Iterator<Item = Progress>) -
     let mut bytes = Vec::with_capacity(Batch::MAX_CHECKPOINT);
     let mut add = |words: &[u64]| words.iter().for_each(|word| bytes.extend_from_slice(&word.to_le_bytes()));
     add(&fingerprint.0);
-    for Progress { sink, settled, position } in sinks.filter(Progress::has_begun).take(ROOM) {
-        add(&[sink, settled as u64, position.is_some().into()]);
+    for Progress { sink, settled, position, version } in sinks.filter(Progress::has_begun).take(ROOM) {
+        add(&[sink, settled as u64, position.map_or(0, |_| version | 1)]);
         add(&position.unwrap_or_default());
     }
     bytes.extend(digest(&bytes).to_le_bytes());
@@ -82,7 +84,8 @@ pub fn decode(bytes: &[u8]) -> Option<(Fingerprint, Vec<Progress>)> {
     let words: Vec<_> = body.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
     let (fingerprint, sinks) = words.split_first_chunk()?;
     let sinks = sinks.as_chunks::<SINK_WORDS>().0.iter().map(|&[sink, settled, has_position, ref position @ ..]| {
-        Progress { sink, settled: settled as usize, position: (has_position != 0).then_some(*position) }
+        let position = (has_position != 0).then_some(*position);
+        Progress { sink, settled: settled as usize, position, version: has_position & !1 }
     });
     Some((Fingerprint(*fingerprint), sinks.collect()))
 }
@@ -94,8 +97,8 @@ mod tests {
     #[test]
     fn a_checkpoint_reads_back_and_any_changed_byte_voids_it() {
         let sinks = vec![
-            Progress { sink: 1, settled: 2, position: None },
-            Progress { sink: 3, settled: 4, position: Some([5, 6, 7, 8]) },
+            Progress { sink: 1, settled: 2, position: None, version: 0 },
+            Progress { sink: 3, settled: 4, position: Some([5, 6, 7, 8]), version: 12 },
         ];
         let bytes = encode(Fingerprint([9, 10]), sinks.iter().copied());
         assert_eq!(decode(&bytes), Some((Fingerprint([9, 10]), sinks)));

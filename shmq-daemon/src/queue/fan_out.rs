@@ -14,9 +14,10 @@ use super::checkpoint::{self, Fingerprint, Progress};
 use super::feed::Feed;
 use super::health::Leg;
 use super::history::HistoryFeed;
+use super::view::View;
 use crate::exits::Watch;
 use crate::sink::{Failure, Position, is_interrupted};
-use crate::transform::time_of;
+use crate::transform::{Versions, append_time_of};
 
 /// How often a queue without sinks looks whether its history can be kept again.
 const HISTORY_RETRY: Duration = Duration::from_secs(1);
@@ -59,6 +60,7 @@ enum Attempt {
 pub struct FanOut {
     history: Option<HistoryFeed>,
     feeds: Vec<Feed>,
+    view: View,
     /// How far sinks that have left the configuration got with the pinned batch. They may come back.
     absent: Vec<Progress>,
     /// Of the batch that all this progress is about.
@@ -81,6 +83,7 @@ impl FanOut {
         Self {
             history: None,
             feeds,
+            view: View::default(),
             absent: Vec::new(),
             fingerprint: Fingerprint::default(),
             has_unsaved_progress: false,
@@ -91,9 +94,12 @@ impl FanOut {
         }
     }
 
-    /// Goes on from `checkpoint`, and counts in `moved`.
-    pub(super) fn resume(&mut self, checkpoint: &[u8], moved: &Arc<AtomicU64>) {
-        let (fingerprint, saved) = checkpoint::decode(checkpoint).unwrap_or_default();
+    /// Goes on from the checkpoint of `consumer`, and counts in `moved`.
+    pub(super) fn resume(&mut self, consumer: &Consumer, moved: &Arc<AtomicU64>) {
+        let (fingerprint, saved) = checkpoint::decode(consumer.checkpoint()).unwrap_or_default();
+        if self.feeds.iter().any(|feed| feed.needs_ids) {
+            self.view.keep_ids(consumer);
+        }
         self.fingerprint = fingerprint;
         self.moved = Arc::clone(moved);
         for progress in saved {
@@ -102,6 +108,11 @@ impl FanOut {
                 None => self.absent.push(progress),
             }
         }
+    }
+
+    /// Has the sinks get the entries as the queue's transforms leave them.
+    pub fn with_transforms(self, versions: &Arc<Versions>) -> Self {
+        Self { view: View::through(versions), ..self }
     }
 
     pub fn with_observer(self, observer: impl Fn(Option<u64>) + Send + 'static) -> Self {
@@ -130,10 +141,11 @@ impl FanOut {
     /// Takes one batch and gets it as far as it will go.
     pub(super) fn step(&mut self, consumer: &mut Consumer, limit: Limit) -> Result<Step, Error> {
         let mut batch = consumer.take(limit)?;
+        self.view.forget_batch();
         self.drop_stale_progress(&batch);
         self.exits.upgrade().into_iter().for_each(|watch| watch.notice_arrivals());
         if let (Some(observer), Some(first)) = (&self.observer, batch.iter().next()) {
-            observer(Some(time_of(&first)));
+            observer(Some(append_time_of(&first)));
         }
         let mut step = if batch.is_empty() { Step::Idle } else { Step::Delivered };
         if !self.add_to_history(&mut batch)? {
@@ -270,11 +282,16 @@ impl FanOut {
         index: usize,
         batch: &mut Batch<'_>,
     ) -> Result<(usize, Result<(), Failure>), Error> {
-        self.feeds[index].progress.position = position;
-        if position.is_some() || self.has_unsaved_progress {
+        let Feed { progress, needs_ids, .. } = &mut self.feeds[index];
+        // A write that was interrupted goes on under the transforms that it began with.
+        if progress.position.is_none() || position.is_none() {
+            progress.version = self.view.current_version();
+        }
+        progress.position = position;
+        if position.is_some() || *needs_ids || self.has_unsaved_progress {
             self.pin(batch)?;
         }
-        let (settled, outcome) = self.feeds[index].send(batch);
+        let (settled, outcome) = self.feeds[index].send(batch, &mut self.view);
         self.has_unsaved_progress |= settled > 0;
         if position.is_some() {
             self.pin(batch)?;

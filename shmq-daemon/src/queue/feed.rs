@@ -8,6 +8,7 @@ use shmq_core::{Batch, Entries};
 
 use super::checkpoint::{Progress, is_in_buffer};
 use super::health::{Health, Leg};
+use super::view::View;
 use crate::config::SinkConfig;
 use crate::sink::{Failure, Meter, Position, Receipt, Sink, subject};
 use crate::transform::{Filter, Sieve, count_records};
@@ -18,6 +19,7 @@ const GAP_RETRY: Duration = Duration::from_secs(1);
 pub struct Feed {
     pub(super) sink: Box<dyn Sink>,
     filter: Filter,
+    pub(super) needs_ids: bool,
     pub(super) progress: Progress,
     pub(super) health: Health,
 }
@@ -30,7 +32,8 @@ impl Feed {
         let filter = if is_behind_buffer { Filter::EVERYTHING } else { config.filter.clone() };
         let is_lossy = config.is_best_effort && !is_behind_buffer;
         let health = Health::new(subject(queue, &config.settings.name()), Arc::clone(meter), leg, is_lossy);
-        Self { sink, filter, progress: Progress { sink: meter.id, ..Progress::default() }, health }
+        let needs_ids = config.settings.needs_ids();
+        Self { sink, filter, needs_ids, progress: Progress { sink: meter.id, ..Progress::default() }, health }
     }
 
     /// Goes on from an earlier feed's progress.
@@ -49,7 +52,7 @@ impl Feed {
             return;
         }
         let sieve = Sieve::new(&self.filter);
-        let mut ours = self.progress.unsettled(batch).enumerate().filter(|(_, entry)| sieve.admits(entry));
+        let mut ours = self.progress.unsettled(batch.iter()).enumerate().filter(|(_, entry)| sieve.admits(entry));
         self.progress.settled = ours.nth(sent).map_or(batch.len(), |(index, _)| self.progress.settled + index);
     }
 
@@ -77,10 +80,11 @@ impl Feed {
     }
 
     /// One call of the sink. Returns how many entries it settled.
-    pub(super) fn send(&mut self, batch: &Batch<'_>) -> (usize, Result<(), Failure>) {
+    pub(super) fn send(&mut self, batch: &Batch<'_>, view: &mut View) -> (usize, Result<(), Failure>) {
         let mut receipt = Receipt::default();
         let sieve = Sieve::new(&self.filter);
-        let events = sieve.select(self.progress.unsettled(batch));
+        let identity = view.identity;
+        let events = sieve.select(self.progress.unsettled(view.of(batch, self.progress.version)), identity);
         let outcome = self.sink.send(events.clone(), &mut receipt);
         if self.health.leg != Leg::QueueToBuffer {
             let records = if sieve.may_have_passed_loss() {
@@ -127,7 +131,7 @@ impl Feed {
         loop {
             let has_position = self.begin()?.is_some();
             let mut receipt = Receipt::default();
-            let outcome = self.sink.send(sieve.select(report.clone()), &mut receipt);
+            let outcome = self.sink.send(sieve.select(report.clone(), 0), &mut receipt);
             self.end();
             if receipt.settled > 0 || !has_position || outcome.is_err() || self.is_busy() {
                 return if receipt.settled > 0 { Ok(true) } else { outcome.map(|()| false) };
@@ -138,7 +142,7 @@ impl Feed {
     /// Counts the rest of the batch as lost to this sink.
     pub(super) fn miss_rest(&mut self, batch: &Batch<'_>) {
         let sieve = Sieve::new(&self.filter);
-        self.health.miss(count_records(sieve.select(self.progress.unsettled(batch))));
+        self.health.miss(count_records(sieve.select(self.progress.unsettled(batch.iter()), 0)));
         self.forget_position();
         self.progress.settled = batch.len();
     }

@@ -12,7 +12,7 @@ use shmq_figures::metrics::Sample;
 use shmq_text::escape::Escaped;
 use tracing::error;
 
-use super::checkpoint;
+use super::checkpoint::{self, Progress};
 use super::reader::Reader;
 use crate::exits::Watch;
 
@@ -80,9 +80,9 @@ impl QueueFile {
         found.is_some_and(|found| found.len() < self.queue.size())
     }
 
-    /// The ids of the sinks that were interrupted in a write. `None` while it runs.
-    pub fn sinks_in_mid_write(&mut self) -> Option<Vec<u64>> {
+    /// The sinks that were interrupted in a write. `None` while it runs.
+    pub fn interrupted_writes(&mut self) -> Option<Vec<Progress>> {
         let (_, saved) = checkpoint::decode(self.reader.consumer()?.checkpoint()).unwrap_or_default();
-        Some(saved.iter().filter(|progress| progress.position.is_some()).map(|progress| progress.sink).collect())
+        Some(saved.into_iter().filter(|progress| progress.position.is_some()).collect())
     }
 }

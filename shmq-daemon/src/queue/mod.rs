@@ -10,6 +10,7 @@ mod health;
 mod history;
 pub mod private;
 mod reader;
+mod view;
 
 pub use fan_out::FanOut;
 pub use feed::Feed;
@@ -17,3 +18,4 @@ pub use file::QueueFile;
 pub use health::Leg;
 pub use history::{Dump, HistoryFeed, Recorder};
 pub use reader::{Reader, Sinks};
+pub use view::View;

@@ -12,6 +12,7 @@ use tracing::warn;
 
 use super::file::PathHandle;
 use crate::config::QueueConfig;
+use crate::transform::Versions;
 
 /// A queue that has never been served may be another daemon's that is starting, until it is this old.
 const TIME_TO_START: Duration = Duration::from_secs(10);
@@ -64,6 +65,7 @@ impl Leftover {
         let is_taken = fs::rename(&self.path, path).is_ok();
         if is_taken {
             let _ = fs::rename(history_beside(&self.path), history_beside(path));
+            Versions::move_files(&self.path, Some(path));
             let pending = self.sample.status.pending;
             warn!("taking over {} from an earlier shmqd; its backlog of {pending} comes first", self.path.display());
         }
@@ -77,7 +79,9 @@ pub fn reclaim(config: &QueueConfig) {
     let Ok(path) = shmq_core::locate(&config.queue) else { return };
     let files = fs::read_dir(path.parent().unwrap_or(&path)).into_iter().flatten().flatten();
     let mut leftovers: Vec<_> = files.filter_map(|file| Leftover::at(file.path())).collect();
-    leftovers.retain(|leftover| leftover.may_be_starting || Queue::remove(&leftover.path).is_err());
+    let removed =
+        leftovers.extract_if(.., |leftover| !leftover.may_be_starting && Queue::remove(&leftover.path).is_ok());
+    removed.for_each(|leftover| Versions::move_files(&leftover.path, None));
     if leftovers.is_empty() {
         return;
     }

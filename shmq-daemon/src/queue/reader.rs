@@ -56,7 +56,7 @@ impl Reader {
 
     /// Gives it the sinks for its next run, which go on from its checkpoint.
     pub fn connect(&mut self, mut fan_out: FanOut) {
-        fan_out.resume(self.consumer.as_ref().map_or(&[], Consumer::checkpoint), &self.progress);
+        self.consumer.iter().for_each(|consumer| fan_out.resume(consumer, &self.progress));
         self.sinks = Some(Arc::new(Mutex::new(fan_out)));
         self.shared = Arc::default();
     }

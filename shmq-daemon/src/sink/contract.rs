@@ -33,6 +33,11 @@ pub trait Settings: fmt::Debug + Send + Sync {
         false
     }
 
+    /// Whether it uses [`Events::with_ids`]. Its entries then have the same ids and times on every try.
+    fn needs_ids(&self) -> bool {
+        false
+    }
+
     /// Makes the sink for the queue named `queue`. It must neither block nor need its destination
     /// to be there: it connects in [`Sink::send`]. An error keeps the configuration from being used.
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String>;

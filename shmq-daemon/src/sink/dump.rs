@@ -16,7 +16,7 @@ use shmq_text::time::Rfc3339;
 
 use super::Failure;
 use super::file::{explain, make_folders, set_group};
-use crate::transform::time_of;
+use crate::transform::{Editor, Transforms, time_of};
 use crate::values;
 
 /// A time in a file's name, with a `0` for each digit. Other systems and `scp` dislike colons.
@@ -70,6 +70,8 @@ fn is_dump(name: &[u8], prefix: &[u8]) -> bool {
 /// A dump that is being written.
 pub struct DumpFile<'a> {
     file: File,
+    transforms: &'a Transforms,
+    editor: Editor,
     formatter: Formatter,
     text: Vec<u8>,
     /// Entries are left out until the first that has this time or a later one.
@@ -103,7 +105,7 @@ impl DumpFile<'_> {
             Entry::Loss(loss) if loss.cause() == Cause::Missed => self.written.missed += loss.count(),
             Entry::Loss(_) => {}
         }
-        self.formatter.write(entry, &mut self.text);
+        self.formatter.write(&self.editor.edit_one(self.transforms, *entry), &mut self.text);
         if self.text.len() >= 256 << 10 {
             self.file.write_all(&self.text)?;
             self.text.clear();
@@ -133,6 +135,7 @@ impl DumpSettings {
         &self,
         queue: &Path,
         ends_at: u64,
+        transforms: &Transforms,
         progress: &AtomicU64,
         fill: impl FnOnce(&mut DumpFile<'_>) -> io::Result<bool>,
     ) -> Result<Option<Written>, Failure> {
@@ -141,8 +144,16 @@ impl DumpSettings {
         let write = || {
             let file = self.create(&unfinished)?;
             let formatter = Formatter::new(self.format);
-            let mut dump =
-                DumpFile { file, formatter, text: Vec::new(), begins_at: 0, written: Written::default(), progress };
+            let mut dump = DumpFile {
+                file,
+                transforms,
+                editor: Editor::default(),
+                formatter,
+                text: Vec::new(),
+                begins_at: 0,
+                written: Written::default(),
+                progress,
+            };
             if !fill(&mut dump)? {
                 return Ok(None);
             }

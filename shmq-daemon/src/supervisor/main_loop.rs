@@ -41,6 +41,7 @@ pub struct Job {
     pub stop_timeout: Option<Duration>,
     pub max_delay: Option<Duration>,
     pub reports_exits: bool,
+    pub fields: Vec<(String, String)>,
 }
 
 enum Event {
@@ -57,6 +58,7 @@ struct MainLoop {
     stop_timeout: Option<Duration>,
     max_delay: Option<Duration>,
     reports_exits: bool,
+    fields: Vec<(String, String)>,
     metrics: Metrics,
     is_command_running: bool,
     /// When the first signal to stop came.
@@ -114,6 +116,7 @@ pub fn run(config: Config, job: Job) -> Result<u8, String> {
         stop_timeout: job.stop_timeout,
         max_delay: job.max_delay,
         reports_exits: job.reports_exits,
+        fields: job.fields,
         metrics: Metrics::new(job.metrics),
         is_command_running: has_command,
         signalled_at: None,
@@ -159,6 +162,9 @@ impl MainLoop {
         for queue in &mut config.queues {
             queue.max_delay = self.max_delay.unwrap_or(queue.max_delay);
             queue.reports_exits |= self.reports_exits;
+            if !self.fields.is_empty() {
+                queue.transforms = queue.transforms.with_fields(&self.fields)?.into();
+            }
         }
         let bound = self.daemon.sockets().bind(&config)?;
         let address = config.metrics.take();

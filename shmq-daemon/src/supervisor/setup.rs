@@ -14,6 +14,7 @@ use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
 use crate::digest::digest;
 use crate::input::{Bound, Socket};
 use crate::sink::Sink;
+use crate::transform::Versions;
 
 pub(super) struct Setup {
     pub(super) config: QueueConfig,
@@ -59,6 +60,12 @@ impl Setup {
     /// What stands for the queue in the decisions.
     pub(super) fn key(&self) -> u64 {
         digest(self.path.as_os_str().as_encoded_bytes())
+    }
+
+    /// The queue's transforms, with those that it had `before`.
+    pub(super) fn versions(&self, before: Option<&Versions>) -> Arc<Versions> {
+        let Self { config, path, state_dir, .. } = self;
+        Versions::new(&config.name, path, state_dir.as_deref(), &config.transforms, before).into()
     }
 
     pub(super) fn plan(&self) -> QueuePlan {

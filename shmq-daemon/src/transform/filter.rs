@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use glob::Pattern;
+use shmq_core::internal::{EntryId, Provenance, id_of_last};
 use shmq_core::{Cause, Entries, Entry, Level, Origin};
 
 /// A sink's `level`, `tags` and `exclude_tags`.
@@ -88,8 +89,9 @@ impl<'a> Sieve<'a> {
         self.has_passed_loss.get()
     }
 
-    pub fn select(&'a self, entries: Entries<'a>) -> Events<'a> {
-        Events { entries, sieve: self }
+    /// `identity` is that of the file which `entries` are from.
+    pub fn select(&'a self, entries: Entries<'a>, identity: u64) -> Events<'a> {
+        Events { entries, sieve: self, identity }
     }
 }
 
@@ -98,6 +100,14 @@ impl<'a> Sieve<'a> {
 pub struct Events<'a> {
     entries: Entries<'a>,
     sieve: &'a Sieve<'a>,
+    identity: u64,
+}
+
+impl<'a> Events<'a> {
+    /// Each entry with an id that no other has, and that it has on every try. The sink must say that it `needs_ids`.
+    pub fn with_ids(mut self) -> impl Iterator<Item = (Entry<'a>, EntryId)> + Clone {
+        std::iter::from_fn(move || self.next().map(|entry| (entry, id_of_last(&self.entries, &entry, self.identity))))
+    }
 }
 
 impl<'a> Iterator for Events<'a> {
@@ -118,6 +128,14 @@ impl<'a> Iterator for Events<'a> {
 /// How many of `entries` are records.
 pub fn count_records<'a>(entries: impl Iterator<Item = Entry<'a>>) -> usize {
     entries.filter(|entry| matches!(entry, Entry::Record(_))).count()
+}
+
+/// When an entry came into its queue, whatever `time_field` has made of that.
+pub fn append_time_of(entry: &Entry<'_>) -> u64 {
+    match entry {
+        Entry::Record(record) => Provenance::of(record).map_or(record.unix_nanos(), |kept| kept.appended_at),
+        Entry::Loss(loss) => loss.unix_nanos(),
+    }
 }
 
 /// The time of a record or of a report of loss, in nanoseconds since 1970.

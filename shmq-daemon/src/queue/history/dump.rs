@@ -18,6 +18,7 @@ use crate::mutex::lock;
 use crate::sink::Meter;
 use crate::sink::dump::DumpFile;
 use crate::task::{Ending, Facts, Report, Wake};
+use crate::transform::Transforms;
 
 pub(super) enum Job {
     /// `earliest` is the number of the earliest trigger that this dump answers.
@@ -31,6 +32,7 @@ pub(super) enum Job {
 /// What both the sink's watch and its thread change.
 pub(super) struct Shared {
     pub(super) config: DumpConfig,
+    pub(super) transforms: Arc<Transforms>,
     pub(super) pace: Pace,
     /// The first is the one that the thread is working on.
     jobs: VecDeque<Arc<Job>>,
@@ -52,10 +54,22 @@ pub struct Dump {
 }
 
 impl Dump {
-    pub(super) fn new(queue: PathBuf, subject: String, config: DumpConfig, wake: Wake) -> Arc<Self> {
+    pub(super) fn new(
+        queue: PathBuf,
+        subject: String,
+        config: DumpConfig,
+        transforms: Arc<Transforms>,
+        wake: Wake,
+    ) -> Arc<Self> {
         let meter = Meter::new(&config.settings.name());
-        let shared =
-            Shared { config, pace: Pace::default(), jobs: VecDeque::new(), is_retired: false, answered_until: 0 };
+        let shared = Shared {
+            config,
+            transforms,
+            pace: Pace::default(),
+            jobs: VecDeque::new(),
+            is_retired: false,
+            answered_until: 0,
+        };
         Arc::new(Self { queue, subject, meter, shared: shared.into(), search: None.into(), progress: 0.into(), wake })
     }
 
@@ -161,7 +175,8 @@ impl Dump {
         config: &DumpConfig,
         fill: impl FnOnce(&mut DumpFile<'_>) -> io::Result<bool>,
     ) -> Result<bool, String> {
-        let written = config.settings.write(&self.queue, ends_at, &self.progress, fill);
+        let transforms = Arc::clone(&self.shared().transforms);
+        let written = config.settings.write(&self.queue, ends_at, &transforms, &self.progress, fill);
         let Some(written) = written.map_err(|failure| failure.cause)? else { return Ok(false) };
         self.meter.count_delivered(written.records);
         if written.missed > 0 {

@@ -71,9 +71,9 @@ impl Recorder {
         old_watches.retain(|watch| !watch.dump.shared().is_retired);
         for dump in &config.dumps {
             let known = old_watches.iter().position(|watch| watch.id == sink_id(&dump.settings.name()));
-            let mut watch = known
-                .map_or_else(|| Watch::new(&config.name, queue.path(), dump, &self.wake), |at| old_watches.remove(at));
-            watch.reconfigure(dump);
+            let mut watch =
+                known.map_or_else(|| Watch::new(config, queue.path(), dump, &self.wake), |at| old_watches.remove(at));
+            watch.reconfigure(config, dump);
             if let (None, Some(writer)) = (known, &self.writer) {
                 watch.resume(writer);
             }

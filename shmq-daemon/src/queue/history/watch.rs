@@ -13,7 +13,7 @@ use shmq_core::internal::HistoryWriter;
 
 use super::dump::{Dump, Job};
 use super::excerpt::Excerpt;
-use crate::config::DumpConfig;
+use crate::config::{DumpConfig, QueueConfig};
 use crate::sink::{sink_id, subject};
 use crate::task::Wake;
 use crate::transform::Sieve;
@@ -45,15 +45,19 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub(super) fn new(queue_name: &str, queue: &Path, config: &DumpConfig, wake: &Wake) -> Self {
+    pub(super) fn new(of_queue: &QueueConfig, queue: &Path, config: &DumpConfig, wake: &Wake) -> Self {
         let name = config.settings.name();
-        let dump = Dump::new(queue.into(), subject(queue_name, &name), config.clone(), Arc::clone(wake));
+        let transforms = Arc::clone(&of_queue.transforms);
+        let dump =
+            Dump::new(queue.into(), subject(&of_queue.name, &name), config.clone(), transforms, Arc::clone(wake));
         Self { id: sink_id(&name), config: config.clone(), dump, held: None, dumped: None }
     }
 
-    pub(super) fn reconfigure(&mut self, config: &DumpConfig) {
+    pub(super) fn reconfigure(&mut self, of_queue: &QueueConfig, config: &DumpConfig) {
         self.config = config.clone();
-        self.dump.shared().config = config.clone();
+        let mut shared = self.dump.shared();
+        shared.config = config.clone();
+        shared.transforms = Arc::clone(&of_queue.transforms);
     }
 
     /// Takes up the triggers that an earlier daemon left without a dump.

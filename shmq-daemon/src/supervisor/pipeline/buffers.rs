@@ -11,8 +11,8 @@ use crate::buffer::{Buffer, Closed, RelayPaths, Site, Syncer, is_spool};
 use crate::queue::Sinks;
 use crate::supervisor::decide::Action;
 
-/// What a record may take in a relay beyond what it takes in its queue: an origin and a seal.
-const MOST_ADDED: u64 = 136;
+/// What a record may take in a relay beyond what it takes in its queue: an origin, a seal and its id.
+const MOST_ADDED: u64 = 200;
 
 impl Shared {
     pub(super) fn buffer_threads(&mut self) -> Result<&(Target, Syncer), String> {
@@ -42,7 +42,12 @@ impl Pipeline {
             (None, Some(site)) => site.paths.with(&config.name, state_dir),
             (None, None) => return,
         };
-        let site = Site { queue_name: config.name.clone(), paths, has_outlived_daemon: self.meters.has_resumed };
+        let site = Site {
+            queue_name: config.name.clone(),
+            paths,
+            versions: Arc::clone(&self.versions),
+            has_outlived_daemon: self.meters.has_resumed,
+        };
         for sink in &config.sinks {
             if let Some(buffer) = self.buffers.get_mut(&sink.id()) {
                 buffer.configure(sink, &site);
@@ -72,7 +77,8 @@ impl Pipeline {
             return Ok(());
         }
         let Some(buffer) = self.buffers.get_mut(&sink) else { return Ok(()) };
-        let room = |status: &shmq_core::Status| status.pending_bytes + MOST_ADDED * status.pending;
+        let added = MOST_ADDED + self.versions.current.usual_growth() as u64;
+        let room = |status: &shmq_core::Status| status.pending_bytes + added * status.pending;
         let files = self.files.values().filter(|_| matches!(action, Action::Spill { .. }));
         let backlog =
             files.map(|file| file.handle.sample().map_or(file.queue.size(), |sample| room(&sample.status))).sum();

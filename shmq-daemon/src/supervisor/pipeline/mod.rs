@@ -21,6 +21,7 @@ use crate::mutex::lock;
 use crate::queue::{Dump, QueueFile, Reader, Recorder, Sinks};
 use crate::sink::{Fault, Meters};
 use crate::task::{Ending, Report, Wake};
+use crate::transform::Versions;
 
 /// What all pipelines share.
 pub(super) struct Shared {
@@ -48,6 +49,7 @@ pub(super) struct Pipeline {
     pub(super) passed_on: Vec<u64>,
     inputs: BTreeMap<u64, Listener>,
     files: BTreeMap<u32, QueueFile>,
+    versions: Arc<Versions>,
     /// `None` until a file has been opened. Only the queue's consumer may touch its relays.
     site: Option<Site>,
     buffers: BTreeMap<u64, Buffer>,
@@ -68,6 +70,7 @@ pub(super) struct Pipeline {
 impl Pipeline {
     pub(super) fn new(setup: Setup) -> Self {
         let mut pipeline = Self {
+            versions: setup.versions(None),
             setup,
             is_configured: true,
             passed_on: Vec::new(),
@@ -91,6 +94,7 @@ impl Pipeline {
     pub(super) fn configure(&mut self, setup: Setup) {
         let before = std::mem::replace(&mut self.setup, setup);
         self.is_configured = true;
+        self.versions = self.setup.versions(Some(&self.versions));
         for file in self.files.values() {
             if before.config.min_level.is_some() && self.setup.config.min_level.is_none() {
                 file.queue.set_min_level(Level::Debug);
@@ -146,7 +150,8 @@ impl Pipeline {
             }
         }
         for (&number, file) in &mut self.files {
-            self.mid_write.extend(file.sinks_in_mid_write().map(|sinks| (number, sinks)));
+            let sinks = file.interrupted_writes().map(|writes| writes.iter().map(|write| write.sink).collect());
+            self.mid_write.extend(sinks.map(|sinks| (number, sinks)));
             tell(Part::Queue(number), News::Seen(file.reader.facts()));
         }
         for (&sink, buffer) in &mut self.buffers {

@@ -115,6 +115,13 @@ impl Pipeline {
         Some(HistoryFeed::new(recorder, is_current))
     }
 
+    /// Keeps the transforms that interrupted writes need, and those `in_use`. It does nothing while a file is drained.
+    fn remove_old_versions(&mut self, in_use: Option<u64>) {
+        if let Some(writes) = self.files.values_mut().map(QueueFile::interrupted_writes).collect::<Option<Vec<_>>>() {
+            self.versions.keep_only(&Vec::from_iter(writes.iter().flatten().map(|write| write.version).chain(in_use)));
+        }
+    }
+
     pub(super) fn connect_queue(&mut self, number: u32, routes: &Routes, shared: &mut Shared) -> Result<(), String> {
         let history = self.connect_history(number, shared);
         self.watch_exits(shared);
@@ -123,6 +130,8 @@ impl Pipeline {
             shared.orphans.look_for(&site.paths, &mut self.meters, |sink| self.buffers.contains_key(&sink), &mid_write);
         }
         self.publish_meters()?;
+        self.versions.save();
+        self.remove_old_versions(Some(self.versions.current.version));
         let Setup { config, opened, .. } = &mut self.setup;
         let mut feeds = Vec::new();
         for (sink, (id, route)) in config.sinks.iter().zip(routes) {
@@ -140,7 +149,8 @@ impl Pipeline {
         if let Some(consumer) = file.reader.consumer() {
             consumer.set_max_delay(config.max_delay);
         }
-        let fan_out = FanOut::new(feeds).with_counter(&file.queue).with_history(history);
+        let fan_out =
+            FanOut::new(feeds).with_counter(&file.queue).with_history(history).with_transforms(&self.versions);
         file.reader.connect(fan_out.with_exits(file.exits.as_ref()));
         if file.is_old {
             file.reader.end_when_deserted();
@@ -161,6 +171,9 @@ impl Pipeline {
         // If the queue comes back it gets a new task, which has no complaint to take back.
         if !self.is_configured {
             self.set_complaint(number, None);
+        }
+        if self.files.keys().eq([&number]) {
+            self.remove_old_versions(None);
         }
         let Some(mut file) = self.files.remove(&number) else {
             shared.has_left_backlog |=
