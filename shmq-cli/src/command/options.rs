@@ -26,3 +26,11 @@ pub struct Selection {
     #[arg(value_name = "QUEUE")]
     pub queues: Vec<PathBuf>,
 }
+
+// This is no doc comment, since clap would take it for the description of a command.
+#[derive(Args)]
+pub struct Labelling {
+    /// Add this field to the record of every line. It may be repeated
+    #[arg(long = "field", value_name = "KEY=VALUE", value_parser = shmq_text::value::field)]
+    pub fields: Vec<(String, String)>,
+}

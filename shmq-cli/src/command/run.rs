@@ -11,7 +11,7 @@ use clap::{Args, ValueHint};
 use shmq_command::capture::{Capture, CaptureOptions};
 use shmq_command::child::die_of;
 
-use super::options::Creation;
+use super::options::{Creation, Labelling};
 use crate::screen::note;
 
 /// A signal after the command's end leaves this long for appending or counting the last lines.
@@ -40,6 +40,9 @@ pub struct Run {
     creation: Creation,
 
     #[command(flatten)]
+    labelling: Labelling,
+
+    #[command(flatten)]
     capture: CaptureOptions,
 }
 
@@ -55,8 +58,10 @@ impl Run {
             die_of(signal)
         };
         let queue = self.creation.of(&self.queue);
+        let mut options = self.capture.clone();
+        options.fields.clone_from(&self.labelling.fields);
         let started =
-            Capture::start(command, queue, &self.capture, self.report_exits, |text| note(text), on_late_signal);
+            Capture::start(command, queue, &options, self.report_exits, |text| note(text), on_late_signal);
         let status = match started? {
             Ok(capture) => capture.finish(),
             Err(error) => {

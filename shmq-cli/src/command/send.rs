@@ -13,10 +13,10 @@ use nix::unistd::{AccessFlags, eaccess};
 use shmq_core::Level;
 use shmq_text::lines::{Decoder, Feed, Input, poll_timeout};
 use shmq_text::options::{self, Appending};
-use shmq_text::reading::Reading;
+use shmq_text::reading::{Labels, Reading};
 use shmq_text::value::{self, show_size};
 
-use super::options::Creation;
+use super::options::{Creation, Labelling};
 use crate::screen::{Count, clear_progress_note, note, progress_note, shown};
 
 const EXAMPLES: &str = "\
@@ -53,6 +53,9 @@ pub struct Send {
 
     #[command(flatten)]
     reading: Reading,
+
+    #[command(flatten)]
+    labelling: Labelling,
 
     /// Fail after waiting this long for room, such as 30s [default: wait for ever]
     #[arg(long, value_name = "DURATION", value_parser = value::duration)]
@@ -101,7 +104,8 @@ impl Send {
         let file = file.with_context(|| cannot_read(path))?;
         let mut progress = Progress::of(&file);
         let mut decoder = Decoder::new(&file, self.reading.encoding);
-        let mut input = Input::new(&self.reading, feed.max_record(), self.level);
+        let labels = Labels::within(&self.labelling.fields, feed.max_record())?;
+        let mut input = Input::new(&self.reading, &labels, feed.max_record(), self.level);
         let mut has_ended = false;
         while !has_ended {
             let read = if input.due().is_none_or(|due| wait_for_text(&file, Some(due))) {

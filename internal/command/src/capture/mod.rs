@@ -15,9 +15,9 @@ use shmq_core::internal::Exit;
 
 use crate::child::{Child, SpawnError, status_of};
 use crate::report::ExitReport;
-use shmq_text::lines::{Destination, Feed};
+use shmq_text::lines::{Destination, Feed, Input};
 use shmq_text::options::{self, Appending};
-use shmq_text::reading::Reading;
+use shmq_text::reading::{Labels, Reading};
 use stream::{Note, Stream, collect};
 
 // A doc comment here would replace the description of the command that has these.
@@ -41,6 +41,10 @@ pub struct CaptureOptions {
 
     #[command(flatten)]
     reading: Reading,
+
+    /// Those of `shmq run --field`.
+    #[arg(skip)]
+    pub fields: Vec<(String, String)>,
 }
 
 /// A command that has been started.
@@ -68,7 +72,8 @@ impl Capture {
         let tag = options.appending.tag_for(command.get_program().as_ref());
         let mut feed = Feed::open(queue, &tag, options.appending.on_full(None), note)?;
         let mut report = reports_exit.then(|| ExitReport::new(feed.queue(), &tag)).transpose()?;
-        let streams = connect(&mut command, options, &feed, note).context("cannot make the command's pipes")?;
+        let labels = Labels::within(&options.fields, feed.max_record())?;
+        let streams = connect(&mut command, options, &labels, &feed, note).context("cannot make the command's pipes")?;
         let (ended, ending) = io::pipe().context("cannot make a pipe")?;
         let mut child = match Child::spawn(&mut command) {
             Ok(child) => child,
@@ -113,9 +118,10 @@ impl Capture {
 }
 
 /// Gives `command` pipes for its outputs, and returns their other ends.
-fn connect(command: &mut Command, options: &CaptureOptions, feed: &Feed, note: Note) -> io::Result<Vec<Stream>> {
+fn connect(command: &mut Command, options: &CaptureOptions, labels: &Labels, feed: &Feed, note: Note) -> io::Result<Vec<Stream>> {
     let stream = |pipe: PipeReader, level, fallback: Box<dyn Write + Send>| {
-        Stream::new(pipe.into(), &options.reading, feed.max_record(), level, fallback, note)
+        let input = Input::new(&options.reading, labels, feed.max_record(), level);
+        Stream::new(pipe.into(), options.reading.encoding, input, fallback, note)
     };
     let (reader, writer) = io::pipe()?;
     let mut streams = vec![stream(reader, options.level, Box::new(io::stdout()))?];

@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
-use shmq_core::Level;
 
 use shmq_text::lines::{Decoder, Feed, Input, poll_timeout};
-use shmq_text::reading::Reading;
+use shmq_text::reading::Encoding;
 
 /// Tells the user something, in the program's own way.
 pub type Note = fn(std::fmt::Arguments);
@@ -38,19 +37,18 @@ pub struct Stream {
 impl Stream {
     pub fn new(
         pipe: OwnedFd,
-        reading: &Reading,
-        limit: usize,
-        level: Level,
+        encoding: Option<Encoding>,
+        input: Input,
         fallback: Box<dyn Write + Send>,
         note: Note,
     ) -> io::Result<Self> {
         fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         resize(&pipe, PIPE_SIZE);
         Ok(Self {
-            decoder: Decoder::new(pipe.try_clone()?.into(), reading.encoding),
+            decoder: Decoder::new(pipe.try_clone()?.into(), encoding),
             pipe,
             is_enlarged: false,
-            input: Some(Input::new(reading, limit, level)),
+            input: Some(input),
             fallback,
             note,
         })

@@ -25,6 +25,27 @@ const MARKS: [(&[u8], Encoding); 5] = [
     (b"\xFE\xFF", Encoding::Wide { width: 2, is_big_endian: true }),
 ];
 
+/// If a text that begins with `head` has a mark: its length, and the encoding unless that is UTF-8.
+pub(super) fn marked_encoding(head: &[u8]) -> Option<(usize, Option<reading::Encoding>)> {
+    let (mark, encoding) = MARKS.into_iter().find(|(mark, _)| head.starts_with(mark))?;
+    let encoding = match encoding {
+        Encoding::Wide { width: 4, is_big_endian } => Some(reading::Encoding::Utf32 { is_big_endian }),
+        Encoding::Wide { is_big_endian: true, .. } => Some(reading::Encoding::Standard(encoding_rs::UTF_16BE)),
+        Encoding::Wide { .. } => Some(reading::Encoding::Standard(encoding_rs::UTF_16LE)),
+        _ => None,
+    };
+    Some((mark.len(), encoding))
+}
+
+impl From<reading::Encoding> for Encoding {
+    fn from(stated: reading::Encoding) -> Self {
+        match stated {
+            reading::Encoding::Utf32 { is_big_endian } => Self::Wide { width: 4, is_big_endian },
+            reading::Encoding::Standard(stated) => Self::Stated(stated.new_decoder_without_bom_handling().into()),
+        }
+    }
+}
+
 /// A byte may become three. All of them must fit one read of `Lines`, since callers then poll the source.
 const CHUNK: usize = 32 << 10;
 
@@ -42,6 +63,19 @@ pub struct Decoder<R> {
     pub consumed: u64,
     /// The invalid sequences that became U+FFFD.
     pub replaced: u64,
+}
+
+impl Decoder<&[u8]> {
+    /// `bytes`, which are from the middle of a text and so have no mark, as UTF-8.
+    pub(super) fn decode_all(bytes: &[u8], encoding: reading::Encoding) -> Vec<u8> {
+        match encoding.into() {
+            Encoding::Bytes => bytes.into(),
+            Encoding::Stated(mut decoder) => convert(&mut decoder, bytes, true, &mut 0),
+            Encoding::Wide { width, is_big_endian } => {
+                Self { undecoded: bytes.into(), has_ended: true, ..Self::new(&[], None) }.decode_wide(width, is_big_endian)
+            }
+        }
+    }
 }
 
 impl<R: Read> Decoder<R> {
@@ -77,13 +111,7 @@ impl<R: Read> Decoder<R> {
                 return;
             }
         }
-        self.encoding = Some(match self.stated {
-            None => Encoding::Bytes,
-            Some(reading::Encoding::Utf32 { is_big_endian }) => Encoding::Wide { width: 4, is_big_endian },
-            Some(reading::Encoding::Standard(stated)) => {
-                Encoding::Stated(stated.new_decoder_without_bom_handling().into())
-            }
-        });
+        self.encoding = Some(self.stated.map_or(Encoding::Bytes, Encoding::from));
     }
 
     /// Decodes every whole character, and at the end of the source all that is left.

@@ -7,7 +7,7 @@ use nix::poll::PollTimeout;
 use shmq_core::Level;
 
 use super::split::{Lines, Piece};
-use crate::reading::{Held, Part, Reader, Reading, Records};
+use crate::reading::{Held, Labels, Part, Reader, Reading, Records, Syntax};
 
 /// A record that may be complete waits this long for its next line. With `poll`'s rounding that stays within 10 ms.
 const QUIET: Duration = Duration::from_millis(8);
@@ -39,10 +39,11 @@ pub struct Input {
 
 impl Input {
     /// `limit` is the queue's record limit, and `level` is for lines that name none.
-    pub fn new(reading: &Reading, limit: usize, level: Level) -> Self {
-        let reader = Reader::new(reading, limit, level);
+    pub fn new(reading: &Reading, labels: &Labels, limit: usize, level: Level) -> Self {
+        let reader = Reader::with_labels(reading, labels, limit, level);
+        let lines = Lines::new(reader.longest_line());
         Self {
-            lines: Lines::new(limit),
+            lines: if reading.parse.is_some_and(Syntax::is_wrapped) { lines.at_lf_only() } else { lines },
             reader,
             held: None,
             last_read_was_empty: false,
@@ -104,7 +105,9 @@ impl Input {
         }
         let now = Instant::now();
         let is_due = self.last_read_was_empty && !has_new_lines && self.due().is_some_and(|due| due <= now);
-        if is_due || self.lines.has_ended() {
+        if self.lines.has_ended() {
+            self.reader.finish();
+        } else if is_due {
             self.reader.flush();
         }
         let is_same_record = self.reader.records().iter().len() == 0;

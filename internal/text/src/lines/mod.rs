@@ -5,8 +5,10 @@ mod feed;
 mod input;
 mod outlet;
 mod split;
+mod tail;
 
 pub use decode::Decoder;
 pub use feed::{Feed, OnFull};
 pub use input::{Input, poll_timeout};
 pub use outlet::Destination;
+pub use tail::{Offsets, Tail};

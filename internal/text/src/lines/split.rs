@@ -28,6 +28,8 @@ pub struct Lines {
     searched: usize,
     end: usize,
     limit: usize,
+    /// What ends a line besides LF.
+    other_end: u8,
     /// A CR ends its line at once. An LF that comes next, perhaps much later, belongs to it.
     follows_cr: bool,
     /// The parts of the current line that have been given out.
@@ -36,9 +38,14 @@ pub struct Lines {
 }
 
 impl Lines {
-    /// `limit` is the queue's record limit, which is 1 KiB at least.
+    /// `limit` is what the queue's record limit leaves for a line.
     pub fn new(limit: usize) -> Self {
-        Self { buffer: Vec::new(), start: 0, searched: 0, end: 0, limit, follows_cr: false, parts: 0, has_ended: false }
+        Self { buffer: Vec::new(), start: 0, searched: 0, end: 0, limit, other_end: b'\r', follows_cr: false, parts: 0, has_ended: false }
+    }
+
+    /// Has a CR be part of its line.
+    pub fn at_lf_only(self) -> Self {
+        Self { other_end: b'\n', ..self }
     }
 
     /// Reads once, and tells how much. With 0 the text has ended.
@@ -78,14 +85,14 @@ impl Lines {
 
     /// Everything that is complete.
     pub fn pieces(&mut self) -> impl Iterator<Item = Piece<'_>> {
-        let Self { buffer, start, searched, end, limit, follows_cr, parts, has_ended } = self;
+        let Self { buffer, start, searched, end, limit, other_end, follows_cr, parts, has_ended } = self;
         let text = &buffer[..*end];
         std::iter::from_fn(move || {
             if *start < text.len() && std::mem::take(follows_cr) && text[*start] == b'\n' {
                 *start += 1;
                 *searched = *start;
             }
-            *searched = memchr::memchr2(b'\n', b'\r', &text[*searched..]).map_or(text.len(), |at| *searched + at);
+            *searched = memchr::memchr2(b'\n', *other_end, &text[*searched..]).map_or(text.len(), |at| *searched + at);
             let line = &text[*start..*searched];
             let ending = text.get(*searched);
             // Once a line has been split, its last part too needs room for the fields that mark it.

@@ -1,6 +1,7 @@
 //! Holding lines back until it is known which of them are one record.
 
 use super::records::Part;
+use super::runtime::Source;
 use super::trace::{State, Verdict};
 use super::trace_lines::is_rust_panic;
 
@@ -15,9 +16,10 @@ pub struct Joiner {
     /// The record's lines, with LF between them.
     record: Vec<u8>,
     first_len: usize,
+    source: Source,
     /// Each has an LF before it.
     undecided: Vec<u8>,
-    undecided_lines: usize,
+    undecided_sources: Vec<Source>,
     /// The parts of this record that have been given out.
     parts: u64,
 }
@@ -31,7 +33,8 @@ impl Joiner {
             record: Vec::new(),
             first_len: 0,
             undecided: Vec::new(),
-            undecided_lines: 0,
+            source: Source::plain(0),
+            undecided_sources: Vec::new(),
             parts: 0,
         }
     }
@@ -43,7 +46,7 @@ impl Joiner {
     /// Whether what is held is a trace that must go on.
     pub fn is_unfinished(&self) -> bool {
         // Only in a goroutine does an undecided line, a function's name, show that.
-        let lines = if self.state == Some(State::GoFrames) && self.undecided_lines != 0 {
+        let lines = if self.state == Some(State::GoFrames) && !self.undecided_sources.is_empty() {
             &self.undecided
         } else {
             &self.record
@@ -63,15 +66,15 @@ impl Joiner {
     }
 
     /// Takes a line, and passes the records that it completes to `emit`.
-    pub fn push(&mut self, line: &[u8], emit: &mut impl FnMut(&[u8], Option<Part>)) {
+    pub(super) fn push(&mut self, line: &[u8], source: &Source, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
         while let Some(state) = self.state {
             let has_room = self.undecided.len() + line.len() < self.limit;
-            match state.judge(&self.record[..self.first_len], self.undecided_lines, line) {
-                Verdict::Joins(next) if has_room => return self.join(line, next, emit),
-                Verdict::Undecided if has_room && self.undecided_lines < MAX_UNDECIDED => {
+            match state.judge(&self.record[..self.first_len], self.undecided_sources.len(), line) {
+                Verdict::Joins(next) if has_room => return self.join(line, source.end, next, emit),
+                Verdict::Undecided if has_room && self.undecided_sources.len() < MAX_UNDECIDED => {
                     self.undecided.push(b'\n');
                     self.undecided.extend_from_slice(line);
-                    self.undecided_lines += 1;
+                    self.undecided_sources.push(*source);
                     return;
                 }
                 // Rust writes an empty line before a panic.
@@ -80,36 +83,38 @@ impl Joiner {
             }
         }
         match State::of(line) {
-            state if state == State::Complete || line.len() > self.limit => emit(line, None),
+            state if state == State::Complete || line.len() > self.limit => emit(line, None, source),
             state => {
                 self.state = Some(state);
                 self.record.extend_from_slice(line);
                 self.first_len = line.len();
+                self.source = *source;
             }
         }
     }
 
     /// Passes on all that is held.
-    pub fn flush(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>)) {
+    pub(super) fn flush(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
         while self.is_holding() {
             self.end_record(emit);
         }
     }
 
-    fn join(&mut self, line: &[u8], next: State, emit: &mut impl FnMut(&[u8], Option<Part>)) {
+    fn join(&mut self, line: &[u8], end: u64, next: State, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
         self.undecided.push(b'\n');
         self.undecided.extend_from_slice(line);
         let added = &self.undecided;
         if self.record.len() + added.len() > self.limit {
             self.parts += 1;
-            emit(&self.record, Some(Part { number: self.parts, is_last: false }));
+            emit(&self.record, Some(Part { number: self.parts, is_last: false }), &self.source);
             // The LF begins the next part, so that the parts add up to the whole.
             self.record.clear();
             self.first_len = 0;
         }
         self.record.extend_from_slice(added);
         self.undecided.clear();
-        self.undecided_lines = 0;
+        self.undecided_sources.clear();
+        self.source.end = end;
         self.state = Some(next);
         if next == State::Complete {
             self.end_record(emit);
@@ -117,18 +122,20 @@ impl Joiner {
     }
 
     /// Passes on the record. The undecided lines were not of it, and are judged again.
-    fn end_record(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>)) {
+    fn end_record(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
         let before = std::mem::take(&mut self.parts);
-        emit(&self.record, (before != 0).then_some(Part { number: before + 1, is_last: true }));
+        emit(&self.record, (before != 0).then_some(Part { number: before + 1, is_last: true }), &self.source);
         self.record.clear();
         // java.util.logging writes an empty line after the frames.
         let has_final_gap = self.state.take() == Some(State::Frames);
-        if std::mem::take(&mut self.undecided_lines) == 0 || has_final_gap {
+        if self.undecided_sources.is_empty() || has_final_gap {
             self.undecided.clear();
+            self.undecided_sources.clear();
             return;
         }
-        for line in std::mem::take(&mut self.undecided)[1..].split(|&byte| byte == b'\n') {
-            self.push(line, emit);
+        let (lines, sources) = (std::mem::take(&mut self.undecided), std::mem::take(&mut self.undecided_sources));
+        for (line, source) in lines[1..].split(|&byte| byte == b'\n').zip(&sources) {
+            self.push(line, source, emit);
         }
     }
 }

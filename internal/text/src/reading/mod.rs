@@ -11,14 +11,16 @@ mod logfmt;
 mod options;
 mod pairs;
 mod parser;
+mod pieces;
 mod plain;
 mod quoted;
 mod reader;
 mod records;
+mod runtime;
 mod syslog_line;
 mod trace;
 mod trace_lines;
 
 pub use options::{Encoding, Reading, Syntax};
 pub use reader::{Held, Reader};
-pub use records::{MARK_ROOM, Part, Record, Records};
+pub use records::{Labels, MARK_ROOM, Part, Record, Records};

@@ -35,6 +35,17 @@ pub enum Syntax {
     Logfmt,
     /// A prefix such as `<3>`, or a whole syslog line
     Syslog,
+    /// The log of a container under containerd or CRI-O, whose own lines are then read as by auto
+    Cri,
+    /// The same under Docker's json-file driver
+    Docker,
+}
+
+impl Syntax {
+    /// Whether a container's runtime has wrapped the lines.
+    pub fn is_wrapped(self) -> bool {
+        matches!(self, Self::Cri | Self::Docker)
+    }
 }
 
 /// What `--encoding` takes.
@@ -50,6 +61,16 @@ pub enum Encoding {
 }
 
 impl Encoding {
+    /// The bytes of a code unit, and whether the highest comes first.
+    pub(crate) fn unit(self) -> (usize, bool) {
+        match self {
+            Self::Utf32 { is_big_endian } => (4, is_big_endian),
+            Self::Standard(encoding) if encoding == encoding_rs::UTF_16LE => (2, false),
+            Self::Standard(encoding) if encoding == encoding_rs::UTF_16BE => (2, true),
+            Self::Standard(_) => (1, false),
+        }
+    }
+
     /// The encoding with this label, or with this name in Python, iconv or Windows.
     pub fn named(name: &str) -> Result<Self, String> {
         let dashed = name.trim().to_lowercase().replace(['_', ' '], "-");

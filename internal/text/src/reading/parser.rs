@@ -4,7 +4,8 @@ use shmq_core::{FieldType, Level};
 
 use super::options::{Reading, Syntax};
 use super::pairs::{KnownKeys, Pairs};
-use super::records::{Label, Part, Records};
+use super::records::{Label, Labels, Part, Records};
+use super::runtime::Source;
 use super::{json, logfmt, plain, syslog_line};
 
 pub struct Parser {
@@ -20,20 +21,20 @@ pub struct Parser {
 }
 
 impl Parser {
-    pub fn new(reading: &Reading, limit: usize, level: Level) -> Self {
+    pub fn new(reading: &Reading, labels: &Labels, limit: usize, level: Level) -> Self {
         Self {
-            syntax: reading.parse,
+            syntax: reading.parse.map(|syntax| if syntax.is_wrapped() { Syntax::Auto } else { syntax }),
             limit,
             level,
             pairs: Pairs::new(reading.strip_ansi),
             scratch: Vec::new(),
             previous: Label { level, pid: None },
-            records: Records::default(),
+            records: Records::with(labels),
         }
     }
 
     /// `text` is one line, or several with LF between them. A part stays whole, since no syntax holds across parts.
-    pub fn push(&mut self, text: &[u8], part: Option<Part>) {
+    pub fn push(&mut self, text: &[u8], part: Option<Part>, source: &Source) {
         if self.syntax.is_some() && part.is_none_or(|part| part.number == 1) {
             let (first, rest) = text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len()));
             let known = self.parse(first);
@@ -46,6 +47,7 @@ impl Parser {
                 for (key, value, is_json) in self.pairs.fields() {
                     self.records.push_field(key, value, if is_json { FieldType::Json } else { FieldType::Text });
                 }
+                self.records.set_source(source);
                 // Many short fields take more room than their line did.
                 if !self.records.pop_if_over(self.limit) {
                     return;
@@ -56,6 +58,7 @@ impl Parser {
             Some(part) => self.records.push_part(self.previous, text, part),
             None => self.records.push(self.previous, [text, b""]),
         }
+        self.records.set_source(source);
     }
 
     fn parse(&mut self, line: &[u8]) -> Option<KnownKeys> {
@@ -67,10 +70,10 @@ impl Parser {
                 syslog_line::parse(line, scratch, pairs).or_else(|| syslog_line::parse_stored(line, scratch, pairs))
             }
             // A lone `x=1` is as likely a line of code or of `env`.
-            Syntax::Auto if json::parse(line, scratch, pairs) || logfmt::parse(line, 2, pairs) => {
+            _ if json::parse(line, scratch, pairs) || logfmt::parse(line, 2, pairs) => {
                 Some(pairs.take_known_keys())
             }
-            Syntax::Auto => syslog_line::parse(line, scratch, pairs),
+            _ => syslog_line::parse(line, scratch, pairs),
         }
     }
 

@@ -5,8 +5,38 @@ use std::ops::Range;
 
 use shmq_core::{Draft, FieldType, Level};
 
+use super::runtime::{STREAMS, Source};
+
 /// What the fields that mark a part take of the record limit, at most.
 pub const MARK_ROOM: usize = 64;
+
+/// What the fields of a container's runtime take of it.
+pub(super) const RUNTIME_ROOM: usize = 104;
+
+/// Fields that every record begins with.
+#[derive(Clone, Debug, Default)]
+pub struct Labels(pub Vec<(Vec<u8>, Vec<u8>)>);
+
+impl Labels {
+    /// Those of `--field`, for a queue with this record `limit`.
+    pub fn within(fields: &[(String, String)], limit: usize) -> anyhow::Result<Self> {
+        let labels = Self(fields.iter().map(|(key, value)| (key.clone().into(), value.clone().into())).collect());
+        let (size, most) = (labels.size(), limit / 2);
+        anyhow::ensure!(labels.fit(limit), "the fields take {size} bytes of each record; this queue allows {most}");
+        Ok(labels)
+    }
+
+    /// Whether they leave half of a record `limit` to the line.
+    pub fn fit(&self, limit: usize) -> bool {
+        self.size() <= limit / 2
+    }
+
+    /// What they take of the limit, at most.
+    pub(super) fn size(&self) -> usize {
+        let pairs = self.0.iter().map(|(key, value)| key.len() + value.len() + 9);
+        if self.0.is_empty() { 0 } else { pairs.sum::<usize>() + 8 }
+    }
+}
 
 /// Which of the records that one text was split into.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,18 +66,28 @@ struct Head {
     label: Label,
     message: Range<usize>,
     fields: Range<usize>,
-    is_first_part: bool,
+    /// Its number among the parts of a text, or 0.
+    part: u64,
+    /// Those of its `Source`.
+    stream: usize,
+    end: u64,
 }
 
 /// Records in the order of their lines.
 #[derive(Default)]
 pub struct Records {
+    labels: Labels,
+    labels_size: usize,
     text: Vec<u8>,
     fields: Vec<Field>,
     heads: Vec<Head>,
 }
 
 impl Records {
+    pub(super) fn with(labels: &Labels) -> Self {
+        Self { labels: labels.clone(), labels_size: labels.size(), ..Self::default() }
+    }
+
     /// Each in turn.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Record<'_>> + Clone {
         self.heads.iter().map(|head| Record { records: self, head })
@@ -65,7 +105,7 @@ impl Records {
         self.text.extend_from_slice(message[0]);
         self.text.extend_from_slice(message[1]);
         let fields = self.fields.len()..self.fields.len();
-        self.heads.push(Head { label, message: start..self.text.len(), fields, is_first_part: false });
+        self.heads.push(Head { label, message: start..self.text.len(), fields, part: 0, stream: 0, end: 0 });
     }
 
     /// Adds a field to the last record.
@@ -85,11 +125,27 @@ impl Records {
         let _ = write!(digits, "{}", part.number);
         self.push(label, [text, b""]);
         if let Some(head) = self.heads.last_mut() {
-            head.is_first_part = part.number == 1;
+            head.part = part.number;
         }
         self.push_field(b"part", &digits.get_ref()[..digits.position() as usize], FieldType::Text);
         if !part.is_last {
             self.push_field(b"continued", b"true", FieldType::Text);
+        }
+    }
+
+    /// Notes where the last record is from. The runtime's fields give way to the line's own.
+    #[inline]
+    pub(super) fn set_source(&mut self, source: &Source) {
+        let Some(head) = self.heads.last_mut() else { return };
+        (head.stream, head.end) = (source.stream, source.end);
+        let own = head.fields.clone();
+        if source.time().is_empty() {
+            return;
+        }
+        for (long_key, value) in [("runtime.stream", STREAMS[source.stream].as_bytes()), ("runtime.time", source.time())] {
+            let key = &long_key.as_bytes()["runtime.".len()..];
+            let is_taken = self.fields[own.clone()].iter().any(|field| self.text[field.start..field.middle] == *key);
+            self.push_field(if is_taken { long_key.as_bytes() } else { key }, value, FieldType::Text);
         }
     }
 
@@ -119,12 +175,17 @@ impl Record<'_> {
 
     /// Whether it begins a text that had to be split.
     pub fn is_first_part(&self) -> bool {
-        self.head.is_first_part
+        self.head.part == 1
+    }
+
+    /// Its stream; where it ends in its file, or 0 within a line; and its number among the parts of its text.
+    pub(crate) fn source(&self) -> (usize, u64, u64) {
+        (self.head.stream, self.head.end, self.head.part)
     }
 
     /// What it counts against the record limit, at most.
     pub fn size(&self) -> usize {
-        match self.own_fields() {
+        self.records.labels_size + match self.own_fields() {
             [] => self.head.message.len(),
             // Each key and value has a length before it, and so have the message and the list of types.
             fields @ [.., last] => last.end - self.head.message.start + 9 * fields.len() + 8,
@@ -145,6 +206,7 @@ impl Draft for Record<'_> {
 
     #[inline]
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
+        self.records.labels.0.iter().for_each(|(key, value)| put(key, value));
         let text = &self.records.text;
         for field in self.own_fields() {
             put(&text[field.start..field.middle], &text[field.middle..field.end]);
@@ -153,6 +215,7 @@ impl Draft for Record<'_> {
 
     #[inline]
     fn field_types(&self, mut put: impl FnMut(FieldType)) {
+        self.records.labels.0.iter().for_each(|_| put(FieldType::Text));
         for field in self.own_fields() {
             put(field.field_type);
         }
