@@ -14,6 +14,7 @@ use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
+use crate::secrets;
 use crate::sink::is_writable_by;
 
 /// A stderr that nobody reads holds the daemon up this long, and then the message is dropped.
@@ -55,6 +56,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         }
         let mut message = String::new();
         context.format_fields(Writer::new(&mut message), event)?;
+        let message = secrets::mask(&message);
         let message = Escaped(message.as_bytes());
         if self.is_journal {
             writeln!(out, "<{}>{message}", level as u8)

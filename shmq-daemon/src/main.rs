@@ -9,6 +9,7 @@ mod mutex;
 mod task;
 mod values;
 
+mod secrets;
 mod transform;
 
 mod sink;

@@ -1,65 +1,15 @@
-//! The configuration file as TOML, with the place of everything in it.
+//! The configuration as TOML, with the place of everything in it.
 
 use std::ops::Range;
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
-use shmq_text::escape::Escaped;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-/// What is wrong, and at which bytes of the text.
-pub struct Fault {
-    span: Range<usize>,
-    cause: String,
-}
-
-impl Fault {
-    pub fn new(span: Range<usize>, cause: impl Into<String>) -> Self {
-        Self { span, cause: cause.into() }
-    }
-
-    /// The message for the user. It shows the line's key only, as a value may be a secret.
-    pub fn explain(&self, path: &Path, text: &str) -> String {
-        let before = (0..=self.span.start).rev().find_map(|end| text.get(..end)).unwrap_or_default();
-        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
-        let key = before[start..].split_once('=').map(|(key, _)| format!("{}: ", key.trim())).unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
-        // Text pasted from a web page may have spaces and quotes that only look like the plain ones.
-        let mut letters = text[start..].chars().take_while(|&letter| letter != '\n');
-        let lookalike = letters.find(|letter| !letter.is_ascii() && letter.is_whitespace() || "“”‘’".contains(*letter));
-        let hint = lookalike
-            .map(|lookalike| format!("; the line holds U+{:04X}, which is no plain space or quote", lookalike as u32));
-        let hint = hint.unwrap_or_default();
-        let message = format!("{}, line {line}: {key}{}{hint}", path.display(), self.cause.trim_end());
-        Escaped(message.as_bytes()).to_string()
-    }
-}
-
-impl From<toml::de::Error> for Fault {
-    fn from(error: toml::de::Error) -> Self {
-        let cause = error.message().replace("unknown field", "unknown key").replace("missing field", "missing key");
-        Self::new(error.span().unwrap_or_default(), cause.replace(", there are no fields", ""))
-    }
-}
-
-/// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
-pub fn decode(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        // An odd byte at the end becomes a lone surrogate, which is refused.
-        let units: Vec<_> = rest.chunks(2).map(|pair| pair.try_into().map_or(0xD800, unit)).collect();
-        String::from_utf16(&units).map_err(|_| "it is not valid UTF-16; save it as UTF-8".to_owned())
-    };
-    match bytes {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ if bytes.contains(&0) => Err("it holds NUL bytes; save it as text in UTF-8".into()),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-            let line = rest[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count() + 1;
-            format!("line {line} is not UTF-8; save the file as UTF-8")
-        }),
-    }
-}
+pub use super::fault::Fault;
+use super::sources::Sources;
+use super::tree;
 
 /// A table whose keys are taken out as they are understood.
 pub struct Table<'a> {
@@ -67,20 +17,31 @@ pub struct Table<'a> {
     entries: DeTable<'a>,
     /// The keys that have been asked for.
     known: Vec<&'static str>,
+    sources: &'a Sources,
 }
 
 impl<'a> Table<'a> {
-    pub fn parse(text: &'a str) -> Result<Self, Fault> {
-        let root = DeTable::parse(text)?;
-        Ok(Self { span: root.span(), entries: root.into_inner(), known: Vec::new() })
+    /// The top of the files. The keys in `taken` have been read already.
+    pub fn top(entries: DeTable<'a>, taken: &[&'static str], sources: &'a Sources) -> Self {
+        Self { span: 0..0, entries, known: taken.into(), sources }
     }
 
     /// `value` as a table, which is written as `header`.
-    fn of(value: Spanned<DeValue<'a>>, header: &str) -> Result<Self, Fault> {
+    fn inner(&self, value: Spanned<DeValue<'a>>, header: &str) -> Result<Self, Fault> {
         match (value.span(), value.into_inner()) {
-            (span, DeValue::Table(entries)) => Ok(Self { span, entries, known: Vec::new() }),
+            (span, DeValue::Table(entries)) => Ok(Self { span, entries, known: Vec::new(), sources: self.sources }),
             (span, _) => Err(Fault::new(span, format!("expected a table that begins with {header}"))),
         }
+    }
+
+    /// The folder of the file that has the table. A sink or an input is all in one file.
+    pub fn folder(&self) -> &'a Path {
+        &self.sources.at(&self.span).folder
+    }
+
+    /// The folder of the file that has `key`, or else the table.
+    pub fn folder_of(&self, key: &str) -> &'a Path {
+        &self.sources.at(&self.span_of(key)).folder
     }
 
     /// Where the value of `key` is, or else the table.
@@ -108,17 +69,13 @@ impl<'a> Table<'a> {
     pub fn take_named(&mut self, key: &'static str) -> Result<Vec<(String, Self)>, Fault> {
         let header = format!("[{key}.NAME]");
         let Some(value) = self.remove(key) else { return Ok(Vec::new()) };
-        let named = Self::of(value, &header)?.entries.into_iter();
-        named.map(|(name, value)| Ok((name.into_inner().into_owned(), Self::of(value, &header)?))).collect()
+        let named = self.inner(value, &header)?.entries.into_iter();
+        named.map(|(name, value)| Ok((name.into_inner().into_owned(), self.inner(value, &header)?))).collect()
     }
 
     /// Takes the array of tables under `key`, each written as `header`. A lone table will do too.
     pub fn take_array(&mut self, key: &'static str, header: &str) -> Result<Vec<Self>, Fault> {
-        match self.remove(key).map(|value| (value.span(), value.into_inner())) {
-            None => Ok(Vec::new()),
-            Some((_, DeValue::Array(array))) => array.into_iter().map(|value| Self::of(value, header)).collect(),
-            Some((span, value)) => Ok(vec![Self::of(Spanned::new(span, value), header)?]),
-        }
+        self.remove(key).into_iter().flat_map(tree::items).map(|value| self.inner(value, header)).collect()
     }
 
     /// Reads the keys that are left into a struct that denies unknown ones.

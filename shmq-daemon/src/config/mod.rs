@@ -1,11 +1,18 @@
 //! The configuration: which queues to serve, on which threads, into which sinks.
 
 mod document;
+mod expand;
+mod fault;
+mod include;
 mod input;
 mod queue;
 mod root;
 mod sink;
+mod sources;
+mod text_file;
 mod transforms;
+mod tree;
+mod wildcards;
 mod worker;
 
 pub use input::{InputAddress, Inputs};

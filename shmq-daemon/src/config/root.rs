@@ -1,8 +1,6 @@
-//! The configuration file as a whole, and the keys at its top.
+//! The configuration as a whole, and the keys at its top.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,12 +8,14 @@ use serde::Deserialize;
 use shmq_core::Level;
 use shmq_text::value;
 
-use super::document::{Fault, Table, decode};
+use super::document::{Fault, Table};
+use super::expand::Expander;
+use super::include;
 use super::queue::{QueueConfig, read_queue};
+use super::text_file::TextFile;
 use super::worker::read_workers;
 use crate::values;
 
-const MAX_FILE: u64 = 16 << 20;
 /// Short enough for the backlog to be saved within the 10 s that Docker gives a container to stop.
 pub const DEFAULT_STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -32,27 +32,34 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads and checks a file. It touches neither queues nor sinks.
+    /// Reads and checks a file, and those that it includes. It touches neither queues nor sinks.
     pub fn load(path: &Path) -> Result<Self, String> {
-        let cannot = |cause: String| format!("cannot read the configuration {}: {cause}", path.display());
-        let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes));
-        if read.map_err(|error| cannot(error.to_string()))? as u64 == MAX_FILE {
-            return Err(cannot(format!("it has {} MiB or more; is it the right file?", MAX_FILE >> 20)));
-        }
-        let text = decode(&bytes).map_err(cannot)?;
-        let absolute = std::path::absolute(path).map_err(|error| cannot(error.to_string()))?;
-        let folder = absolute.parent().unwrap_or(&absolute);
-        Self::read(&text, folder).map_err(|fault| fault.explain(path, &text))
+        Self::read_files(path, TextFile::open_any(path))
     }
 
-    fn read(text: &str, folder: &Path) -> Result<Self, Fault> {
-        let mut root = Table::parse(text)?;
+    /// The same for a daemon that is at work, and so cannot wait for a pipe.
+    pub fn reload(path: &Path) -> Result<Self, String> {
+        Self::read_files(path, TextFile::open_regular(path))
+    }
+
+    fn read_files(path: &Path, file: Result<TextFile, String>) -> Result<Self, String> {
+        let mut expander = Expander::default();
+        let sources = include::read_all(path, file, &mut expander)?;
+        let config = include::merge_all(&sources, &mut expander)
+            .and_then(|merged| Self::read(Table::top(merged, &include::FILE_KEYS, &sources)));
+        // The warnings may tell why a value is refused.
+        if config.as_ref().map_or(true, |config| config.log_level >= Level::Warning) {
+            expander.warn_of_unexpanded(&sources);
+        }
+        config.map_err(|fault| sources.explain(&fault))
+    }
+
+    fn read(mut root: Table<'_>) -> Result<Self, Fault> {
         let log_level =
             root.take("log_level", |input| values::with(input, "a level such as \"info\"", value::level))?;
         let metrics =
             root.take("metrics", |input| values::with(input, "an address in quotes", value::listen_address))?;
-        let state_dir = read_state_dir(&mut root, folder)?;
+        let state_dir = read_state_dir(&mut root)?;
         let stop_timeout =
             root.take("stop_timeout", |input| values::with(input, "a duration such as \"20s\"", values::stop_timeout))?;
         let worker_tables = root.take_named("worker")?;
@@ -65,6 +72,7 @@ impl Config {
         let mut names_by_path = BTreeMap::new();
         for (name, table) in queue_tables {
             let span = table.span.clone();
+            let folder = table.folder_of("path");
             let queue = read_queue(name, table, &workers, folder)?;
             if state_dir.is_none() && queue.sinks.iter().any(|sink| sink.spool.is_some()) {
                 let cause = "a spool needs a folder; set `state_dir` at the top of the file, or $STATE_DIRECTORY";
@@ -84,8 +92,8 @@ impl Config {
     }
 }
 
-fn read_state_dir(root: &mut Table<'_>, folder: &Path) -> Result<Option<PathBuf>, Fault> {
-    let span = root.span_of("state_dir");
+fn read_state_dir(root: &mut Table<'_>) -> Result<Option<PathBuf>, Fault> {
+    let (span, folder) = (root.span_of("state_dir"), root.folder_of("state_dir"));
     let Some(path) = root.take("state_dir", PathBuf::deserialize)? else {
         // systemd puts a colon between several.
         let given = std::env::var_os("STATE_DIRECTORY").unwrap_or_default();

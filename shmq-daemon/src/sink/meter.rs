@@ -11,10 +11,17 @@ use shmq_text::escape::Escaped;
 use super::status_board::StatusBoard;
 use crate::digest::digest;
 use crate::mutex::lock;
+use crate::secrets;
 
 /// What stands for a sink in checkpoints, in the sink table and in the names of relays.
 pub fn sink_id(name: &str) -> u64 {
     digest(name.as_bytes())
+}
+
+/// A sink's name without its secrets. The start of its id then tells it from others that differ only in those.
+fn public_name(id: u64, name: &str) -> String {
+    let masked = secrets::mask(name);
+    if masked == name { masked } else { format!("{masked} #{:08x}", id >> 32) }
 }
 
 /// `queue "app": file /var/log/app.log`
@@ -102,7 +109,7 @@ impl Meter {
     }
 
     pub fn with_id(id: u64, name: &str) -> Arc<Self> {
-        Arc::new(Self { id, current: Mutex::new(Current { name: name.into(), ..Current::default() }) })
+        Arc::new(Self { id, current: Mutex::new(Current { name: public_name(id, name), ..Current::default() }) })
     }
 
     /// Goes on from what an earlier daemon has left in `row`. Returns the records that were lost with it.
@@ -119,7 +126,7 @@ impl Meter {
     }
 
     pub fn rename(&self, name: &str) {
-        name.clone_into(&mut lock(&self.current).name);
+        lock(&self.current).name = public_name(self.id, name);
     }
 
     /// Shows it in the row with the index `row`, whose totals it goes on from.
@@ -155,6 +162,7 @@ impl Meter {
         let (Some(row), Some(slot)) = (self.row(&current.slot), &current.slot) else { return };
         let own = (current.state != State::Ok).then_some(&current.cause);
         let causes = own.into_iter().chain(current.faults.values()).map(String::as_str).collect::<Vec<_>>().join("; ");
+        let causes = secrets::mask(&causes);
         let state = match current.state {
             _ if current.is_removed => State::Removed,
             State::Ok if !causes.is_empty() => State::Failing,

@@ -178,6 +178,7 @@ impl MainLoop {
             .probes
             .set_queues(setups.iter().map(|setup| (setup.config.name.clone(), setup.path.clone())).collect());
         diagnostics::set_level(log_level);
+        crate::secrets::retire_unused();
         self.daemon.configure(setups, bound, stop_timeout);
         Ok(())
     }
@@ -273,7 +274,7 @@ impl MainLoop {
     fn reload(&mut self) {
         let outcome = self.config_path.clone().map(|path| {
             self.notifier.reloading();
-            Config::load(&path).and_then(|config| self.configure(config))
+            Config::reload(&path).and_then(|config| self.configure(config))
         });
         match outcome {
             Some(Ok(())) => self.reloading_since = Some(Instant::now()),

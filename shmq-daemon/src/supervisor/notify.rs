@@ -44,6 +44,7 @@ impl Notifier {
     }
 
     pub(super) fn ready(&self, status: &str) {
+        let status = crate::secrets::mask(status);
         self.send(&format!("READY=1\nSTATUS={}", shmq_text::escape::Escaped(status.as_bytes())));
     }
 
