@@ -94,11 +94,11 @@ pub(super) fn read_queue(
     let is_bare = name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-".contains(letter));
     let header = if is_bare { format!("[[queue.{name}.sink]]") } else { format!("[[queue.{name:?}.sink]]") };
     let tables = table.take_array("sink", &header)?;
-    let inputs = Inputs::read(table.take_array("input", &header.replace(".sink]]", ".input]]"))?, folder)?;
+    let inputs = Inputs::read(table.take_array("input", &header.replace(".sink]]", ".input]]"))?)?;
     table.finish()?;
     options.check().map_err(|error| Fault::new(size_span, error.to_string()))?;
 
-    let (sinks, dumps) = read_sinks(tables, folder, history.is_some())?;
+    let (sinks, dumps) = read_sinks(tables, history.is_some())?;
     if sinks.is_empty() && history.is_none() {
         return Err(Fault::new(span, format!("queue {name:?} has no sink; expected a table {header}, or a `history`")));
     }
@@ -125,11 +125,7 @@ pub(super) fn read_queue(
     })
 }
 
-fn read_sinks(
-    tables: Vec<Table<'_>>,
-    folder: &Path,
-    has_history: bool,
-) -> Result<(Vec<Arc<SinkConfig>>, Vec<DumpConfig>), Fault> {
+fn read_sinks(tables: Vec<Table<'_>>, has_history: bool) -> Result<(Vec<Arc<SinkConfig>>, Vec<DumpConfig>), Fault> {
     let mut sinks = Vec::new();
     let mut dumps = Vec::new();
     let mut names = Vec::new();
@@ -138,6 +134,7 @@ fn read_sinks(
         if names.len() == MAX_SINKS {
             return Err(Fault::new(span, format!("a queue can have {MAX_SINKS} sinks at most")));
         }
+        let folder = table.folder();
         let sink = SinkTable::read(table, folder)?;
         let name = sink.name();
         if names.contains(&name) {

@@ -2,8 +2,6 @@
 
 mod syslog;
 
-use std::path::Path;
-
 use shmq_text::value;
 
 use super::document::{Fault, Table};
@@ -17,9 +15,10 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    pub(super) fn read(tables: Vec<Table<'_>>, folder: &Path) -> Result<Self, Fault> {
+    pub(super) fn read(tables: Vec<Table<'_>>) -> Result<Self, Fault> {
         let mut inputs = Self::default();
         for mut table in tables {
+            let folder = table.folder();
             let choose = |text: &str| value::one_of(text, "a type of input", &[("syslog", ())]);
             match table.take("type", |input| values::with(input, "a type of input", choose))? {
                 Some(()) => inputs.syslog.push(InputAddress::read(table, folder)?),
