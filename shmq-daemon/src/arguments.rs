@@ -14,7 +14,7 @@ use shmq_text::options::GivenOptions;
 use shmq_text::value;
 
 use crate::config::{
-    Config, DEFAULT_MAX_DELAY, DEFAULT_STOP_TIMEOUT, InputAddress, Inputs, QueueConfig, SinkConfig, Worker,
+    Config, DEFAULT_MAX_DELAY, DEFAULT_STOP_TIMEOUT, Inputs, QueueConfig, SinkConfig, SyslogInput, Worker,
 };
 use crate::sink::file::FileSettings;
 use crate::sink::stdout::StdoutSettings;
@@ -72,9 +72,9 @@ pub struct Arguments {
     pub check: bool,
 
     /// Take syslog datagrams into the queue: at a socket's path, or at udp://IP:PORT. It may be repeated
-    #[arg(long, value_name = "ADDRESS", value_parser = InputAddress::from_argument)]
+    #[arg(long, value_name = "ADDRESS", value_parser = SyslogInput::from_argument)]
     #[arg(conflicts_with_all = ["config", "check"])]
-    listen: Vec<InputAddress>,
+    listen: Vec<SyslogInput>,
 
     /// Serve /metrics, /healthz and /livez here, whatever the configuration says
     #[arg(long, value_name = "HOST:PORT", value_parser = value::listen_address)]

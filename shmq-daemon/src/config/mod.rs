@@ -15,7 +15,7 @@ mod tree;
 mod wildcards;
 mod worker;
 
-pub use input::{InputAddress, Inputs};
+pub use input::{InputAddress, Inputs, SocketAccess, SyslogInput};
 pub use queue::{DEFAULT_MAX_DELAY, MAX_SINKS, QueueConfig};
 pub use root::{Config, DEFAULT_STOP_TIMEOUT};
 pub use sink::{DumpConfig, SinkConfig};

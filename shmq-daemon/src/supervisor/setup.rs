@@ -48,7 +48,7 @@ impl Setup {
             };
             let path = shmq_core::locate(&config.queue).map_err(|error| error.to_string())?;
             let sockets =
-                bound.iter().filter(|(_, queue)| *queue == config.queue).map(|(socket, _)| Arc::clone(socket));
+                bound.iter().filter(|input| input.queue == config.queue).map(|input| Arc::clone(&input.socket));
             let opened = config.sinks.iter().map(|sink| Ok((sink.id(), sink.open(&config.name)?)));
             let opened =
                 opened.collect::<Result<_, String>>().map_err(|cause| format!("queue {:?}: {cause}", config.name))?;

@@ -6,12 +6,12 @@ use shmq_text::value;
 
 use super::document::{Fault, Table};
 use crate::values;
-pub use syslog::InputAddress;
+pub use syslog::{InputAddress, SocketAccess, SyslogInput};
 
 /// One queue's inputs.
 #[derive(Debug, Default)]
 pub struct Inputs {
-    pub syslog: Vec<InputAddress>,
+    pub syslog: Vec<SyslogInput>,
 }
 
 impl Inputs {
@@ -21,7 +21,7 @@ impl Inputs {
             let folder = table.folder();
             let choose = |text: &str| value::one_of(text, "a type of input", &[("syslog", ())]);
             match table.take("type", |input| values::with(input, "a type of input", choose))? {
-                Some(()) => inputs.syslog.push(InputAddress::read(table, folder)?),
+                Some(()) => inputs.syslog.push(SyslogInput::read(table, folder)?),
                 None => return Err(Fault::new(table.span, "the input has no `type`; expected syslog")),
             }
         }

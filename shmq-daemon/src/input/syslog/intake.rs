@@ -14,6 +14,7 @@ use shmq_core::internal::count_drops_without_lane;
 use tracing::{error, warn};
 
 use super::lanes::Lanes;
+use super::parsing::Parsing;
 use super::record::SyslogRecord;
 use super::socket::Socket;
 use crate::mutex::lock;
@@ -56,11 +57,12 @@ pub(super) struct Intake {
     socket: Arc<Socket>,
     shared: Arc<Shared>,
     scratch: RefCell<Vec<u8>>,
+    parsing: Option<Parsing>,
 }
 
 impl Intake {
     pub(super) fn new(socket: Arc<Socket>, shared: Arc<Shared>) -> Self {
-        Self { socket, shared, scratch: RefCell::default() }
+        Self { socket, shared, scratch: RefCell::default(), parsing: None }
     }
 
     /// Reads until it is told to stop. `stop_pipe` is closed to wake it for that.
@@ -108,6 +110,13 @@ impl Intake {
             let mut all = [first; BATCH];
             for (slot, record) in all[1..].iter_mut().zip(records) {
                 *slot = record;
+            }
+            let syntax = *lock(&self.socket.parse);
+            if syntax != self.parsing.as_ref().map(|parsing| parsing.syntax) {
+                self.parsing = syntax.map(Parsing::new);
+            }
+            if let Some(parsing) = &mut self.parsing {
+                parsing.read(&mut all[..count]);
             }
             let mut destination = lock(&self.shared.destination);
             match &mut destination.lanes {

@@ -69,6 +69,10 @@ impl Lanes {
     #[cold]
     fn append_alone(&mut self, mut record: SyslogRecord<'_>) -> Result<(), AppendError> {
         let mut outcome = self.first.append_all(record.sender, [&record], NO_WAIT);
+        // Many short fields take more room than their text did.
+        if matches!(outcome, Err(AppendError::TooLarge { .. })) && record.drop_parsed() {
+            outcome = self.first.append_all(record.sender, [&record], NO_WAIT);
+        }
         if let Err(AppendError::TooLarge { limit }) = outcome {
             record = record.cut_to(limit);
             outcome = self.first.append_all(record.sender, [&record], NO_WAIT);

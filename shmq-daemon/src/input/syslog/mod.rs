@@ -2,11 +2,13 @@
 //!
 //! Each has a thread, which waits for nothing but its socket. So no sink can hold up a sender.
 
+mod access;
 #[expect(unsafe_code, reason = "it receives many datagrams in one call, with their senders")]
 mod datagrams;
 mod intake;
 mod lanes;
 mod listener;
+mod parsing;
 mod record;
 mod routes;
 mod socket;

@@ -6,7 +6,8 @@ use std::io::{Cursor, Write};
 
 use super::datagrams::{Datagram, Source};
 use shmq_core::internal::Sender;
-use shmq_core::{Draft, Level};
+use shmq_core::{Draft, FieldType, Level};
+use shmq_text::reading::Record;
 use shmq_text::syslog::{Message, StructuredData, without_terminator};
 use shmq_text::utf8::start_of;
 
@@ -16,6 +17,18 @@ const NO_TAG: &[u8] = b"syslog";
 const NO_UID: u32 = u32::MAX;
 /// `facility`, `uid` or `peer`, and `truncated_from` take less than this with their lengths.
 const OWN_FIELDS: usize = 140;
+/// The keys of the input's own fields, each with the one that a parsed field gets in its place. So no
+/// record has a key twice, and no text can pass for the kernel's word.
+const TAKEN_KEYS: [(&str, &str); 8] = [
+    ("uid", "message.uid"),
+    ("peer", "message.peer"),
+    ("truncated_from", "message.truncated_from"),
+    ("facility", "message.facility"),
+    ("hostname", "message.hostname"),
+    ("procid", "message.procid"),
+    ("msgid", "message.msgid"),
+    ("sent", "message.sent"),
+];
 
 #[derive(Clone, Copy)]
 pub(super) struct SyslogRecord<'a> {
@@ -25,6 +38,8 @@ pub(super) struct SyslogRecord<'a> {
     /// Anybody can state any tag, so every output shows who it really was.
     source_field: Option<(&'static str, InlineText)>,
     is_cut: bool,
+    /// What `parse` has made of the text's first line.
+    parsed: Option<Record<'a>>,
     /// Where structured data is unescaped.
     scratch: &'a RefCell<Vec<u8>>,
 }
@@ -52,7 +67,43 @@ impl<'a> SyslogRecord<'a> {
             Source::Unknown => None,
         };
         let sender = Sender { pid, uid, tag: if message.tag.is_empty() { NO_TAG } else { message.tag } };
-        Self { sender, datagram, message, source_field, is_cut: datagram.len > datagram.bytes.len(), scratch }
+        let is_cut = datagram.len > datagram.bytes.len();
+        Self { sender, datagram, message, source_field, is_cut, parsed: None, scratch }
+    }
+
+    pub(super) fn first_line(&self) -> &'a [u8] {
+        self.message.text.split(|&byte| byte == b'\n').next().unwrap_or_default()
+    }
+
+    /// Takes the level, the message and more fields from `line`, which is the first one, parsed.
+    pub(super) fn set_parsed(&mut self, line: Record<'a>) {
+        self.message.level = line.level();
+        if !matches!(self.datagram.source, Source::Process { .. }) && self.sender.pid == 0 {
+            self.sender.pid = line.pid().unwrap_or(0);
+        }
+        self.parsed = Some(line);
+    }
+
+    /// Goes back to the text as it came, with the parsed level. Tells whether it was parsed.
+    pub(super) fn drop_parsed(&mut self) -> bool {
+        self.parsed.take().is_some()
+    }
+
+    /// The header's fields. An empty one is absent.
+    fn header(&self) -> [(&'static str, &'a [u8]); 5] {
+        let Message { facility, host, procid, msgid, time, .. } = self.message;
+        [("facility", facility.as_bytes()), ("hostname", host), ("procid", procid), ("msgid", msgid), ("sent", time)]
+    }
+
+    fn parsed_fields(&self, line: Record<'_>, mut put: impl FnMut(&[u8], &[u8])) {
+        let is_absent = |own: &str| self.header().contains(&(own, b""));
+        line.fields(|key, value| {
+            let taken = TAKEN_KEYS.iter().find(|(own, _)| own.as_bytes() == key && !is_absent(own));
+            put(taken.map_or(key, |(_, other)| other.as_bytes()), value);
+        });
+        if let Some(pid) = line.pid().filter(|&pid| pid != self.sender.pid) {
+            put(b"message.pid", InlineText::of(pid).text());
+        }
     }
 
     /// The same within `limit` bytes. If the sender's fields are in the way, the datagram is the message.
@@ -92,19 +143,16 @@ impl InlineText {
 
 impl Draft for SyslogRecord<'_> {
     fn message(&self, mut put: impl FnMut(&[u8])) {
-        put(self.message.text);
+        let Some(line) = self.parsed else { return put(self.message.text) };
+        line.message(&mut put);
+        put(&self.message.text[self.first_line().len()..]);
     }
 
     fn fields(&self, mut put: impl FnMut(&[u8], &[u8])) {
-        let Message { facility, host, procid, msgid, time, structured, .. } = self.message;
-        let header = [
-            ("facility", facility.as_bytes()),
-            ("hostname", host),
-            ("procid", procid),
-            ("msgid", msgid),
-            ("sent", time),
-        ];
-        for (key, value) in header {
+        if let Some(line) = self.parsed {
+            self.parsed_fields(line, &mut put);
+        }
+        for (key, value) in self.header() {
             if !value.is_empty() {
                 put(key.as_bytes(), value);
             }
@@ -115,8 +163,15 @@ impl Draft for SyslogRecord<'_> {
         if self.is_cut {
             put(b"truncated_from", InlineText::of(self.datagram.len).text());
         }
-        if !structured.is_empty() {
-            structured.fields(&mut self.scratch.borrow_mut(), put);
+        if !self.message.structured.is_empty() {
+            self.message.structured.fields(&mut self.scratch.borrow_mut(), put);
+        }
+    }
+
+    /// The parsed fields come first, and all others are text.
+    fn field_types(&self, put: impl FnMut(FieldType)) {
+        if let Some(line) = self.parsed {
+            line.field_types(put);
         }
     }
 

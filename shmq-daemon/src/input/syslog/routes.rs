@@ -3,8 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use crate::config::{Config, InputAddress, QueueConfig};
+use super::socket::Socket;
+use crate::config::{Config, InputAddress, QueueConfig, SyslogInput};
 use crate::sink::Server;
 use crate::sink::real_path;
 use crate::sink::syslog::{Address, connect_udp};
@@ -13,7 +15,7 @@ use crate::sink::syslog::{Address, connect_udp};
 const ADDRESSES_OF_HOST: usize = 4;
 
 pub(super) struct Route<'a> {
-    pub(super) address: InputAddress,
+    pub(super) input: SyslogInput,
     pub(super) queue: &'a QueueConfig,
 }
 
@@ -23,33 +25,43 @@ pub fn check(config: &Config) -> Result<(), String> {
 }
 
 /// The configured inputs, and those of the `passed` sockets that none of them names.
-pub(super) fn routes<'a>(config: &'a Config, passed: &[InputAddress]) -> Result<Vec<Route<'a>>, String> {
+pub(super) fn routes<'a>(config: &'a Config, passed: &[Arc<Socket>]) -> Result<Vec<Route<'a>>, String> {
     let mut routes = Vec::<Route<'_>>::new();
     for queue in &config.queues {
-        for address in &queue.inputs.syslog {
-            if let Some(Route { address: earlier, queue }) =
-                routes.iter().find(|route| is_same(&route.address, address))
-            {
+        for input in &queue.inputs.syslog {
+            let address = served_at(&input.address, passed);
+            if let Some(earlier) = routes.iter().find(|route| is_same(&route.input.address, &address)) {
                 return Err(format!(
-                    "{address} is an input already, as {earlier} of queue {:?}; remove one",
-                    queue.name
+                    "{} is an input already, as {} of queue {:?}; remove one",
+                    input.address, earlier.input.address, earlier.queue.name
                 ));
             }
-            routes.push(Route { address: address.clone(), queue });
+            routes.push(Route { input: SyslogInput { address, ..input.clone() }, queue });
         }
     }
-    for address in passed {
-        if routes.iter().any(|route| is_same(&route.address, address)) {
+    for address in passed.iter().map(|socket| &socket.address) {
+        if routes.iter().any(|route| is_same(&route.input.address, address)) {
             continue;
         }
         let [queue] = &config.queues[..] else {
             let way_out = "give one of the queues a [[queue.NAME.input]] with that address";
             return Err(format!("the service manager has passed the socket {address}; {way_out}"));
         };
-        routes.push(Route { address: address.clone(), queue });
+        routes.push(Route { input: SyslogInput::at(address.clone()), queue });
     }
     refuse_loops(&routes)?;
     Ok(routes)
+}
+
+/// `address`, or that of the passed socket which hears all that is sent there: `ListenDatagram=PORT`
+/// gives `[::]:PORT`, beside which `0.0.0.0:PORT` cannot be bound.
+fn served_at(address: &InputAddress, passed: &[Arc<Socket>]) -> InputAddress {
+    let InputAddress::Udp(SocketAddr::V4(ipv4)) = address else { return address.clone() };
+    let ipv6 = InputAddress::Udp((Ipv6Addr::UNSPECIFIED, ipv4.port()).into());
+    let is_covered = ipv4.ip().is_unspecified()
+        && passed.iter().all(|socket| socket.address != *address)
+        && passed.iter().any(|socket| socket.address == ipv6 && socket.is_dual_stack());
+    if is_covered { ipv6 } else { address.clone() }
 }
 
 fn is_same_file(one: &Path, other: &Path) -> bool {
@@ -70,7 +82,7 @@ fn refuse_loops(routes: &[Route<'_>]) -> Result<(), String> {
         let mut fed = Vec::new();
         for sink in &route.queue.sinks {
             let Some(destination) = sink.settings.destination() else { continue };
-            let reached = (0..routes.len()).filter(|&index| reaches(&destination, &routes[index].address));
+            let reached = (0..routes.len()).filter(|&index| reaches(&destination, &routes[index].input.address));
             fed.extend(reached.map(|index| (index, sink.settings.name())));
         }
         fed
@@ -85,7 +97,7 @@ fn refuse_loops(routes: &[Route<'_>]) -> Result<(), String> {
                     return Err(format!(
                         "queue {:?}: the sink \"{sink}\" would feed the input {} of queue {:?}, and records would go \
                          round for ever; remove the sink or the input",
-                        routes[from].queue.name, route.address, route.queue.name,
+                        routes[from].queue.name, route.input.address, route.queue.name,
                     ));
                 }
                 if !is_seen[*to] {

@@ -1,29 +1,28 @@
 //! An input's socket: one that the daemon binds, or one that the service manager has passed.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::datagrams;
-use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, FcntlArg, FdFlag, fcntl};
+use super::{access, datagrams};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::{Shutdown, SockType, SockaddrStorage, getsockname, getsockopt, setsockopt, shutdown, sockopt};
-use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
-use tracing::warn;
+use shmq_text::reading::Syntax;
+use tracing::{error, warn};
 
-use crate::config::InputAddress;
+use crate::config::{InputAddress, SocketAccess, SyslogInput};
+use crate::mutex::lock;
 use crate::sink::real_path;
 
 /// The kernel gives no more than `net.core.rmem_max`, unless the daemon is privileged.
 const UDP_BUFFER: usize = 8 << 20;
-/// As for /dev/log, anybody may send who can reach the folder.
-const MODE: u32 = 0o666;
 
 pub struct Socket {
     /// No other socket of this daemon has had it.
@@ -32,8 +31,34 @@ pub struct Socket {
     pub address: InputAddress,
     /// The kernel's count of drops, as far as it has been passed on.
     pub(super) drops_seen: AtomicU32,
-    /// The file that the daemon has made for it, with its device and inode.
-    file: Option<(PathBuf, (u64, u64))>,
+    file: Option<OwnFile>,
+    /// What its file has been given, unless that has failed halfway.
+    access: Mutex<Option<SocketAccess>>,
+    pub(super) parse: Mutex<Option<Syntax>>,
+}
+
+/// The file that the daemon has made for a socket.
+struct OwnFile {
+    path: PathBuf,
+    /// Its device and inode.
+    identity: (u64, u64),
+    /// The group that it was made with, and has unless another is asked for.
+    first_group: u32,
+}
+
+impl OwnFile {
+    fn at(path: PathBuf) -> io::Result<Self> {
+        let made = path.symlink_metadata()?;
+        Ok(Self { path, identity: (made.dev(), made.ino()), first_group: made.gid() })
+    }
+
+    fn group(&self, access: SocketAccess) -> u32 {
+        access.group.unwrap_or(self.first_group)
+    }
+
+    fn set_access(&self, access: SocketAccess) -> io::Result<()> {
+        access::apply(&self.path, access.mode(), self.group(access))
+    }
 }
 
 fn identity(path: &Path) -> io::Result<(u64, u64)> {
@@ -41,24 +66,27 @@ fn identity(path: &Path) -> io::Result<(u64, u64)> {
 }
 
 impl Socket {
-    fn new(descriptor: OwnedFd, address: InputAddress, file: Option<(PathBuf, (u64, u64))>) -> Self {
+    fn new(descriptor: OwnedFd, address: InputAddress, file: Option<OwnFile>) -> Self {
         static MADE: AtomicU64 = AtomicU64::new(0);
-        Self { id: MADE.fetch_add(1, Relaxed), descriptor, address, drops_seen: 0.into(), file }
+        let (access, parse) = Default::default();
+        Self { id: MADE.fetch_add(1, Relaxed), descriptor, address, drops_seen: 0.into(), file, access, parse }
     }
 
-    pub(super) fn bind(address: &InputAddress) -> Result<Self, String> {
+    pub(super) fn bind(input: &SyslogInput) -> Result<Self, String> {
+        let address = &input.address;
         let bind = || {
             let (descriptor, file) = match address {
                 InputAddress::Udp(address) => (UdpSocket::bind(address)?.into(), None),
                 InputAddress::Unix(path) => {
                     let path = real_path(path);
-                    (bind_unix(&path)?.into(), Some((path.clone(), identity(&path)?)))
+                    (bind_unix(&path, input.access)?.into(), Some(OwnFile::at(path)?))
                 }
             };
             let socket = Self::new(descriptor, address.clone(), file);
             socket.set_options()?;
-            if let Some((path, _)) = &socket.file {
-                open_to_all(path)?;
+            if let Some(file) = &socket.file {
+                file.set_access(input.access)?;
+                *lock(&socket.access) = Some(input.access);
             }
             Ok(socket)
         };
@@ -116,9 +144,43 @@ impl Socket {
         matches!(self.address, InputAddress::Udp(_))
     }
 
+    /// Whether it has the wildcard address of IPv6, and hears IPv4 too.
+    pub(super) fn is_dual_stack(&self) -> bool {
+        matches!(self.address, InputAddress::Udp(SocketAddr::V6(address)) if address.ip().is_unspecified())
+            && getsockopt(self, sockopt::Ipv6V6Only) == Ok(false)
+    }
+
+    /// Fails if it cannot be [configured](Self::configure) as `input`. It changes nothing.
+    pub(super) fn check(&self, input: &SyslogInput) -> Result<(), String> {
+        let Some(file) = self.file.as_ref().filter(|_| *lock(&self.access) != Some(input.access)) else {
+            return Ok(());
+        };
+        access::try_group(&file.path, file.group(input.access))
+            .map_err(|error| format!("cannot change the input {}: {error}", self.address))
+    }
+
+    /// Puts the keys of `input` in force.
+    pub(super) fn configure(&self, input: &SyslogInput) {
+        *lock(&self.parse) = input.parse;
+        let mut in_force = lock(&self.access);
+        match (&self.file, &self.address) {
+            (Some(file), address) if *in_force != Some(input.access) => {
+                let outcome = file.set_access(input.access);
+                *in_force = outcome.is_ok().then_some(input.access);
+                outcome.unwrap_or_else(|error| error!("cannot change the input {address}: {error}"));
+            }
+            (None, InputAddress::Unix(path)) if !access::is_as_asked(path, input.access) => warn!(
+                "the input {} is passed by the service manager, and keeps its own mode and group; \
+                 set SocketMode= and SocketGroup= in its socket unit",
+                self.address
+            ),
+            _ => {}
+        }
+    }
+
     /// False if the file that the daemon made for it has been removed or replaced.
     pub(super) fn is_reachable(&self) -> bool {
-        self.file.as_ref().is_none_or(|(path, made)| identity(path).is_ok_and(|found| found == *made))
+        self.file.as_ref().is_none_or(|file| identity(&file.path).is_ok_and(|found| found == file.identity))
     }
 
     /// Has the kernel refuse further datagrams, if the socket ends with the daemon and senders can be told.
@@ -137,10 +199,10 @@ impl AsFd for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let Some((path, _)) = &self.file
+        if let Some(file) = &self.file
             && self.is_reachable()
         {
-            let _ = fs::remove_file(path);
+            let _ = fs::remove_file(&file.path);
         }
     }
 }
@@ -166,9 +228,9 @@ fn address_of(descriptor: &OwnedFd) -> Option<InputAddress> {
 }
 
 /// Binds `path`, in place of a socket that nobody serves.
-fn bind_unix(path: &Path) -> io::Result<UnixDatagram> {
+fn bind_unix(path: &Path, access: SocketAccess) -> io::Result<UnixDatagram> {
     let _lock = lock_folder(path);
-    let taken = match UnixDatagram::bind(path) {
+    let taken = match access::bind_closed(path, access) {
         Err(error) if error.kind() == ErrorKind::AddrInUse => error,
         outcome => return outcome,
     };
@@ -178,7 +240,7 @@ fn bind_unix(path: &Path) -> io::Result<UnixDatagram> {
     match UnixDatagram::unbound()?.connect(path) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
             fs::remove_file(path)?;
-            UnixDatagram::bind(path)
+            access::bind_closed(path, access)
         }
         _ => Err(taken),
     }
@@ -195,12 +257,4 @@ fn lock_folder(path: &Path) -> Option<File> {
         std::thread::sleep(Duration::from_millis(5));
     }
     Some(folder)
-}
-
-fn open_to_all(path: &Path) -> io::Result<()> {
-    match fchmodat(AT_FDCWD, path, Mode::from_bits_truncate(MODE), FchmodatFlags::NoFollowSymlink) {
-        // Some C libraries cannot refuse links, or not without /proc.
-        Err(Errno::EOPNOTSUPP) if !path.is_symlink() => fs::set_permissions(path, Permissions::from_mode(MODE)),
-        outcome => Ok(outcome?),
-    }
 }

@@ -10,10 +10,16 @@ use tracing::warn;
 use super::datagrams;
 use super::routes::{Route, is_same, routes};
 use super::socket::Socket;
-use crate::config::Config;
+use crate::config::{Config, SyslogInput};
 
-/// Each input's socket, with its queue as the configuration names it.
-pub type Bound = Vec<(Arc<Socket>, PathBuf)>;
+pub type Bound = Vec<BoundInput>;
+
+pub struct BoundInput {
+    pub socket: Arc<Socket>,
+    /// As the configuration names it.
+    pub queue: PathBuf,
+    input: SyslogInput,
+}
 
 pub struct Sockets {
     passed: Vec<Arc<Socket>>,
@@ -36,23 +42,24 @@ impl Sockets {
 
     /// Binds the inputs of `config` that have no socket yet. Dropping the result undoes that.
     pub fn bind(&self, config: &Config) -> Result<Bound, String> {
-        let passed: Vec<_> = self.passed.iter().map(|socket| socket.address.clone()).collect();
-        let bind = |Route { address, queue }| {
-            let mut known = self.passed.iter().chain(self.in_force.iter().map(|(socket, _)| socket));
-            let socket = match known.find(|socket| is_same(&socket.address, &address) && socket.is_reachable()) {
-                Some(socket) => Arc::clone(socket),
-                None => Arc::new(Socket::bind(&address)?),
+        let bind = |Route { input, queue }| {
+            let mut known = self.passed.iter().chain(self.in_force.iter().map(|bound| &bound.socket));
+            let socket = match known.find(|socket| is_same(&socket.address, &input.address) && socket.is_reachable()) {
+                Some(socket) => socket.check(&input).map(|()| Arc::clone(socket))?,
+                None => Arc::new(Socket::bind(&input)?),
             };
-            Ok((socket, queue.queue.clone()))
+            Ok(BoundInput { socket, queue: queue.queue.clone(), input })
         };
-        routes(config, &passed)?.into_iter().map(bind).collect()
+        routes(config, &self.passed)?.into_iter().map(bind).collect()
     }
 
+    /// Only now do the sockets that stay get their new keys, so a reload that fails leaves them as they were.
     pub fn put_in_force(&mut self, bound: Bound) {
+        bound.iter().for_each(|bound| bound.socket.configure(&bound.input));
         self.in_force = bound;
     }
 
     pub fn is_in_force(&self, socket: &Socket) -> bool {
-        self.in_force.iter().any(|(known, _)| known.id == socket.id)
+        self.in_force.iter().any(|bound| bound.socket.id == socket.id)
     }
 }

@@ -1,6 +1,6 @@
 //! The owner, group and mode of new files.
 //!
-//! They are set through descriptors, since the systemd unit allows `fchown` and none of its siblings.
+//! They are set through descriptors, since the systemd unit allows `fchown` but not `chown`.
 
 use std::fs::{File, Metadata, Permissions};
 use std::io;
