@@ -167,3 +167,16 @@ fn the_main_file_may_be_a_pipe_at_the_start_but_not_at_a_reload() {
     daemon.reload();
     assert!(daemon.stop().contains("stays in force: cannot read the configuration pipe: it is a pipe"));
 }
+
+#[test]
+fn drop_ins_add_fields_to_those_of_the_main_file() {
+    let site = Site::default();
+    write(&site, "conf.d/zone.toml", "expand = true\n[queue.app.fields]\nzone = '${ZONE}'");
+    let sink = file_sink("app", "log", "").replace("raw", "json");
+    let mut command = site.configure(format!("{INCLUDE}[queue.app]\nfields = {{ env = 'prod' }}\n{sink}"));
+    let daemon = site.start(command.env("ZONE", "west"));
+    deliver(&mut site.producer("app"), 0..1);
+    daemon.stop();
+    let record: serde_json::Value = serde_json::from_str(&site.read("log")).unwrap();
+    assert_eq!(record["fields"], serde_json::json!({"env": "prod", "zone": "west"}));
+}
