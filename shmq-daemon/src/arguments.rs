@@ -202,7 +202,7 @@ impl Arguments {
             max_delay: DEFAULT_MAX_DELAY,
             reports_exits: false,
             worker: Worker::Thread,
-            inputs: Inputs { syslog: self.listen.clone() },
+            inputs: Inputs { syslog: self.listen.clone(), files: Vec::new() },
             transforms: Default::default(),
             sinks: vec![sink.into()],
             history: self.history,

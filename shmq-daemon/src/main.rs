@@ -5,6 +5,7 @@
 // Each floor imports from those above it only.
 mod back_off;
 mod digest;
+mod file_pattern;
 mod mutex;
 mod task;
 mod values;

@@ -1,12 +1,14 @@
 //! What `shmqd`, `shmq`, libshmq and the macros need of the core beyond its interface. It may change in any release.
 
 mod annex;
+mod attempt;
 mod consumed;
 mod identity;
 mod relay;
 mod tenancies;
 
 pub use annex::{Annex, read_annex, read_annex_start};
+pub use attempt::{Attempt, is_acknowledged};
 pub use consumed::Consumed;
 pub use identity::{id_of_last, identity_of, identity_of_consumed};
 pub use relay::{Relay, RelayTotals};

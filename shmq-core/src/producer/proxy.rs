@@ -9,6 +9,7 @@ use super::waiting::WhenFull;
 use crate::error::AppendError;
 use crate::layout::frame::{self, Level};
 use crate::layout::origin::Origin;
+use crate::layout::region::Region;
 use crate::sys::atomic::Relaxed;
 
 /// Whose records they are.
@@ -109,6 +110,20 @@ impl Proxy {
             self.written_to = Some(self.producer.writer.position());
         }
         outcome
+    }
+
+    /// The origin that the records of `sender` get.
+    pub(crate) fn origin_for(&mut self, sender: Sender<'_>) -> Origin {
+        self.switch_to(sender);
+        let (mut origin, own) = (self.origin, &self.producer.writer.tenant.origin);
+        origin.set_clock(own.boot(), own.wall_offset());
+        origin
+    }
+
+    /// Its queue, its lane, and the records that the lane has ever had.
+    pub(crate) fn lane(&self) -> (&Region, u32, u64) {
+        let writer = &self.producer.writer;
+        (writer.region(), writer.index, writer.appended)
     }
 
     /// Where the latest record ends in the lane.

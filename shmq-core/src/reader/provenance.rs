@@ -11,7 +11,7 @@ use crate::layout::origin::Origin;
 pub struct EntryId(pub(super) [u64; 2]);
 
 /// Spreads each of `words` over all bits of the result.
-pub(super) fn mix(words: impl IntoIterator<Item = u64>) -> u64 {
+pub(crate) fn mix(words: impl IntoIterator<Item = u64>) -> u64 {
     words.into_iter().fold(0, |mixed, word| {
         let product = (mixed ^ word).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         product ^ product >> 32

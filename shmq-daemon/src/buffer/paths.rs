@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use shmq_core::internal::Relay;
 use shmq_core::{Options, Queue};
 
-use crate::config::SinkConfig;
+use crate::config::{SinkConfig, state_prefix};
 use crate::digest::digest;
 use crate::transform::MOST_GROWTH;
 
@@ -128,13 +128,13 @@ impl RelayPaths {
 
     /// Those of the same queue under another configuration.
     pub fn with(&self, name: &str, state_dir: Option<&Path>) -> Self {
-        let is_plain = |letter: &char| letter.is_ascii_alphanumeric() || "_-".contains(*letter);
-        let readable: String = name.chars().filter(is_plain).take(40).collect();
+        let prefix = state_prefix(name);
+        let (readable, _) = prefix.rsplit_once('-').unwrap_or_default();
         let path_digest = digest(self.queue.as_os_str().as_encoded_bytes());
         Self {
             fallback: shmq_core::locate(format!("{readable}-{path_digest:016x}")).ok(),
             state_dir: state_dir.map(Path::to_owned),
-            prefix: format!("{readable}-{:08x}.", digest(name.as_bytes()) as u32),
+            prefix: prefix.clone(),
             ..self.clone()
         }
     }

@@ -15,8 +15,8 @@ mod tree;
 mod wildcards;
 mod worker;
 
-pub use input::{InputAddress, Inputs, SocketAccess, SyslogInput};
-pub use queue::{DEFAULT_MAX_DELAY, MAX_SINKS, QueueConfig};
+pub use input::{FileInputConfig, InputAddress, Inputs, SocketAccess, SyslogInput};
+pub use queue::{DEFAULT_MAX_DELAY, MAX_SINKS, QueueConfig, state_prefix};
 pub use root::{Config, DEFAULT_STOP_TIMEOUT};
 pub use sink::{DumpConfig, SinkConfig};
 pub use worker::{Worker, WorkerConfig};

@@ -15,6 +15,7 @@ use super::input::Inputs;
 use super::sink::{DumpConfig, SinkConfig, SinkTable};
 use super::transforms::read_transforms;
 use super::worker::Worker;
+use crate::digest::digest;
 use crate::transform::Transforms;
 use crate::values;
 
@@ -44,6 +45,13 @@ pub struct QueueConfig {
     /// The size of its history.
     pub history: Option<u64>,
     pub dumps: Vec<DumpConfig>,
+}
+
+/// How the names of the files in `state_dir` begin that belong to the queue with this `name`.
+pub fn state_prefix(name: &str) -> String {
+    let is_plain = |letter: &char| letter.is_ascii_alphanumeric() || "_-".contains(*letter);
+    let readable: String = name.chars().filter(is_plain).take(40).collect();
+    format!("{readable}-{:08x}.", digest(name.as_bytes()) as u32)
 }
 
 fn read_options(table: &mut Table<'_>) -> Result<Options, Fault> {

@@ -1,7 +1,7 @@
 //! What a sink promises to the daemon, and what it may count on.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::syslog::Address;
@@ -20,6 +20,11 @@ pub trait Settings: fmt::Debug + Send + Sync {
 
     /// The socket that it sends to, if an input could hear of that.
     fn destination(&self) -> Option<Address> {
+        None
+    }
+
+    /// The path that it writes for the queue named `queue`, which may hold `{tag}` and `{level}`.
+    fn files(&self, _queue: &str) -> Option<PathBuf> {
         None
     }
 

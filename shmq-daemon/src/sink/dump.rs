@@ -119,6 +119,10 @@ impl DumpSettings {
         format!("dump {}", self.path.display())
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.path
+    }
+
     /// Checks the path, and takes a relative one as from `folder`.
     pub fn finish(&mut self, folder: &Path) -> Result<(), String> {
         let text = self.path.to_string_lossy();

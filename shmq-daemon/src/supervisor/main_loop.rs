@@ -166,6 +166,7 @@ impl MainLoop {
                 queue.transforms = queue.transforms.with_fields(&self.fields)?.into();
             }
         }
+        crate::input::check_files(&config)?;
         let bound = self.daemon.sockets().bind(&config)?;
         let address = config.metrics.take();
         let setups = Setup::all(config, &bound)?;

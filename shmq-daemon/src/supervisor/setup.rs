@@ -12,7 +12,7 @@ use super::decide::QueuePlan;
 use crate::buffer::is_spool;
 use crate::config::{Config, QueueConfig, Worker, WorkerConfig};
 use crate::digest::digest;
-use crate::input::{Bound, Socket};
+use crate::input::{Bound, FileSetup, Socket};
 use crate::sink::Sink;
 use crate::transform::Versions;
 
@@ -23,6 +23,7 @@ pub(super) struct Setup {
     /// `None` for a thread of the queue's own.
     pub(super) target: Option<Target>,
     pub(super) sockets: Vec<Arc<Socket>>,
+    pub(super) files: Option<Arc<FileSetup>>,
     /// The sinks that were opened to try the configuration, by id, until a task takes them.
     pub(super) opened: BTreeMap<u64, Box<dyn Sink>>,
 }
@@ -40,8 +41,9 @@ impl Setup {
             workers.push((worker.clone(), target.clone()));
             Ok(target)
         };
+        let files: Vec<_> = config.queues.iter().map(|queue| FileSetup::of(queue, &config)).collect();
         let state_dir = config.state_dir;
-        let prepare = |config: QueueConfig| {
+        let prepare = |(config, files): (QueueConfig, _)| {
             let target = match &config.worker {
                 Worker::Thread => None,
                 Worker::Shared(worker) => Some(target_of(worker).map_err(|error| error.to_string())?),
@@ -52,9 +54,9 @@ impl Setup {
             let opened = config.sinks.iter().map(|sink| Ok((sink.id(), sink.open(&config.name)?)));
             let opened =
                 opened.collect::<Result<_, String>>().map_err(|cause| format!("queue {:?}: {cause}", config.name))?;
-            Ok(Self { sockets: sockets.collect(), config, path, state_dir: state_dir.clone(), target, opened })
+            Ok(Self { sockets: sockets.collect(), files, config, path, state_dir: state_dir.clone(), target, opened })
         };
-        config.queues.into_iter().map(prepare).collect()
+        config.queues.into_iter().zip(files).map(prepare).collect()
     }
 
     /// What stands for the queue in the decisions.
@@ -70,7 +72,12 @@ impl Setup {
 
     pub(super) fn plan(&self) -> QueuePlan {
         QueuePlan {
-            inputs: self.sockets.iter().map(|socket| socket.id).collect(),
+            inputs: self
+                .sockets
+                .iter()
+                .map(|socket| socket.id)
+                .chain(self.files.iter().map(|files| files.id()))
+                .collect(),
             sinks: self.config.sinks.iter().map(|sink| sink.id()).collect(),
             has_state_dir: self.state_dir.is_some(),
         }

@@ -73,7 +73,8 @@ impl Capture {
         let mut feed = Feed::open(queue, &tag, options.appending.on_full(None), note)?;
         let mut report = reports_exit.then(|| ExitReport::new(feed.queue(), &tag)).transpose()?;
         let labels = Labels::within(&options.fields, feed.max_record())?;
-        let streams = connect(&mut command, options, &labels, &feed, note).context("cannot make the command's pipes")?;
+        let streams =
+            connect(&mut command, options, &labels, &feed, note).context("cannot make the command's pipes")?;
         let (ended, ending) = io::pipe().context("cannot make a pipe")?;
         let mut child = match Child::spawn(&mut command) {
             Ok(child) => child,
@@ -118,7 +119,13 @@ impl Capture {
 }
 
 /// Gives `command` pipes for its outputs, and returns their other ends.
-fn connect(command: &mut Command, options: &CaptureOptions, labels: &Labels, feed: &Feed, note: Note) -> io::Result<Vec<Stream>> {
+fn connect(
+    command: &mut Command,
+    options: &CaptureOptions,
+    labels: &Labels,
+    feed: &Feed,
+    note: Note,
+) -> io::Result<Vec<Stream>> {
     let stream = |pipe: PipeReader, level, fallback: Box<dyn Write + Send>| {
         let input = Input::new(&options.reading, labels, feed.max_record(), level);
         Stream::new(pipe.into(), options.reading.encoding, input, fallback, note)

@@ -72,7 +72,8 @@ impl Decoder<&[u8]> {
             Encoding::Bytes => bytes.into(),
             Encoding::Stated(mut decoder) => convert(&mut decoder, bytes, true, &mut 0),
             Encoding::Wide { width, is_big_endian } => {
-                Self { undecoded: bytes.into(), has_ended: true, ..Self::new(&[], None) }.decode_wide(width, is_big_endian)
+                Self { undecoded: bytes.into(), has_ended: true, ..Self::new(&[], None) }
+                    .decode_wide(width, is_big_endian)
             }
         }
     }

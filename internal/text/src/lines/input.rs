@@ -68,7 +68,7 @@ impl Input {
     /// has had nothing: it has failed with `WouldBlock`, or [`found_nothing`](Self::found_nothing) was called.
     pub fn due(&self) -> Option<Instant> {
         let Hold { record, began_at, grew_at } = self.held?;
-        Some((grew_at + if record.is_unfinished { QUIET_IN_TRACE } else { QUIET }).min(began_at + LONGEST_HOLD))
+        Some(hold_until(record, began_at, grew_at))
     }
 
     /// For a source that blocks, and so is not read while it has nothing.
@@ -118,6 +118,11 @@ impl Input {
         });
         self.reader.records()
     }
+}
+
+/// When a `record` is due that has been held back since `began_at`, and got its last line at `grew_at`.
+pub fn hold_until(record: Held, began_at: Instant, grew_at: Instant) -> Instant {
+    (grew_at + if record.is_unfinished { QUIET_IN_TRACE } else { QUIET }).min(began_at + LONGEST_HOLD)
 }
 
 /// The timeout with which `poll` ends at `deadline`, and not just before it.

@@ -9,6 +9,6 @@ mod tail;
 
 pub use decode::Decoder;
 pub use feed::{Feed, OnFull};
-pub use input::{Input, poll_timeout};
+pub use input::{Input, hold_until, poll_timeout};
 pub use outlet::Destination;
 pub use tail::{Offsets, Tail};

@@ -40,7 +40,17 @@ pub struct Lines {
 impl Lines {
     /// `limit` is what the queue's record limit leaves for a line.
     pub fn new(limit: usize) -> Self {
-        Self { buffer: Vec::new(), start: 0, searched: 0, end: 0, limit, other_end: b'\r', follows_cr: false, parts: 0, has_ended: false }
+        Self {
+            buffer: Vec::new(),
+            start: 0,
+            searched: 0,
+            end: 0,
+            limit,
+            other_end: b'\r',
+            follows_cr: false,
+            parts: 0,
+            has_ended: false,
+        }
     }
 
     /// Has a CR be part of its line.

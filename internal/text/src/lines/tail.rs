@@ -64,7 +64,8 @@ impl LineEnds {
     /// The length of the first line of `bytes`, without its end and with it. A last CR may yet be followed by its LF.
     #[inline]
     fn find(self, bytes: &[u8]) -> Option<(usize, usize)> {
-        let is_end = |at: &usize| self.ascii(&bytes[*at..]).is_some_and(|unit| unit == b'\n' || self.has_cr && unit == b'\r');
+        let is_end =
+            |at: &usize| self.ascii(&bytes[*at..]).is_some_and(|unit| unit == b'\n' || self.has_cr && unit == b'\r');
         let len = match self.width {
             1 if self.has_cr => memchr::memchr2(b'\n', b'\r', bytes),
             1 => memchr::memchr(b'\n', bytes),
@@ -114,7 +115,7 @@ impl Tail {
             is_wrapped,
             limit: limit as u64,
             buffer: Vec::new(),
-            at: offsets.start(),
+            at: offsets.start().next_multiple_of(width as u64),
             line_end: offsets.start(),
             offsets,
         }
@@ -153,7 +154,8 @@ impl Tail {
         // Otherwise a line that never ends would have the other output read again and again.
         let longest_lag = LONGEST_LAG + 4 * self.limit;
         let done = self.reached().done;
-        let lagging = (0..2).filter(|&stream| self.is_wrapped && done[1 - stream].saturating_sub(done[stream]) > longest_lag);
+        let lagging =
+            (0..2).filter(|&stream| self.is_wrapped && done[1 - stream].saturating_sub(done[stream]) > longest_lag);
         lagging.for_each(|stream| self.reader.finish_stream(stream));
         Ok(len)
     }

@@ -70,9 +70,7 @@ impl Parser {
                 syslog_line::parse(line, scratch, pairs).or_else(|| syslog_line::parse_stored(line, scratch, pairs))
             }
             // A lone `x=1` is as likely a line of code or of `env`.
-            _ if json::parse(line, scratch, pairs) || logfmt::parse(line, 2, pairs) => {
-                Some(pairs.take_known_keys())
-            }
+            _ if json::parse(line, scratch, pairs) || logfmt::parse(line, 2, pairs) => Some(pairs.take_known_keys()),
             _ => syslog_line::parse(line, scratch, pairs),
         }
     }

@@ -123,7 +123,8 @@ impl Reader {
         let lines = &mut self.whole_lines;
         lines.parser.records.clear();
         lines.carried.text.clear();
-        lines.carried.len = lines.joiners().map(Joiner::held_bytes).chain(self.pieces.iter().map(Pieces::held_bytes)).sum();
+        lines.carried.len =
+            lines.joiners().map(Joiner::held_bytes).chain(self.pieces.iter().map(Pieces::held_bytes)).sum();
     }
 
     /// Takes a line without its end, no longer than the [longest](Self::longest_line); or a part of a longer one, of
@@ -170,7 +171,10 @@ impl Reader {
     pub fn held(&self) -> Option<Held> {
         let holding = || self.whole_lines.joiners().filter(|joiner| joiner.is_holding());
         holding().next()?;
-        Some(Held { len: holding().map(Joiner::joined_bytes).sum(), is_unfinished: holding().any(Joiner::is_unfinished) })
+        Some(Held {
+            len: holding().map(Joiner::joined_bytes).sum(),
+            is_unfinished: holding().any(Joiner::is_unfinished),
+        })
     }
 
     /// Makes records of the whole lines that are held back.

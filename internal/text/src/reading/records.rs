@@ -142,7 +142,9 @@ impl Records {
         if source.time().is_empty() {
             return;
         }
-        for (long_key, value) in [("runtime.stream", STREAMS[source.stream].as_bytes()), ("runtime.time", source.time())] {
+        for (long_key, value) in
+            [("runtime.stream", STREAMS[source.stream].as_bytes()), ("runtime.time", source.time())]
+        {
             let key = &long_key.as_bytes()["runtime.".len()..];
             let is_taken = self.fields[own.clone()].iter().any(|field| self.text[field.start..field.middle] == *key);
             self.push_field(if is_taken { long_key.as_bytes() } else { key }, value, FieldType::Text);
@@ -185,11 +187,12 @@ impl Record<'_> {
 
     /// What it counts against the record limit, at most.
     pub fn size(&self) -> usize {
-        self.records.labels_size + match self.own_fields() {
-            [] => self.head.message.len(),
-            // Each key and value has a length before it, and so have the message and the list of types.
-            fields @ [.., last] => last.end - self.head.message.start + 9 * fields.len() + 8,
-        }
+        self.records.labels_size
+            + match self.own_fields() {
+                [] => self.head.message.len(),
+                // Each key and value has a length before it, and so have the message and the list of types.
+                fields @ [.., last] => last.end - self.head.message.start + 9 * fields.len() + 8,
+            }
     }
 
     #[inline]

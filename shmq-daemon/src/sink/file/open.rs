@@ -1,6 +1,6 @@
 //! From the settings to the sink that the path calls for.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
 
@@ -33,6 +33,10 @@ impl Settings for FileSettings {
 
     fn destination(&self) -> Option<Address> {
         descriptor::peer_of(descriptor::named_by(&self.path)?).map(Address::Unix)
+    }
+
+    fn files(&self, queue: &str) -> Option<PathBuf> {
+        Template::new(self, queue).ok().map(|template| template.identity())
     }
 
     fn is_inherited(&self) -> bool {

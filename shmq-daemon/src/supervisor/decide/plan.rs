@@ -11,7 +11,7 @@ pub type Time = Duration;
 /// One of a queue's tasks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
-    /// Reading the socket with this id.
+    /// Reading the socket with this id, or the queue's input files.
     Input(u64),
     /// Draining one file. Each that takes the queue's path gets the next number.
     Queue(u32),

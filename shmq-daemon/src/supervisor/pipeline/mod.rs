@@ -2,6 +2,7 @@
 
 mod buffers;
 mod exits;
+mod inputs;
 mod queues;
 
 use std::collections::BTreeMap;
@@ -16,7 +17,7 @@ use super::decide::{Action, News, Part};
 use super::setup::Setup;
 use crate::buffer::{Buffer, Orphans, Site, Syncer};
 use crate::exits::Waiter;
-use crate::input::{Listener, Sockets};
+use crate::input::Sockets;
 use crate::mutex::lock;
 use crate::queue::{Dump, QueueFile, Reader, Recorder, Sinks};
 use crate::sink::{Fault, Meters};
@@ -47,7 +48,7 @@ pub(super) struct Pipeline {
     pub(super) is_configured: bool,
     /// If its name has gone to a queue at another path: the sinks whose spools that takes over.
     pub(super) passed_on: Vec<u64>,
-    inputs: BTreeMap<u64, Listener>,
+    inputs: BTreeMap<u64, inputs::Input>,
     files: BTreeMap<u32, QueueFile>,
     versions: Arc<Versions>,
     /// `None` until a file has been opened. Only the queue's consumer may touch its relays.
@@ -109,12 +110,6 @@ impl Pipeline {
         self.configure_buffers();
     }
 
-    fn add_inputs(&mut self) {
-        for socket in &self.setup.sockets {
-            self.inputs.entry(socket.id).or_insert_with(|| Listener::new(socket));
-        }
-    }
-
     pub(super) fn name(&self) -> &str {
         &self.setup.config.name
     }
@@ -129,10 +124,6 @@ impl Pipeline {
             lock(recorder).look();
         }
         replaced.map(Part::Queue)
-    }
-
-    pub(super) fn follow_queue_with_inputs(&mut self) {
-        self.inputs.values_mut().for_each(|input| input.follow_queue(&self.setup.config));
     }
 
     /// Gives `tell` the facts of each task.
@@ -193,17 +184,11 @@ impl Pipeline {
             (Part::Queue(number), Action::Open) => return self.open_queue(number, shared),
             (Part::Queue(number), Action::Start(routes)) => self.connect_queue(number, routes, shared)?,
             (Part::Queue(number), &Action::Close { left, .. }) => self.close_queue(number, left, shared),
-            (Part::Input(socket), Action::Pause | Action::Interrupt) => {
-                self.inputs.get_mut(&socket).into_iter().for_each(Listener::stop);
+            (Part::Input(id), Action::Pause | Action::Interrupt) => {
+                self.stop_input(id);
                 return Ok(Some(Ending::Paused));
             }
-            (Part::Input(socket), Action::Close { .. }) => {
-                if let Some(input) = self.inputs.remove(&socket) {
-                    let stays = !shared.is_stopping && shared.sockets.is_in_force(&input.socket);
-                    input.close(stays);
-                }
-                self.setup.sockets.retain(|known| known.id != socket);
-            }
+            (Part::Input(id), Action::Close { .. }) => self.close_input(id, shared),
             (Part::Dump(serial), &Action::Close { left, .. }) => {
                 if let Some(dump) = self.dumps.remove(&serial).filter(|_| left.is_some()) {
                     error!("{} is left with a dump that it could not write", dump.subject);
@@ -231,11 +216,7 @@ impl Pipeline {
         const GONE: &str = "it is no longer there";
         let Setup { config, target, .. } = &self.setup;
         match part {
-            Part::Input(socket) => {
-                let input = self.inputs.get_mut(&socket).ok_or(GONE)?;
-                input.follow_queue(config);
-                input.start().map_err(|error| format!("cannot start its thread: {error}"))
-            }
+            Part::Input(id) => self.start_input(id, report),
             Part::Queue(number) => {
                 let reader = &mut self.files.get_mut(&number).ok_or(GONE)?.reader;
                 reader
@@ -250,13 +231,7 @@ impl Pipeline {
     /// Says why a task does not run, and shows its sinks as failing; or with `None` takes that back.
     fn show(&mut self, part: Part, complaint: Option<&str>) {
         match (part, complaint) {
-            (Part::Input(socket), _) => {
-                let Some(address) = self.inputs.get(&socket).map(|input| &input.socket.address) else { return };
-                match complaint {
-                    Some(cause) => error!("the input {address} is not read: {cause}"),
-                    None => info!("the input {address} is read again"),
-                }
-            }
+            (Part::Input(id), _) => self.show_input(id, complaint),
             (Part::Queue(number), _) => {
                 match complaint {
                     Some(cause) => error!("{cause}"),

@@ -8,6 +8,7 @@ use shmq_core::internal::{history_beside, is_history};
 use tracing::{error, info, warn};
 
 use super::{Pipeline, Shared};
+use crate::input::FileSetup;
 use crate::mutex::lock;
 use crate::queue::{FanOut, Feed, HistoryFeed, Leg, QueueFile, Recorder};
 use crate::sink::Fault;
@@ -36,7 +37,9 @@ impl Pipeline {
             let (name, history) = (&config.name, history.display());
             warn!("queue {name:?} has a history that is no longer added to; to free its memory, remove {history}");
         }
+        self.catch_up_with_inputs(&file.queue);
         self.files.insert(number, file);
+        self.show_files_to_inputs();
         self.watch_exits(shared);
         self.configure_buffers();
         // A failure shows again at the start.
@@ -92,6 +95,7 @@ impl Pipeline {
         let config = &self.setup.config;
         let mut meters: Vec<_> = config.sinks.iter().map(|sink| self.meters.of(&sink.settings.name())).collect();
         meters.extend(self.recorder.iter().flat_map(|recorder| lock(recorder).meters().collect::<Vec<_>>()));
+        meters.extend(self.setup.files.iter().map(|_| self.meters.of(FileSetup::NAME)));
         // The history's rows keep their totals until it has been opened.
         if self.recorder.is_none() && config.history.is_some() {
             meters.extend(Recorder::names(config).map(|name| self.meters.of(&name)));
@@ -180,7 +184,11 @@ impl Pipeline {
                 left.is_some() && shared.command.as_ref().is_some_and(|(queue, _)| *queue == self.setup.path);
             return;
         };
+        self.show_files_to_inputs();
         let is_truncated = file.is_truncated();
+        if !is_truncated {
+self.catch_up_with_inputs(&file.queue);
+}
         // Its figures can no longer be read, and its successor may have room only once nothing has it mapped.
         if (file.is_old || is_truncated) && self.files.is_empty() && self.is_configured && !shared.is_stopping {
             self.meters.leave_file();

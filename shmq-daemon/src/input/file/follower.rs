@@ -1,0 +1,266 @@
+//! What the thread of a queue's file inputs does: it looks at the files, and visits those that have grown.
+
+use std::collections::HashSet;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{Resource, getrlimit};
+use shmq_core::Queue;
+use shmq_core::internal::{Proxy, identity_of};
+use shmq_figures::sink_table::{Figure, State};
+use tracing::{error, info};
+
+use super::journal::{Change, Journal};
+use super::scan::{Scanner, describe};
+use super::task::{FileSetup, Orders, Shared};
+use super::visit::{Halt, Visit, Volume};
+
+/// The lane's own tag.
+const TAG: &str = "shmqd-input";
+/// The pause between two scans grows from the first to the second while nothing changes.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// With many files a scan is followed by a rest that is so many times as long, up to the longest.
+const SCAN_SHARE: u32 = 20;
+const LONGEST_REST: Duration = Duration::from_secs(1);
+const RETRY_FILE: Duration = Duration::from_secs(1);
+const MOST_OPEN: usize = 256;
+
+struct Outlet {
+    queue: Queue,
+    identity: u64,
+    proxy: Proxy,
+}
+
+pub(super) struct Follower {
+    shared: Arc<Shared>,
+    setup: Arc<FileSetup>,
+    journal: Journal,
+    scanner: Scanner,
+    outlet: Option<Outlet>,
+    visit: Option<Visit>,
+    /// The track that was visited last.
+    last_serial: u64,
+    appended: Volume,
+    complaint: Option<String>,
+}
+
+impl Follower {
+    pub(super) fn new(shared: Arc<Shared>, setup: Arc<FileSetup>, journal: Journal) -> Self {
+        let (scanner, appended) = Default::default();
+        Self {
+            shared,
+            setup,
+            journal,
+            scanner,
+            outlet: None,
+            visit: None,
+            last_serial: u64::MAX,
+            appended,
+            complaint: None,
+        }
+    }
+
+    /// Works until it is told to stop.
+    pub(super) fn run(mut self) -> Result<(), String> {
+        let outcome = self.work().and_then(|()| self.journal.sync(true).map_err(|error| self.journal_failure(&error)));
+        self.shared.meter.set_state(State::Ok, "");
+        outcome
+    }
+
+    fn journal_failure(&self, error: &io::Error) -> String {
+        format!("cannot write {}: {error}", self.journal.path().display())
+    }
+
+    fn work(&mut self) -> Result<(), String> {
+        let mut pause = SHORTEST_PAUSE;
+        while let Some(orders) = self.shared.orders() {
+            let began_at = Instant::now();
+            let may_append = self.look(orders)?;
+            let next_scan = Instant::now() + LONGEST_REST.min(began_at.elapsed() * SCAN_SHARE);
+            let before = self.appended.records;
+            let has_more = may_append && self.read_until(next_scan.max(began_at + LONGEST_PAUSE))?;
+            self.show_troubles();
+            pause = if self.appended.records == before { LONGEST_PAUSE.min(pause * 2) } else { SHORTEST_PAUSE };
+            if !has_more {
+                self.shared.wait(next_scan.max(Instant::now() + pause));
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings the tracks and the outlet up to date. Tells whether records can be appended now.
+    fn look(&mut self, Orders { setup, queues, .. }: Orders) -> Result<bool, String> {
+        if !Arc::ptr_eq(&setup, &self.setup) {
+            self.setup = setup;
+            self.scanner = Scanner::default();
+            self.visit = None;
+            self.journal.tracks.values_mut().for_each(|track| track.input = None);
+        }
+        let may_append = self.follow_queue(&queues)?;
+        drop(queues);
+        self.assign_inputs();
+        self.scanner.spare_descriptors = self.close_idle_files();
+        let scanned = self.scanner.scan(&self.setup, &mut self.journal);
+        scanned.and_then(|()| self.journal.sync(false)).map_err(|error| self.journal_failure(&error))?;
+        self.assign_inputs();
+        self.visit.take_if(|visit| !self.journal.tracks.get(&visit.serial).is_some_and(|track| visit.is_of(track)));
+        for (path, bytes) in std::mem::take(&mut self.scanner.losses) {
+            let Volume { records, bytes: read } = self.appended;
+            let lines = bytes.div_ceil(read.checked_div(records).unwrap_or(100).max(1));
+            self.shared.meter.count_lost(Figure::Missed, lines);
+            let (queue, path) = (&self.setup.queue_name, path.display());
+            error!(
+                "queue {queue:?}: {path} was deleted or truncated with {bytes} bytes unread; about {lines} lines are lost"
+            );
+        }
+        Ok(may_append)
+    }
+
+    /// Takes a lane in the last of `queues`, which are served, once the one before has delivered what it has got.
+    fn follow_queue(&mut self, queues: &[Queue]) -> Result<bool, String> {
+        let is_served = |outlet: &Outlet| queues.iter().any(|queue| identity_of(queue) == outlet.identity);
+        if let Some(outlet) = self.outlet.as_ref().filter(|outlet| identity_of(&outlet.queue) == outlet.identity) {
+            self.journal.catch_up(&outlet.queue).map_err(|error| self.journal_failure(&error))?;
+        }
+        match &self.outlet {
+            Some(outlet) if is_served(outlet) && outlet.queue.is_at_path() => return Ok(true),
+            Some(outlet) if is_served(outlet) && self.journal.has_undelivered() => return Ok(false),
+            _ => (self.outlet, self.visit) = (None, None),
+        }
+        let Some(queue) = queues.iter().find(|queue| queue.is_at_path()) else { return Ok(false) };
+        let identity = identity_of(queue);
+        let moved = if self.journal.is_of(queue) {
+            self.journal.catch_up(queue)
+        } else {
+            self.journal.note(Change::Queue(identity))
+        };
+        moved.map_err(|error| self.journal_failure(&error))?;
+        let proxy = Proxy::new(queue.producer(TAG).map_err(|error| error.to_string())?);
+        self.outlet = Some(Outlet { queue: queue.clone(), identity, proxy });
+        Ok(true)
+    }
+
+    fn assign_inputs(&mut self) {
+        let mut is_own = None;
+        for track in self.journal.tracks.values_mut().filter(|track| track.input.is_none()) {
+            let place = &track.place;
+            // A reload may have given a sink a file that is being read.
+            let is_free =
+                |_: &usize| !is_own.get_or_insert_with(|| self.setup.own_output.test())(&place.path, &place.seen);
+            track.input = self.setup.inputs.iter().position(|input| input.wants(&place.name)).filter(is_free);
+        }
+    }
+
+    /// Keeps the files open that have changed last, and half of the allowance free if others want it. Returns what is left.
+    fn close_idle_files(&mut self) -> usize {
+        let limit =
+            getrlimit(Resource::RLIMIT_NOFILE).map_or(MOST_OPEN, |(soft, _)| (soft / 8).min(MOST_OPEN as _) as usize);
+        let allowance = if self.journal.tracks.len() > limit { limit / 2 } else { limit };
+        let mut open: Vec<_> = self.journal.tracks.values_mut().filter(|track| track.file.is_some()).collect();
+        open.sort_by_key(|track| std::cmp::Reverse((track.is_nameless, track.due.is_some(), track.changed_at)));
+        let mut kept = 0;
+        for track in open {
+            track.file.take_if(|_| !track.is_nameless && (kept >= allowance || track.input.is_none()));
+            kept += usize::from(track.file.is_some());
+        }
+        limit.saturating_sub(kept)
+    }
+
+    /// The tracks that are to be visited, in turn. Of the files of one log, the oldest comes first.
+    fn due_tracks(&self) -> Vec<u64> {
+        let now = Instant::now();
+        let mut stems = HashSet::new();
+        let due = self.journal.tracks.iter().filter(|(_, track)| track.is_due(now) && stems.insert(&track.place.stem));
+        let mut due: Vec<_> = due.filter(|(_, track)| track.is_verified).map(|(serial, _)| *serial).collect();
+        let visited = due.partition_point(|&serial| serial <= self.last_serial);
+        due.rotate_left(visited);
+        due
+    }
+
+    /// Visits the tracks that are due, in turn. Tells whether it had to break off.
+    fn read_until(&mut self, deadline: Instant) -> Result<bool, String> {
+        let mut due = Vec::new().into_iter();
+        while Instant::now() < deadline && !self.shared.is_stopping() {
+            if self.visit.is_some() {
+                self.step()?;
+                continue;
+            }
+            if due.len() == 0 {
+                due = self.due_tracks().into_iter();
+            }
+            let Some(serial) = due.next() else { return Ok(false) };
+            self.begin_visit(serial);
+        }
+        Ok(true)
+    }
+
+    fn begin_visit(&mut self, serial: u64) {
+        let (Some(track), Some(outlet)) = (self.journal.tracks.get_mut(&serial), &self.outlet) else { return };
+        let Some(input) = track.input.map(|index| &self.setup.inputs[index]) else { return };
+        self.last_serial = serial;
+        let had_file = track.file.is_some();
+        let visit = Visit::begin(serial, track, input, outlet.queue.max_record());
+        self.scanner.limit_descriptors(track, had_file);
+        match visit {
+            Ok(visit) => self.visit = Some(visit),
+            Err(error) => self.put_off(serial, &error),
+        }
+    }
+
+    fn step(&mut self) -> Result<(), String> {
+        let (Some(mut visit), Some(outlet)) = (self.visit.take(), &mut self.outlet) else { return Ok(()) };
+        let before = self.appended.records;
+        let outcome = visit.step(&mut self.journal, &mut outlet.proxy, &mut self.appended);
+        self.shared.meter.count_delivered(self.appended.records - before);
+        match outcome {
+            Ok(true) => _ = self.journal.tracks.entry(visit.serial).and_modify(|track| track.trouble = None),
+            Ok(false) | Err(Halt::Full) => self.visit = Some(visit),
+            Err(Halt::File(error)) => self.put_off(visit.serial, &error),
+            Err(Halt::Journal(error)) => return Err(self.journal_failure(&error)),
+            Err(Halt::Queue(error)) => return Err(format!("cannot append to its queue: {error}")),
+        }
+        Ok(())
+    }
+
+    fn put_off(&mut self, serial: u64, error: &io::Error) {
+        let Some(track) = self.journal.tracks.get_mut(&serial) else { return };
+        if error.kind() == ErrorKind::NotFound {
+            // It has been rotated since the scan, and the next finds it.
+            track.is_verified = false;
+            track.due = Some(Instant::now());
+            return;
+        }
+        // A packed file that ends early may still be being written.
+        let is_growing = error.kind() == ErrorKind::UnexpectedEof && track.changed_at.elapsed() < 5 * RETRY_FILE;
+        track.trouble = (!is_growing).then(|| describe(&track.place.path, error));
+        track.due = Some(Instant::now() + RETRY_FILE);
+    }
+
+    fn show_troubles(&mut self) {
+        let of_tracks = self
+            .journal
+            .tracks
+            .values()
+            .filter(|track| track.input.is_some())
+            .filter_map(|track| track.trouble.as_ref());
+        let mut troubles = self.scanner.troubles.iter().chain(of_tracks);
+        let complaint = troubles.next().map(|first| match troubles.count() {
+            0 => first.clone(),
+            others => format!("{first} (and {others} more)"),
+        });
+        if complaint != self.complaint {
+            let queue = &self.setup.queue_name;
+            match &complaint {
+                Some(cause) => error!("queue {queue:?}: {cause}"),
+                None => info!("queue {queue:?}: all of its files can be read again"),
+            }
+            self.shared.meter.set_state(
+                if complaint.is_some() { State::Failing } else { State::Ok },
+                complaint.as_deref().unwrap_or(""),
+            );
+            self.complaint = complaint;
+        }
+    }
+}
