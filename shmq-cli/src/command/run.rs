@@ -60,8 +60,7 @@ impl Run {
         let queue = self.creation.of(&self.queue);
         let mut options = self.capture.clone();
         options.fields.clone_from(&self.labelling.fields);
-        let started =
-            Capture::start(command, queue, &options, self.report_exits, |text| note(text), on_late_signal);
+        let started = Capture::start(command, queue, &options, self.report_exits, |text| note(text), on_late_signal);
         let status = match started? {
             Ok(capture) => capture.finish(),
             Err(error) => {

@@ -11,6 +11,7 @@ use crate::layout::frame::{self, Level};
 use crate::layout::origin::Origin;
 use crate::layout::region::Region;
 use crate::sys::atomic::Relaxed;
+use crate::sys::fault;
 
 /// Whose records they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +108,7 @@ impl Proxy {
         });
         self.producer.writer.set_origin_due(true);
         if outcome.is_ok() {
+            fault::point("proxied");
             self.written_to = Some(self.producer.writer.position());
         }
         outcome

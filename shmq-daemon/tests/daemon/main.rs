@@ -13,6 +13,8 @@ mod exits;
 mod expansion;
 mod expansion_syntax;
 mod file;
+mod file_input;
+mod file_rotation;
 mod following;
 mod history;
 mod idle;
@@ -33,6 +35,7 @@ mod routing;
 mod secrets;
 mod stops;
 mod traffic;
+mod transforms;
 mod visibility;
 mod workers;
 

@@ -277,7 +277,12 @@ impl Scanner {
 }
 
 /// Looks for the file of `track`, and checks that it still has its text.
-fn follow(track: &mut Track, wanted: &HashMap<(u64, u64), Wanted>, listings: &mut Listings, may_open: bool) -> io::Result<Fate> {
+fn follow(
+    track: &mut Track,
+    wanted: &HashMap<(u64, u64), Wanted>,
+    listings: &mut Listings,
+    may_open: bool,
+) -> io::Result<Fate> {
     let before = track.place.seen;
     let listed = wanted.get(&before.key()).filter(|wanted| wanted.seen.is_same_file(&before));
     let in_place = match listed.filter(|wanted| wanted.name == track.place.path) {

@@ -187,8 +187,8 @@ impl Pipeline {
         self.show_files_to_inputs();
         let is_truncated = file.is_truncated();
         if !is_truncated {
-self.catch_up_with_inputs(&file.queue);
-}
+            self.catch_up_with_inputs(&file.queue);
+        }
         // Its figures can no longer be read, and its successor may have room only once nothing has it mapped.
         if (file.is_old || is_truncated) && self.files.is_empty() && self.is_configured && !shared.is_stopping {
             self.meters.leave_file();
