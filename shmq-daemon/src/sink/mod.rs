@@ -7,6 +7,7 @@ pub mod dump;
 mod event;
 pub mod file;
 pub mod file_lock;
+mod http;
 mod interrupt;
 pub mod journald;
 mod lines;

@@ -10,15 +10,14 @@
 
 use std::time::{Duration, Instant};
 
-use prost::Message;
 use shmq_core::Entry;
 
-use super::answer::{Answer, Verdict, quote};
-use super::collector::{Collector, explain, is_hang_up};
+use super::answer::{Answer, Verdict};
 use super::encode::Encoder;
 use super::schema::PartialSuccess;
 use super::server_errors::ServerErrors;
 use crate::sink::event::Event;
+use crate::sink::http::{Client, SetUpPause, explain, is_hang_up, quote};
 use crate::sink::{Failure, Receipt, Sink};
 use crate::transform::Events;
 
@@ -28,9 +27,6 @@ const FIRST_REACH: usize = 8;
 const LONGEST_REACH: usize = 128;
 /// How long that may take before a probe is sent instead.
 const GATHER_TIME: Duration = Duration::from_secs(2);
-/// The pause after an answer that faults the set-up doubles from the first to the longest.
-const FIRST_SET_UP_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_SET_UP_PAUSE: Duration = Duration::from_secs(30);
 /// A collector may warn in every answer. One warning is passed on in this time.
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
@@ -51,7 +47,7 @@ struct TakenAhead {
 }
 
 pub struct Otlp {
-    collector: Collector,
+    collector: Client,
     encoder: Encoder,
     /// The queue and the sink, for messages.
     subject: String,
@@ -65,13 +61,13 @@ pub struct Otlp {
     server_errors: ServerErrors,
     /// Whether the last call delivered nothing.
     was_fruitless: bool,
-    set_up_pause: Duration,
+    set_up_pause: SetUpPause,
     warned_at: Option<Instant>,
     clock: Box<dyn Fn() -> Instant + Send>,
 }
 
 impl Otlp {
-    pub fn new(collector: Collector, encoder: Encoder, subject: String) -> Self {
+    pub fn new(collector: Client, encoder: Encoder, subject: String) -> Self {
         Self {
             collector,
             encoder,
@@ -82,22 +78,15 @@ impl Otlp {
             taken_ahead: None,
             server_errors: ServerErrors::default(),
             was_fruitless: false,
-            set_up_pause: FIRST_SET_UP_PAUSE,
+            set_up_pause: SetUpPause::default(),
             warned_at: None,
             clock: Box::new(Instant::now),
         }
     }
 
-    fn set_up_failure(&mut self, cause: String, asked: Option<Duration>) -> Failure {
-        let retry_after = asked.max(Some(self.set_up_pause));
-        self.set_up_pause = LONGEST_SET_UP_PAUSE.min(self.set_up_pause * 2);
-        Failure { retry_after, ..Failure::new(cause) }
-    }
-
     /// Sends `events` in one request.
     fn offer(&mut self, events: &[Event<'_>]) -> Result<Reply, Failure> {
-        let answer = self.collector.post(self.encoder.encode(events).encode_to_vec()).map_err(|error| {
-            // A server that finds a request too large may hang up before its answer can be read.
+        let answer = Answer::to(&self.encoder.encode(events), &self.collector).map_err(|error| {
             if is_hang_up(&error) {
                 self.events_per_request = events.len().div_ceil(2);
             }
@@ -123,24 +112,24 @@ impl Otlp {
     fn failure_of(&mut self, answer: &Answer, verdict: Verdict) -> Failure {
         let remedy = match verdict {
             Verdict::Unavailable | Verdict::ServerError => {
-                return Failure { retry_after: answer.retry_after, ..Failure::new(answer.describe()) };
+                return Failure { retry_after: answer.retry_after(), ..Failure::new(answer.describe()) };
             }
             Verdict::Misconfigured(remedy) => remedy.to_owned(),
             Verdict::Refused => "; it refuses a probe too, so check `endpoint` and the collector".to_owned(),
             Verdict::Taken(partial) => {
                 let cause = format!("the collector rejects all records{}", quote(partial.error_message.as_bytes()));
-                return self.set_up_failure(cause, answer.retry_after);
+                return self.set_up_pause.failure(cause, answer.retry_after());
             }
         };
-        self.set_up_failure(answer.describe() + &remedy, answer.retry_after)
+        self.set_up_pause.failure(answer.describe() + &remedy, answer.retry_after())
     }
 
     /// Fails unless the collector takes a record with which nothing is wrong.
     fn probe(&mut self) -> Result<(), Failure> {
-        let answer = self.collector.post(self.encoder.probe().encode_to_vec()).map_err(explain)?;
+        let answer = Answer::to(&self.encoder.probe(), &self.collector).map_err(explain)?;
         match answer.verdict() {
             Verdict::Taken(partial) if partial.rejected_log_records <= 0 => {
-                self.set_up_pause = FIRST_SET_UP_PAUSE;
+                self.set_up_pause = SetUpPause::default();
                 Ok(())
             }
             verdict => {
@@ -165,7 +154,7 @@ impl Otlp {
             self.warned_at = Some(Instant::now());
         }
         if rejected < sent {
-            self.set_up_pause = FIRST_SET_UP_PAUSE;
+            self.set_up_pause = SetUpPause::default();
         }
         self.events_per_request = MAX_EVENTS.min(self.events_per_request + self.events_per_request / 8 + 1);
     }

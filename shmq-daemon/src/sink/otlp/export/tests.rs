@@ -107,7 +107,7 @@ fn an_interrupt_ends_a_handshake() {
 fn an_interrupt_ends_a_request_that_is_not_read() {
     let collector = TcpListener::bind("127.0.0.1:0").unwrap();
     let sink = sink_for("http", &collector);
-    assert_is_interrupted(move || sink.collector.post(vec![0; 64 << 20]).is_err(), || collector.accept());
+    assert_is_interrupted(move || sink.collector.post(&vec![0; 64 << 20], 0).is_err(), || collector.accept());
 }
 
 #[test]
