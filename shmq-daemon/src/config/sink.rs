@@ -33,6 +33,8 @@ const TYPES: &[(&str, Option<Reader>)] = &[
     ("journald", Some(read::<sink::journald::JournaldSettings>)),
     ("syslog", Some(read::<sink::syslog::SyslogSettings>)),
     ("otlp", Some(read::<sink::otlp::OtlpSettings>)),
+    ("opensearch", Some(read::<sink::opensearch::OpenSearchSettings>)),
+    ("elasticsearch", Some(read::<sink::opensearch::OpenSearchSettings>)),
     ("dump", None),
 ];
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use shmq_core::internal::EntryId;
 use shmq_core::{Entry, Level, Loss, Origin, Record};
 use shmq_text::format::describe_loss;
 
@@ -17,6 +18,10 @@ pub const FACILITIES: &[(&str, u8)] = &[
     ("local7", 23),
 ];
 
+pub fn host_name() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
+}
+
 pub struct Event<'a> {
     pub unix_nanos: u64,
     pub level: Level,
@@ -24,6 +29,8 @@ pub struct Event<'a> {
     pub message: Cow<'a, [u8]>,
     pub record: Option<Record<'a>>,
     pub loss: Option<Loss<'a>>,
+    /// Only for a sink that needs ids.
+    pub id: Option<EntryId>,
 }
 
 impl<'a> Event<'a> {
@@ -36,6 +43,7 @@ impl<'a> Event<'a> {
                 message: record.message().into(),
                 record: Some(record),
                 loss: None,
+                id: None,
             },
             Entry::Loss(loss) => Self {
                 unix_nanos: loss.unix_nanos(),
@@ -44,6 +52,7 @@ impl<'a> Event<'a> {
                 message: describe_loss(&loss).into_bytes().into(),
                 record: None,
                 loss: Some(loss),
+                id: None,
             },
         }
     }

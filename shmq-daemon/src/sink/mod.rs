@@ -14,6 +14,7 @@ mod lines;
 mod loss_log;
 mod meter;
 mod meters;
+pub mod opensearch;
 pub mod otlp;
 mod server;
 mod status_board;
@@ -21,6 +22,7 @@ pub mod stdout;
 mod stream;
 pub mod syslog;
 mod tls;
+mod warnings;
 
 pub use contract::{ExactlyOnce, Failure, Position, Receipt, Settings, Sink};
 pub use datagram::resolve as resolve_socket;

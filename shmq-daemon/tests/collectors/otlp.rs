@@ -58,6 +58,29 @@ fn any_content_arrives_exactly_under_distinct_keys() {
 }
 
 #[test]
+fn a_uid_is_added_only_on_request_and_outlasts_a_kill() {
+    let attributes = |collector: &TcpListener| {
+        let request = Request::receive(collector);
+        let text_of = |pair: &schema::KeyValue| format!("{}={}", pair.key, bytes(&pair.value).escape_ascii());
+        Vec::from_iter(
+            request.records().iter().map(|record| Vec::from_iter(record.attributes[1..].iter().map(text_of))),
+        )
+    };
+    let mut rig = Rig::new();
+    (0..2).for_each(|_| rig.append(&Sample::new(b"same", &[("log.record.uid", b"own")])));
+    assert_eq!(attributes(&start(&mut rig, "", "")), [["log.record.uid=own"]; 2]);
+    rig.kill();
+    let first = attributes(&start(&mut rig, "", "uid = true"));
+    for record in &first {
+        assert_eq!(record[0].strip_prefix("log.record.uid=").map(str::len), Some(32));
+        assert_eq!(record[1..], ["field.log.record.uid=own"]);
+    }
+    assert_ne!(first[0], first[1]);
+    rig.kill();
+    assert_eq!(attributes(&start(&mut rig, "", "uid = true")), first);
+}
+
+#[test]
 fn a_source_location_gets_the_conventional_names() {
     let mut rig = Rig::new();
     rig.append(&Sample::new(b"", &[("file", b"upload"), ("file", b"a.c"), ("line", b"7"), ("function", b"main")]));

@@ -1,11 +1,12 @@
 //! An OTLP collector that gives the answers a test chooses.
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 
 use prost::Message;
 
+use crate::http::{Post, answer_and_close};
 use crate::rig::{Rig, accept};
 use schema::{LogRecord, PartialSuccess, Response, Value};
 
@@ -27,17 +28,8 @@ impl Request {
     }
 
     pub fn read(stream: TcpStream) -> Self {
-        let mut input = BufReader::new(stream);
-        let mut lines = input.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
-        let line = lines.next().unwrap();
-        let split = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.into()));
-        let headers: HashMap<String, String> = lines.filter_map(split).collect();
-        let (mut content, mut body) = (input.by_ref().take(headers["content-length"].parse().unwrap()), Vec::new());
-        match headers.get("content-encoding").map(String::as_str) {
-            Some("gzip") => flate2::read::GzDecoder::new(content).read_to_end(&mut body).unwrap(),
-            _ => content.read_to_end(&mut body).unwrap(),
-        };
-        Self { stream: input.into_inner(), line, headers, logs: schema::Request::decode(&*body).unwrap() }
+        let Post { stream, line, headers, body } = Post::read(stream);
+        Self { stream, line, headers, logs: schema::Request::decode(&*body).unwrap() }
     }
 
     pub fn records(&self) -> Vec<LogRecord> {
@@ -61,10 +53,7 @@ impl Request {
 
     /// Gives the messages that were in the request.
     pub fn answer(mut self, status: u16, headers: &str, body: &[u8]) -> Vec<String> {
-        let head =
-            format!("HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n{headers}\r\n", body.len());
-        // shmqd hangs up on an answer that is too long.
-        let _ = self.stream.write_all(&[head.as_bytes(), body].concat());
+        answer_and_close(&mut self.stream, status, headers, body);
         self.messages()
     }
 

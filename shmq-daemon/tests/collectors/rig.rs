@@ -153,6 +153,11 @@ impl Rig {
         assert!(self.producer.flush(Some(PATIENCE)), "{}", self.stderr());
     }
 
+    pub fn kill(&mut self) {
+        let mut daemon = self.daemon.take().unwrap();
+        daemon.kill().and_then(|()| daemon.wait()).unwrap();
+    }
+
     pub fn terminate(&mut self) {
         let daemon = self.daemon.as_mut().unwrap();
         kill(Pid::from_raw(daemon.id() as i32), Signal::SIGTERM).unwrap();

@@ -1,4 +1,4 @@
-//! What `--check` makes of the three sinks' settings. It connects to nothing.
+//! What `--check` makes of these sinks' settings. It connects to nothing.
 
 use std::process::Output;
 
@@ -22,6 +22,9 @@ fn the_usual_ways_to_write_an_address_are_understood() {
         "syslog address = 'tcp://localhost'\nframing = 'Newline'\nfacility = 'audit'",
         "otlp",
         "otlp endpoint = 'HTTP://[::1]:4318/'\nresource = { 'a.b' = 'c' }",
+        "otlp uid = true",
+        "opensearch endpoint = 'http://localhost:9200'\nindex = 'logs-%Y.%m.%d'\nuser = 'me'\npassword = 'a:b@c'",
+        "elasticsearch endpoint = ['http://[::1]:9200/', 'http://localhost/es']\nindex = 'größe-%G-w%V'",
     ] {
         let output = check(&rig, sink);
         assert!(output.status.success(), "{sink}: {output:?}");
@@ -31,6 +34,8 @@ fn the_usual_ways_to_write_an_address_are_understood() {
 #[test]
 fn a_bad_setting_is_reported_with_its_line_and_without_its_secret() {
     let (rig, tls) = (Rig::new(), "otlp endpoint = 'https://localhost'\n");
+    let node = "opensearch endpoint = 'http://localhost:9200'\n";
+    let index = format!("{node}index = 'logs'\n");
     for (sink, line, cause) in [
         ("journald sockets = 'x'", 4, "`socket`"),
         (&format!("journald socket = '{}'", "x".repeat(200)), 2, "107 bytes"),
@@ -54,6 +59,25 @@ fn a_bad_setting_is_reported_with_its_line_and_without_its_secret() {
         (&format!("{tls}ca_file = 'missing'"), 2, "cannot read"),
         (&format!("{tls}ca_file = 'shmqd.toml'"), 2, "no certificates"),
         (&format!("{tls}key_file = 'key'"), 2, "both or neither"),
+        (node, 2, "missing key `index`"),
+        ("opensearch index = 'logs'", 2, "missing key `endpoint`"),
+        ("opensearch endpoint = []", 4, "a list"),
+        ("opensearch endpoint = ['http://localhost', 'me:hush@localhost']", 4, "http://"),
+        (&format!("{node}index = 'Logs'"), 5, "capital"),
+        (&format!("{node}index = 'logs-%b'"), 5, "%Y"),
+        (&format!("{node}index = 'logs-%'"), 5, "%Y"),
+        (&format!("{node}index = 'logs-{{tag}}'"), 5, "holds '{'"),
+        (&format!("{node}index = '_logs'"), 5, "begins with"),
+        (&format!("{node}index = ''"), 5, "no name"),
+        (&format!("{node}index = '{}'", "%Y".repeat(64)), 5, "255 bytes"),
+        (&format!("{index}cluster = 'http://me:hush@localhost'"), 6, "letters"),
+        (&format!("{index}password = 'hush'"), 2, "both or neither"),
+        (&format!("{index}password = \"hush\\n\""), 6, "one line"),
+        (&format!("{index}user = 'me:hush'\npassword = 'hush'"), 2, "colon"),
+        (&format!("{index}api_key = 'ApiKey hush'"), 2, "Base64"),
+        (&format!("{index}api_key = 'hush'\nheaders.authorization = 'hush'"), 2, "only one"),
+        (&format!("{index}ca_file = 'ca.pem'"), 2, "https://"),
+        (&format!("{index}timeout = '1h'"), 2, "10m"),
     ] {
         let output = check(&rig, sink);
         let said = String::from_utf8(output.stderr).unwrap();

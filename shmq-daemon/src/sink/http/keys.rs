@@ -51,7 +51,7 @@ pub fn headers<'de, D: Deserializer<'de>>(input: D) -> Result<Headers, D::Error>
 }
 
 /// Whether it is gzip.
-pub fn compression<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+pub fn compression<'de, D: Deserializer<'de>, U: From<bool>>(input: D) -> Result<U, D::Error> {
     let choose = |text: &str| value::one_of(text, "a compression", &[("gzip", true), ("none", false)]);
     values::with(input, "\"gzip\" or \"none\"", choose)
 }

@@ -7,12 +7,13 @@ use shmq_core::{FieldType, Level, Record};
 
 use super::schema::{AnyValue, KeyValue, LogRecord, Request, Resource, ResourceLogs, ScopeLogs, Value};
 use super::value::{content, of_field};
-use crate::sink::event::Event;
+use crate::sink::event::{Event, host_name};
 
 /// OpenTelemetry's severity for each of syslog's.
 const SEVERITIES: [i32; 8] = [21, 19, 18, 17, 13, 10, 9, 5];
 
 const LINE: &str = "code.line.number";
+const UID: &str = "log.record.uid";
 
 fn pair(key: impl Into<String>, value: Value) -> KeyValue {
     KeyValue { key: key.into(), value: AnyValue { value: Some(value) } }
@@ -30,8 +31,7 @@ pub struct Encoder {
 impl Encoder {
     /// The attributes in `resource` replace the sink's own.
     pub fn new(queue: &str, resource: &BTreeMap<String, String>) -> Self {
-        let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-        let own = [("host.name".into(), host), ("shmq.queue".into(), queue.into())];
+        let own = [("host.name".into(), host_name()), ("shmq.queue".into(), queue.into())];
         Self { shared: own.into_iter().chain(resource.clone()).collect() }
     }
 
@@ -98,6 +98,7 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         attributes.push(pair("shmq.event", Value::Text(loss.cause().name().into())));
         attributes.push(pair("shmq.count", Value::Integer(loss.count().try_into().unwrap_or(i64::MAX))));
     }
+    attributes.extend(event.id.map(|id| pair(UID, Value::Text(id.to_string()))));
     let location = location_in(event);
     let mut seen = HashSet::new();
     for (at, (key, value, field_type)) in event.record.iter().flat_map(Record::typed_fields).enumerate() {
@@ -105,8 +106,8 @@ fn record(event: &Event<'_>, now: u64) -> LogRecord {
         let field_type = if convention == Some(LINE) { FieldType::Json } else { field_type };
         let mut key = convention.map_or_else(|| String::from_utf8_lossy(key).into_owned(), Into::into);
         // Many stores merge a record's attributes with its resource's.
-        if matches!(&*key, "" | "thread.id" | "service.name" | "process.pid" | "host.name") || key.starts_with("shmq.")
-        {
+        let is_own = matches!(&*key, "" | "thread.id" | "service.name" | "process.pid" | "host.name");
+        if is_own || key.starts_with("shmq.") || key == UID && event.id.is_some() {
             key.insert_str(0, "field.");
         }
         while !seen.insert(key.clone()) {

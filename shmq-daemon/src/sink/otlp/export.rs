@@ -10,14 +10,13 @@
 
 use std::time::{Duration, Instant};
 
-use shmq_core::Entry;
-
 use super::answer::{Answer, Verdict};
 use super::encode::Encoder;
 use super::schema::PartialSuccess;
 use super::server_errors::ServerErrors;
 use crate::sink::event::Event;
 use crate::sink::http::{Client, SetUpPause, explain, is_hang_up, quote};
+use crate::sink::warnings::Warnings;
 use crate::sink::{Failure, Receipt, Sink};
 use crate::transform::Events;
 
@@ -27,8 +26,6 @@ const FIRST_REACH: usize = 8;
 const LONGEST_REACH: usize = 128;
 /// How long that may take before a probe is sent instead.
 const GATHER_TIME: Duration = Duration::from_secs(2);
-/// A collector may warn in every answer. One warning is passed on in this time.
-const WARN_EVERY: Duration = Duration::from_secs(60);
 
 /// An answer that is, or may be, about the records of the request.
 enum Reply {
@@ -49,8 +46,7 @@ struct TakenAhead {
 pub struct Otlp {
     collector: Client,
     encoder: Encoder,
-    /// The queue and the sink, for messages.
-    subject: String,
+    has_ids: bool,
     /// How many events a request may hold. It halves when one is refused, and grows back slowly.
     events_per_request: usize,
     /// How many of the coming events were in the last refused request that had several.
@@ -62,16 +58,16 @@ pub struct Otlp {
     /// Whether the last call delivered nothing.
     was_fruitless: bool,
     set_up_pause: SetUpPause,
-    warned_at: Option<Instant>,
+    warnings: Warnings,
     clock: Box<dyn Fn() -> Instant + Send>,
 }
 
 impl Otlp {
-    pub fn new(collector: Client, encoder: Encoder, subject: String) -> Self {
+    pub fn new(collector: Client, encoder: Encoder, has_ids: bool, subject: String) -> Self {
         Self {
             collector,
             encoder,
-            subject,
+            has_ids,
             events_per_request: MAX_EVENTS,
             in_doubt: 0,
             reach: 0,
@@ -79,7 +75,7 @@ impl Otlp {
             server_errors: ServerErrors::default(),
             was_fruitless: false,
             set_up_pause: SetUpPause::default(),
-            warned_at: None,
+            warnings: Warnings::new(subject),
             clock: Box::new(Instant::now),
         }
     }
@@ -149,9 +145,8 @@ impl Otlp {
         receipt.accept(sent - rejected);
         if rejected != 0 {
             receipt.reject(rejected, format_args!("the collector took only part of a request{reason}"));
-        } else if !reason.is_empty() && self.warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
-            tracing::warn!("{}: the collector took the records, and warns{reason}", self.subject);
-            self.warned_at = Some(Instant::now());
+        } else if !reason.is_empty() {
+            self.warnings.warn(format_args!("the collector took the records, and warns{reason}"));
         }
         if rejected < sent {
             self.set_up_pause = SetUpPause::default();
@@ -162,7 +157,7 @@ impl Otlp {
     /// Settles the first of `entries` at least, or fails.
     fn export<'a>(
         &mut self,
-        entries: impl Iterator<Item = Entry<'a>> + Clone,
+        entries: impl Iterator<Item = Event<'a>> + Clone,
         receipt: &mut Receipt,
     ) -> Result<(), Failure> {
         if let Some(ahead) = self.taken_ahead.take_if(|ahead| ahead.index == 0) {
@@ -170,7 +165,7 @@ impl Otlp {
             return Ok(());
         }
         let entries = entries.take(self.taken_ahead.as_ref().map_or(usize::MAX, |ahead| ahead.index));
-        let mut events: Vec<_> = entries.clone().take(self.events_per_request).map(Event::of).collect();
+        let mut events: Vec<_> = entries.clone().take(self.events_per_request).collect();
         loop {
             match self.offer(&events)? {
                 Reply::Refused(_) if events.len() > 1 => {
@@ -179,7 +174,7 @@ impl Otlp {
                     events.truncate(self.events_per_request);
                 }
                 Reply::Refused(_) => {
-                    let events: Vec<_> = entries.take(1 + self.reach).map(Event::of).collect();
+                    let events: Vec<_> = entries.take(1 + self.reach).collect();
                     return self.try_suspects(&events, receipt);
                 }
                 Reply::Hopeless(words) => return Err(give_up_hope(events.len(), words, receipt)),
@@ -252,7 +247,11 @@ fn give_up_hope(sent: usize, words: String, receipt: &mut Receipt) -> Failure {
 
 impl Sink for Otlp {
     fn send(&mut self, entries: Events<'_>, receipt: &mut Receipt) -> Result<(), Failure> {
-        let outcome = self.export(entries, receipt);
+        let outcome = if self.has_ids {
+            self.export(entries.with_ids().map(|(entry, id)| Event { id: Some(id), ..Event::of(entry) }), receipt)
+        } else {
+            self.export(entries.map(Event::of), receipt)
+        };
         if let Some(ahead) = &mut self.taken_ahead {
             ahead.index -= receipt.settled;
         }

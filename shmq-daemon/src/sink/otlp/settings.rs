@@ -26,6 +26,7 @@ pub struct OtlpSettings {
     timeout: Duration,
     #[serde(deserialize_with = "resource")]
     resource: BTreeMap<String, String>,
+    uid: bool,
     ca_file: Option<PathBuf>,
     cert_file: Option<PathBuf>,
     key_file: Option<PathBuf>,
@@ -39,6 +40,7 @@ impl Default for OtlpSettings {
             is_gzip: true,
             timeout: keys::DEFAULT_TIMEOUT,
             resource: BTreeMap::new(),
+            uid: false,
             ca_file: None,
             cert_file: None,
             key_file: None,
@@ -93,7 +95,7 @@ impl OtlpSettings {
     }
 
     pub(super) fn sink(&self, queue: &str) -> Result<Otlp, String> {
-        Ok(Otlp::new(self.client()?, Encoder::new(queue, &self.resource), subject(queue, &self.name())))
+        Ok(Otlp::new(self.client()?, Encoder::new(queue, &self.resource), self.uid, subject(queue, &self.name())))
     }
 }
 
@@ -105,6 +107,10 @@ impl Settings for OtlpSettings {
     fn finish(&mut self, folder: &Path) -> Result<(), String> {
         tls::resolve([&mut self.ca_file, &mut self.cert_file, &mut self.key_file], folder);
         self.client().map(drop)
+    }
+
+    fn needs_ids(&self) -> bool {
+        self.uid
     }
 
     fn open(&self, queue: &str) -> Result<Box<dyn Sink>, String> {

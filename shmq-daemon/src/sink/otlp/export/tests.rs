@@ -11,6 +11,7 @@ use nix::sys::socket::{Backlog, listen};
 use shmq_core::{Limit, Options, Queue};
 
 use super::Otlp;
+use crate::sink::event::Event;
 use crate::sink::otlp::OtlpSettings;
 use crate::sink::{Failure, Interrupt, Receipt};
 
@@ -30,7 +31,8 @@ fn export(sink: &mut Otlp) -> (Receipt, Result<(), Failure>) {
     let mut producer = queue.producer("web").unwrap();
     (0..3).for_each(|_| producer.append(b"m").unwrap());
     let mut receipt = Receipt::default();
-    let outcome = sink.export(queue.consumer().unwrap().take(Limit::entries(3)).unwrap().iter(), &mut receipt);
+    let outcome =
+        sink.export(queue.consumer().unwrap().take(Limit::entries(3)).unwrap().iter().map(Event::of), &mut receipt);
     (receipt, outcome)
 }
 
