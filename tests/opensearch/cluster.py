@@ -78,12 +78,13 @@ class Node:
     def start(self) -> None:
         paths = [f"-Dopensearch.path.home={self.home}", f"-Dopensearch.path.conf={self.home}/config"]
         paths.append(f"-Djava.io.tmpdir={self.home}/tmp")
-        # OpenSearch 2 has none.
-        paths += [f"-javaagent:{agent}" for agent in self.release.glob("agent/opensearch-agent.jar")]
+        # OpenSearch 3 has an agent where 2 has Java's security manager.
+        agent = self.release / "agent/opensearch-agent.jar"
+        sandbox = f"-javaagent:{agent}" if agent.exists() else "-Djava.security.manager=allow"
         program = ["-cp", f"{self.release}/lib/*", "org.opensearch.bootstrap.OpenSearch"]
         with open(self.home / "output", "ab") as out:
             self.process = subprocess.Popen(
-                [self.java, *JAVA_OPTIONS, *paths, *program],
+                [self.java, *JAVA_OPTIONS, *paths, sandbox, *program],
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=out,

@@ -41,11 +41,18 @@ class ExactlyOnce(unittest.TestCase):
         def stored() -> list[int]:
             return [node.count(index, {"term": {"shmq.queue.keyword": queue}}) for queue in host.queues]
 
+        def has_each_more(before: list[int]) -> bool:
+            try:
+                return all(now > then for now, then in zip(stored(), before, strict=True))
+            except OSError:
+                # An index cannot be searched while it is being made.
+                return False
+
         host.wait_until_delivered()
         before = stored()
         self.gate.is_losing_answers = True
         host.send_to_all(100)
-        wait_until("each queue has more", lambda: all(now > then for now, then in zip(stored(), before, strict=True)))
+        wait_until("each queue has more", lambda: has_each_more(before))
         host.kill()
         # These must not change the ids of the records in doubt.
         host.send_to_all(100)
