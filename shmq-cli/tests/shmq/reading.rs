@@ -108,3 +108,38 @@ fn send_says_once_that_input_is_not_utf8_and_converts_it_when_told() {
     assert_has(&rig.fails("send app latin --encoding utf-8", 0), "2 sequences");
     assert_has(&rig.fails("send app latin --encoding klingon", 2), "not a known encoding");
 }
+
+#[test]
+fn fields_label_every_line_and_every_part_of_a_long_one() {
+    let (rig, queue) = Rig::with_queue(256);
+    rig.write("web", format!("{{\"msg\":\"one\",\"n\":1}}\n{}\n", "x".repeat(queue.max_record())));
+    assert_eq!(
+        rig.run("send app web --parse json --field env=a=b --field zone=").stderr.matches("split 1 line").count(),
+        1
+    );
+    rig.run("run app --field env=run -- echo two");
+    let wanted = json!([
+        {"env": "a=b", "zone": "", "n": 1},
+        {"env": "a=b", "zone": "", "part": "1", "continued": "true"},
+        {"env": "a=b", "zone": "", "part": "2"},
+        {"env": "run"},
+    ]);
+    assert_eq!(column(&drained(&rig), "fields"), wanted);
+    assert_has(&rig.start("send app web --field env").finish().stderr, "expected KEY=VALUE");
+    rig.run("create small --size 64KiB --max-record 1KiB");
+    let huge = format!("run small --field a={} -- true", "x".repeat(600));
+    assert_has(&rig.start(&huge).finish().stderr, "bytes of each record; this queue allows");
+}
+
+#[test]
+fn a_runtimes_log_is_unwrapped_and_its_pieces_are_joined() {
+    let (rig, _queue) = Rig::with_queue(256);
+    rig.write("cri", "2026-01-02T03:04:05Z stderr P {\"level\":\"error\",\n2026-01-02T03:04:06Z stderr F \"msg\":\"a\"}\r\n2026-01-02T03:04:07Z stdout P c\rut");
+    rig.write("docker", r#"{"log":"WARNING:root:c\n","stream":"stdout","time":"2026-01-02T03:04:08Z"}"#);
+    rig.run("send app cri --parse cri");
+    rig.run("send app docker --parse docker");
+    let records = drained(&rig);
+    assert_eq!(column(&records, "message"), json!(["a", "c\rut", "WARNING:root:c"]));
+    assert_eq!(column(&records, "level"), json!(["error", "info", "warning"]));
+    assert_eq!(records[0]["fields"], json!({"stream": "stderr", "time": "2026-01-02T03:04:05Z"}));
+}

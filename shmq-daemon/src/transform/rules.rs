@@ -4,13 +4,11 @@ use serde::{Deserialize, Serialize};
 use shmq_core::FieldType;
 use shmq_core::internal::{ALLOWANCE, FieldList};
 
-use super::redact::Redactor;
+use super::redact::{MAX_MASKS, Redactor};
 use crate::digest::digest;
 
 /// The bytes that labels may add to each record.
 const MAX_LABELS: usize = 4096;
-/// The bytes that masks may add to one.
-pub(super) const MAX_MASKS: usize = 4096;
 /// An edited record is larger by this much at most: labels, masks, a rendered message and its provenance.
 pub const MOST_GROWTH: usize = MAX_LABELS + MAX_MASKS + ALLOWANCE + 128;
 

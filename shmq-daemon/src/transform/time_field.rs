@@ -15,7 +15,7 @@ pub(super) fn time_in(record: &Record<'_>, key: &[u8]) -> Option<u64> {
     record.fields().filter(|(found, _)| *found == key).find_map(|(_, value)| parse(value))
 }
 
-fn parse(value: &[u8]) -> Option<u64> {
+pub(super) fn parse(value: &[u8]) -> Option<u64> {
     let text = str::from_utf8(value).ok().filter(|text| text.len() <= 64)?.trim().trim_matches('"');
     since_1970(text).or_else(|| u64::try_from(date(text)?).ok().filter(|&time| time > 0 && time / SECOND < SECONDS.end))
 }

@@ -5,3 +5,5 @@ mod plain;
 mod properties;
 mod random;
 mod structured;
+mod tail;
+mod tail_properties;

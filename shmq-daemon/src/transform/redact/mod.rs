@@ -1,14 +1,18 @@
 //! Masking secrets in a record's message and fields.
 
 mod json;
+#[cfg(any(test, fuzzing))]
+pub(super) mod properties;
 mod search;
 
 use shmq_core::internal::{FieldList, message_via};
 use shmq_core::{FieldType, Record};
 
-use super::rules::MAX_MASKS;
 pub(super) use search::Redactor;
 use search::{Masking, Spans};
+
+/// The bytes that masks may add to one record.
+pub(super) const MAX_MASKS: usize = 4096;
 
 /// The masked parts of one record. Its buffers serve one after another.
 #[derive(Default)]
