@@ -141,5 +141,6 @@ fn a_runtimes_log_is_unwrapped_and_its_pieces_are_joined() {
     let records = drained(&rig);
     assert_eq!(column(&records, "message"), json!(["a", "c\rut", "WARNING:root:c"]));
     assert_eq!(column(&records, "level"), json!(["error", "info", "warning"]));
+    assert_eq!(records[1]["fields"]["continued"], "true");
     assert_eq!(records[0]["fields"], json!({"stream": "stderr", "time": "2026-01-02T03:04:05Z"}));
 }

@@ -72,7 +72,7 @@ fn the_end_is_the_start_only_for_the_files_that_are_there_at_first_sight() {
     let site = Site::default();
     add(&site, "in/a.log", "old\nhalf");
     let daemon = start(&site, "start = 'end'");
-    eventually("it has seen the file", || site.names("state").len() == 1 && read_state(&site).contains("pattern"));
+    eventually("it has seen the file", || read_state(&site).contains("pattern"));
     add(&site, "in/a.log", " whole\n");
     expect(&site, "half whole\n");
     daemon.stop();
@@ -81,8 +81,12 @@ fn the_end_is_the_start_only_for_the_files_that_are_there_at_first_sight() {
     expect(&site, "half whole\nborn while it was down\n");
 }
 
-fn read_state(site: &Site) -> String {
-    fs::read_dir(site.path("state")).unwrap().map(|file| crate::site::read(&file.unwrap().path())).collect()
+pub fn read_state(site: &Site) -> String {
+    fs::read_dir(site.path("state"))
+        .into_iter()
+        .flatten()
+        .map(|file| crate::site::read(&file.unwrap().path()))
+        .collect()
 }
 
 #[test]

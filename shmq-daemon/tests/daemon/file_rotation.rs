@@ -2,18 +2,28 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
 
 use flate2::write::GzEncoder;
 use shmq_core::{Limit, Options, Queue};
 
-use crate::file_input::{add, config, expect, row, start};
+use crate::file_input::{add, config, expect, read_state, row, start};
 use crate::site::{Site, assert_same, eventually, numbers};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Way {
     Rename,
     CopyTruncate,
+}
+
+/// As gzip does.
+fn pack(plain: &Path, packed: &Path) {
+    let mut packer = GzEncoder::new(File::create(packed).unwrap(), Default::default());
+    packer.write_all(&fs::read(plain).unwrap()).unwrap();
+    packer.finish().unwrap().set_modified(plain.metadata().unwrap().modified().unwrap()).unwrap();
+    fs::remove_file(plain).unwrap();
 }
 
 /// Does to `in/a.log` what logrotate does.
@@ -27,10 +37,7 @@ fn rotate(site: &Site, way: Way, packs: bool) {
     }
     File::create(&live).unwrap();
     if packs {
-        let mut packer = GzEncoder::new(File::create(name(1)).unwrap(), Default::default());
-        packer.write_all(&fs::read(&first).unwrap()).unwrap();
-        packer.finish().unwrap().set_modified(first.metadata().unwrap().modified().unwrap()).unwrap();
-        fs::remove_file(first).unwrap();
+        pack(&first, &name(1));
     }
 }
 
@@ -143,6 +150,9 @@ fn a_writer_that_has_not_noticed_a_truncation_leaves_no_zeros() {
     rotate(&site, Way::CopyTruncate, false);
     writer.write_all(b"50000\n").unwrap();
     expect(&site, &numbers(0..50_001));
+    rotate(&site, Way::Rename, false);
+    File::create(site.path("in/a.log")).unwrap().write_all_at(b"50001\n", 1 << 40).unwrap();
+    expect(&site, &numbers(0..50_002));
 }
 
 #[test]
@@ -187,10 +197,115 @@ fn text_that_goes_before_it_is_read_counts_as_missed() {
     fs::create_dir(site.path("out")).unwrap();
     let daemon = start(&site, "");
     daemon.wait_for("is failing");
-    File::create(site.path("in/a.log")).unwrap();
-    daemon.wait_for("a.log was deleted or truncated with");
+    add(&site, "b.new", numbers(200_000..200_010));
+    fs::rename(site.path("b.new"), site.path("in/b.log")).unwrap();
+    eventually("it has seen the second file", || read_state(&site).contains("b.log\",\"seen"));
+    for name in ["b.log", "a.log"] {
+        File::create(site.path(&format!("in/{name}"))).unwrap();
+        daemon.wait_for(&format!("{name} was deleted or truncated with"));
+    }
     let row = row(&site);
-    assert_eq!(row.delivered + row.missed, 100_000);
+    assert_eq!(row.delivered + row.missed, 100_010);
+}
+
+#[test]
+fn a_rotated_file_that_was_there_at_first_sight_is_not_read_again_when_it_is_packed() {
+    let site = Site::default();
+    add(&site, "in/a.log.1", numbers(0..100));
+    add(&site, "in/a.log", numbers(100..200));
+    let daemon = start(&site, "paths = 'in/a.log*'");
+    expect(&site, &numbers(0..200));
+    daemon.stop();
+    pack(&site.path("in/a.log.1"), &site.path("in/a.log.2.gz"));
+    rotate(&site, Way::Rename, false);
+    add(&site, "in/a.log", "200\n");
+    let _daemon = start(&site, "paths = 'in/a.log*'");
+    expect(&site, &numbers(0..201));
+}
+
+#[test]
+fn copies_are_known_under_other_names_and_in_other_folders_that_a_pattern_covers() {
+    for copy in ["in/a.1.log", "in/a-2026-01-02.log", "in/old/a.log.1"] {
+        let site = Site::default();
+        add(&site, "in/a.log", numbers(0..100));
+        let daemon = start(&site, "paths = 'in/**'");
+        expect(&site, &numbers(0..100));
+        daemon.stop();
+        add(&site, copy, numbers(0..150));
+        fs::write(site.path("in/a.log"), numbers(150..200)).unwrap();
+        let _daemon = start(&site, "paths = 'in/**'");
+        expect(&site, &numbers(0..200));
+    }
+}
+
+#[test]
+fn what_only_looks_like_a_rotation_or_cannot_be_unpacked_is_not_read() {
+    let site = Site::default();
+    add(&site, "in/a.log", "0\n");
+    let daemon = start(&site, "paths = ['in/a.log', 'in/*.xz', 'in/*.tmp']");
+    expect(&site, "0\n");
+    ["a.log-2nd", "a-1.log", "a.log.2.xz", "a.log.20260102-030405.tmp"]
+        .iter()
+        .for_each(|name| add(&site, &format!("in/{name}"), "no\n"));
+    rotate(&site, Way::Rename, false);
+    add(&site, "in/a.log", "1\n");
+    daemon.wait_for("a.log.2.xz is not read, since only gzip can be unpacked");
+    expect(&site, "0\n1\n");
+}
+
+#[test]
+fn a_cascade_of_renames_at_full_speed_costs_no_file() {
+    let site = Site::default();
+    add(&site, "in/a.log", "0\n");
+    let daemon = start(&site, "");
+    expect(&site, "0\n");
+    let name = |number: usize| site.path(&format!("in/a.log.{number}"));
+    for round in 0..200 {
+        (1..=round).rev().for_each(|number| fs::rename(name(number), name(number + 1)).unwrap());
+        fs::rename(site.path("in/a.log"), name(1)).unwrap();
+        add(&site, "in/a.log", format!("{}\n", round + 1));
+    }
+    eventually("all has arrived", || site.read("out").len() >= numbers(0..201).len());
+    daemon.stop();
+    let mut got: Vec<usize> = site.read("out").lines().map(|line| line.parse().unwrap()).collect();
+    got.sort_unstable();
+    assert_eq!((got, row(&site).missed), (Vec::from_iter(0..201), 0));
+}
+
+#[test]
+fn places_outlast_a_volume_that_comes_late_and_a_new_name_with_a_new_pattern() {
+    let site = Site::default();
+    add(&site, "in/a.log", "0\n");
+    let daemon = start(&site, "");
+    expect(&site, "0\n");
+    daemon.stop();
+    fs::rename(site.path("in"), site.path("away")).unwrap();
+    let daemon = start(&site, "paths = ['in/*.log', 'other.log']");
+    for count in 1..4 {
+        add(&site, "other.log", format!("{count}\n"));
+        expect(&site, &numbers(0..count + 1));
+    }
+    fs::rename(site.path("away"), site.path("in")).unwrap();
+    add(&site, "in/a.log", "4\n");
+    expect(&site, &numbers(0..5));
+    fs::rename(site.path("in/a.log"), site.path("in/b.log")).unwrap();
+    site.configure(config("paths = 'in/b.log'"));
+    daemon.reload();
+    add(&site, "in/b.log", "5\n");
+    expect(&site, &numbers(0..6));
+}
+
+#[test]
+fn a_runtimes_line_that_a_rotation_has_cut_comes_first() {
+    let site = Site::default();
+    add(&site, "in/a.log", "2026-01-02T03:04:05Z stdout F 0\n2026-01-02T03:04:05Z stdout P 1\n");
+    let daemon = start(&site, "parse = 'cri'");
+    expect(&site, "0\n");
+    daemon.stop();
+    rotate(&site, Way::Rename, false);
+    add(&site, "in/a.log", "2026-01-02T03:04:05Z stdout F 2\n");
+    let _daemon = start(&site, "parse = 'cri'");
+    expect(&site, &numbers(0..3));
 }
 
 /// A site whose daemon was killed at a step of its second append, and so in doubt of that.

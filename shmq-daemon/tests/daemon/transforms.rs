@@ -67,6 +67,9 @@ fn a_named_keys_value_is_masked_however_a_message_writes_it() {
         ("Proxy-Authorization: Basic abc==\nHost: h", "Proxy-Authorization: X\nHost: h"),
         ("authorization=Bearer abc.def next", "authorization=X next"),
         ("[password] => abc\n[n] => 1", "[password] => X\n[n] => 1"),
+        ("GET /a?password=s&user=bob DB_PASSWORD=a&b", "GET /a?password=X&user=bob DB_PASSWORD=X"),
+        (r"a\u0026password=s Authorization=Token s", r"a\u0026password=X Authorization=X"),
+        ("\x1b[36mpassword\x1b[0m=s ok", "\x1b[36mpassword\x1b[0m=X ok"),
         ("password=\"never closed", "password=\"X"),
         ("wrong password for bob, mypassword=1 password=", "wrong password for bob, mypassword=1 password="),
     ];
@@ -95,13 +98,14 @@ fn fields_are_masked_at_any_depth_and_stay_json() {
         ("token", "abc".into()),
         ("body", Value::Json(nested)),
         ("broken", Value::Json(br#"{"password":"p""#)),
+        ("pin", "p".into()),
         ("n", 7_u64.into()),
     ];
-    let keys = r"redact = { keys = ['password'], patterns = ['token=(\S+)', '^\d{8}$'] }";
+    let keys = r#"redact = { keys = ['password'], patterns = ['token=(\S+)', '^\d{8}$', '"pin":"([^"]+)"'] }"#;
     let got = &transformed(keys, &[Log::new(Level::Info, "m").with_values(&values)])[0]["fields"];
     let body = json!({"a": [{"PASSWORD": "X", "n": 1.5}], "url": "/?token=X d", "card": "X", "token": "X"});
     let broken = r#"{"password":"X""#;
-    let wanted = json!({"Password": "X", "user.password": "X", "passwords": "kept", "token": "X", "body": body, "broken": broken, "n": 7});
+    let wanted = json!({"Password": "X", "user.password": "X", "passwords": "kept", "token": "X", "body": body, "broken": broken, "pin": "X", "n": 7});
     assert_eq!(got.to_string().replace("[redacted]", "X"), wanted.to_string());
 }
 

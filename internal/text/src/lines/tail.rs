@@ -121,6 +121,11 @@ impl Tail {
         }
     }
 
+    /// Before the first read of a whole file: passes over `len` bytes that are known to be zeros.
+    pub fn skip_zeros(&mut self, len: u64) {
+        self.at = len;
+    }
+
     /// Where the next read must be from.
     pub fn position(&self) -> u64 {
         self.at + self.buffer.len() as u64

@@ -53,14 +53,19 @@ impl Pieces {
         self.text.drain(..self.text.len() - rest.len());
         first.end = source.end;
         if ends_line {
-            self.finish(emit);
+            self.end_line(true, emit);
         }
     }
 
-    /// Passes on the line as far as it has come.
-    pub(super) fn finish(&mut self, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
+    /// Passes on the line as far as it has come. If a runtime has said that it goes on, so does a mark that fits `limit`.
+    pub(super) fn finish(&mut self, limit: usize, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
+        let is_wrapped = self.source.is_some_and(|source| !source.time().is_empty());
+        self.end_line(!is_wrapped || self.text.len() > limit - MARK_ROOM, emit);
+    }
+
+    fn end_line(&mut self, is_last: bool, emit: &mut impl FnMut(&[u8], Option<Part>, &Source)) {
         let Some(source) = self.source.take() else { return };
-        emit(&self.text, (self.parts != 0).then_some(Part { number: self.parts + 1, is_last: true }), &source);
+        emit(&self.text, (self.parts != 0 || !is_last).then_some(Part { number: self.parts + 1, is_last }), &source);
         self.text.clear();
         (self.parts, self.parts_to_skip) = (0, 0);
     }

@@ -151,7 +151,7 @@ impl Reader {
         }
         let mut emit = |text: &[u8], part, source: &Source| self.whole_lines.push(text, part, source);
         if unwrapped.is_none() && begins_line {
-            self.pieces[0].finish(&mut emit);
+            self.pieces[0].finish(self.limit, &mut emit);
         }
         self.pieces[source.stream].push(piece, source, self.limit, &mut emit);
     }
@@ -184,7 +184,7 @@ impl Reader {
 
     /// Makes records of all that `stream` holds back, a line without its end too.
     pub(crate) fn finish_stream(&mut self, stream: usize) {
-        self.pieces[stream].finish(&mut |text, part, source| self.whole_lines.push(text, part, source));
+        self.pieces[stream].finish(self.limit, &mut |text, part, source| self.whole_lines.push(text, part, source));
         self.whole_lines.flush(stream);
     }
 

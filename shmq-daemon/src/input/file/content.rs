@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use flate2::bufread::MultiGzDecoder;
+use nix::unistd::{Whence, lseek64};
 use serde::{Deserialize, Serialize};
 
 use crate::digest::digest;
@@ -21,13 +22,16 @@ pub(super) fn nanos(time: io::Result<SystemTime>) -> u64 {
         .map_or(0, |since| since.as_nanos() as u64)
 }
 
+/// A file's device and inode.
+pub(super) type Key = (u64, u64);
+
 /// A file as `stat` shows it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Sighting {
     pub(super) device: u64,
     pub(super) inode: u64,
     /// In nanoseconds since 1970, or 0 if the system does not tell.
-    born: u64,
+    pub(super) born: u64,
     pub(super) len: u64,
     pub(super) modified: u64,
     pub(super) owner: u32,
@@ -48,7 +52,7 @@ impl Sighting {
         }
     }
 
-    pub(super) fn key(&self) -> (u64, u64) {
+    pub(super) fn key(&self) -> Key {
         (self.device, self.inode)
     }
 
@@ -56,10 +60,6 @@ impl Sighting {
     pub(super) fn is_same_file(&self, other: &Self) -> bool {
         self.inode == other.inode && (self.born == other.born || self.born == 0 || other.born == 0)
     }
-}
-
-pub(super) fn is_packed(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| extension == "gz")
 }
 
 /// Opens the file that was `seen` at `path`, and fails with `NotFound` if another has taken its place.
@@ -90,6 +90,14 @@ impl Content {
 
     pub(super) fn is_packed(&self) -> bool {
         self.unpacker.is_some()
+    }
+
+    /// How many of the first `len` bytes are a hole, as a writer leaves it who has not noticed a truncation.
+    pub(super) fn leading_hole(&self, len: u64) -> u64 {
+        match (!self.is_packed()).then(|| lseek64(&*self.file, 0, Whence::SeekData)) {
+            Some(Ok(data)) => len.min(data.cast_unsigned()),
+            _ => 0,
+        }
     }
 
     pub(super) fn go_to(&mut self, position: u64) -> io::Result<()> {
@@ -146,10 +154,22 @@ pub(super) enum Fit {
 }
 
 impl Print {
+    /// Fails with `NotFound` if the text has become shorter than `end`.
     pub(super) fn take(content: &mut Content, end: u64) -> io::Result<Self> {
         let start = content.sample(0, end.min(SAMPLE))?;
         let head = start.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
-        Ok(Self { head_len: head.len() as u64, head: digest(head), end, tail: digest(&content.before(end)?) })
+        let tail = content.before(end)?;
+        let print = Self { head_len: head.len() as u64, head: digest(head), end, tail: digest(&tail) };
+        if tail.len() as u64 == end.min(SAMPLE) && print.fit(content)? == Fit::Whole {
+            Ok(print)
+        } else {
+            Err(ErrorKind::NotFound.into())
+        }
+    }
+
+    /// False if a text with this `start` is known to be another.
+    pub(super) fn may_begin_with(&self, start: &[u8]) -> bool {
+        self.end == 0 || start.get(..self.head_len as usize).is_none_or(|head| digest(head) == self.head)
     }
 
     pub(super) fn fit(&self, content: &mut Content) -> io::Result<Fit> {

@@ -1,6 +1,5 @@
 //! What the thread of a queue's file inputs does: it looks at the files, and visits those that have grown.
 
-use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,6 +13,7 @@ use tracing::{error, info};
 use super::journal::{Change, Journal};
 use super::scan::{Scanner, describe};
 use super::task::{FileSetup, Orders, Shared};
+use super::track::Track;
 use super::visit::{Halt, Visit, Volume};
 
 /// The lane's own tag.
@@ -171,9 +171,19 @@ impl Follower {
     /// The tracks that are to be visited, in turn. Of the files of one log, the oldest comes first.
     fn due_tracks(&self) -> Vec<u64> {
         let now = Instant::now();
-        let mut stems = HashSet::new();
-        let due = self.journal.tracks.iter().filter(|(_, track)| track.is_due(now) && stems.insert(&track.place.stem));
-        let mut due: Vec<_> = due.filter(|(_, track)| track.is_verified).map(|(serial, _)| *serial).collect();
+        let mut due: Vec<_> = self
+            .journal
+            .tracks
+            .iter()
+            .filter(|(serial, track)| track.is_due(now) && !self.scanner.missing.contains_key(serial))
+            .collect();
+        due.sort_by_cached_key(|&(_, track)| (&track.place.stem, track.rank()));
+        due.dedup_by_key(|(_, track)| &track.place.stem);
+        // While a log's rotated files are being looked for, its current one waits.
+        let is_ready =
+            |track: &Track| track.is_verified && (track.is_rotated() || !self.scanner.is_unsettled(&track.place.stem));
+        let mut due: Vec<_> = due.into_iter().filter(|(_, track)| is_ready(track)).map(|(serial, _)| *serial).collect();
+        due.sort_unstable();
         let visited = due.partition_point(|&serial| serial <= self.last_serial);
         due.rotate_left(visited);
         due
@@ -235,7 +245,8 @@ impl Follower {
         // A packed file that ends early may still be being written.
         let is_growing = error.kind() == ErrorKind::UnexpectedEof && track.changed_at.elapsed() < 5 * RETRY_FILE;
         track.trouble = (!is_growing).then(|| describe(&track.place.path, error));
-        track.due = Some(Instant::now() + RETRY_FILE);
+        // One that is damaged is left alone until it changes.
+        track.due = (is_growing || error.raw_os_error().is_some()).then(|| Instant::now() + RETRY_FILE);
     }
 
     fn show_troubles(&mut self) {

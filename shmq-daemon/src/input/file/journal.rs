@@ -16,7 +16,7 @@ use shmq_core::internal::{Attempt, identity_of, is_acknowledged};
 use shmq_text::lines::Offsets;
 
 use super::content::Print;
-use super::track::{Place, Track};
+use super::track::{Place, Track, read_path, write_path};
 
 const FORMAT: u32 = 1;
 const SYNC_EVERY: Duration = Duration::from_secs(1);
@@ -43,6 +43,17 @@ pub(super) struct Appending {
     pub(super) attempt: Attempt,
 }
 
+/// A log that has had a rotation, and may have had others that nobody saw.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Search {
+    #[serde(serialize_with = "write_path", deserialize_with = "read_path")]
+    pub(super) name: PathBuf,
+    #[serde(serialize_with = "write_path", deserialize_with = "read_path")]
+    pub(super) stem: PathBuf,
+    /// Its files that were last written before this time are known, or not wanted.
+    pub(super) since: u64,
+}
+
 /// A lane, and a position in it.
 type Receipt = (u32, u64);
 
@@ -56,6 +67,9 @@ pub(super) enum Change {
     Pattern(String, u64),
     Track(u64, Box<Place>),
     Gone(u64),
+    Search(Search),
+    /// All but these are done.
+    Searches(Vec<Search>),
     Appending(Appending),
     /// That append took place, and its lane then stood here. `None` if that is unknown, or it had no records.
     Appended(Option<Receipt>),
@@ -79,6 +93,8 @@ pub(super) struct Journal {
     /// By a number that rises, so the older files of one log come first.
     pub(super) tracks: BTreeMap<u64, Track>,
     pub(super) next_track: u64,
+    /// By their stems.
+    pub(super) searches: BTreeMap<PathBuf, Search>,
     in_doubt: Option<Appending>,
     latest: Option<Receipt>,
     /// The offsets that count as delivered once the receipt is acknowledged.
@@ -110,6 +126,7 @@ impl Journal {
             patterns: BTreeMap::new(),
             tracks: BTreeMap::new(),
             next_track: 0,
+            searches: BTreeMap::new(),
             in_doubt: None,
             latest: None,
             awaited: None,
@@ -121,7 +138,7 @@ impl Journal {
             text.split_inclusive(|&byte| byte == b'\n').filter(|line| line.ends_with(b"\n")).enumerate()
         {
             match serde_json::from_slice(line) {
-                Ok(Change::Format(FORMAT..)) if line != format!("{{\"format\":{FORMAT}}}\n").as_bytes() => {
+                Ok(Change::Format(format)) if format > FORMAT => {
                     return Err(io::Error::other("a later release has written it; upgrade shmqd, or remove the file"));
                 }
                 Ok(change) => journal.apply(change),
@@ -160,6 +177,10 @@ impl Journal {
                 self.tracks.insert(serial, Track::at(*place));
             }
             Change::Gone(serial) => _ = self.tracks.remove(&serial),
+            Change::Search(search) => _ = self.searches.insert(search.stem.clone(), search),
+            Change::Searches(all) => {
+                self.searches = all.into_iter().map(|search| (search.stem.clone(), search)).collect()
+            }
             Change::Appending(appending) => self.in_doubt = Some(appending),
             Change::Appended(receipt) => {
                 let Some(Appending { track, offsets, print, .. }) = self.in_doubt.take() else { return };
@@ -192,9 +213,22 @@ impl Journal {
         Ok(())
     }
 
+    /// The same as `open`, but it fails unless the file can be written.
+    pub(super) fn open_to_write(path: &Path) -> io::Result<Self> {
+        let mut journal = Self::open(path)?;
+        journal.file = Some(journal.rewrite()?);
+        Ok(journal)
+    }
+
     /// Writes `change`, and then makes it.
     pub(super) fn note(&mut self, change: Change) -> io::Result<()> {
         self.write(&change).map(|()| self.apply(change))
+    }
+
+    /// Of two searches for one log, that which goes further back stands.
+    pub(super) fn begin_search(&mut self, search: Search) -> io::Result<()> {
+        let is_news = self.searches.get(&search.stem).is_none_or(|known| search.since < known.since);
+        if is_news { self.note(Change::Search(search)) } else { Ok(()) }
     }
 
     /// Writes a track whose place the caller has changed.
@@ -208,6 +242,7 @@ impl Journal {
         let patterns = self.patterns.iter().map(|(pattern, since)| Change::Pattern(pattern.clone(), *since));
         let tracks = self.tracks.iter().map(|(serial, track)| Change::Track(*serial, track.place.clone().into()));
         let changes = [Change::Format(FORMAT), Change::Queue(self.queue)].into_iter().chain(patterns).chain(tracks);
+        let changes = changes.chain(self.searches.values().cloned().map(Change::Search));
         let mut text = Vec::new();
         for change in changes.chain(self.latest.map(Change::Latest)).chain(self.in_doubt.map(Change::Appending)) {
             serde_json::to_writer(&mut text, &change)?;

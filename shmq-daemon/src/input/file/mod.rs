@@ -5,11 +5,15 @@
 //! the tracks on their files, a `visit` turns what is new in one into records, and the `journal` in `state_dir` hears of
 //! each append beforehand. After a kill, the queue tells whether the last one took place.
 
+mod adoption;
 mod content;
 mod follower;
+mod homeless;
 mod journal;
+mod locate;
 mod naming;
 mod own_output;
+mod rotated_names;
 mod rotation;
 mod scan;
 mod task;

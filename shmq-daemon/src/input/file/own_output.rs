@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::content::Sighting;
 use super::naming::{Container, docker_id};
-use super::rotation::stems_of;
+use super::rotated_names::log_of;
 use crate::config::Config;
 use crate::file_pattern::FilePattern;
 use crate::sink::real_path;
@@ -80,7 +80,7 @@ impl OwnOutput {
             let is_state = |folder: &PathBuf| path.parent() == Some(folder) && is_named_as_state(path);
             keys.contains(&seen.key())
                 || is_ours(path)
-                || stems_of(path).any(|stem| is_ours(&stem))
+                || is_ours(&log_of(path))
                 || folders.iter().any(is_state)
                 || container.is_some() && container == host.as_deref()
         }

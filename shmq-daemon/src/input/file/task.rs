@@ -133,7 +133,7 @@ impl FileInput {
         self.stop();
         let orders = Orders { is_stopping: false, ..lock(&self.shared.orders).clone() };
         let setup = Arc::clone(&orders.setup);
-        let journal = Journal::open(&setup.journal)
+        let journal = Journal::open_to_write(&setup.journal)
             .map_err(|error| format!("cannot use {}: {error}", setup.journal.display()))?;
         self.shared =
             Arc::new(Shared { orders: orders.into(), has_news: Condvar::new(), meter: Arc::clone(self.meter()) });

@@ -13,6 +13,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use shmq_text::lines::Offsets;
 
 use super::content::{self, Content, Print, Sighting};
+use super::rotated_names::{Rank, is_packed, rank_of};
 
 /// A program may go on writing to a file that has been rotated or deleted. After this much quiet, it is taken to be done.
 pub(super) const LAST_WORDS: Duration = Duration::from_secs(5);
@@ -38,18 +39,18 @@ pub(super) struct Place {
     pub(super) unpacked_len: Option<u64>,
 }
 
-fn write_path<S: Serializer>(path: &std::path::Path, output: S) -> Result<S::Ok, S::Error> {
+pub(super) fn write_path<S: Serializer>(path: &std::path::Path, output: S) -> Result<S::Ok, S::Error> {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
     output.collect_str(&percent_encode(path.as_os_str().as_encoded_bytes(), ESCAPED))
 }
 
-fn read_path<'de, D: Deserializer<'de>>(input: D) -> Result<PathBuf, D::Error> {
+pub(super) fn read_path<'de, D: Deserializer<'de>>(input: D) -> Result<PathBuf, D::Error> {
     Ok(OsString::from_vec(percent_decode_str(&String::deserialize(input)?).collect()).into())
 }
 
 impl Place {
     pub(super) fn is_packed(&self) -> bool {
-        content::is_packed(&self.path)
+        is_packed(&self.path)
     }
 
     /// The bytes that are known not to have become records. Of a packed file that is a guess.
@@ -71,6 +72,8 @@ pub(super) struct Track {
     pub(super) is_nameless: bool,
     /// The latest scan has found its text, and nothing has spoken against that since.
     pub(super) is_verified: bool,
+    /// Some scan of this run has.
+    pub(super) has_been_seen: bool,
     pub(super) changed_at: Instant,
     /// When it is to be read. `None` until it changes.
     pub(super) due: Option<Instant>,
@@ -90,6 +93,7 @@ impl Track {
             file: None,
             is_nameless: false,
             is_verified: false,
+            has_been_seen: false,
             changed_at: now,
             held_since: None,
             trouble: None,
@@ -101,8 +105,21 @@ impl Track {
         self.is_nameless || self.place.path != self.place.stem || self.place.is_packed()
     }
 
+    /// Where it comes among the tracks of its log.
+    pub(super) fn rank(&self) -> Rank<'_> {
+        match rank_of(&self.place.path) {
+            _ if !self.is_rotated() => Rank::Current,
+            rank if rank != Rank::Current && !self.is_nameless => rank,
+            _ => Rank::Unknown,
+        }
+    }
+
     pub(super) fn is_due(&self, now: Instant) -> bool {
         self.input.is_some() && self.due.is_some_and(|due| due <= now)
+    }
+
+    pub(super) fn verify(&mut self) {
+        (self.is_verified, self.has_been_seen) = (true, true);
     }
 
     /// Notes that its file is not as it was.

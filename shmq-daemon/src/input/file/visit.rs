@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use shmq_core::internal::{Attempt, Proxy, Sender};
 use shmq_core::{AppendError, WhenFull};
 use shmq_text::lines::{Offsets, Tail, hold_until};
-use shmq_text::reading::{Reader, Record};
+use shmq_text::reading::{Reader, Record, Syntax};
 
 use super::content::{Content, Fit, Print, Sighting};
 use super::journal::{Appending, Change, Journal};
@@ -46,6 +46,7 @@ pub(super) struct Visit {
     sent: Option<usize>,
     turn_ends_at: u64,
     is_last_round: bool,
+    is_wrapped: bool,
 }
 
 impl Visit {
@@ -55,11 +56,27 @@ impl Visit {
         let place = &track.place;
         let (tag, labels) = tag_and_labels(input, &place.name, limit);
         let reader = Reader::with_labels(&input.reading, &labels, limit, input.level);
-        let tail = Tail::new(reader, &input.reading, limit, &content.sample(0, 4)?, place.appended);
+        let mut tail = Tail::new(reader, &input.reading, limit, &content.sample(0, 4)?, place.appended);
+        if tail.position() == 0 {
+            tail.skip_zeros(content.leading_hole(place.seen.len));
+        }
         // A packed file would have to be unpacked from its start at each turn.
         let turn_ends_at = if content.is_packed() { u64::MAX } else { place.appended.end().saturating_add(TURN) };
+        let is_wrapped = input.reading.parse.is_some_and(Syntax::is_wrapped);
         let (seen, print, batch) = (place.seen, place.print, BATCH.min(limit));
-        Ok(Self { serial, seen, content, tail, tag, batch, print, sent: None, turn_ends_at, is_last_round: false })
+        Ok(Self {
+            serial,
+            seen,
+            content,
+            tail,
+            tag,
+            batch,
+            print,
+            sent: None,
+            turn_ends_at,
+            is_last_round: false,
+            is_wrapped,
+        })
     }
 
     /// Whether `track` is still on the file that this reads.
@@ -107,11 +124,8 @@ impl Visit {
                 self.print
             };
             // The old print is checked last: if it still fits, nothing was read from after a truncation.
-            let is_whole = len != 0 || most == 0;
-            if !is_whole
-                || track.place.print.fit(&mut self.content)? == Fit::Not
-                || self.content.before(print.end)?.is_empty() && print != self.print
-            {
+            let fit = track.place.print.fit(&mut self.content)?;
+            if len == 0 && most != 0 || fit == Fit::Not || fit == Fit::Shorter && !track.is_rotated() {
                 return Err(ErrorKind::NotFound.into());
             }
             self.print = print;
@@ -124,7 +138,14 @@ impl Visit {
     fn end_file(&mut self, track: &mut Track) {
         let now = Instant::now();
         let last_words_at = track.is_rotated().then_some(track.changed_at + LAST_WORDS);
-        if self.content.is_packed() || last_words_at.is_some_and(|at| at <= now) {
+        // A runtime is a file's only writer, and is done with it once it writes to the next.
+        let awaits_successor = self.is_wrapped && track.is_rotated();
+        let has_successor = || Sighting::at(&track.place.stem).is_ok_and(|next| next.is_some_and(|next| next.len > 0));
+        let is_superseded = awaits_successor
+            && !self.content.is_packed()
+            && has_successor()
+            && self.content.sample(self.tail.position(), 1).is_ok_and(|more| more.is_empty());
+        if self.content.is_packed() || is_superseded || last_words_at.is_some_and(|at| at <= now) {
             self.tail.finish();
         }
         if self.tail.reached() != track.place.appended {
@@ -137,7 +158,8 @@ impl Visit {
         }
         track.held_since.take_if(|_| held_until.is_none());
         let has_rest = self.tail.reached().start() < self.tail.position();
-        track.due = held_until.or(last_words_at.filter(|&at| has_rest && at > now));
+        let next_look = last_words_at.map(|at| if awaits_successor { now + Duration::from_millis(5) } else { at });
+        track.due = held_until.or(next_look.filter(|&at| has_rest && at > now));
     }
 
     fn append(&mut self, journal: &mut Journal, proxy: &mut Proxy, appended: &mut Volume) -> Result<(), Halt> {

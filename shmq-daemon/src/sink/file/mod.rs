@@ -29,6 +29,5 @@ mod writer;
 pub(super) use access::set_group;
 pub(super) use failure::{explain, is_shortage};
 pub(super) use folder::make_folders;
-pub use rotated::is_rotation_suffix;
 pub use settings::FileSettings;
 pub use tidy::finish_tidying;

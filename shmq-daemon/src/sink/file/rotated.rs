@@ -55,7 +55,7 @@ pub(super) fn is_own_suffix(suffix: &str) -> bool {
 }
 
 /// Whether a file's name with `suffix` added is one that shmqd or logrotate may rotate it to.
-pub fn is_rotation_suffix(suffix: &[u8]) -> bool {
+pub(super) fn is_rotation_suffix(suffix: &[u8]) -> bool {
     matches!(suffix, [b'.' | b'-', b'0'..=b'9', ..])
 }
 

@@ -7,6 +7,10 @@ use regex::bytes::{Regex, RegexBuilder};
 const MASK: &[u8] = b"[redacted]";
 /// Stands in once a record has grown as much as it may.
 const SHORT_MASK: &[u8] = b"*";
+/// Some loggers colour their keys.
+const COLOUR: &str = r"(?:\x1b\[[0-9;]{0,16}m)?";
+/// The words that come before the secret in an `Authorization` header.
+const SCHEMES: [&str; 6] = ["apikey", "basic", "bearer", "digest", "negotiate", "token"];
 const MAX_RULES: usize = 256;
 const MAX_TEXT: usize = 4096;
 /// The memory that one compiled pattern may take, and all of them together.
@@ -17,7 +21,7 @@ const MAX_ALL_COMPILED: usize = 64 << 20;
 struct Keys {
     /// A key in text, up to the sign that its value follows.
     in_text: Regex,
-    /// A field's name that is a key, or ends in one after a dot or a dash.
+    /// A field's name that is a key, or ends in one after a dot, a dash or an underscore.
     as_name: Regex,
 }
 
@@ -56,8 +60,8 @@ impl Redactor {
         let any = keys.iter().map(|key| regex::escape(key.trim())).collect::<Vec<_>>().join("|");
         let of_keys =
             |pattern: String| compile(&pattern, MAX_COMPILED).map_err(|_| "the keys are too long; give fewer");
-        let in_text = of_keys(format!(r#"(?i:{any})(?:\\{{0,8}}["'])?\]?[ \t]*(?:=>|[:=])[ \t]*"#))?;
-        let as_name = of_keys(format!(r"(?:^|(?-u:\W))(?i:{any})$"))?;
+        let in_text = of_keys(format!(r#"(?i:{any})(?:\\{{0,8}}["'])?\]?{COLOUR}[ \t]*(?:=>|[:=]){COLOUR}[ \t]*"#))?;
+        let as_name = of_keys(format!(r"(?:^|(?-u:[\W_]))(?i:{any})$"))?;
         Ok(Some(Self { keys: Some(Keys { in_text, as_name }), patterns }))
     }
 
@@ -80,7 +84,8 @@ impl Redactor {
         while let Some(key) = keys.in_text.find_at(text, from) {
             from = key.start() + 1;
             if begins_word(&text[..key.start()]) {
-                let value = value_in(key.as_bytes(), &text[key.end()..]);
+                let is_in_query = matches!(text[..key.start()], [.., b'?' | b'&']);
+                let value = value_in(key.as_bytes(), &text[key.end()..], is_in_query);
                 from = key.end() + value.end;
                 found.push(key.end() + value.start..from);
             }
@@ -90,13 +95,15 @@ impl Redactor {
 
 fn begins_word(before: &[u8]) -> bool {
     match before {
-        [] | [.., b'\\', b'n' | b'r' | b't'] => true,
-        [.., last] => !last.is_ascii_alphanumeric() && *last != b'_',
+        // An escape of JSON's, of a URL's or of a terminal's ends in a letter or a digit.
+        [] | [.., b'\\', b'n' | b'r' | b't'] | [.., b'\\', b'u', _, _, _, _] | [.., b'%', _, _] => true,
+        [start @ .., b'm'] if start.iter().rev().take(18).any(|&byte| byte == 0x1B) => true,
+        [.., last] => !last.is_ascii_alphanumeric(),
     }
 }
 
 /// Where the value is in `rest`, which follows `key` and its sign. When in doubt it is taken to go further.
-fn value_in(key: &[u8], rest: &[u8]) -> Range<usize> {
+fn value_in(key: &[u8], rest: &[u8], is_in_query: bool) -> Range<usize> {
     let until = |from: usize, ends: &[u8]| from + rest[from..].iter().take_while(|byte| !ends.contains(byte)).count();
     let escapes = rest.iter().take_while(|&&byte| byte == b'\\').count();
     let prefix = if matches!(rest, [b'b' | b'u', b'\'' | b'"', ..]) { 1 } else { escapes };
@@ -106,10 +113,10 @@ fn value_in(key: &[u8], rest: &[u8]) -> Range<usize> {
         (_, [.., b'"' | b'\'', b':']) => 0..until(0, b",}]\r\n"),
         // A header, or YAML.
         (_, [.., b':']) => 0..until(0, b"\r\n"),
+        _ if is_in_query => 0..until(0, b"& \t\r\n"),
         _ => {
             let word = until(0, b" \t\r\n");
-            let is_scheme =
-                ["basic", "bearer"].iter().any(|scheme| rest[..word].eq_ignore_ascii_case(scheme.as_bytes()));
+            let is_scheme = SCHEMES.iter().any(|scheme| rest[..word].eq_ignore_ascii_case(scheme.as_bytes()));
             0..if is_scheme && rest.get(word) == Some(&b' ') { until(word + 1, b" \t\r\n") } else { word }
         }
     }
@@ -166,7 +173,7 @@ impl Masking<'_> {
         !self.spans.found.is_empty() && self.replace(text, out)
     }
 
-    /// For the `value` of a field. A pattern is also tried on `key=value`, as the text format shows it.
+    /// For the `value` of a field. A pattern is also tried on the pair, as a line would have it.
     pub(super) fn value(&mut self, key: &[u8], value: &[u8], out: &mut Vec<u8>) -> bool {
         if self.redactor.is_secret_key(key) {
             self.spans.found.clear();
@@ -175,13 +182,15 @@ impl Masking<'_> {
         }
         self.search(value);
         let Spans { found, copy } = &mut *self.spans;
-        let own = found.len();
-        copy.clear();
-        [key, b"=", value].iter().for_each(|part| copy.extend_from_slice(part));
-        make_valid(copy);
-        self.redactor.find_matches(copy, found);
-        for span in &mut found[own..] {
-            *span = span.start.saturating_sub(key.len() + 1)..span.end.saturating_sub(key.len() + 1);
+        let forms: [[&[u8]; 3]; 2] = [[b"", b"=", b""], [b"\"", b"\":\"", b"\""]];
+        for [before, between, after] in forms.into_iter().filter(|_| !self.redactor.patterns.is_empty()) {
+            let known = found.len();
+            copy.clear();
+            [before, key, between, value, after].iter().for_each(|part| copy.extend_from_slice(part));
+            make_valid(copy);
+            self.redactor.find_matches(copy, found);
+            let in_value = |at: usize| at.saturating_sub(before.len() + key.len() + between.len()).min(value.len());
+            found[known..].iter_mut().for_each(|span| *span = in_value(span.start)..in_value(span.end));
         }
         self.replace(value, out)
     }

@@ -1,0 +1,169 @@
+//! Giving tracks to new files: those that a pattern finds, and those that a log was rotated to while nobody looked.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use shmq_text::lines::Offsets;
+use tracing::warn;
+
+use super::content::{Key, Print};
+use super::journal::{Change, Journal, Search};
+use super::locate::Wanted;
+use super::rotated_names::{is_foreign, log_of};
+use super::rotation::{CLOCK_SLACK, Found, Listings};
+use super::scan::Scanner;
+use super::task::FileSetup;
+use super::track::{Place, Track};
+
+/// A file that gets a track unless it is a copy.
+struct Candidate {
+    found: Found,
+    name: PathBuf,
+    stem: PathBuf,
+    starts_at_end: bool,
+}
+
+/// A copy may be in another folder than its original, so the two are paired by this.
+fn log_name(path: &Path) -> OsString {
+    log_of(path).file_name().unwrap_or_default().into()
+}
+
+impl Scanner {
+    pub(super) fn add_tracks(
+        &mut self,
+        setup: &FileSetup,
+        journal: &mut Journal,
+        wanted: &mut HashMap<Key, Wanted>,
+        listings: &mut Listings,
+    ) -> io::Result<()> {
+        let placed = journal.tracks.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
+        let mut taken: HashSet<_> = placed.map(|(_, track)| track.place.seen.key()).collect();
+        self.refused.retain(|key| wanted.contains_key(key));
+        wanted.retain(|key, _| !taken.contains(key) && !self.refused.contains(key));
+        if wanted.is_empty() && journal.searches.is_empty() {
+            return Ok(());
+        }
+        let mut candidates = Vec::new();
+        for (key, Wanted { name, seen, input, watched_since }) in wanted.drain() {
+            let (input, Ok(path)) = (&setup.inputs[input], name.canonicalize()) else { continue };
+            let is_old =
+                watched_since.is_none_or(|since| seen.born != 0 && seen.born < since.saturating_sub(CLOCK_SLACK));
+            // A rotated file belongs to its log if that is read too.
+            let is_rotated = log_of(&name) != name && input.wants(&log_of(&name)) && log_of(&path).exists();
+            let (name, stem) = if is_rotated { (log_of(&name), log_of(&path)) } else { (name, path.clone()) };
+            if let Some(since) = watched_since.filter(|_| !is_rotated && !journal.searches.contains_key(&stem)) {
+                journal.begin_search(Search { name: name.clone(), stem: stem.clone(), since })?;
+            }
+            taken.insert(key);
+            candidates.push(Candidate {
+                found: Found { path, seen },
+                name,
+                stem,
+                starts_at_end: input.starts_at_end && is_old,
+            });
+        }
+        for Search { name, stem, since } in journal.searches.values() {
+            let Some(input) = setup.inputs.iter().find(|input| input.wants(name)) else { continue };
+            let files = listings
+                .rotated_from(stem)
+                .inspect_err(|error| self.note_failure(stem, stem, error))
+                .unwrap_or_default();
+            let missed = files.iter().filter(|found| found.seen.modified >= *since && !input.excludes(&found.path));
+            for found in
+                missed.filter(|found| !self.refused.contains(&found.seen.key()) && taken.insert(found.seen.key()))
+            {
+                candidates.push(Candidate {
+                    found: found.clone(),
+                    name: name.clone(),
+                    stem: stem.clone(),
+                    starts_at_end: false,
+                });
+            }
+        }
+        let mut new = self.sift(setup, journal, candidates);
+        // The files of a log get their tracks together, or a later one would be read first.
+        new.retain(|track| !self.is_unsettled(&track.place.path));
+        new.sort_by_cached_key(|track| (track.place.seen.modified, track.place.path.clone()));
+        // A new track's print is later than the listing, and a rotation may have come between them.
+        let adopted: HashSet<_> = new.iter().map(|track| track.place.stem.clone()).collect();
+        for track in new {
+            journal.note(Change::Track(journal.next_track, track.place.into()))?;
+            journal.tracks.last_entry().into_iter().for_each(|mut added| added.get_mut().verify());
+        }
+        let goes_on =
+            |stem: &PathBuf| adopted.contains(stem) || self.is_unsettled(stem) || listings.is_torn_around(stem);
+        let open: Vec<_> = journal.searches.values().filter(|search| goes_on(&search.stem)).cloned().collect();
+        if open.len() == journal.searches.len() { Ok(()) } else { journal.note(Change::Searches(open)) }
+    }
+
+    /// The tracks for those of the `candidates` that are neither copies nor the daemon's own.
+    fn sift(&mut self, setup: &FileSetup, journal: &Journal, mut candidates: Vec<Candidate>) -> Vec<Track> {
+        // An original comes before its copies.
+        candidates.sort_by_cached_key(|Candidate { found, .. }| {
+            (log_of(&found.path) != found.path, found.path.as_os_str().len())
+        });
+        let mut known = HashMap::<_, Vec<_>>::new();
+        let placed = journal.tracks.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
+        placed.for_each(|(_, track)| known.entry(log_name(&track.place.stem)).or_default().push(track));
+        let mut new = HashMap::<_, Vec<Track>>::new();
+        let is_own = setup.own_output.test();
+        for Candidate { found, name, stem, starts_at_end } in candidates {
+            let refusal = if is_foreign(&found.path) {
+                Some("only gzip can be unpacked")
+            } else {
+                is_own(&found.path, &found.seen).then_some("shmqd writes it")
+            };
+            if let Some(why) = refusal {
+                self.refused.insert(found.seen.key());
+                warn!("queue {:?}: {} is not read, since {why}", setup.queue_name, found.path.display());
+                continue;
+            }
+            let log = log_name(&found.path);
+            let originals = known.get(&log).into_iter().flatten().copied().chain(new.get(&log).into_iter().flatten());
+            match is_copy(&found, originals) {
+                Ok(true) => {}
+                Ok(false) => {
+                    let mut place =
+                        Place { name, stem, path: found.path.clone(), seen: found.seen, ..Place::default() };
+                    set_start(&found, &mut place, starts_at_end);
+                    new.entry(log).or_default().push(Track::at(place));
+                }
+                Err(error) => self.note_failure(&stem, &found.path, &error),
+            }
+        }
+        new.into_values().flatten().collect()
+    }
+}
+
+/// Whether `found` is named as a rotated file, and is a copy of one of the `originals`.
+fn is_copy<'a>(found: &Found, originals: impl Iterator<Item = &'a Track>) -> io::Result<bool> {
+    let mut originals = originals.filter(|_| log_of(&found.path) != found.path).peekable();
+    let Some(start) = originals.peek().map(|_| found.start()).transpose()?.flatten() else { return Ok(false) };
+    originals
+        .map(|original| found.is_copy_of(&start, original))
+        .find(|verdict| !matches!(verdict, Ok(false)))
+        .unwrap_or(Ok(false))
+}
+
+/// Takes the first print of a new track. If it `starts_at_end`, it begins with the line that is being written.
+fn set_start(found: &Found, place: &mut Place, starts_at_end: bool) {
+    const LONGEST_LINE: u64 = 1 << 20;
+    if place.is_packed() {
+        place.unpacked_len = starts_at_end.then_some(0);
+        return;
+    }
+    let (mut end, mut content) = (found.seen.len, found.content());
+    if starts_at_end {
+        let mut last_line = |window: u64| {
+            let text = content.as_mut().ok()?.sample(end.saturating_sub(window), end.min(window)).ok()?;
+            let unfinished =
+                text.iter().rev().position(|&byte| byte == b'\n').or((end <= window).then_some(text.len()))?;
+            end.checked_sub(unfinished as u64)
+        };
+        end = last_line(4096).or_else(|| last_line(LONGEST_LINE)).unwrap_or(end);
+        (place.appended, place.delivered) = (Offsets::at(end), Offsets::at(end));
+    }
+    place.print = content.and_then(|mut content| Print::take(&mut content, end)).unwrap_or_default();
+}

@@ -1,0 +1,136 @@
+//! Tracks whose files have been deleted or truncated: each moves to a copy of its text, or ends.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tracing::warn;
+
+use super::content::{Key, Sighting};
+use super::journal::{Change, Journal};
+use super::locate::Wanted;
+use super::rotated_names::log_of;
+use super::rotation::{CLOCK_SLACK, Found, Listings, copy_among};
+use super::scan::Scanner;
+use super::task::FileSetup;
+use super::track::{LAST_WORDS, Place, Track};
+
+const MISSES_IN_BUSY_FOLDER: u32 = 10;
+/// After a start, a track waits this long for the volume that its file was on.
+const WAIT_FOR_VOLUME: Duration = Duration::from_secs(600);
+
+/// The rotated files that patterns have found, in any folder, by the file names of their logs.
+type Strays = HashMap<OsString, Vec<Found>>;
+
+fn strays(wanted: &HashMap<Key, Wanted>, taken: &HashSet<Key>) -> Strays {
+    let mut strays = Strays::new();
+    for Wanted { name, seen, .. } in wanted.values().filter(|wanted| !taken.contains(&wanted.seen.key())) {
+        let log = log_of(name);
+        if let (true, Some(log), Ok(path)) = (log != *name, log.file_name(), name.canonicalize()) {
+            strays.entry(log.into()).or_default().push(Found { path, seen: *seen });
+        }
+    }
+    strays
+}
+
+fn find_copy(
+    place: &Place,
+    strays: &Strays,
+    taken: &HashSet<Key>,
+    listings: &mut Listings,
+) -> Result<Option<Found>, (PathBuf, io::Error)> {
+    let failure = |error| (place.path.clone(), error);
+    let log = log_of(&place.stem);
+    let elsewhere = log.file_name().and_then(|name| strays.get(name)).into_iter().flatten();
+    let rotated = listings.rotated_from(&log).map_err(failure)?.iter().chain(elsewhere);
+    let recent = rotated.filter(|found| found.seen.modified.saturating_add(CLOCK_SLACK) >= place.seen.modified);
+    // An editor, or a copy of the whole folder, leaves a new file with the same text at the same path.
+    let in_place = Sighting::at(&place.path).map_err(failure)?.filter(|seen| !seen.is_same_file(&place.seen));
+    let in_place = in_place.map(|seen| Found { path: place.path.clone(), seen });
+    copy_among(place, recent.chain(&in_place).filter(|found| !taken.contains(&found.seen.key())))
+}
+
+fn waits_for_volume(track: &Track) -> bool {
+    let folder = track.place.path.parent().and_then(|folder| folder.metadata().ok());
+    let is_away = folder.is_none_or(|folder| folder.dev() != track.place.seen.device);
+    is_away && !track.has_been_seen && track.changed_at.elapsed() < WAIT_FOR_VOLUME
+}
+
+impl Scanner {
+    pub(super) fn find_copies(
+        &mut self,
+        setup: &FileSetup,
+        journal: &mut Journal,
+        homeless: &[u64],
+        wanted: &HashMap<Key, Wanted>,
+        listings: &mut Listings,
+    ) -> io::Result<()> {
+        let missing_before = std::mem::take(&mut self.missing);
+        if homeless.is_empty() {
+            return Ok(());
+        }
+        let others = journal.tracks.iter().filter(|(serial, _)| homeless.binary_search(serial).is_err());
+        let mut taken: HashSet<_> = others.map(|(_, track)| track.place.seen.key()).collect();
+        let strays = strays(wanted, &taken);
+        for &serial in homeless {
+            let Some(track) = journal.tracks.get_mut(&serial) else { continue };
+            let is_read = track.place.unread() == 0 && track.changed_at.elapsed() >= LAST_WORDS;
+            // A deleted file that is open is read from there, as long as it may get more.
+            if track.is_nameless && track.is_verified && !is_read && track.input.is_some() {
+                continue;
+            }
+            track.is_verified = false;
+            let before = &track.place;
+            let copy = find_copy(before, &strays, &taken, listings);
+            // A listing may miss a file that is just being renamed.
+            let misses = missing_before.get(&serial).copied().unwrap_or(0);
+            let is_sure = misses >= if listings.is_torn_around(&before.path) { MISSES_IN_BUSY_FOLDER } else { 1 };
+            let (change, unread) = match copy {
+                Ok(Some(Found { path, seen })) => {
+                    taken.insert(seen.key());
+                    let mut place = Place { path, seen, unpacked_len: None, ..before.clone() };
+                    // What was read to its end need not be unpacked once more.
+                    place.unpacked_len =
+                        Some(before.seen.len).filter(|_| is_read && track.is_nameless && place.is_packed());
+                    let beyond_copy = if place.is_packed() || before.is_packed() {
+                        0
+                    } else {
+                        before.unread().saturating_sub(place.unread())
+                    };
+                    (Change::Track(serial, place.into()), beyond_copy)
+                }
+                Ok(None) if is_sure && !waits_for_volume(track) => {
+                    let is_truncated = Sighting::at(&before.path)
+                        .is_ok_and(|seen| seen.is_some_and(|seen| seen.is_same_file(&before.seen)));
+                    if track.input.is_some()
+                        && before.unread() == 0
+                        && !track.is_rotated()
+                        && (is_truncated || !track.has_been_seen)
+                    {
+                        let (queue, path) = (&setup.queue_name, before.path.display());
+                        let what = if is_truncated { "was truncated" } else { "has gone while shmqd was down" };
+                        warn!(
+                            "queue {queue:?}: {path} {what}, and has no copy; any lines that it got after the last look are lost"
+                        );
+                    }
+                    (Change::Gone(serial), before.unread())
+                }
+                outcome => {
+                    self.missing.insert(serial, misses.saturating_add(1));
+                    match outcome {
+                        Err((path, error)) => self.note_failure(&before.stem, &path, &error),
+                        _ if !is_sure => self.unsettle(&before.stem),
+                        _ => {}
+                    }
+                    continue;
+                }
+            };
+            self.losses.extend((unread > 0 && track.input.is_some()).then(|| (before.name.clone(), unread)));
+            journal.note(change)?;
+        }
+        Ok(())
+    }
+}
