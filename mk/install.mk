@@ -45,6 +45,7 @@ install-programs: $(RELEASE)/shmqd
 	@$(RUNNER) $(RELEASE)/shmq --version >/dev/null 2>&1 || { echo '$(RELEASE)/shmq cannot run here to write its man pages;' \
 		'name an emulator as RUNNER, or make install-libraries' >&2; exit 1; }
 	install -Dm755 -t '$(DESTDIR)$(BINDIR)' $(RELEASE)/shmq $(RELEASE)/shmqd
+	install -Dm644 -t '$(DESTDIR)$(DATADIR)/shmq' deploy/prometheus/shmq.rules.yml
 	@set -e; pages=$$(mktemp -d); trap 'rm -rf "$$pages"' EXIT; \
 	$(RUNNER) $(RELEASE)/shmq generate "$$pages"; \
 	mkdir "$$pages/man/man8"; \

@@ -18,7 +18,7 @@ unset LD_LIBRARY_PATH PKG_CONFIG_PATH
 
 it_has_the_headers_the_manuals_and_the_licences() {
     for file in include/{shmq.h,shmq.hpp,shmq/format.hpp} share/man/{man1/shmq.1,man3/shmq_open.3,man8/shmqd.8} \
-        share/doc/shmq/{LICENSE-APACHE,LICENSE-MIT,building.md}; do
+        share/doc/shmq/{LICENSE-APACHE,LICENSE-MIT,building.md} share/shmq/shmq.rules.yml; do
         [[ -s $prefix/$file ]] || fail "$file is missing"
     done
 }
