@@ -5,6 +5,7 @@ use super::logger::TAG;
 use crate::machine::program::Program;
 use anyhow::{Context, Result, ensure};
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::ops::Range;
@@ -15,23 +16,36 @@ struct JsonLine<'a> {
     tag: &'a str,
     #[serde(borrow)]
     message: Cow<'a, str>,
+    #[serde(borrow, default)]
+    fields: BTreeMap<&'a str, serde_json::Value>,
 }
 
 pub struct Audit<'a> {
     corpus: &'a Corpus,
     json: bool,
-    /// What follows the message in each line of text.
-    fields: String,
+    /// What follows the message in a line of text, for each producer.
+    fields: Vec<String>,
+    /// The fields that each line of JSON must have.
+    labels: &'a [(&'a str, &'a str)],
     received: Vec<u64>,
 }
 
 impl<'a> Audit<'a> {
     pub fn new(corpus: &'a Corpus, json: bool) -> Self {
-        Self { corpus, json, fields: String::new(), received: vec![0; corpus.logs.len()] }
+        let producers = corpus.logs.len();
+        Self { corpus, json, fields: vec![String::new(); producers], labels: &[], received: vec![0; producers] }
     }
 
     pub fn with_fields(self, fields: String) -> Self {
+        Self { fields: vec![fields; self.received.len()], ..self }
+    }
+
+    pub fn with_fields_of_each(self, fields: Vec<String>) -> Self {
         Self { fields, ..self }
+    }
+
+    pub fn with_labels(self, labels: &'a [(&'a str, &'a str)]) -> Self {
+        Self { labels, ..self }
     }
 
     /// Follows the file until it holds what was `sent`. Counts the lines that end within `span`.
@@ -70,14 +84,17 @@ impl<'a> Audit<'a> {
     }
 
     fn parse<'l>(&self, line: &'l str) -> Option<(usize, Cow<'l, str>)> {
-        let (number, message) = if self.json {
-            let JsonLine { tag, message } = serde_json::from_str(line).ok()?;
-            (tag.strip_prefix(TAG)?, message)
+        let producer = |number: &str| number.parse().ok().filter(|&producer: &usize| producer < self.received.len());
+        if self.json {
+            let JsonLine { tag, message, fields } = serde_json::from_str(line).ok()?;
+            let is_labelled =
+                self.labels.iter().all(|(key, value)| fields.get(key).is_some_and(|found| found == value));
+            is_labelled.then_some((producer(tag.strip_prefix(TAG)?)?, message))
         } else {
             let (head, message) = line.split_once("]: ")?;
-            (head.rsplit_once(TAG)?.1.split_once('[')?.0, message.strip_suffix(&self.fields)?.into())
-        };
-        Some((number.parse().ok().filter(|&producer| producer < self.received.len())?, message))
+            let producer = producer(head.rsplit_once(TAG)?.1.split_once('[')?.0)?;
+            Some((producer, message.strip_suffix(&self.fields[producer])?.into()))
+        }
     }
 }
 
@@ -108,6 +125,17 @@ mod tests {
             }
             audit.check(&line(1, &log[1])).unwrap();
         }
+    }
+
+    #[test]
+    fn a_missing_or_wrong_label_is_caught() {
+        let corpus = Corpus::generate();
+        let passes = |fields: serde_json::Value| {
+            let line = serde_json::json!({"tag": format!("{TAG}0"), "message": corpus.logs[0][0], "fields": fields});
+            Audit::new(&corpus, true).with_labels(&[("env", "prod")]).check(&line.to_string()).is_ok()
+        };
+        let fields = [serde_json::json!({"env": "prod"}), serde_json::json!({"env": "test"}), serde_json::json!({})];
+        assert_eq!(fields.map(passes), [true, false, false]);
     }
 
     #[test]

@@ -6,6 +6,7 @@ use std::fs;
 use std::path::Path;
 
 /// A log for each producer. No log and no line is empty.
+#[derive(Clone)]
 pub struct Corpus {
     pub logs: Vec<Vec<String>>,
     real: bool,

@@ -113,23 +113,30 @@ pub fn start_configured_shmqd(
     cores: Cores,
 ) -> Result<Program> {
     let queue = scratch.join("queue");
-    let configuration = scratch.join("shmqd.toml");
     let tables: String = sinks.iter().map(|keys| format!("[[queue.bench.sink]]\n{keys}\n")).collect();
-    fs::write(
-        &configuration,
-        format!("state_dir = {state_dir:?}\n[queue.bench]\npath = {queue:?}\nworker = 'thread'\n{tables}"),
-    )?;
-    let mut command = Command::new(shmqd);
-    let mut program =
-        Program::start(command.arg("--config").arg(configuration).env_remove("NOTIFY_SOCKET"), cores.consumer)?;
+    let configuration =
+        format!("state_dir = {state_dir:?}\n[queue.bench]\npath = {queue:?}\nworker = 'thread'\n{tables}");
+    let mut program = launch_shmqd(shmqd, scratch, &configuration, cores)?;
     // The sink table is added to the file once every sink and spool is open.
     let size = Queue::open(&queue)?.size();
     program.wait_for("its sinks", |_| Ok(queue.metadata()?.len() > size))?;
     Ok(program)
 }
 
+/// Starts shmqd with this configuration, and waits for nothing.
+pub fn launch_shmqd(shmqd: &Path, scratch: &Scratch, configuration: &str, cores: Cores) -> Result<Program> {
+    let path = scratch.join("shmqd.toml");
+    fs::write(&path, configuration)?;
+    Program::start(Command::new(shmqd).arg("--config").arg(path).env_remove("NOTIFY_SOCKET"), cores.consumer)
+}
+
 /// Starts rsyslogd with one input, a private socket with no rate limit, and one output.
 pub fn start_rsyslog(scratch: &Scratch, output: &Path, tuning: Tuning, cores: Cores) -> Result<(Program, Inlet)> {
+    start_rsyslog_with(scratch, &rsyslog_ruleset(output, tuning), cores)
+}
+
+/// The ruleset `lines`, which writes to `output`.
+pub fn rsyslog_ruleset(output: &Path, tuning: Tuning) -> String {
     // The example's further workers are left out, since they would reorder a producer's lines.
     let (queue, file) = match tuning {
         Tuning::Rate => (
@@ -138,30 +145,37 @@ pub fn start_rsyslog(scratch: &Scratch, output: &Path, tuning: Tuning, cores: Co
         ),
         Tuning::Delay => ("", ""),
     };
-    let ruleset = format!(
+    format!(
         r#"ruleset(name="lines" queue.type="FixedArray" queue.workerThreads="1" {queue}) {{
             action(type="omfile" file={output:?} {file})
         }}"#
-    );
-    start_rsyslog_with(scratch, &ruleset, cores)
+    )
 }
 
-/// The same with another definition of the ruleset `lines`.
+/// Starts rsyslogd on a private socket, with any definition of the ruleset `lines`.
 pub fn start_rsyslog_with(scratch: &Scratch, ruleset: &str, cores: Cores) -> Result<(Program, Inlet)> {
     let socket = scratch.join("socket");
+    let rules = format!(
+        r#"module(load="imuxsock" SysSock.Use="off")
+        input(type="imuxsock" Socket={socket:?} RateLimit.Interval="0" FlowControl="on" ruleset="lines")
+        {ruleset}"#
+    );
+    let mut program = launch_rsyslog(scratch, &rules, cores)?;
+    program.wait_for("its socket", |_| Ok(socket.exists()))?;
+    Ok((program, Inlet::Socket(socket)))
+}
+
+/// Starts rsyslogd with these inputs and rulesets alone, and waits for nothing.
+pub fn launch_rsyslog(scratch: &Scratch, rules: &str, cores: Cores) -> Result<Program> {
     let configuration = scratch.join("rsyslog.conf");
     let text = format!(
         r#"global(maxMessageSize="64k" net.enableDNS="off")
-        module(load="imuxsock" SysSock.Use="off")
-        input(type="imuxsock" Socket={socket:?} RateLimit.Interval="0" FlowControl="on" ruleset="lines")
-        {ruleset}
+        {rules}
         *.* stop
         "#
     );
     fs::write(&configuration, text)?;
     let mut command = Command::new(find("rsyslogd", "rsyslog")?);
     command.args(["-n", "-iNONE", "-f"]).arg(configuration).env_remove("NOTIFY_SOCKET");
-    let mut program = Program::start(&mut command, cores.consumer)?;
-    program.wait_for("its socket", |_| Ok(socket.exists()))?;
-    Ok((program, Inlet::Socket(socket)))
+    Program::start(&mut command, cores.consumer)
 }

@@ -2,6 +2,7 @@
 
 mod append_latency;
 mod calls;
+mod file_input;
 mod footprint;
 mod formatted;
 mod history;
@@ -19,6 +20,7 @@ mod scale;
 mod socket_input;
 mod stamps;
 mod throughput;
+mod transforms;
 
 use crate::logging::logger::Route;
 use crate::run::{Run, name};
@@ -56,6 +58,10 @@ pub enum Section {
     Parsing,
     /// Syslog datagrams through a socket into a file
     SocketInput,
+    /// Lines from files into a file, beside rsyslog's imfile
+    FileInput,
+    /// What labels and redaction cost a JSON file
+    Transforms,
     /// A file beside a hung collector, and a spool for one that is away
     Independence,
     /// What a history costs a file, and `shmq logs` beside journalctl
@@ -86,6 +92,8 @@ impl Section {
             Self::Logs => logs::measure(run),
             Self::Parsing => parsing::measure(run),
             Self::SocketInput => socket_input::measure(run),
+            Self::FileInput => file_input::measure(run),
+            Self::Transforms => transforms::measure(run),
             Self::Independence => independence::measure(run),
             Self::History => history::measure(run),
             Self::IdleProducers => idle_producers::measure(run),
@@ -114,6 +122,8 @@ pub fn contender_names() -> PossibleValuesParser {
         names::<python::Logger>(),
         names::<parsing::Parser>(),
         names::<socket_input::Receiver>(),
+        names::<file_input::Reader>(),
+        names::<transforms::Setting>(),
         names::<independence::Setting>(),
         names::<history::Setting>(),
     ];

@@ -1,5 +1,6 @@
 //! One timed run of one contender.
 
+pub mod backlog;
 pub mod burst;
 pub mod flow;
 pub mod paced;
