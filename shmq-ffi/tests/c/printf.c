@@ -24,7 +24,11 @@ static char wanted[20000];
 
 static void expect_wanted(const char *format, int len)
 {
-    const shmq_entry_t *entry = next_record();
+    /* The record is there already, and a wait with a timeout would begin with a nap. */
+    const shmq_entry_t *entry = next_within(0);
+    if (!entry)
+        entry = next_record();
+    SAME(entry->kind, SHMQ_RECORD);
     if (entry->message_len != (size_t)len || memcmp(entry->message, wanted, (size_t)len) != 0) {
         printf("\"%s\" gave \"%.*s\", not \"%s\"\n", format, (int)entry->message_len, entry->message, wanted);
         _exit(1);
