@@ -11,7 +11,7 @@ endif
 RELEASE := $(TARGET_DIR)$(TARGET:%=/%)/release
 DEBUG := $(TARGET_DIR)$(TARGET:%=/%)/debug
 
-.PHONY: all build test test-system lint clean
+.PHONY: all build test test-system test-system-tools lint clean
 all: build
 
 build:
@@ -26,6 +26,9 @@ test:
 	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$((6 + $$(nproc)))} $(CARGO) test --workspace --all-features --locked
 
 test-system: $(SYSTEM_TESTS)
+
+# Only downloads what they need. Each adds its own.
+test-system-tools:
 
 lint:
 	$(CARGO) fmt --all --check

@@ -1,6 +1,8 @@
 # The tests of the core that `cargo test` does not run by itself.
 
 KILLS ?= 10000
+# In a folder of its own, it need not wait for a release build that is under way.
+TRACED_TEST = $(CARGO) test --release --locked -p shmq-crash --test traced --target-dir $(TARGET_DIR)/traced
 
 .PHONY: test-traced test-loom test-examples test-system-namespaces test-system-traced soak fuzz
 
@@ -12,12 +14,12 @@ test-examples:
 # Kills, pauses and signals the release build at a sample of the instructions of an append, a fork and a
 # thread's exit, and counts its system calls: `make test-traced [SEED=N]`.
 test-traced:
-	SHMQ_TRACE_SEED=$(SEED) $(CARGO) test --release --locked -p shmq-crash --test traced
+	SHMQ_TRACE_SEED=$(SEED) $(TRACED_TEST)
 
 # The same at every instruction.
 SYSTEM_TESTS += test-system-traced
 test-system-traced:
-	SHMQ_TRACE_POINTS=all $(CARGO) test --release --locked -p shmq-crash --test traced anywhere
+	SHMQ_TRACE_POINTS=all $(TRACED_TEST) anywhere
 
 # Explores the interleavings of the shipped atomics.
 test-loom:

@@ -13,6 +13,8 @@ $(OPENSEARCH_FOLDER)/ready:
 		opensearch=$(OPENSEARCH_VERSION) openjdk=21
 	@touch $@
 
+test-system-tools: $(OPENSEARCH_FOLDER)/ready
+
 .PHONY: test-system-opensearch test-cluster
 test-cluster: OPENSEARCH_TESTS = test_three_nodes
 test-system-opensearch test-cluster: $(OPENSEARCH_FOLDER)/ready

@@ -10,6 +10,8 @@ $(PROGRAMS_FOLDER)/ready: tests/programs/package.json tests/programs/package-loc
 	cd '$(@D)' && npm ci --ignore-scripts --no-audit --no-fund
 	@touch $@
 
+test-system-tools: $(PROGRAMS_FOLDER)/ready
+
 .PHONY: test-system-programs
 test-system-programs: $(PROGRAMS_FOLDER)/ready
 	$(CARGO) build --locked

@@ -41,6 +41,8 @@ wheel: $(WHEEL_TOOLS)/ready $(WHEEL_PROGRAMS)/shmqd
 # $(call wheel_environment,FOLDER,REQUIREMENTS) makes a fresh environment with the wheel in it.
 wheel_environment = python3 -m venv --clear '$1' && '$1/bin/pip' install $(PIP_QUIET) -r $2 '$(WHEEL_FOLDER)'/*.whl
 
+test-system-tools: $(WHEEL_TOOLS)/ready
+
 SYSTEM_TESTS += test-system-python
 .PHONY: test-system-python
 test-system-python: wheel

@@ -18,11 +18,22 @@ $(SERVICE_FOLDER)/syslog-ng/ready:
 	dpkg-deb -x '$(@D)'/syslog-ng-core_*.deb '$(@D)'
 	@touch $@
 
-.PHONY: test-system-service
+test-system-tools: $(SERVICE_FOLDER)/venv/ready $(SERVICE_FOLDER)/syslog-ng/ready
+
+.PHONY: test-system-service service-tests-with-ports service-tests-without-ports
 test-system-service: deb $(SERVICE_FOLDER)/venv/ready $(SERVICE_FOLDER)/syslog-ng/ready
 	$(CC) $(C_WARNINGS) -o '$(SERVICE_FOLDER)/producer' tests/service/producer.c -I'$(DEB_ROOT)/usr/include' \
 		-L'$(DEB_ROOT)$(DEB_LIBDIR)' -Wl,-rpath,'$(DEB_ROOT)$(DEB_LIBDIR)' -lshmq
-	cd tests/service && PYTHONPATH=../rigging SHMQ_TEST_DEB='$(DEB)' SHMQ_TEST_ROOT='$(DEB_ROOT)' \
-		SHMQ_TEST_TARGET='$(TARGET_DIR)' SHMQ_TEST_PRODUCER='$(SERVICE_FOLDER)/producer' \
-		SHMQ_TEST_SYSLOG_NG='$(SERVICE_FOLDER)/syslog-ng' \
-		'$(SERVICE_FOLDER)/venv/bin/python' -B -m unittest -v $(SERVICE_TESTS)
+	$(MAKE) --no-print-directory -j2 --output-sync service-tests-with-ports service-tests-without-ports
+
+# Tests that pick free ports could pick the same one, so they take turns. The others run beside them.
+SERVICE_WITHOUT_PORTS := test_systemd% test_cargo_install%
+service-tests-with-ports:
+	$(call run_service_tests,$(filter-out $(SERVICE_WITHOUT_PORTS),$(SERVICE_TESTS)))
+service-tests-without-ports:
+	$(call run_service_tests,$(filter $(SERVICE_WITHOUT_PORTS),$(SERVICE_TESTS)))
+
+run_service_tests = $(if $1,cd tests/service && MAKEFLAGS= PYTHONPATH=../rigging SHMQ_TEST_DEB='$(DEB)' SHMQ_TEST_ROOT='$(DEB_ROOT)' \
+	SHMQ_TEST_TARGET='$(TARGET_DIR)' SHMQ_TEST_PRODUCER='$(SERVICE_FOLDER)/producer' \
+	SHMQ_TEST_SYSLOG_NG='$(SERVICE_FOLDER)/syslog-ng' \
+	'$(SERVICE_FOLDER)/venv/bin/python' -B -m unittest -v $1)
