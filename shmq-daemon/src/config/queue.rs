@@ -146,7 +146,11 @@ fn read_sinks(tables: Vec<Table<'_>>, has_history: bool) -> Result<(Vec<Arc<Sink
         let sink = SinkTable::read(table, folder)?;
         let name = sink.name();
         if names.contains(&name) {
-            return Err(Fault::new(span, format!("the queue has the sink \"{name}\" already; remove one of them")));
+            let other_way = if name.starts_with("opensearch ") { ", or give one a `cluster`" } else { "" };
+            return Err(Fault::new(
+                span,
+                format!("the queue has the sink \"{name}\" already; remove one of them{other_way}"),
+            ));
         }
         names.push(name);
         match sink {

@@ -13,6 +13,9 @@ use crate::digest::digest;
 use crate::mutex::lock;
 use crate::secrets;
 
+/// The name of the row that shows a queue's file inputs among its sinks.
+pub const INPUT_FILES: &str = "input files";
+
 /// What stands for a sink in checkpoints, in the sink table and in the names of relays.
 pub fn sink_id(name: &str) -> u64 {
     digest(name.as_bytes())
@@ -173,8 +176,9 @@ impl Meter {
         row.set(Figure::Gap, current.gap.map_or(0, |records| records.saturating_add(1)));
         let missed = row.get(Figure::Missed);
         let lost = if missed > 0 { format!(" ({missed} lost)") } else { String::new() };
+        let holds_up = matches!(state, State::Blocked | State::Failing) && self.id != sink_id(INPUT_FILES);
         let complaint = || Escaped(format!("{}: {causes}{lost}", current.name).as_bytes()).to_string();
-        slot.board.set_complaint(slot.order, matches!(state, State::Blocked | State::Failing).then(complaint));
+        slot.board.set_complaint(slot.order, holds_up.then(complaint));
     }
 
     /// That of the destination, whatever its faults.

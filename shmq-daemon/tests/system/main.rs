@@ -4,6 +4,7 @@
 pub mod site;
 
 mod calendar;
+mod file_input;
 mod little_room;
 mod mount;
 mod ownership;

@@ -12,10 +12,13 @@ use super::content::{Key, Print};
 use super::journal::{Change, Journal, Search};
 use super::locate::Wanted;
 use super::rotated_names::{is_foreign, log_of};
-use super::rotation::{CLOCK_SLACK, Found, Listings};
+use super::rotation::{Found, Listings};
 use super::scan::Scanner;
 use super::task::FileSetup;
 use super::track::{Place, Track};
+
+/// A file's times may lag behind the clock by this many nanoseconds.
+const TICK: u64 = 20_000_000;
 
 /// A file that gets a track unless it is a copy.
 struct Candidate {
@@ -48,8 +51,7 @@ impl Scanner {
         let mut candidates = Vec::new();
         for (key, Wanted { name, seen, input, watched_since }) in wanted.drain() {
             let (input, Ok(path)) = (&setup.inputs[input], name.canonicalize()) else { continue };
-            let is_old =
-                watched_since.is_none_or(|since| seen.born != 0 && seen.born < since.saturating_sub(CLOCK_SLACK));
+            let is_old = watched_since.is_none_or(|since| seen.born != 0 && seen.born < since.saturating_sub(TICK));
             // A rotated file belongs to its log if that is read too.
             let is_rotated = log_of(&name) != name && input.wants(&log_of(&name)) && log_of(&path).exists();
             let (name, stem) = if is_rotated { (log_of(&name), log_of(&path)) } else { (name, path.clone()) };

@@ -1,6 +1,7 @@
 //! What the thread of a queue's file inputs does: it looks at the files, and visits those that have grown.
 
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use shmq_core::Queue;
 use shmq_core::internal::{Proxy, identity_of};
 use shmq_figures::sink_table::{Figure, State};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::journal::{Change, Journal};
 use super::scan::{Scanner, describe};
@@ -25,6 +26,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 const SCAN_SHARE: u32 = 20;
 const LONGEST_REST: Duration = Duration::from_secs(1);
 const RETRY_FILE: Duration = Duration::from_secs(1);
+/// The bytes of a line, until some have been read.
+const USUAL_LINE: u64 = 100;
 const MOST_OPEN: usize = 256;
 
 struct Outlet {
@@ -106,16 +109,19 @@ impl Follower {
         scanned.and_then(|()| self.journal.sync(false)).map_err(|error| self.journal_failure(&error))?;
         self.assign_inputs();
         self.visit.take_if(|visit| !self.journal.tracks.get(&visit.serial).is_some_and(|track| visit.is_of(track)));
-        for (path, bytes) in std::mem::take(&mut self.scanner.losses) {
-            let Volume { records, bytes: read } = self.appended;
-            let lines = bytes.div_ceil(read.checked_div(records).unwrap_or(100).max(1));
-            self.shared.meter.count_lost(Figure::Missed, lines);
-            let (queue, path) = (&self.setup.queue_name, path.display());
-            error!(
-                "queue {queue:?}: {path} was deleted or truncated with {bytes} bytes unread; about {lines} lines are lost"
-            );
-        }
+        std::mem::take(&mut self.scanner.losses).iter().for_each(|(path, bytes)| self.report_loss(path, *bytes));
         Ok(may_append)
+    }
+
+    fn report_loss(&self, path: &Path, bytes: u64) {
+        let mean_line = self.appended.bytes.checked_div(self.appended.records).unwrap_or(USUAL_LINE);
+        let lines = bytes.div_ceil(mean_line.max(1));
+        self.shared.meter.count_lost(Figure::Missed, lines);
+        let subject = format!("queue {:?}: {} was deleted or truncated", self.setup.queue_name, path.display());
+        match bytes {
+            0 => warn!("{subject}, and has no copy; any lines that it got after the last look are lost"),
+            _ => error!("{subject} with {bytes} bytes unread; about {lines} lines are lost"),
+        }
     }
 
     /// Takes a lane in the last of `queues`, which are served, once the one before has delivered what it has got.

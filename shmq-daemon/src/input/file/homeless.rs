@@ -7,15 +7,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use tracing::warn;
-
 use super::content::{Key, Sighting};
 use super::journal::{Change, Journal};
 use super::locate::Wanted;
 use super::rotated_names::log_of;
 use super::rotation::{CLOCK_SLACK, Found, Listings, copy_among};
 use super::scan::Scanner;
-use super::task::FileSetup;
 use super::track::{LAST_WORDS, Place, Track};
 
 const MISSES_IN_BUSY_FOLDER: u32 = 10;
@@ -59,10 +56,21 @@ fn waits_for_volume(track: &Track) -> bool {
     is_away && !track.has_been_seen && track.changed_at.elapsed() < WAIT_FOR_VOLUME
 }
 
+/// Lines that wait in the queue may yet go with it, and their loss could then not be counted.
+fn waits_for_delivery(place: &Place) -> bool {
+    place.unread() == 0 && place.appended != place.delivered
+}
+
+/// Whether the current file of a log was truncated, or has gone while shmqd was down.
+fn may_have_grown_unseen(track: &Track) -> bool {
+    let is_there =
+        Sighting::at(&track.place.path).ok().flatten().is_some_and(|seen| seen.is_same_file(&track.place.seen));
+    !track.is_rotated() && (is_there || !track.has_been_seen)
+}
+
 impl Scanner {
     pub(super) fn find_copies(
         &mut self,
-        setup: &FileSetup,
         journal: &mut Journal,
         homeless: &[u64],
         wanted: &HashMap<Key, Wanted>,
@@ -100,23 +108,11 @@ impl Scanner {
                     } else {
                         before.unread().saturating_sub(place.unread())
                     };
-                    (Change::Track(serial, place.into()), beyond_copy)
+                    (Change::Track(serial, place.into()), Some(beyond_copy).filter(|&bytes| bytes > 0))
                 }
-                Ok(None) if is_sure && !waits_for_volume(track) => {
-                    let is_truncated = Sighting::at(&before.path)
-                        .is_ok_and(|seen| seen.is_some_and(|seen| seen.is_same_file(&before.seen)));
-                    if track.input.is_some()
-                        && before.unread() == 0
-                        && !track.is_rotated()
-                        && (is_truncated || !track.has_been_seen)
-                    {
-                        let (queue, path) = (&setup.queue_name, before.path.display());
-                        let what = if is_truncated { "was truncated" } else { "has gone while shmqd was down" };
-                        warn!(
-                            "queue {queue:?}: {path} {what}, and has no copy; any lines that it got after the last look are lost"
-                        );
-                    }
-                    (Change::Gone(serial), before.unread())
+                Ok(None) if is_sure && !waits_for_volume(track) && !waits_for_delivery(before) => {
+                    let unread = before.unread();
+                    (Change::Gone(serial), Some(unread).filter(|_| unread > 0 || may_have_grown_unseen(track)))
                 }
                 outcome => {
                     self.missing.insert(serial, misses.saturating_add(1));
@@ -128,7 +124,7 @@ impl Scanner {
                     continue;
                 }
             };
-            self.losses.extend((unread > 0 && track.input.is_some()).then(|| (before.name.clone(), unread)));
+            self.losses.extend(unread.filter(|_| track.input.is_some()).map(|bytes| (before.name.clone(), bytes)));
             journal.note(change)?;
         }
         Ok(())

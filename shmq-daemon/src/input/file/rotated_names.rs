@@ -55,10 +55,8 @@ fn rank_of_mark(mark: &[u8]) -> Option<Rank<'_>> {
 pub(super) fn rotation_of(path: &Path) -> Option<(PathBuf, Rank<'_>)> {
     let name = name_of(path);
     let name = name.strip_suffix(b".gz").unwrap_or(name);
-    let extension = name
-        .iter()
-        .rposition(|&byte| byte == b'.')
-        .filter(|&dot| name.get(dot + 1).is_some_and(u8::is_ascii_alphabetic));
+    let extension =
+        name.iter().rposition(|&byte| byte == b'.').filter(|&dot| name[dot + 1..].iter().all(u8::is_ascii_alphabetic));
     let (marked, extension) = name.split_at(extension.unwrap_or(name.len()));
     let (start, rank) = (1..marked.len()).find_map(|start| Some((start, rank_of_mark(&marked[start..])?)))?;
     Some((path.with_file_name(OsStr::from_bytes(&[&marked[..start], extension].concat())), rank))

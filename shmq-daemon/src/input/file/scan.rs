@@ -24,7 +24,7 @@ pub(super) struct Scanner {
     pub(super) refused: HashSet<Key>,
     /// Why some files or folders cannot be looked at.
     pub(super) troubles: Vec<String>,
-    /// The files that have gone with so many bytes unread.
+    /// The files that have gone with so many bytes unread, or with 0 if that is unknown.
     pub(super) losses: Vec<(PathBuf, u64)>,
     /// How many more tracks may keep their files open.
     pub(super) spare_descriptors: usize,
@@ -48,7 +48,7 @@ impl Scanner {
         let homeless = self.locate_tracks(setup, journal, &wanted)?;
         // A listing from before a truncation or a deletion would lack the copy.
         let mut listings = Listings::default();
-        self.find_copies(setup, journal, &homeless, &wanted, &mut listings)?;
+        self.find_copies(journal, &homeless, &wanted, &mut listings)?;
         self.add_tracks(setup, journal, &mut wanted, &mut listings)?;
         let patterns = setup.inputs.iter().flat_map(|input| &input.paths).map(ToString::to_string);
         for pattern in Vec::from_iter(patterns.filter(|pattern| !journal.patterns.contains_key(pattern))) {

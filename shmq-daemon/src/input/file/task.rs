@@ -29,9 +29,6 @@ pub struct FileSetup {
 }
 
 impl FileSetup {
-    /// The name of their row among the sinks'.
-    pub const NAME: &str = "input files";
-
     /// `None` if `queue` has no file input.
     pub fn of(queue: &QueueConfig, config: &Config) -> Option<Arc<Self>> {
         let state_dir = config.state_dir.as_ref().filter(|_| !queue.inputs.files.is_empty())?;

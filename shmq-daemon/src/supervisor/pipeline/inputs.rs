@@ -4,8 +4,8 @@ use shmq_core::Queue;
 use tracing::{error, info};
 
 use super::{Pipeline, Shared};
-use crate::input::{FileInput, FileSetup, Listener, catch_up};
-use crate::sink::Fault;
+use crate::input::{FileInput, Listener, catch_up};
+use crate::sink::{Fault, INPUT_FILES};
 use crate::task::Report;
 
 pub(super) enum Input {
@@ -22,9 +22,7 @@ impl Pipeline {
         let Some(files) = &self.setup.files else { return };
         match self.inputs.get(&files.id()) {
             Some(Input::Files(input)) => input.configure(files),
-            _ => drop(
-                self.inputs.insert(files.id(), Input::Files(FileInput::new(files, self.meters.of(FileSetup::NAME)))),
-            ),
+            _ => drop(self.inputs.insert(files.id(), Input::Files(FileInput::new(files, self.meters.of(INPUT_FILES))))),
         }
         self.show_files_to_inputs();
     }

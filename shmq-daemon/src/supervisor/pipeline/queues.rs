@@ -8,10 +8,9 @@ use shmq_core::internal::{history_beside, is_history};
 use tracing::{error, info, warn};
 
 use super::{Pipeline, Shared};
-use crate::input::FileSetup;
 use crate::mutex::lock;
 use crate::queue::{FanOut, Feed, HistoryFeed, Leg, QueueFile, Recorder};
-use crate::sink::Fault;
+use crate::sink::{Fault, INPUT_FILES};
 use crate::supervisor::decide::{Route, Routes};
 use crate::supervisor::setup::Setup;
 use crate::task::Ending;
@@ -95,7 +94,7 @@ impl Pipeline {
         let config = &self.setup.config;
         let mut meters: Vec<_> = config.sinks.iter().map(|sink| self.meters.of(&sink.settings.name())).collect();
         meters.extend(self.recorder.iter().flat_map(|recorder| lock(recorder).meters().collect::<Vec<_>>()));
-        meters.extend(self.setup.files.iter().map(|_| self.meters.of(FileSetup::NAME)));
+        meters.extend(self.setup.files.iter().map(|_| self.meters.of(INPUT_FILES)));
         // The history's rows keep their totals until it has been opened.
         if self.recorder.is_none() && config.history.is_some() {
             meters.extend(Recorder::names(config).map(|name| self.meters.of(&name)));
