@@ -15,6 +15,7 @@ QUEUE_KEYS = [
     'min_level = "info"',
     "report_exits = true",
     'order = "quick"\nmax_delay = "100ms"',
+    'redact = { keys = ["password"], patterns = ["token=(.+)"] }\ntime_field = "time"',
 ]
 
 # The flags with which the release makes the queues that the new programs must take over.

@@ -184,6 +184,21 @@ class Service(unittest.TestCase):
         rig.wait_until("the file has the record", lambda: log.exists() and "to the file" in log.read_text())
         self.assertEqual(self.unit("MainPID"), daemon)
 
+    def test_the_sandbox_lets_a_file_input_follow_a_rotation_and_a_socket_have_its_group(self) -> None:
+        self.machine.run("echo 0 >/var/log/app.log")
+        self.addCleanup(self.machine.run, "rm /var/log/app.log*")
+        self.add_to_config(
+            f'[[queue.{QUEUE}.input]]\ntype = "file"\npaths = "/var/log/app.log"\n'
+            f'[[queue.{QUEUE}.input]]\ntype = "syslog"\naddress = "/run/shmq/group.sock"\ngroup = "shmq"\n'
+        )
+        self.machine.run("systemctl reload shmqd")
+        rig.wait_until("the first line has come", lambda: self.journal("-t app.log -o cat"), 0.2)
+        self.assertEqual(self.machine.run("stat -c '%a %G' /run/shmq/group.sock"), "660 shmq")
+        self.machine.run("cd /var/log; systemctl stop shmqd; echo 1 >>app.log; mv app.log app.log.1; echo 2 >app.log")
+        self.machine.run("systemctl start shmqd")
+        rig.wait_until("all lines have come", lambda: len(self.journal("-t app.log -o cat")) >= 3, 0.2)
+        self.assertEqual(self.journal("-t app.log -o cat"), ["0", "1", "2"])
+
     def test_a_reload_of_a_bad_file_fails_and_the_service_goes_on(self) -> None:
         daemon = self.unit("MainPID")
         self.add_to_config("colour = 3\n")

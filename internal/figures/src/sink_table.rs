@@ -17,6 +17,9 @@ const ROW_WORDS: usize = 256;
 /// A table has no more rows than this.
 pub const MAX_ROWS: usize = 64;
 
+/// The name of the row that shows a queue's file inputs among its sinks.
+pub const INPUT_FILES: &str = "input files";
+
 /// How long an annex must be for this many rows.
 pub fn annex_size(rows: usize) -> usize {
     TABLE_SIZE + rows * 8 * ROW_WORDS

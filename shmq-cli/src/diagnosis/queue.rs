@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use shmq_core::{Error, Inspector};
-use shmq_figures::sink_table::{SinkFigures, State, is_recent};
+use shmq_figures::sink_table::{INPUT_FILES, SinkFigures, State, is_recent};
 use shmq_text::escape::Escaped;
 use shmq_text::value::show_size;
 
@@ -94,6 +94,10 @@ pub(super) fn sink(sink: &SinkFigures) -> Outcome {
         _ if sink.buffer.is_some_and(|buffer| buffer.fill() >= NEARLY_FULL) => {
             warning(message, "the sink is slower than its records come; speed it up, or give it a larger `spool`")
         }
+        _ if is_recent(sink.last_loss_at) && sink.name == INPUT_FILES => warning(
+            message + "; a file was deleted or truncated within the hour",
+            "shmqd's messages name it; rotate by renaming, and keep the rotated files for longer",
+        ),
         _ if is_recent(sink.last_loss_at) => warning(
             message + "; the last of those within the hour",
             "shmqd's messages say why; a `spool` keeps what a best-effort sink would miss",

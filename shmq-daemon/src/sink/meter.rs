@@ -5,16 +5,13 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::SystemTime;
 
-use shmq_figures::sink_table::{Figure, Row, State, Text, is_recent};
+use shmq_figures::sink_table::{Figure, INPUT_FILES, Row, State, Text, is_recent};
 use shmq_text::escape::Escaped;
 
 use super::status_board::StatusBoard;
 use crate::digest::digest;
 use crate::mutex::lock;
 use crate::secrets;
-
-/// The name of the row that shows a queue's file inputs among its sinks.
-pub const INPUT_FILES: &str = "input files";
 
 /// What stands for a sink in checkpoints, in the sink table and in the names of relays.
 pub fn sink_id(name: &str) -> u64 {

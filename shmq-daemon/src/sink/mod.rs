@@ -29,7 +29,7 @@ pub use datagram::resolve as resolve_socket;
 pub use descriptor::real_path;
 pub use interrupt::{Interrupt, is_interrupted};
 pub use loss_log::LossLog;
-pub use meter::{Backlog, Fault, INPUT_FILES, Meter, Trouble, sink_id, subject};
+pub use meter::{Backlog, Fault, Meter, Trouble, sink_id, subject};
 pub use meters::Meters;
 pub use server::Server;
 pub use stream::is_writable_by;

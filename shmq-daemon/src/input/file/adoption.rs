@@ -13,7 +13,7 @@ use super::journal::{Change, Journal, Search};
 use super::locate::Wanted;
 use super::rotated_names::{is_foreign, log_of};
 use super::rotation::{Found, Listings};
-use super::scan::Scanner;
+use super::scan::{Scanner, is_passing};
 use super::task::FileSetup;
 use super::track::{Place, Track};
 
@@ -124,14 +124,12 @@ impl Scanner {
             }
             let log = log_name(&found.path);
             let originals = known.get(&log).into_iter().flatten().copied().chain(new.get(&log).into_iter().flatten());
-            match is_copy(&found, originals) {
-                Ok(true) => {}
-                Ok(false) => {
-                    let mut place =
-                        Place { name, stem, path: found.path.clone(), seen: found.seen, ..Place::default() };
-                    set_start(&found, &mut place, starts_at_end);
-                    new.entry(log).or_default().push(Track::at(place));
-                }
+            let place =
+                Place { name, stem: stem.clone(), path: found.path.clone(), seen: found.seen, ..Place::default() };
+            match is_copy(&found, originals)
+                .and_then(|is_copy| (!is_copy).then(|| with_start(place, &found, starts_at_end)).transpose())
+            {
+                Ok(place) => new.entry(log).or_default().extend(place.map(Track::at)),
                 Err(error) => self.note_failure(&stem, &found.path, &error),
             }
         }
@@ -150,11 +148,11 @@ fn is_copy<'a>(found: &Found, originals: impl Iterator<Item = &'a Track>) -> io:
 }
 
 /// Takes the first print of a new track. If it `starts_at_end`, it begins with the line that is being written.
-fn set_start(found: &Found, place: &mut Place, starts_at_end: bool) {
+fn with_start(mut place: Place, found: &Found, starts_at_end: bool) -> io::Result<Place> {
     const LONGEST_LINE: u64 = 1 << 20;
     if place.is_packed() {
         place.unpacked_len = starts_at_end.then_some(0);
-        return;
+        return Ok(place);
     }
     let (mut end, mut content) = (found.seen.len, found.content());
     if starts_at_end {
@@ -167,5 +165,8 @@ fn set_start(found: &Found, place: &mut Place, starts_at_end: bool) {
         end = last_line(4096).or_else(|| last_line(LONGEST_LINE)).unwrap_or(end);
         (place.appended, place.delivered) = (Offsets::at(end), Offsets::at(end));
     }
-    place.print = content.and_then(|mut content| Print::take(&mut content, end)).unwrap_or_default();
+    match content.and_then(|mut content| Print::take(&mut content, end)) {
+        Err(error) if is_passing(&error) => Err(error),
+        print => Ok(Place { print: print.unwrap_or_default(), ..place }),
+    }
 }

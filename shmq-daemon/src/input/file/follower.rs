@@ -12,7 +12,7 @@ use shmq_figures::sink_table::{Figure, State};
 use tracing::{error, info, warn};
 
 use super::journal::{Change, Journal};
-use super::scan::{Scanner, describe};
+use super::scan::{Scanner, describe, is_passing};
 use super::task::{FileSetup, Orders, Shared};
 use super::track::Track;
 use super::visit::{Halt, Visit, Volume};
@@ -98,7 +98,7 @@ impl Follower {
         if !Arc::ptr_eq(&setup, &self.setup) {
             self.setup = setup;
             self.scanner = Scanner::default();
-            self.visit = None;
+            self.break_off_visit();
             self.journal.tracks.values_mut().for_each(|track| track.input = None);
         }
         let may_append = self.follow_queue(&queues)?;
@@ -108,9 +108,22 @@ impl Follower {
         let scanned = self.scanner.scan(&self.setup, &mut self.journal);
         scanned.and_then(|()| self.journal.sync(false)).map_err(|error| self.journal_failure(&error))?;
         self.assign_inputs();
-        self.visit.take_if(|visit| !self.journal.tracks.get(&visit.serial).is_some_and(|track| visit.is_of(track)));
+        if self
+            .visit
+            .as_ref()
+            .is_some_and(|visit| !self.journal.tracks.get(&visit.serial).is_some_and(|track| visit.is_of(track)))
+        {
+            self.break_off_visit();
+        }
         std::mem::take(&mut self.scanner.losses).iter().for_each(|(path, bytes)| self.report_loss(path, *bytes));
         Ok(may_append)
+    }
+
+    /// What it has read and not appended is read again.
+    fn break_off_visit(&mut self) {
+        if let Some(track) = self.visit.take().and_then(|visit| self.journal.tracks.get_mut(&visit.serial)) {
+            track.due = Some(Instant::now());
+        }
     }
 
     fn report_loss(&self, path: &Path, bytes: u64) {
@@ -133,7 +146,10 @@ impl Follower {
         match &self.outlet {
             Some(outlet) if is_served(outlet) && outlet.queue.is_at_path() => return Ok(true),
             Some(outlet) if is_served(outlet) && self.journal.has_undelivered() => return Ok(false),
-            _ => (self.outlet, self.visit) = (None, None),
+            _ => {
+                self.outlet = None;
+                self.break_off_visit();
+            }
         }
         let Some(queue) = queues.iter().find(|queue| queue.is_at_path()) else { return Ok(false) };
         let identity = identity_of(queue);
@@ -181,7 +197,10 @@ impl Follower {
             .journal
             .tracks
             .iter()
-            .filter(|(serial, track)| track.is_due(now) && !self.scanner.missing.contains_key(serial))
+            .filter(|(serial, track)| {
+                track.is_due(now)
+                    && (!self.scanner.missing.contains_key(serial) || self.scanner.is_unsettled(&track.place.stem))
+            })
             .collect();
         due.sort_by_cached_key(|&(_, track)| (&track.place.stem, track.rank()));
         due.dedup_by_key(|(_, track)| &track.place.stem);
@@ -242,8 +261,8 @@ impl Follower {
 
     fn put_off(&mut self, serial: u64, error: &io::Error) {
         let Some(track) = self.journal.tracks.get_mut(&serial) else { return };
-        if error.kind() == ErrorKind::NotFound {
-            // It has been rotated since the scan, and the next finds it.
+        if is_passing(error) {
+            // It keeps its turn among the files of its log, and the next scan looks at it again.
             track.is_verified = false;
             track.due = Some(Instant::now());
             return;

@@ -115,7 +115,7 @@ impl Scanner {
                     (Change::Gone(serial), Some(unread).filter(|_| unread > 0 || may_have_grown_unseen(track)))
                 }
                 outcome => {
-                    self.missing.insert(serial, misses.saturating_add(1));
+                    self.missing.insert(serial, misses.saturating_add(outcome.is_ok().into()));
                     match outcome {
                         Err((path, error)) => self.note_failure(&before.stem, &path, &error),
                         _ if !is_sure => self.unsettle(&before.stem),

@@ -92,7 +92,7 @@ pub(super) fn locate(
     if seen != before || track.place.unread() > 0 {
         track.wake();
     }
-    if print.end == 0 && !track.place.is_packed() {
+    if track.place.appended.end() == 0 && print.end < seen.len && !track.place.is_packed() {
         track.place.print = Print::take(&mut track.content()?, seen.len)?;
     }
     // A file of which nothing has been read may have been copied and truncated without its print telling.

@@ -12,6 +12,7 @@ use super::rotated_names::{is_half_packed, log_of};
 use super::rotation::{CLOCK_SLACK, Listings};
 use super::task::FileSetup;
 use super::track::Track;
+use crate::sink::file::is_shortage;
 
 /// What lasts from one scan to the next.
 #[derive(Default)]
@@ -28,6 +29,11 @@ pub(super) struct Scanner {
     pub(super) losses: Vec<(PathBuf, u64)>,
     /// How many more tracks may keep their files open.
     pub(super) spare_descriptors: usize,
+}
+
+/// Whether the next scan is likely to find `error` gone: a file was being renamed, or the daemon was short of something.
+pub(super) fn is_passing(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::NotFound || is_shortage(error.raw_os_error())
 }
 
 pub(super) fn describe(path: &Path, error: &io::Error) -> String {
@@ -71,9 +77,7 @@ impl Scanner {
         if error.kind() != ErrorKind::NotFound {
             self.troubles.push(describe(path, error));
         }
-        if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
-            || error.kind() == ErrorKind::NotFound
-        {
+        if is_passing(error) {
             self.unsettle(stem);
         }
     }

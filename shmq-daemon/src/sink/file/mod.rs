@@ -27,7 +27,8 @@ mod tidy;
 mod writer;
 
 pub(super) use access::set_group;
-pub(super) use failure::{explain, is_shortage};
+pub(super) use failure::explain;
+pub use failure::is_shortage;
 pub(super) use folder::make_folders;
 pub use settings::FileSettings;
 pub use tidy::finish_tidying;

@@ -1,11 +1,12 @@
 //! Doing to one queue's inputs what has been decided.
 
 use shmq_core::Queue;
+use shmq_figures::sink_table::INPUT_FILES;
 use tracing::{error, info};
 
 use super::{Pipeline, Shared};
 use crate::input::{FileInput, Listener, catch_up};
-use crate::sink::{Fault, INPUT_FILES};
+use crate::sink::Fault;
 use crate::task::Report;
 
 pub(super) enum Input {

@@ -5,12 +5,13 @@ use std::sync::{Arc, Mutex};
 use shmq_core::Queue;
 use shmq_core::dispatch::{DaemonQueue, release_worker};
 use shmq_core::internal::{history_beside, is_history};
+use shmq_figures::sink_table::INPUT_FILES;
 use tracing::{error, info, warn};
 
 use super::{Pipeline, Shared};
 use crate::mutex::lock;
 use crate::queue::{FanOut, Feed, HistoryFeed, Leg, QueueFile, Recorder};
-use crate::sink::{Fault, INPUT_FILES};
+use crate::sink::Fault;
 use crate::supervisor::decide::{Route, Routes};
 use crate::supervisor::setup::Setup;
 use crate::task::Ending;
