@@ -1,6 +1,7 @@
 """Histories and spools that pass between a release's shmqd and the new one, also in the middle of a write."""
 
 import json
+import json
 import os
 import signal
 import subprocess
@@ -95,6 +96,26 @@ class ReleasedFiles(Stage):
     def spooled(self, build: Build) -> int:
         spool = next(sink["relay"] for sink in self.stat()["sinks"] if sink["relay"])
         return json.loads(run(build / "shmq", "stat", spool, "--json"))["pending"]
+
+    @for_each_release(since="0.2.0")
+    def test_a_spool_of_edited_records_goes_back(self, release: Build) -> None:
+        self.prepare(release, sink_keys='spool = "8MiB"')
+        plain = self.config.read_text().replace('"raw"', '"json"')
+        keys = 'fields = { n = 1 }\ntime_field = "at"\n'
+        self.config.write_text(plain.replace("[queue.app]\n", f"[queue.app]\n{keys}"))
+        self.log.symlink_to("/dev/full")
+        run(NEW / "shmq", "send", self.queue, "--field", "at=2021-01-02T03:04:05Z", self.config)
+        sent = self.config.read_text().splitlines()
+        daemon = self.serve(NEW)
+        wait_until("the spool has every record", lambda: self.stat()["pending"] == 0, 0.005)
+        kill(daemon)
+        self.log.unlink()
+        self.config.write_text(plain)
+        self.assertEqual(run(release / "shmqd", "--config", self.config, "--", "true"), "")
+        records = [json.loads(line) for line in self.log.read_text().splitlines()]
+        self.assertEqual([record["message"] for record in records], sent)
+        fields = {"n": 1, "at": "2021-01-02T03:04:05Z"}
+        self.assertEqual((records[0]["fields"], records[0]["time"][:19]), (fields, "2021-01-02T03:04:05"))
 
     @for_each_release(since="0.2.0")
     def test_going_back_and_forward_with_a_backlog_in_the_spool(self, release: Build) -> None:

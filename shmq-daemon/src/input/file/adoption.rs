@@ -1,4 +1,4 @@
-//! Giving tracks to new files: those that a pattern finds, and those that a log was rotated to while nobody looked.
+//! Giving segments to new files: those that a pattern finds, and those that a log was rotated to while nobody looked.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
@@ -14,13 +14,13 @@ use super::locate::Wanted;
 use super::rotated_names::{is_foreign, log_of};
 use super::rotation::{Found, Listings};
 use super::scan::{Scanner, is_passing};
+use super::segment::{Place, Segment};
 use super::task::FileSetup;
-use super::track::{Place, Track};
 
 /// A file's times may lag behind the clock by this many nanoseconds.
 const TICK: u64 = 20_000_000;
 
-/// A file that gets a track unless it is a copy.
+/// A file that gets a segment unless it is a copy.
 struct Candidate {
     found: Found,
     name: PathBuf,
@@ -34,15 +34,15 @@ fn log_name(path: &Path) -> OsString {
 }
 
 impl Scanner {
-    pub(super) fn add_tracks(
+    pub(super) fn add_segments(
         &mut self,
         setup: &FileSetup,
         journal: &mut Journal,
         wanted: &mut HashMap<Key, Wanted>,
         listings: &mut Listings,
     ) -> io::Result<()> {
-        let placed = journal.tracks.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
-        let mut taken: HashSet<_> = placed.map(|(_, track)| track.place.seen.key()).collect();
+        let placed = journal.segments.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
+        let mut taken: HashSet<_> = placed.map(|(_, segment)| segment.place.seen.key()).collect();
         self.refused.retain(|key| wanted.contains_key(key));
         wanted.retain(|key, _| !taken.contains(key) && !self.refused.contains(key));
         if wanted.is_empty() && journal.searches.is_empty() {
@@ -85,14 +85,14 @@ impl Scanner {
             }
         }
         let mut new = self.sift(setup, journal, candidates);
-        // The files of a log get their tracks together, or a later one would be read first.
-        new.retain(|track| !self.is_unsettled(&track.place.path));
-        new.sort_by_cached_key(|track| (track.place.seen.modified, track.place.path.clone()));
-        // A new track's print is later than the listing, and a rotation may have come between them.
-        let adopted: HashSet<_> = new.iter().map(|track| track.place.stem.clone()).collect();
-        for track in new {
-            journal.note(Change::Track(journal.next_track, track.place.into()))?;
-            journal.tracks.last_entry().into_iter().for_each(|mut added| added.get_mut().verify());
+        // The files of a log get their segments together, or a later one would be read first.
+        new.retain(|segment| !self.is_unsettled(&segment.place.path));
+        new.sort_by_cached_key(|segment| (segment.place.seen.modified, segment.place.path.clone()));
+        // A new segment's print is later than the listing, and a rotation may have come between them.
+        let adopted: HashSet<_> = new.iter().map(|segment| segment.place.stem.clone()).collect();
+        for segment in new {
+            journal.note(Change::Segment(journal.next_segment, segment.place.into()))?;
+            journal.segments.last_entry().into_iter().for_each(|mut added| added.get_mut().verify());
         }
         let goes_on =
             |stem: &PathBuf| adopted.contains(stem) || self.is_unsettled(stem) || listings.is_torn_around(stem);
@@ -100,16 +100,16 @@ impl Scanner {
         if open.len() == journal.searches.len() { Ok(()) } else { journal.note(Change::Searches(open)) }
     }
 
-    /// The tracks for those of the `candidates` that are neither copies nor the daemon's own.
-    fn sift(&mut self, setup: &FileSetup, journal: &Journal, mut candidates: Vec<Candidate>) -> Vec<Track> {
+    /// The segments for those of the `candidates` that are neither copies nor the daemon's own.
+    fn sift(&mut self, setup: &FileSetup, journal: &Journal, mut candidates: Vec<Candidate>) -> Vec<Segment> {
         // An original comes before its copies.
         candidates.sort_by_cached_key(|Candidate { found, .. }| {
             (log_of(&found.path) != found.path, found.path.as_os_str().len())
         });
         let mut known = HashMap::<_, Vec<_>>::new();
-        let placed = journal.tracks.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
-        placed.for_each(|(_, track)| known.entry(log_name(&track.place.stem)).or_default().push(track));
-        let mut new = HashMap::<_, Vec<Track>>::new();
+        let placed = journal.segments.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
+        placed.for_each(|(_, segment)| known.entry(log_name(&segment.place.stem)).or_default().push(segment));
+        let mut new = HashMap::<_, Vec<Segment>>::new();
         let is_own = setup.own_output.test();
         for Candidate { found, name, stem, starts_at_end } in candidates {
             let refusal = if is_foreign(&found.path) {
@@ -129,7 +129,7 @@ impl Scanner {
             match is_copy(&found, originals)
                 .and_then(|is_copy| (!is_copy).then(|| with_start(place, &found, starts_at_end)).transpose())
             {
-                Ok(place) => new.entry(log).or_default().extend(place.map(Track::at)),
+                Ok(place) => new.entry(log).or_default().extend(place.map(Segment::at)),
                 Err(error) => self.note_failure(&stem, &found.path, &error),
             }
         }
@@ -138,7 +138,7 @@ impl Scanner {
 }
 
 /// Whether `found` is named as a rotated file, and is a copy of one of the `originals`.
-fn is_copy<'a>(found: &Found, originals: impl Iterator<Item = &'a Track>) -> io::Result<bool> {
+fn is_copy<'a>(found: &Found, originals: impl Iterator<Item = &'a Segment>) -> io::Result<bool> {
     let mut originals = originals.filter(|_| log_of(&found.path) != found.path).peekable();
     let Some(start) = originals.peek().map(|_| found.start()).transpose()?.flatten() else { return Ok(false) };
     originals
@@ -147,7 +147,7 @@ fn is_copy<'a>(found: &Found, originals: impl Iterator<Item = &'a Track>) -> io:
         .unwrap_or(Ok(false))
 }
 
-/// Takes the first print of a new track. If it `starts_at_end`, it begins with the line that is being written.
+/// Takes the first print of a new segment. If it `starts_at_end`, it begins with the line that is being written.
 fn with_start(mut place: Place, found: &Found, starts_at_end: bool) -> io::Result<Place> {
     const LONGEST_LINE: u64 = 1 << 20;
     if place.is_packed() {

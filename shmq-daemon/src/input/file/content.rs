@@ -1,7 +1,7 @@
 //! A file's text, packed or not, and the print by which it is recognised.
 
 use std::fs::{File, Metadata};
-use std::io::{self, BufReader, ErrorKind, Read, Seek};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -73,19 +73,30 @@ pub(super) fn open(path: &Path, seen: &Sighting) -> io::Result<Arc<File>> {
     }
 }
 
+/// A file's bytes from an offset on. Several of these may share one descriptor, so they leave its own offset alone.
+struct Bytes {
+    file: Arc<File>,
+    offset: u64,
+}
+
+impl Read for Bytes {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read_at(buffer, self.offset).inspect(|&len| self.offset += len as u64)
+    }
+}
+
 /// A reader with a position. In a packed file, going back means beginning anew.
 pub(super) struct Content {
     file: Arc<File>,
-    unpacker: Option<MultiGzDecoder<BufReader<Arc<File>>>>,
+    unpacker: Option<MultiGzDecoder<BufReader<Bytes>>>,
     position: u64,
 }
 
 impl Content {
-    pub(super) fn of(file: &Arc<File>, is_packed: bool) -> io::Result<Self> {
-        let mut shared = Arc::clone(file);
+    pub(super) fn of(file: &Arc<File>, is_packed: bool) -> Self {
         let unpacker =
-            if is_packed { shared.rewind().map(|()| Some(MultiGzDecoder::new(BufReader::new(shared))))? } else { None };
-        Ok(Self { file: Arc::clone(file), unpacker, position: 0 })
+            is_packed.then(|| MultiGzDecoder::new(BufReader::new(Bytes { file: Arc::clone(file), offset: 0 })));
+        Self { file: Arc::clone(file), unpacker, position: 0 }
     }
 
     pub(super) fn is_packed(&self) -> bool {
@@ -102,7 +113,7 @@ impl Content {
 
     pub(super) fn go_to(&mut self, position: u64) -> io::Result<()> {
         if self.is_packed() && position < self.position {
-            *self = Self::of(&self.file, true)?;
+            *self = Self::of(&self.file, true);
         }
         if let Some(unpacker) = &mut self.unpacker {
             io::copy(&mut unpacker.take(position - self.position), &mut io::sink())?;

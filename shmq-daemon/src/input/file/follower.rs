@@ -1,6 +1,6 @@
 //! What the thread of a queue's file inputs does: it looks at the files, and visits those that have grown.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,8 +13,8 @@ use tracing::{error, info, warn};
 
 use super::journal::{Change, Journal};
 use super::scan::{Scanner, describe, is_passing};
+use super::segment::Segment;
 use super::task::{FileSetup, Orders, Shared};
-use super::track::Track;
 use super::visit::{Halt, Visit, Volume};
 
 /// The lane's own tag.
@@ -43,7 +43,7 @@ pub(super) struct Follower {
     scanner: Scanner,
     outlet: Option<Outlet>,
     visit: Option<Visit>,
-    /// The track that was visited last.
+    /// The segment that was visited last.
     last_serial: u64,
     appended: Volume,
     complaint: Option<String>,
@@ -93,13 +93,13 @@ impl Follower {
         Ok(())
     }
 
-    /// Brings the tracks and the outlet up to date. Tells whether records can be appended now.
+    /// Brings the segments and the outlet up to date. Tells whether records can be appended now.
     fn look(&mut self, Orders { setup, queues, .. }: Orders) -> Result<bool, String> {
         if !Arc::ptr_eq(&setup, &self.setup) {
             self.setup = setup;
             self.scanner = Scanner::default();
             self.break_off_visit();
-            self.journal.tracks.values_mut().for_each(|track| track.input = None);
+            self.journal.segments.values_mut().for_each(|segment| segment.input = None);
         }
         let may_append = self.follow_queue(&queues)?;
         drop(queues);
@@ -111,7 +111,7 @@ impl Follower {
         if self
             .visit
             .as_ref()
-            .is_some_and(|visit| !self.journal.tracks.get(&visit.serial).is_some_and(|track| visit.is_of(track)))
+            .is_some_and(|visit| !self.journal.segments.get(&visit.serial).is_some_and(|segment| visit.is_of(segment)))
         {
             self.break_off_visit();
         }
@@ -121,8 +121,8 @@ impl Follower {
 
     /// What it has read and not appended is read again.
     fn break_off_visit(&mut self) {
-        if let Some(track) = self.visit.take().and_then(|visit| self.journal.tracks.get_mut(&visit.serial)) {
-            track.due = Some(Instant::now());
+        if let Some(segment) = self.visit.take().and_then(|visit| self.journal.segments.get_mut(&visit.serial)) {
+            segment.due = Some(Instant::now());
         }
     }
 
@@ -166,12 +166,12 @@ impl Follower {
 
     fn assign_inputs(&mut self) {
         let mut is_own = None;
-        for track in self.journal.tracks.values_mut().filter(|track| track.input.is_none()) {
-            let place = &track.place;
+        for segment in self.journal.segments.values_mut().filter(|segment| segment.input.is_none()) {
+            let place = &segment.place;
             // A reload may have given a sink a file that is being read.
             let is_free =
                 |_: &usize| !is_own.get_or_insert_with(|| self.setup.own_output.test())(&place.path, &place.seen);
-            track.input = self.setup.inputs.iter().position(|input| input.wants(&place.name)).filter(is_free);
+            segment.input = self.setup.inputs.iter().position(|input| input.wants(&place.name)).filter(is_free);
         }
     }
 
@@ -179,42 +179,44 @@ impl Follower {
     fn close_idle_files(&mut self) -> usize {
         let limit =
             getrlimit(Resource::RLIMIT_NOFILE).map_or(MOST_OPEN, |(soft, _)| (soft / 8).min(MOST_OPEN as _) as usize);
-        let allowance = if self.journal.tracks.len() > limit { limit / 2 } else { limit };
-        let mut open: Vec<_> = self.journal.tracks.values_mut().filter(|track| track.file.is_some()).collect();
-        open.sort_by_key(|track| std::cmp::Reverse((track.is_nameless, track.due.is_some(), track.changed_at)));
+        let allowance = if self.journal.segments.len() > limit { limit / 2 } else { limit };
+        let mut open: Vec<_> = self.journal.segments.values_mut().filter(|segment| segment.file.is_some()).collect();
+        open.sort_by_key(|segment| std::cmp::Reverse((segment.is_nameless, segment.due.is_some(), segment.changed_at)));
         let mut kept = 0;
-        for track in open {
-            track.file.take_if(|_| !track.is_nameless && (kept >= allowance || track.input.is_none()));
-            kept += usize::from(track.file.is_some());
+        for segment in open {
+            segment.file.take_if(|_| !segment.is_nameless && (kept >= allowance || segment.input.is_none()));
+            kept += usize::from(segment.file.is_some());
         }
         limit.saturating_sub(kept)
     }
 
-    /// The tracks that are to be visited, in turn. Of the files of one log, the oldest comes first.
-    fn due_tracks(&self) -> Vec<u64> {
+    /// The segments that are to be visited, in turn. Of the files of one log, the oldest comes first.
+    fn due_segments(&self) -> Vec<u64> {
         let now = Instant::now();
         let mut due: Vec<_> = self
             .journal
-            .tracks
+            .segments
             .iter()
-            .filter(|(serial, track)| {
-                track.is_due(now)
-                    && (!self.scanner.missing.contains_key(serial) || self.scanner.is_unsettled(&track.place.stem))
+            .filter(|(serial, segment)| {
+                segment.is_due(now)
+                    && (!self.scanner.missing.contains_key(serial) || self.scanner.is_unsettled(&segment.place.stem))
             })
             .collect();
-        due.sort_by_cached_key(|&(_, track)| (&track.place.stem, track.rank()));
-        due.dedup_by_key(|(_, track)| &track.place.stem);
+        due.sort_by_cached_key(|&(_, segment)| (&segment.place.stem, segment.rank()));
+        due.dedup_by_key(|(_, segment)| &segment.place.stem);
         // While a log's rotated files are being looked for, its current one waits.
-        let is_ready =
-            |track: &Track| track.is_verified && (track.is_rotated() || !self.scanner.is_unsettled(&track.place.stem));
-        let mut due: Vec<_> = due.into_iter().filter(|(_, track)| is_ready(track)).map(|(serial, _)| *serial).collect();
+        let is_ready = |segment: &Segment| {
+            segment.is_verified && (segment.is_rotated() || !self.scanner.is_unsettled(&segment.place.stem))
+        };
+        let mut due: Vec<_> =
+            due.into_iter().filter(|(_, segment)| is_ready(segment)).map(|(serial, _)| *serial).collect();
         due.sort_unstable();
         let visited = due.partition_point(|&serial| serial <= self.last_serial);
         due.rotate_left(visited);
         due
     }
 
-    /// Visits the tracks that are due, in turn. Tells whether it had to break off.
+    /// Visits the segments that are due, in turn. Tells whether it had to break off.
     fn read_until(&mut self, deadline: Instant) -> Result<bool, String> {
         let mut due = Vec::new().into_iter();
         while Instant::now() < deadline && !self.shared.is_stopping() {
@@ -223,7 +225,7 @@ impl Follower {
                 continue;
             }
             if due.len() == 0 {
-                due = self.due_tracks().into_iter();
+                due = self.due_segments().into_iter();
             }
             let Some(serial) = due.next() else { return Ok(false) };
             self.begin_visit(serial);
@@ -232,12 +234,12 @@ impl Follower {
     }
 
     fn begin_visit(&mut self, serial: u64) {
-        let (Some(track), Some(outlet)) = (self.journal.tracks.get_mut(&serial), &self.outlet) else { return };
-        let Some(input) = track.input.map(|index| &self.setup.inputs[index]) else { return };
+        let (Some(segment), Some(outlet)) = (self.journal.segments.get_mut(&serial), &self.outlet) else { return };
+        let Some(input) = segment.input.map(|index| &self.setup.inputs[index]) else { return };
         self.last_serial = serial;
-        let had_file = track.file.is_some();
-        let visit = Visit::begin(serial, track, input, outlet.queue.max_record());
-        self.scanner.limit_descriptors(track, had_file);
+        let had_file = segment.file.is_some();
+        let visit = Visit::begin(serial, segment, input, outlet.queue.max_record());
+        self.scanner.limit_descriptors(segment, had_file);
         match visit {
             Ok(visit) => self.visit = Some(visit),
             Err(error) => self.put_off(serial, &error),
@@ -250,7 +252,7 @@ impl Follower {
         let outcome = visit.step(&mut self.journal, &mut outlet.proxy, &mut self.appended);
         self.shared.meter.count_delivered(self.appended.records - before);
         match outcome {
-            Ok(true) => _ = self.journal.tracks.entry(visit.serial).and_modify(|track| track.trouble = None),
+            Ok(true) => _ = self.journal.segments.entry(visit.serial).and_modify(|segment| segment.trouble = None),
             Ok(false) | Err(Halt::Full) => self.visit = Some(visit),
             Err(Halt::File(error)) => self.put_off(visit.serial, &error),
             Err(Halt::Journal(error)) => return Err(self.journal_failure(&error)),
@@ -260,28 +262,28 @@ impl Follower {
     }
 
     fn put_off(&mut self, serial: u64, error: &io::Error) {
-        let Some(track) = self.journal.tracks.get_mut(&serial) else { return };
+        let Some(segment) = self.journal.segments.get_mut(&serial) else { return };
         if is_passing(error) {
             // It keeps its turn among the files of its log, and the next scan looks at it again.
-            track.is_verified = false;
-            track.due = Some(Instant::now());
+            segment.is_verified = false;
+            segment.due = Some(Instant::now());
             return;
         }
         // A packed file that ends early may still be being written.
-        let is_growing = error.kind() == ErrorKind::UnexpectedEof && track.changed_at.elapsed() < 5 * RETRY_FILE;
-        track.trouble = (!is_growing).then(|| describe(&track.place.path, error));
+        let is_growing = error.raw_os_error().is_none() && segment.changed_at.elapsed() < 5 * RETRY_FILE;
+        segment.trouble = (!is_growing).then(|| describe(&segment.place.path, error));
         // One that is damaged is left alone until it changes.
-        track.due = (is_growing || error.raw_os_error().is_some()).then(|| Instant::now() + RETRY_FILE);
+        segment.due = (is_growing || error.raw_os_error().is_some()).then(|| Instant::now() + RETRY_FILE);
     }
 
     fn show_troubles(&mut self) {
-        let of_tracks = self
+        let of_segments = self
             .journal
-            .tracks
+            .segments
             .values()
-            .filter(|track| track.input.is_some())
-            .filter_map(|track| track.trouble.as_ref());
-        let mut troubles = self.scanner.troubles.iter().chain(of_tracks);
+            .filter(|segment| segment.input.is_some())
+            .filter_map(|segment| segment.trouble.as_ref());
+        let mut troubles = self.scanner.troubles.iter().chain(of_segments);
         let complaint = troubles.next().map(|first| match troubles.count() {
             0 => first.clone(),
             others => format!("{first} (and {others} more)"),

@@ -1,4 +1,4 @@
-//! Tracks whose files have been deleted or truncated: each moves to a copy of its text, or ends.
+//! Segments whose files have been deleted or truncated: each moves to a copy of its text, or ends.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
@@ -13,10 +13,10 @@ use super::locate::Wanted;
 use super::rotated_names::log_of;
 use super::rotation::{CLOCK_SLACK, Found, Listings, copy_among};
 use super::scan::Scanner;
-use super::track::{LAST_WORDS, Place, Track};
+use super::segment::{LAST_WORDS, Place, Segment};
 
 const MISSES_IN_BUSY_FOLDER: u32 = 10;
-/// After a start, a track waits this long for the volume that its file was on.
+/// After a start, a segment waits this long for the volume that its file was on.
 const WAIT_FOR_VOLUME: Duration = Duration::from_secs(600);
 
 /// The rotated files that patterns have found, in any folder, by the file names of their logs.
@@ -50,10 +50,10 @@ fn find_copy(
     copy_among(place, recent.chain(&in_place).filter(|found| !taken.contains(&found.seen.key())))
 }
 
-fn waits_for_volume(track: &Track) -> bool {
-    let folder = track.place.path.parent().and_then(|folder| folder.metadata().ok());
-    let is_away = folder.is_none_or(|folder| folder.dev() != track.place.seen.device);
-    is_away && !track.has_been_seen && track.changed_at.elapsed() < WAIT_FOR_VOLUME
+fn waits_for_volume(segment: &Segment) -> bool {
+    let folder = segment.place.path.parent().and_then(|folder| folder.metadata().ok());
+    let is_away = folder.is_none_or(|folder| folder.dev() != segment.place.seen.device);
+    is_away && !segment.has_been_seen && segment.changed_at.elapsed() < WAIT_FOR_VOLUME
 }
 
 /// Lines that wait in the queue may yet go with it, and their loss could then not be counted.
@@ -62,10 +62,11 @@ fn waits_for_delivery(place: &Place) -> bool {
 }
 
 /// Whether the current file of a log was truncated, or has gone while shmqd was down.
-fn may_have_grown_unseen(track: &Track) -> bool {
+fn may_have_grown_unseen(segment: &Segment) -> bool {
     let is_there =
-        Sighting::at(&track.place.path).ok().flatten().is_some_and(|seen| seen.is_same_file(&track.place.seen));
-    !track.is_rotated() && (is_there || !track.has_been_seen)
+        Sighting::at(&segment.place.path).ok().flatten().is_some_and(|seen| seen.is_same_file(&segment.place.seen));
+    // The copy of a file that was empty cannot be known as such, and is read as a new one.
+    segment.place.print.end != 0 && !segment.is_rotated() && (is_there || !segment.has_been_seen)
 }
 
 impl Scanner {
@@ -80,18 +81,18 @@ impl Scanner {
         if homeless.is_empty() {
             return Ok(());
         }
-        let others = journal.tracks.iter().filter(|(serial, _)| homeless.binary_search(serial).is_err());
-        let mut taken: HashSet<_> = others.map(|(_, track)| track.place.seen.key()).collect();
+        let others = journal.segments.iter().filter(|(serial, _)| homeless.binary_search(serial).is_err());
+        let mut taken: HashSet<_> = others.map(|(_, segment)| segment.place.seen.key()).collect();
         let strays = strays(wanted, &taken);
         for &serial in homeless {
-            let Some(track) = journal.tracks.get_mut(&serial) else { continue };
-            let is_read = track.place.unread() == 0 && track.changed_at.elapsed() >= LAST_WORDS;
+            let Some(segment) = journal.segments.get_mut(&serial) else { continue };
+            let is_read = segment.place.unread() == 0 && segment.changed_at.elapsed() >= LAST_WORDS;
             // A deleted file that is open is read from there, as long as it may get more.
-            if track.is_nameless && track.is_verified && !is_read && track.input.is_some() {
+            if segment.is_nameless && segment.is_verified && !is_read && segment.input.is_some() {
                 continue;
             }
-            track.is_verified = false;
-            let before = &track.place;
+            segment.is_verified = false;
+            let before = &segment.place;
             let copy = find_copy(before, &strays, &taken, listings);
             // A listing may miss a file that is just being renamed.
             let misses = missing_before.get(&serial).copied().unwrap_or(0);
@@ -102,17 +103,17 @@ impl Scanner {
                     let mut place = Place { path, seen, unpacked_len: None, ..before.clone() };
                     // What was read to its end need not be unpacked once more.
                     place.unpacked_len =
-                        Some(before.seen.len).filter(|_| is_read && track.is_nameless && place.is_packed());
+                        Some(before.seen.len).filter(|_| is_read && segment.is_nameless && place.is_packed());
                     let beyond_copy = if place.is_packed() || before.is_packed() {
                         0
                     } else {
                         before.unread().saturating_sub(place.unread())
                     };
-                    (Change::Track(serial, place.into()), Some(beyond_copy).filter(|&bytes| bytes > 0))
+                    (Change::Segment(serial, place.into()), Some(beyond_copy).filter(|&bytes| bytes > 0))
                 }
-                Ok(None) if is_sure && !waits_for_volume(track) && !waits_for_delivery(before) => {
+                Ok(None) if is_sure && !waits_for_volume(segment) && !waits_for_delivery(before) => {
                     let unread = before.unread();
-                    (Change::Gone(serial), Some(unread).filter(|_| unread > 0 || may_have_grown_unseen(track)))
+                    (Change::Gone(serial), Some(unread).filter(|_| unread > 0 || may_have_grown_unseen(segment)))
                 }
                 outcome => {
                     self.missing.insert(serial, misses.saturating_add(outcome.is_ok().into()));
@@ -124,7 +125,7 @@ impl Scanner {
                     continue;
                 }
             };
-            self.losses.extend(unread.filter(|_| track.input.is_some()).map(|bytes| (before.name.clone(), bytes)));
+            self.losses.extend(unread.filter(|_| segment.input.is_some()).map(|bytes| (before.name.clone(), bytes)));
             journal.note(change)?;
         }
         Ok(())

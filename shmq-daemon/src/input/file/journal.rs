@@ -1,6 +1,6 @@
-//! The tracks of one queue, and the file in `state_dir` that keeps them.
+//! The segments of one queue, and the file in `state_dir` that keeps them.
 //!
-//! The file has one JSON value a line. Each is a change, so one append costs two short writes however many tracks there
+//! The file has one JSON value a line. Each is a change, so one append costs two short writes however many segments there
 //! are. It is written anew when it has grown, and synced once a second.
 
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ use shmq_core::internal::{Attempt, identity_of, is_acknowledged};
 use shmq_text::lines::Offsets;
 
 use super::content::Print;
-use super::track::{Place, Track, read_path, write_path};
+use super::segment::{Place, Segment, read_path, write_path};
 
 const FORMAT: u32 = 1;
 const SYNC_EVERY: Duration = Duration::from_secs(1);
@@ -33,10 +33,10 @@ struct SavedAttempt {
     origin: u64,
 }
 
-/// An append that is about to be made, and where it takes a track.
+/// An append that is about to be made, and where it takes a segment.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Appending {
-    pub(super) track: u64,
+    pub(super) segment: u64,
     pub(super) offsets: Offsets,
     pub(super) print: Print,
     #[serde(with = "SavedAttempt")]
@@ -65,7 +65,7 @@ pub(super) enum Change {
     Queue(u64),
     /// A pattern was first looked for at this time.
     Pattern(String, u64),
-    Track(u64, Box<Place>),
+    Segment(u64, Box<Place>),
     Gone(u64),
     Search(Search),
     /// All but these are done.
@@ -91,8 +91,8 @@ pub(super) struct Journal {
     queue: u64,
     pub(super) patterns: BTreeMap<String, u64>,
     /// By a number that rises, so the older files of one log come first.
-    pub(super) tracks: BTreeMap<u64, Track>,
-    pub(super) next_track: u64,
+    pub(super) segments: BTreeMap<u64, Segment>,
+    pub(super) next_segment: u64,
     /// By their stems.
     pub(super) searches: BTreeMap<PathBuf, Search>,
     in_doubt: Option<Appending>,
@@ -124,8 +124,8 @@ impl Journal {
             unsynced_since: None,
             queue: 0,
             patterns: BTreeMap::new(),
-            tracks: BTreeMap::new(),
-            next_track: 0,
+            segments: BTreeMap::new(),
+            next_segment: 0,
             searches: BTreeMap::new(),
             in_doubt: None,
             latest: None,
@@ -165,35 +165,37 @@ impl Journal {
             Change::Format(_) => {}
             Change::Queue(identity) => {
                 (self.queue, self.in_doubt, self.latest, self.awaited) = (identity, None, None, None);
-                for track in self.tracks.values_mut().filter(|track| track.place.appended != track.place.delivered) {
-                    track.place.delivered = track.place.delivered.without_parts();
-                    track.place.appended = track.place.delivered;
-                    track.wake();
+                for segment in
+                    self.segments.values_mut().filter(|segment| segment.place.appended != segment.place.delivered)
+                {
+                    segment.place.delivered = segment.place.delivered.without_parts();
+                    segment.place.appended = segment.place.delivered;
+                    segment.wake();
                 }
             }
             Change::Pattern(pattern, since) => _ = self.patterns.insert(pattern, since),
-            Change::Track(serial, place) => {
-                self.next_track = self.next_track.max(serial.saturating_add(1));
-                self.tracks.insert(serial, Track::at(*place));
+            Change::Segment(serial, place) => {
+                self.next_segment = self.next_segment.max(serial.saturating_add(1));
+                self.segments.insert(serial, Segment::at(*place));
             }
-            Change::Gone(serial) => _ = self.tracks.remove(&serial),
+            Change::Gone(serial) => _ = self.segments.remove(&serial),
             Change::Search(search) => _ = self.searches.insert(search.stem.clone(), search),
             Change::Searches(all) => {
                 self.searches = all.into_iter().map(|search| (search.stem.clone(), search)).collect()
             }
             Change::Appending(appending) => self.in_doubt = Some(appending),
             Change::Appended(receipt) => {
-                let Some(Appending { track, offsets, print, .. }) = self.in_doubt.take() else { return };
+                let Some(Appending { segment, offsets, print, .. }) = self.in_doubt.take() else { return };
                 self.latest = receipt.or(self.latest);
-                if let Some(track) = self.tracks.get_mut(&track) {
-                    (track.place.appended, track.place.print) = (offsets, print);
+                if let Some(segment) = self.segments.get_mut(&segment) {
+                    (segment.place.appended, segment.place.print) = (offsets, print);
                 }
             }
             Change::Refused => self.in_doubt = None,
             Change::Latest(receipt) => self.latest = Some(receipt),
             Change::Delivered(all) => {
                 for (serial, offsets) in all {
-                    self.tracks.entry(serial).and_modify(|track| track.place.delivered = offsets);
+                    self.segments.entry(serial).and_modify(|segment| segment.place.delivered = offsets);
                 }
             }
         }
@@ -231,17 +233,18 @@ impl Journal {
         if is_news { self.note(Change::Search(search)) } else { Ok(()) }
     }
 
-    /// Writes a track whose place the caller has changed.
+    /// Writes a segment whose place the caller has changed.
     pub(super) fn save(&mut self, serial: u64) -> io::Result<()> {
-        let Some(track) = self.tracks.get(&serial) else { return Ok(()) };
-        self.write(&Change::Track(serial, track.place.clone().into()))
+        let Some(segment) = self.segments.get(&serial) else { return Ok(()) };
+        self.write(&Change::Segment(serial, segment.place.clone().into()))
     }
 
     /// Puts a file with the present state in the journal's place.
     fn rewrite(&mut self) -> io::Result<File> {
         let patterns = self.patterns.iter().map(|(pattern, since)| Change::Pattern(pattern.clone(), *since));
-        let tracks = self.tracks.iter().map(|(serial, track)| Change::Track(*serial, track.place.clone().into()));
-        let changes = [Change::Format(FORMAT), Change::Queue(self.queue)].into_iter().chain(patterns).chain(tracks);
+        let segments =
+            self.segments.iter().map(|(serial, segment)| Change::Segment(*serial, segment.place.clone().into()));
+        let changes = [Change::Format(FORMAT), Change::Queue(self.queue)].into_iter().chain(patterns).chain(segments);
         let changes = changes.chain(self.searches.values().cloned().map(Change::Search));
         let mut text = Vec::new();
         for change in changes.chain(self.latest.map(Change::Latest)).chain(self.in_doubt.map(Change::Appending)) {
@@ -271,7 +274,7 @@ impl Journal {
     }
 
     pub(super) fn has_undelivered(&self) -> bool {
-        self.tracks.values().any(|track| track.place.appended != track.place.delivered)
+        self.segments.values().any(|segment| segment.place.appended != segment.place.delivered)
     }
 
     /// Finds out what has become of the last append to `queue`, and how far its records have been delivered.
@@ -286,8 +289,8 @@ impl Journal {
             self.note(Change::Delivered(offsets))?;
         }
         if self.awaited.is_none() {
-            let ahead = self.tracks.iter().filter(|(_, track)| track.place.appended != track.place.delivered);
-            let offsets: Vec<_> = ahead.map(|(serial, track)| (*serial, track.place.appended)).collect();
+            let ahead = self.segments.iter().filter(|(_, segment)| segment.place.appended != segment.place.delivered);
+            let offsets: Vec<_> = ahead.map(|(serial, segment)| (*serial, segment.place.appended)).collect();
             match self.latest.filter(|&latest| !is_through(latest)) {
                 _ if offsets.is_empty() => {}
                 Some(latest) => self.awaited = Some((latest, offsets)),

@@ -1,4 +1,4 @@
-//! Finding the file of one track, and checking that it still has the track's text.
+//! Finding the file of one segment, and checking that it still has the segment's text.
 
 use std::collections::HashMap;
 use std::io;
@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::content::{Fit, Key, Print, Sighting};
 use super::rotated_names::is_packed;
 use super::rotation::{Found, Listings};
-use super::track::Track;
+use super::segment::Segment;
 
 /// A file that an input wants.
 pub(super) struct Wanted {
@@ -19,7 +19,7 @@ pub(super) struct Wanted {
     pub(super) watched_since: Option<u64>,
 }
 
-/// What has become of the file of a track.
+/// What has become of the file of a segment.
 pub(super) enum Fate {
     AsItWas,
     Rotated,
@@ -28,16 +28,16 @@ pub(super) enum Fate {
 
 /// If it `may_open` the file, that has a descriptor to spare.
 pub(super) fn locate(
-    track: &mut Track,
+    segment: &mut Segment,
     wanted: &HashMap<Key, Wanted>,
     listings: &mut Listings,
     may_open: bool,
 ) -> io::Result<Fate> {
-    let before = track.place.seen;
+    let before = segment.place.seen;
     let listed = wanted.get(&before.key()).filter(|wanted| wanted.seen.is_same_file(&before));
-    let in_place = match listed.filter(|wanted| wanted.name == track.place.path) {
+    let in_place = match listed.filter(|wanted| wanted.name == segment.place.path) {
         Some(wanted) => Some(wanted.seen),
-        None => Sighting::at(&track.place.path)?.filter(|seen| seen.is_same_file(&before)),
+        None => Sighting::at(&segment.place.path)?.filter(|seen| seen.is_same_file(&before)),
     };
     let mut fate = Fate::AsItWas;
     let seen = match in_place {
@@ -45,10 +45,10 @@ pub(super) fn locate(
         None => {
             let moved =
                 || listed.and_then(|wanted| Some(Found { path: wanted.name.canonicalize().ok()?, seen: wanted.seen }));
-            match (listings.renamed(&track.place)?.or_else(moved), &track.file) {
-                (Some(found), _) if is_packed(&found.path) == track.place.is_packed() => {
+            match (listings.renamed(&segment.place)?.or_else(moved), &segment.file) {
+                (Some(found), _) if is_packed(&found.path) == segment.place.is_packed() => {
                     fate = Fate::Rotated;
-                    track.place.path = found.path;
+                    segment.place.path = found.path;
                     found.seen
                 }
                 (_, Some(file)) => {
@@ -60,42 +60,42 @@ pub(super) fn locate(
         }
     };
     // A reload may have left it with a name that no input wants, while one wants that which it has now.
-    if let Some(wanted) = listed.filter(|wanted| track.input.is_none() && wanted.name != track.place.name) {
-        track.place.name.clone_from(&wanted.name);
+    if let Some(wanted) = listed.filter(|wanted| segment.input.is_none() && wanted.name != segment.place.name) {
+        segment.place.name.clone_from(&wanted.name);
     }
-    let was_nameless = std::mem::replace(&mut track.is_nameless, matches!(fate, Fate::Gone));
-    if seen == before && track.is_verified {
+    let was_nameless = std::mem::replace(&mut segment.is_nameless, matches!(fate, Fate::Gone));
+    if seen == before && segment.is_verified {
         // One that waits for its turn is opened now, in case it is deleted meanwhile.
-        if track.due.is_some() && track.input.is_some() && may_open {
-            track.content()?;
+        if segment.due.is_some() && segment.input.is_some() && may_open {
+            segment.content()?;
         }
-        if was_nameless != track.is_nameless || matches!(fate, Fate::Rotated) {
-            track.wake();
+        if was_nameless != segment.is_nameless || matches!(fate, Fate::Rotated) {
+            segment.wake();
         }
         return Ok(fate);
     }
-    track.is_verified = false;
-    let print = track.place.print;
+    segment.is_verified = false;
+    let print = segment.place.print;
     // A packed file does not change once it is whole, so its text is not looked at.
-    let fit = match track.place.is_packed() {
-        true if track.place.unpacked_len.is_some() && seen.len != before.len => Fit::Not,
+    let fit = match segment.place.is_packed() {
+        true if segment.place.unpacked_len.is_some() && seen.len != before.len => Fit::Not,
         true => Fit::Whole,
-        false => print.fit(&mut track.content()?)?,
+        false => print.fit(&mut segment.content()?)?,
     };
-    let is_short_copy = fit == Fit::Shorter && track.is_rotated() && seen.len >= before.len;
+    let is_short_copy = fit == Fit::Shorter && segment.is_rotated() && seen.len >= before.len;
     if fit != Fit::Whole && !is_short_copy {
-        (track.file, track.is_nameless) = (None, false);
+        (segment.file, segment.is_nameless) = (None, false);
         return Ok(Fate::Gone);
     }
-    track.verify();
-    track.place.seen = seen;
-    if seen != before || track.place.unread() > 0 {
-        track.wake();
+    segment.verify();
+    segment.place.seen = seen;
+    if seen != before || segment.place.unread() > 0 {
+        segment.wake();
     }
-    if track.place.appended.end() == 0 && print.end < seen.len && !track.place.is_packed() {
-        track.place.print = Print::take(&mut track.content()?, seen.len)?;
+    if segment.place.appended.end() == 0 && print.end < seen.len && !segment.place.is_packed() {
+        segment.place.print = Print::take(&mut segment.content()?, seen.len)?;
     }
     // A file of which nothing has been read may have been copied and truncated without its print telling.
-    let may_be_rotated = matches!(fate, Fate::AsItWas) && track.place.appended.end() == 0 && seen != before;
+    let may_be_rotated = matches!(fate, Fate::AsItWas) && segment.place.appended.end() == 0 && seen != before;
     Ok(if may_be_rotated { Fate::Rotated } else { fate })
 }

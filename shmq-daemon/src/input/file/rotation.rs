@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use super::content::{self, Content, Fit, Sighting, nanos};
 use super::rotated_names::{is_packed, log_of, rank_of};
-use super::track::{Place, Track};
+use super::segment::{Place, Segment};
 
 /// A copy may seem older than its original by this much: some programs and file systems keep whole seconds.
 pub(super) const CLOCK_SLACK: u64 = 2_000_000_000;
@@ -24,10 +24,10 @@ pub(super) struct Found {
 
 impl Found {
     pub(super) fn content(&self) -> io::Result<Content> {
-        Content::of(&content::open(&self.path, &self.seen)?, is_packed(&self.path))
+        Ok(Content::of(&content::open(&self.path, &self.seen)?, is_packed(&self.path)))
     }
 
-    /// The first of its text. `None` if it is packed and damaged, which shows once it has a track.
+    /// The first of its text. `None` if it is packed and damaged, which shows once it has a segment.
     pub(super) fn start(&self) -> io::Result<Option<Vec<u8>>> {
         let mut start = Vec::new();
         let is_whole = self.content()?.take(COMPARED).read_to_end(&mut start).is_ok();
@@ -35,17 +35,17 @@ impl Found {
         Ok((is_whole || may_grow || !start.is_empty()).then_some(start))
     }
 
-    /// Whether it is a copy of the file of `track`, or begins one, given its `start`. It fails with `NotFound` if that
+    /// Whether it is a copy of the file of `segment`, or begins one, given its `start`. It fails with `NotFound` if that
     /// cannot be told just now. A log may have the same text in two files, so one that cannot be a copy is not compared.
-    pub(super) fn is_copy_of(&self, start: &[u8], track: &Track) -> io::Result<bool> {
-        let (place, is_packed) = (&track.place, is_packed(&self.path));
-        let may_be_copied = !place.is_packed() && (is_packed || !track.is_rotated());
+    pub(super) fn is_copy_of(&self, start: &[u8], segment: &Segment) -> io::Result<bool> {
+        let (place, is_packed) = (&segment.place, is_packed(&self.path));
+        let may_be_copied = !place.is_packed() && (is_packed || !segment.is_rotated());
         let is_older = self.seen.modified.saturating_add(if is_packed { CLOCK_SLACK } else { 0 }) < place.seen.born;
         if !may_be_copied || is_older || !place.print.may_begin_with(start) {
             return Ok(false);
         }
-        let file = track.file.clone().map_or_else(|| content::open(&place.path, &place.seen), Ok)?;
-        let mut original = Content::of(&file, false)?;
+        let file = segment.file.clone().map_or_else(|| content::open(&place.path, &place.seen), Ok)?;
+        let mut original = Content::of(&file, false);
         let mut is_copy = original.sample(0, start.len() as u64)? == start;
         if is_copy && !is_packed {
             is_copy = self.content()?.before(self.seen.len)? == original.before(self.seen.len)?;
@@ -66,7 +66,7 @@ pub(super) fn copy_among<'a>(
             Ok(Fit::Whole) => return Ok(Some(found.clone())),
             // Lines may have come between the copy and the truncation.
             Ok(Fit::Shorter) if found.path != place.stem => shorter = shorter.or(Some(found)),
-            // A packed file may be damaged. Any other failure may pass, and must not cost the track.
+            // A packed file may be damaged. Any other failure may pass, and must not cost the segment.
             Err(error) if error.raw_os_error().is_some() || error.kind() == ErrorKind::NotFound => {
                 failure = Some((found.path.clone(), error));
             }

@@ -1,4 +1,4 @@
-//! One look at the files: each track is kept on its text, and each new file gets a track.
+//! One look at the files: each segment is kept on its text, and each new file gets a segment.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
@@ -10,16 +10,16 @@ use super::journal::{Change, Journal, Search};
 use super::locate::{Fate, Wanted, locate};
 use super::rotated_names::{is_half_packed, log_of};
 use super::rotation::{CLOCK_SLACK, Listings};
+use super::segment::Segment;
 use super::task::FileSetup;
-use super::track::Track;
 use crate::sink::file::is_shortage;
 
 /// What lasts from one scan to the next.
 #[derive(Default)]
 pub(super) struct Scanner {
-    /// The logs that are in the middle of a rotation. A track's file could be taken for a new one there.
+    /// The logs that are in the middle of a rotation. A segment's file could be taken for a new one there.
     unsettled: HashSet<PathBuf>,
-    /// The tracks whose text the last scan did not find, each with how many scans in a row have not.
+    /// The segments whose text the last scan did not find, each with how many scans in a row have not.
     pub(super) missing: HashMap<u64, u32>,
     /// The files that are not read, and of which that has been said.
     pub(super) refused: HashSet<Key>,
@@ -27,7 +27,7 @@ pub(super) struct Scanner {
     pub(super) troubles: Vec<String>,
     /// The files that have gone with so many bytes unread, or with 0 if that is unknown.
     pub(super) losses: Vec<(PathBuf, u64)>,
-    /// How many more tracks may keep their files open.
+    /// How many more segments may keep their files open.
     pub(super) spare_descriptors: usize,
 }
 
@@ -51,11 +51,11 @@ impl Scanner {
         self.unsettled.clear();
         let began_at = nanos(Ok(SystemTime::now()));
         let mut wanted = self.find_wanted(setup, journal);
-        let homeless = self.locate_tracks(setup, journal, &wanted)?;
+        let homeless = self.locate_segments(setup, journal, &wanted)?;
         // A listing from before a truncation or a deletion would lack the copy.
         let mut listings = Listings::default();
         self.find_copies(journal, &homeless, &wanted, &mut listings)?;
-        self.add_tracks(setup, journal, &mut wanted, &mut listings)?;
+        self.add_segments(setup, journal, &mut wanted, &mut listings)?;
         let patterns = setup.inputs.iter().flat_map(|input| &input.paths).map(ToString::to_string);
         for pattern in Vec::from_iter(patterns.filter(|pattern| !journal.patterns.contains_key(pattern))) {
             journal.note(Change::Pattern(pattern, began_at))?;
@@ -101,24 +101,24 @@ impl Scanner {
         wanted
     }
 
-    /// Returns the tracks whose files have no name any more, or other text.
-    fn locate_tracks(
+    /// Returns the segments whose files have no name any more, or other text.
+    fn locate_segments(
         &mut self,
         setup: &FileSetup,
         journal: &mut Journal,
         wanted: &HashMap<Key, Wanted>,
     ) -> io::Result<Vec<u64>> {
         let (mut listings, mut homeless) = (Listings::default(), Vec::new());
-        for serial in Vec::from_iter(journal.tracks.keys().copied()) {
-            let Some(track) = journal.tracks.get_mut(&serial) else { continue };
-            let (last_written, had_file) = (track.place.seen.modified, track.file.is_some());
-            let outcome = locate(track, wanted, &mut listings, self.spare_descriptors > 0);
-            self.limit_descriptors(track, had_file);
+        for serial in Vec::from_iter(journal.segments.keys().copied()) {
+            let Some(segment) = journal.segments.get_mut(&serial) else { continue };
+            let (last_written, had_file) = (segment.place.seen.modified, segment.file.is_some());
+            let outcome = locate(segment, wanted, &mut listings, self.spare_descriptors > 0);
+            self.limit_descriptors(segment, had_file);
             match outcome {
                 Ok(Fate::AsItWas) => {}
                 Ok(fate) => {
-                    // This comes first, since the track will no longer tell that there has been a rotation.
-                    let input = track.input;
+                    // This comes first, since the segment will no longer tell that there has been a rotation.
+                    let input = segment.input;
                     let search = input.and_then(|input| Self::search_for(setup, input, journal, serial, last_written));
                     search.map_or(Ok(()), |search| journal.begin_search(search))?;
                     match fate {
@@ -126,14 +126,16 @@ impl Scanner {
                         _ => journal.save(serial)?,
                     }
                 }
-                Err(error) if track.input.is_some() => self.note_failure(&track.place.stem, &track.place.path, &error),
+                Err(error) if segment.input.is_some() => {
+                    self.note_failure(&segment.place.stem, &segment.place.path, &error)
+                }
                 Err(_) => {}
             }
         }
         Ok(homeless)
     }
 
-    /// The search for the files of a track's log that were written after its own, and that nobody saw.
+    /// The search for the files of a segment's log that were written after its own, and that nobody saw.
     fn search_for(
         setup: &FileSetup,
         input: usize,
@@ -141,17 +143,17 @@ impl Scanner {
         serial: u64,
         last_written: u64,
     ) -> Option<Search> {
-        let place = &journal.tracks.get(&serial)?.place;
+        let place = &journal.segments.get(&serial)?.place;
         let patterns = setup.inputs[input].paths.iter().filter(|pattern| pattern.matches(&place.name));
         let watched_since = patterns.filter_map(|pattern| journal.patterns.get(&pattern.to_string())).min()?;
         let since = last_written.saturating_sub(CLOCK_SLACK).max(*watched_since);
         Some(Search { name: place.name.clone(), stem: place.stem.clone(), since })
     }
 
-    /// Closes the file of `track` if it has just been opened, and there is no descriptor to spare.
-    pub(super) fn limit_descriptors(&mut self, track: &mut Track, had_file: bool) {
-        if !had_file && track.file.is_some() {
-            track.file.take_if(|_| self.spare_descriptors == 0);
+    /// Closes the file of `segment` if it has just been opened, and there is no descriptor to spare.
+    pub(super) fn limit_descriptors(&mut self, segment: &mut Segment, had_file: bool) {
+        if !had_file && segment.file.is_some() {
+            segment.file.take_if(|_| self.spare_descriptors == 0);
             self.spare_descriptors = self.spare_descriptors.saturating_sub(1);
         }
     }

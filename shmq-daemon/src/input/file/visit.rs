@@ -11,7 +11,7 @@ use shmq_text::reading::{Reader, Record, Syntax};
 use super::content::{Content, Fit, Print, Sighting};
 use super::journal::{Appending, Change, Journal};
 use super::naming::tag_and_labels;
-use super::track::{LAST_WORDS, Track};
+use super::segment::{LAST_WORDS, Segment};
 use crate::config::FileInputConfig;
 
 /// After this many bytes, other files get their turn.
@@ -51,9 +51,9 @@ pub(super) struct Visit {
 
 impl Visit {
     /// `limit` is the queue's record limit.
-    pub(super) fn begin(serial: u64, track: &mut Track, input: &FileInputConfig, limit: usize) -> io::Result<Self> {
-        let mut content = track.content()?;
-        let place = &track.place;
+    pub(super) fn begin(serial: u64, segment: &mut Segment, input: &FileInputConfig, limit: usize) -> io::Result<Self> {
+        let mut content = segment.content()?;
+        let place = &segment.place;
         let (tag, labels) = tag_and_labels(input, &place.name, limit);
         let reader = Reader::with_labels(&input.reading, &labels, limit, input.level);
         let mut tail = Tail::new(reader, &input.reading, limit, &content.sample(0, 4)?, place.appended);
@@ -79,9 +79,9 @@ impl Visit {
         })
     }
 
-    /// Whether `track` is still on the file that this reads.
-    pub(super) fn is_of(&self, track: &Track) -> bool {
-        track.place.seen.is_same_file(&self.seen) && track.input.is_some()
+    /// Whether `segment` is still on the file that this reads.
+    pub(super) fn is_of(&self, segment: &Segment) -> bool {
+        segment.place.seen.is_same_file(&self.seen) && segment.input.is_some()
     }
 
     /// Reads and appends one round. Tells whether the visit is over.
@@ -91,28 +91,30 @@ impl Visit {
         proxy: &mut Proxy,
         appended: &mut Volume,
     ) -> Result<bool, Halt> {
-        if let (None, Some(track)) = (self.sent, journal.tracks.get_mut(&self.serial)) {
-            self.read(track).map_err(Halt::File)?;
+        if let (None, Some(segment)) = (self.sent, journal.segments.get_mut(&self.serial)) {
+            self.read(segment).map_err(Halt::File)?;
         }
         self.append(journal, proxy, appended)?;
         self.sent = None;
-        let Some(track) = journal.tracks.get_mut(&self.serial).filter(|_| self.is_last_round) else { return Ok(false) };
+        let Some(segment) = journal.segments.get_mut(&self.serial).filter(|_| self.is_last_round) else {
+            return Ok(false);
+        };
         if self.content.is_packed() {
-            track.place.unpacked_len = Some(self.tail.position());
+            segment.place.unpacked_len = Some(self.tail.position());
             journal.save(self.serial).map_err(Halt::Journal)?;
         }
         Ok(true)
     }
 
-    fn read(&mut self, track: &mut Track) -> io::Result<()> {
+    fn read(&mut self, segment: &mut Segment) -> io::Result<()> {
         self.content.go_to(self.tail.position())?;
         // It goes no further than the scan has seen, so the time since the last change is true of all that it reads.
-        let end = if self.content.is_packed() { u64::MAX } else { track.place.seen.len };
+        let end = if self.content.is_packed() { u64::MAX } else { segment.place.seen.len };
         let most = end.saturating_sub(self.tail.position());
         let len = self.tail.read(&mut self.content, most)?;
         let is_at_end = len == 0 || self.tail.position() >= end;
         if is_at_end {
-            self.end_file(track);
+            self.end_file(segment);
         }
         let reached = self.tail.reached();
         // A line that is over the limit would have to be read again from its start.
@@ -124,8 +126,8 @@ impl Visit {
                 self.print
             };
             // The old print is checked last: if it still fits, nothing was read from after a truncation.
-            let fit = track.place.print.fit(&mut self.content)?;
-            if len == 0 && most != 0 || fit == Fit::Not || fit == Fit::Shorter && !track.is_rotated() {
+            let fit = segment.place.print.fit(&mut self.content)?;
+            if len == 0 && most != 0 || fit == Fit::Not || fit == Fit::Shorter && !segment.is_rotated() {
                 return Err(ErrorKind::NotFound.into());
             }
             self.print = print;
@@ -135,12 +137,13 @@ impl Visit {
     }
 
     /// Decides what becomes of the text that is held back at the end of the file, and when to come again.
-    fn end_file(&mut self, track: &mut Track) {
+    fn end_file(&mut self, segment: &mut Segment) {
         let now = Instant::now();
-        let last_words_at = track.is_rotated().then_some(track.changed_at + LAST_WORDS);
+        let last_words_at = segment.is_rotated().then_some(segment.changed_at + LAST_WORDS);
         // A runtime is a file's only writer, and is done with it once it writes to the next.
-        let awaits_successor = self.is_wrapped && track.is_rotated();
-        let has_successor = || Sighting::at(&track.place.stem).is_ok_and(|next| next.is_some_and(|next| next.len > 0));
+        let awaits_successor = self.is_wrapped && segment.is_rotated();
+        let has_successor =
+            || Sighting::at(&segment.place.stem).is_ok_and(|next| next.is_some_and(|next| next.len > 0));
         let is_superseded = awaits_successor
             && !self.content.is_packed()
             && has_successor()
@@ -148,18 +151,18 @@ impl Visit {
         if self.content.is_packed() || is_superseded || last_words_at.is_some_and(|at| at <= now) {
             self.tail.finish();
         }
-        if self.tail.reached() != track.place.appended {
-            track.held_since = None;
+        if self.tail.reached() != segment.place.appended {
+            segment.held_since = None;
         }
-        let began_at = *track.held_since.get_or_insert(now);
-        let mut held_until = self.tail.held().map(|held| hold_until(held, began_at, track.changed_at));
+        let began_at = *segment.held_since.get_or_insert(now);
+        let mut held_until = self.tail.held().map(|held| hold_until(held, began_at, segment.changed_at));
         if held_until.take_if(|until| *until <= now).is_some() {
             self.tail.flush();
         }
-        track.held_since.take_if(|_| held_until.is_none());
+        segment.held_since.take_if(|_| held_until.is_none());
         let has_rest = self.tail.reached().start() < self.tail.position();
         let next_look = last_words_at.map(|at| if awaits_successor { now + Duration::from_millis(5) } else { at });
-        track.due = held_until.or(next_look.filter(|&at| has_rest && at > now));
+        segment.due = held_until.or(next_look.filter(|&at| has_rest && at > now));
     }
 
     fn append(&mut self, journal: &mut Journal, proxy: &mut Proxy, appended: &mut Volume) -> Result<(), Halt> {
@@ -180,7 +183,7 @@ impl Visit {
             }
             let is_last = records.peek().is_none();
             let offsets = if is_last { self.tail.reached() } else { offsets };
-            let Some(before) = journal.tracks.get(&self.serial).map(|track| track.place.appended) else {
+            let Some(before) = journal.segments.get(&self.serial).map(|segment| segment.place.appended) else {
                 return Ok(());
             };
             if !batch.is_empty() || offsets != before {
@@ -206,7 +209,7 @@ impl Visit {
         let sender =
             Sender { pid: batch.first().and_then(Record::pid).unwrap_or(0), uid: self.seen.owner, tag: &self.tag };
         let attempt = Attempt::next(proxy, sender);
-        let appending = Appending { track: self.serial, offsets, print: self.print, attempt };
+        let appending = Appending { segment: self.serial, offsets, print: self.print, attempt };
         journal.note(Change::Appending(appending)).map_err(Halt::Journal)?;
         let outcome = proxy.append_all(sender, batch, WAIT_FOR_ROOM);
         let receipt = Some((attempt.lane, proxy.position())).filter(|&(_, position)| position != attempt.position);

@@ -1,4 +1,4 @@
-//! One log's place, which follows its text from file to file.
+//! A segment: the text that a log got between two rotations, which may move from file to file.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -18,7 +18,7 @@ use super::rotated_names::{Rank, is_packed, rank_of};
 /// A program may go on writing to a file that has been rotated or deleted. After this much quiet, it is taken to be done.
 pub(super) const LAST_WORDS: Duration = Duration::from_secs(5);
 
-/// What the journal keeps of a track.
+/// What the journal keeps of a segment.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Place {
     /// The path at which an input has found it, and which its records name.
@@ -62,7 +62,7 @@ impl Place {
     }
 }
 
-pub(super) struct Track {
+pub(super) struct Segment {
     pub(super) place: Place,
     /// The index of the input that wants it. Without one it rests, and keeps its place.
     pub(super) input: Option<usize>,
@@ -83,7 +83,7 @@ pub(super) struct Track {
     pub(super) trouble: Option<String>,
 }
 
-impl Track {
+impl Segment {
     pub(super) fn at(place: Place) -> Self {
         let now = Instant::now();
         Self {
@@ -105,7 +105,7 @@ impl Track {
         self.is_nameless || self.place.path != self.place.stem || self.place.is_packed()
     }
 
-    /// Where it comes among the tracks of its log.
+    /// Where it comes among the segments of its log.
     pub(super) fn rank(&self) -> Rank<'_> {
         match rank_of(&self.place.path) {
             _ if !self.is_rotated() => Rank::Current,
@@ -134,6 +134,6 @@ impl Track {
             Some(file) => file,
             None => self.file.insert(content::open(&self.place.path, &self.place.seen)?),
         };
-        Content::of(file, self.place.is_packed())
+        Ok(Content::of(file, self.place.is_packed()))
     }
 }
