@@ -1,13 +1,16 @@
 //! Comparing each sink's ledger with what has arrived and with its row in `shmq stat`.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::fs;
 use std::path::Path;
 
 use crate::collector::Collector;
 use crate::episode::{Episode, Sink};
 use crate::ledger::Spans;
-use crate::record::Arrivals;
+use crate::record::{Arrivals, Position, START, strand_of};
 use crate::swarm::LIMITS;
+use crate::totals::Totals;
+use crate::transforms::Effect;
 
 /// `5 records (3-6, 9)`
 fn describe(numbers: &[u64]) -> String {
@@ -25,7 +28,7 @@ fn describe(numbers: &[u64]) -> String {
 struct Books<'a> {
     episode: &'a Episode<'a>,
     sink: &'a Sink,
-    acknowledged: u64,
+    acknowledged: Position,
     missed: u64,
     rejected: u64,
     /// The backlog in a file that its row names.
@@ -35,9 +38,9 @@ struct Books<'a> {
 }
 
 impl<'a> Books<'a> {
-    /// It reads in the direction in which records move, so that one that moves meanwhile is not overlooked.
-    fn read(episode: &'a Episode<'a>, sink: &'a Sink) -> Self {
-        let acknowledged = episode.sources[sink.queue].acknowledged();
+    /// From `acknowledged` on, it reads in the direction in which records move,
+    /// so that one that moves meanwhile is not overlooked.
+    fn read(episode: &'a Episode<'a>, sink: &'a Sink, acknowledged: Position) -> Self {
         let (missed, rejected, waiting) = episode.row(sink).map_or((0, 0, 0), |row| {
             let has_file = row.relay.is_some_and(|relay| Path::new(&relay).exists());
             (row.missed, row.rejected, if has_file { row.backlog } else { 0 })
@@ -62,19 +65,20 @@ impl<'a> Books<'a> {
         })
     }
 
-    /// Nothing comes twice to a file, and first arrivals are in order.
+    /// Nothing comes twice to a file, and the first arrivals of each strand are in order.
     fn check_order(&self) -> Vec<String> {
         let (mut repeated, mut overtaken) = (Vec::new(), Vec::new());
         let mut seen = HashSet::new();
         for stream in &self.streams {
-            let mut highest = 0;
+            let mut highest = START;
             for &number in &stream.numbers {
+                let highest = &mut highest[strand_of(number)];
                 if !seen.insert(number) {
                     repeated.push(number);
-                } else if number < highest {
+                } else if number < *highest {
                     overtaken.push(number);
                 }
-                highest = highest.max(number);
+                *highest = number.max(*highest);
             }
         }
         let mut findings = Vec::new();
@@ -121,8 +125,29 @@ impl<'a> Books<'a> {
     fn check_overcount(&self) -> Option<String> {
         let totals = self.episode.totals();
         let is_exact = totals.kills + totals.restarts == 0 && !self.episode.plan.swarm.has_any(LIMITS);
-        let absent = self.episode.sources[self.sink.queue].accepted.saturating_sub(self.arrived.len() as u64);
+        let absent = self.episode.sources[self.sink.queue].records().saturating_sub(self.arrived.len() as u64);
         (is_exact && self.missed > absent).then(|| format!("counts {} missed, but lacks only {absent}", self.missed))
+    }
+
+    /// Each arrival shows the transforms that were in force for all of its record's time in the queue.
+    fn check_effects(&self, tally: &mut Totals) -> Vec<String> {
+        let effects = &self.episode.effects[self.sink.queue];
+        let mut wrong = HashMap::<_, Vec<u64>>::new();
+        for &(number, look) in self.streams.iter().flat_map(|stream| &stream.looks) {
+            for shown in look.effects() {
+                if effects.demands(number, shown) {
+                    tally.masked += u64::from(matches!(shown, Effect::MessageMasked(true) | Effect::FieldMasked(true)));
+                    tally.labelled += u64::from(matches!(shown, Effect::Label(Some(_))));
+                    tally.dated += u64::from(shown == Effect::Dated(true));
+                } else if let Some(demanded) = effects.demanded_instead(number, shown) {
+                    wrong.entry((shown, demanded)).or_default().push(number);
+                }
+            }
+        }
+        let report = |((shown, demanded), numbers): (_, Vec<u64>)| {
+            format!("got {} with {shown:?}, not {demanded:?}", describe(&numbers))
+        };
+        wrong.into_iter().map(report).collect()
     }
 
     fn check_gap_reports(&self) -> Option<String> {
@@ -140,20 +165,36 @@ fn about(sink: &Sink, finding: &str) -> String {
 }
 
 /// What a served queue owes to sinks that it no longer has must be in sight.
-pub fn removed_sinks(episode: &Episode<'_>) -> Vec<String> {
+pub fn removed_sinks<'a>(episode: &'a Episode<'a>) -> Vec<String> {
     let Episode { config, sinks, .. } = episode;
     let removed =
         sinks.iter().enumerate().filter(|(at, sink)| config.queues[sink.queue].is_enabled && !config.has(*at));
-    removed.filter_map(|(_, sink)| Some(about(sink, &Books::read(episode, sink).check_balance()?))).collect()
+    let books = |sink: &'a Sink| Books::read(episode, sink, episode.sources[sink.queue].acknowledged());
+    removed.filter_map(|(_, sink)| Some(about(sink, &books(sink).check_balance()?))).collect()
+}
+
+/// The saved transforms serve only writes that are unfinished.
+fn leftovers(folder: &Path) -> Vec<String> {
+    let check = |path: &Path| match path.extension() {
+        _ if path.is_dir() => leftovers(path),
+        Some(extension) if extension == "transforms" => vec![format!("{} is left after the stop", path.display())],
+        _ => Vec::new(),
+    };
+    fs::read_dir(folder).unwrap().flat_map(|file| check(&file.unwrap().path())).collect()
 }
 
 /// The whole audit, for when everything has drained and the daemon has stopped.
-pub fn all_sinks(episode: &Episode<'_>) -> Vec<String> {
-    let mut findings = Vec::new();
+pub fn all_sinks(episode: &Episode<'_>, tally: &mut Totals) -> Vec<String> {
+    let mut findings = leftovers(&episode.site.path(""));
     for sink in &episode.sinks {
-        let books = Books::read(episode, sink);
+        let books = Books::read(episode, sink, episode.sources[sink.queue].accepted);
         let single = [books.check_balance(), books.check_garbled(), books.check_overcount(), books.check_gap_reports()];
-        let all = single.into_iter().flatten().chain(books.check_order()).chain(books.check_losses());
+        let all = single
+            .into_iter()
+            .flatten()
+            .chain(books.check_order())
+            .chain(books.check_losses())
+            .chain(books.check_effects(tally));
         findings.extend(all.map(|finding| about(sink, &finding)));
     }
     findings

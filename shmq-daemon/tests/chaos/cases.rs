@@ -11,7 +11,7 @@ use crate::collector::{Behaviour, Collector};
 use crate::record::Series;
 use crate::site::{Site, eventually, file_sink};
 
-const SERIES: Series = Series { queue: 0, padding: 0 };
+const SERIES: Series = Series { queue: 0, padding: 0, has_secrets: false };
 
 fn otlp(collector: &Collector, keys: &str) -> String {
     let endpoint = format!("endpoint = 'http://{}'", collector.address);

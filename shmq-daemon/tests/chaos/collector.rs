@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use prost::Message;
 
-use crate::record::{Arrivals, Series};
+use crate::record::{Arrivals, Details, Series};
 use crate::schema::{LogRecord, Request, Value};
+use crate::transforms::OWN_NANOS;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Behaviour {
@@ -68,6 +69,14 @@ fn attribute<'a>(record: &'a LogRecord, key: &str) -> Option<&'a Value> {
     record.attributes.iter().find(|attribute| attribute.key == key)?.value.value.as_ref()
 }
 
+fn details(record: &LogRecord) -> Details<'_> {
+    let text = |key| match attribute(record, key)? {
+        Value::Text(text) => Some(text.as_str()),
+        _ => Some("no text"),
+    };
+    Details { password: text("password"), label: text("region"), has_own_time: record.time_unix_nano == OWN_NANOS }
+}
+
 fn decode(body: &[u8], series: Series) -> Arrivals {
     let mut arrivals = Arrivals::default();
     let Ok(request) = Request::decode(body) else {
@@ -80,7 +89,7 @@ fn decode(body: &[u8], series: Series) -> Arrivals {
                 arrivals.reported_missed += *count as u64;
             }
             (Some(_), ..) => {}
-            (None, _, Some(Value::Text(message))) => arrivals.add(series, message),
+            (None, _, Some(Value::Text(message))) => arrivals.add(series, message, Some(details(record))),
             (None, ..) => arrivals.garbled.push("a record whose body is no text".into()),
         }
     }
@@ -172,6 +181,7 @@ impl Collector {
         let mut all = Arrivals::default();
         for request in self.shared.state.lock().unwrap().taken.values() {
             all.numbers.extend(&request.numbers);
+            all.looks.extend(&request.looks);
             all.garbled.extend_from_slice(&request.garbled);
             all.reported_missed += request.reported_missed;
         }

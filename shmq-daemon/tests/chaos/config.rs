@@ -7,7 +7,9 @@ use std::fmt::{self, Write};
 
 use fastrand::Rng;
 
+use crate::logs::input_tables;
 use crate::swarm::{Fault, Swarm};
+use crate::transforms::Transforms;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -35,6 +37,8 @@ pub struct QueueConfig {
     worker: &'static str,
     /// No producer ends, so a report would be a false one.
     reports_exits: bool,
+    pub transforms: Transforms,
+    pub reads_logs: bool,
 }
 
 #[derive(Clone)]
@@ -42,6 +46,8 @@ pub struct Config {
     pub queues: Vec<QueueConfig>,
     pub sinks: Vec<SinkConfig>,
     pub stop_timeout_ms: Option<u64>,
+    /// If so, `state_dir` stays as it is: it has the places in the logs, which would else be read anew.
+    pub has_logs: bool,
     state_dir: Option<&'static str>,
 }
 
@@ -72,11 +78,13 @@ impl SinkConfig {
 
 impl Config {
     pub fn random(rng: &mut Rng, swarm: &Swarm) -> Self {
+        let has_logs = swarm.has_any(&[Fault::FileInput]);
         let mut config = Self {
             queues: Vec::new(),
             sinks: Vec::new(),
             stop_timeout_ms: one_of(rng, &[None, Some(0), Some(50), Some(300)]),
-            state_dir: (rng.u8(..6) > 0).then_some("state-a"),
+            has_logs,
+            state_dir: (rng.u8(..6) > 0 || has_logs).then_some("state-a"),
         };
         let queues = if swarm.has_any(&[Fault::ToggleQueue]) { rng.usize(2..=3) } else { one_of(rng, &[1, 1, 1, 2]) };
         for queue in 0..queues {
@@ -86,6 +94,12 @@ impl Config {
                 history_kib: one_of(rng, &HISTORIES_KIB).filter(|_| swarm.has_any(&[Fault::History])),
                 worker: one_of(rng, &WORKERS),
                 reports_exits: rng.bool(),
+                transforms: if swarm.has_any(&[Fault::Transforms]) {
+                    Transforms::random(rng)
+                } else {
+                    Transforms::default()
+                },
+                reads_logs: has_logs,
             });
             let first = config.sinks.len();
             config.sinks.extend((0..rng.usize(2..=4)).map(|_| SinkConfig::random(rng, queue, swarm)));
@@ -115,12 +129,12 @@ impl Config {
         sinks
     }
 
-    fn enabled_queues(&self) -> impl Iterator<Item = (usize, &QueueConfig)> {
+    pub fn enabled_queues(&self) -> impl Iterator<Item = (usize, &QueueConfig)> {
         self.queues.iter().enumerate().filter(|(_, queue)| queue.is_enabled)
     }
 
     pub fn with_everything(mut self) -> Self {
-        self.queues.iter_mut().for_each(|queue| queue.is_enabled = true);
+        self.queues.iter_mut().for_each(|queue| (queue.is_enabled, queue.reads_logs) = (true, self.has_logs));
         self.sinks.iter_mut().for_each(|sink| sink.is_enabled = true);
         self
     }
@@ -141,6 +155,10 @@ impl Config {
                 (queue.size_mib, queue.worker, sink.rank) = (rng.u64(1..=4), one_of(rng, &WORKERS), rng.u8(..));
                 queue.reports_exits = rng.bool();
             }
+            Fault::Transforms => queue.transforms.edit(rng),
+            // It comes back sooner than it goes.
+            Fault::FileInput => queue.reads_logs = !queue.reads_logs || rng.bool(),
+            Fault::StateDir if self.has_logs => {}
             Fault::StateDir => next.state_dir = one_of(rng, &[None, Some("state-a"), Some("state-b"), Some("state-c")]),
             other => unreachable!("{other:?} is no edit"),
         }
@@ -166,10 +184,14 @@ impl Config {
             |name: &str, value: Option<String>| value.map(|value| format!("{name} = '{value}'\n")).unwrap_or_default();
         let mut text = key("state_dir", self.state_dir.map(String::from));
         text += &key("stop_timeout", self.stop_timeout_ms.filter(|_| has_new_keys).map(|ms| format!("{ms}ms")));
-        for (at, QueueConfig { size_mib, history_kib, worker, reports_exits, .. }) in self.enabled_queues() {
+        for (at, QueueConfig { size_mib, history_kib, worker, reports_exits, transforms, reads_logs, .. }) in
+            self.enabled_queues()
+        {
             writeln!(text, "[queue.q{at}]\nsize = '{size_mib}MiB'\nworker = '{worker}'").unwrap();
             text += if *reports_exits && has_new_keys { "report_exits = true\n" } else { "" };
             text += &key("history", history_kib.map(|kib| format!("{kib}KiB")));
+            text.extend(transforms.keys().into_iter().map(|key| key + "\n"));
+            text.extend(reads_logs.then(|| input_tables(at)));
             for sink in self.sinks_of(at) {
                 let is_best_effort = self.sinks[sink].is_best_effort;
                 writeln!(text, "[[queue.q{at}.sink]]\n{}\nbest_effort = {is_best_effort}", keys_of(sink)).unwrap();
@@ -183,7 +205,11 @@ impl Config {
 /// `q0 (1M, pool): s1 spool=2M, s0 best-effort; state-a`
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (at, QueueConfig { size_mib, history_kib, worker, reports_exits, .. }) in self.enabled_queues() {
+        for (at, QueueConfig { size_mib, history_kib, worker, reports_exits, transforms, reads_logs, .. }) in
+            self.enabled_queues()
+        {
+            let transforms: String = transforms.keys().iter().map(|key| format!(", {key}")).collect();
+            let logs = if *reads_logs { ", logs" } else { "" };
             let exits = if *reports_exits { ", exits" } else { "" };
             let history = history_kib.map(|kib| format!(", history={kib}K")).unwrap_or_default();
             let describe = |sink: usize| {
@@ -191,7 +217,7 @@ impl fmt::Display for Config {
                 format!("s{sink}{spool}{}", if self.sinks[sink].is_best_effort { " best-effort" } else { "" })
             };
             let sinks: Vec<_> = self.sinks_of(at).into_iter().map(describe).collect();
-            write!(f, "q{at} ({size_mib}M, {worker}{history}{exits}): {}; ", sinks.join(", "))?;
+            write!(f, "q{at} ({size_mib}M, {worker}{history}{exits}{logs}{transforms}): {}; ", sinks.join(", "))?;
         }
         f.write_str(self.state_dir.unwrap_or("no state_dir"))
     }

@@ -4,12 +4,14 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
+use chrono::DateTime;
 use serde::Deserialize;
 
 use crate::collector::Collector;
 use crate::config::Kind;
-use crate::record::{Arrivals, Series, TAGS, tag_of};
+use crate::record::{Arrivals, Details, Series, TAGS, tag_of};
 use crate::site::{self, Site};
+use crate::transforms::OWN_TIME;
 
 pub enum Destination {
     /// The path may hold `{tag}`.
@@ -30,21 +32,35 @@ struct JsonLine {
     message: Option<String>,
     event: Option<String>,
     count: Option<u64>,
+    time: String,
+    #[serde(default)]
+    fields: JsonFields,
+}
+
+#[derive(Default, Deserialize)]
+struct JsonFields {
+    password: Option<String>,
+    region: Option<String>,
 }
 
 fn file_of(path: &str, tag: &str) -> PathBuf {
     path.replace("{tag}", tag).into()
 }
 
-fn read_file(path: &Path, is_json: bool, series: Series) -> Arrivals {
+fn parse(text: &str, is_json: bool, series: Series) -> Arrivals {
     let mut arrivals = Arrivals::default();
-    for line in site::read(path).lines() {
+    for line in text.lines() {
         match is_json.then(|| serde_json::from_str(line)) {
-            None => arrivals.add(series, line),
+            None => arrivals.add(series, line, None),
             Some(Ok(JsonLine { event: Some(event), count: Some(count), .. })) if event == "missed" => {
                 arrivals.reported_missed += count;
             }
-            Some(Ok(JsonLine { event: None, message: Some(message), .. })) => arrivals.add(series, &message),
+            Some(Ok(JsonLine { event: None, message: Some(message), time, fields, .. })) => {
+                let has_own_time = DateTime::parse_from_rfc3339(&time) == DateTime::parse_from_rfc3339(OWN_TIME);
+                let details =
+                    Details { password: fields.password.as_deref(), label: fields.region.as_deref(), has_own_time };
+                arrivals.add(series, &message, Some(details));
+            }
             Some(_) => arrivals.garbled.push(line.into()),
         }
     }
@@ -114,14 +130,14 @@ impl Destination {
         match self {
             Self::File { path, is_json, series } if path.contains("{tag}") => {
                 let read = |&tag: &&str| {
-                    let mut arrivals = read_file(&file_of(path, tag), *is_json, *series);
+                    let mut arrivals = parse(&site::read(&file_of(path, tag)), *is_json, *series);
                     let strays = arrivals.numbers.extract_if(.., |number| tag_of(*number) != tag);
                     arrivals.garbled.extend(strays.map(|number| format!("record {number} in the file for {tag}")));
                     arrivals
                 };
                 TAGS.iter().chain(&["_other"]).map(read).collect()
             }
-            Self::File { path, is_json, series } => vec![read_file(Path::new(path), *is_json, *series)],
+            Self::File { path, is_json, series } => vec![parse(&site::read(Path::new(path)), *is_json, *series)],
             Self::Collector { collector, .. } => vec![collector.arrivals()],
         }
     }
@@ -129,9 +145,8 @@ impl Destination {
     /// Whether `newest`, the last record of its queue, has arrived.
     pub fn has_newest(&self, newest: u64) -> bool {
         match self {
-            Self::File { path, series, .. } => {
-                tail(&file_of(path, tag_of(newest))).is_some_and(|tail| tail.contains(&series.message(newest)))
-            }
+            Self::File { path, is_json, series } => tail(&file_of(path, tag_of(newest)))
+                .is_some_and(|tail| parse(&tail, *is_json, *series).numbers.contains(&newest)),
             Self::Collector { collector, .. } => collector.arrivals().numbers.contains(&newest),
         }
     }

@@ -3,15 +3,16 @@
 use std::thread;
 use std::time::Duration;
 
+use fastrand::Rng;
 use nix::sys::signal::Signal;
 use shmq_figures::sink_table::{SinkFigures, State};
 
 use crate::config::Config;
 use crate::daemon::{Answer, Daemon};
 use crate::destination::Destination;
-use crate::ledger::Ledger;
-use crate::plan::{Moment, Plan, Step};
-use crate::record::Series;
+use crate::ledger::{Effects, Ledger};
+use crate::plan::{Chore, Moment, Plan, Step};
+use crate::record::{PRODUCER, Series};
 use crate::settings::Settings;
 use crate::site::Site;
 use crate::source::Source;
@@ -29,20 +30,25 @@ pub struct Episode<'a> {
     pub daemon: Daemon,
     pub sinks: Vec<Sink>,
     pub sources: Vec<Source>,
+    /// For each queue.
+    pub effects: Vec<Effects>,
+    /// What has been done to the logs, and what the audit has seen of the transforms.
+    pub tally: Totals,
     /// The configuration that the daemon has last accepted.
     pub config: Config,
     /// What is wrong.
     pub findings: Vec<String>,
     pub plan: &'a Plan,
     pub settings: &'a Settings,
-    _site: Site,
+    pub site: Site,
 }
 
 impl<'a> Episode<'a> {
     pub fn new(plan: &'a Plan, settings: &'a Settings) -> Self {
         let site = Site::default();
         let config = plan.first.clone();
-        let series = |queue| Series { queue, padding: plan.padding };
+        let series =
+            |queue| Series { queue, padding: plan.padding, has_secrets: plan.swarm.has_any(&[Fault::Transforms]) };
         let daemon = Daemon::new(&site, settings, plan.swarm.has_any(&[Fault::Threads]));
         daemon.note(format_args!(
             "records of up to {} bytes; stop_timeout {:?} ms",
@@ -55,12 +61,21 @@ impl<'a> Episode<'a> {
             sinks.push(Sink { queue: sink.queue, destination, ledger: Ledger::default() });
         }
         let queues = config.queues.iter().enumerate();
-        let sources = queues.map(|(at, queue)| Source::create(&site, series(at), queue.size_mib)).collect();
-        Self { daemon, sinks, sources, config, findings: Vec::new(), plan, settings, _site: site }
+        let mut sources: Vec<_> = queues.map(|(at, queue)| Source::create(&site, series(at), queue.size_mib)).collect();
+        if config.has_logs {
+            let mut rng = Rng::with_seed(plan.seed);
+            sources.iter_mut().for_each(|source| source.add_logs(&site, &mut rng));
+        }
+        let (effects, tally) = (sources.iter().map(|_| Effects::default()).collect(), Totals::default());
+        Self { daemon, sinks, sources, effects, tally, config, findings: Vec::new(), plan, settings, site }
     }
 
     pub fn totals(&self) -> Totals {
-        Totals { records: self.sources.iter().map(|source| source.accepted).sum(), ..self.daemon.totals }
+        let records = self.sources.iter().map(Source::produced).sum();
+        let lines = self.sources.iter().map(Source::records).sum::<u64>() - records;
+        let mut totals = Totals { records, lines, ..self.daemon.totals };
+        totals += self.tally;
+        totals
     }
 
     /// The sink's row in `shmq stat`.
@@ -73,15 +88,18 @@ impl<'a> Episode<'a> {
         self.daemon.note(step);
         match step {
             Step::Append(records) => self.append(*records),
+            Step::Logs(chores) => self.tally.rotations += self.tend_logs(chores),
             Step::Pause(pause) => thread::sleep(*pause),
             Step::Reload(config) => self.reload(config)?,
-            Step::Restart(config) => {
+            Step::Restart { while_down, config } => {
                 self.daemon.totals.restarts += u64::from(self.daemon.is_running()?);
                 self.daemon.stop()?;
+                self.tally.rotations_while_down += self.tend_logs(while_down);
                 self.start(config)?;
             }
-            Step::Kill { moment, delay, config } => {
+            Step::Kill { moment, delay, while_down, config } => {
                 self.kill(*moment, *delay, config)?;
+                self.tally.rotations_while_down += self.tend_logs(while_down);
                 self.start(config)?;
             }
             Step::Collector { sink, behaviour } => {
@@ -102,12 +120,34 @@ impl<'a> Episode<'a> {
             }
         }
         self.sources.iter_mut().for_each(|source| source.append(records));
-        let spans = self.sources.iter().map(|source| format!("{}..{}", source.acknowledged(), source.accepted));
+        let spans =
+            self.sources.iter().map(|source| format!("{}..{}", source.acknowledged()[PRODUCER], source.produced()));
         self.daemon.note(format_args!("  the queues hold {}", spans.collect::<Vec<_>>().join(", ")));
+    }
+
+    /// Returns how many rotations it has made.
+    fn tend_logs(&mut self, chores: &[Chore]) -> u64 {
+        let mut rotations = 0;
+        for (queue, source) in self.sources.iter_mut().enumerate().filter(|_| !chores.is_empty()) {
+            for chore in chores {
+                match *chore {
+                    Chore::Write(pieces) => source.write(pieces),
+                    Chore::Rotate { is_cri, rotation } if source.rotate(is_cri, rotation) => {
+                        rotations += 1;
+                        self.daemon.note(format_args!("  q{queue}: {chore:?} at {:?}", source.accepted));
+                    }
+                    Chore::Rotate { .. } => {}
+                }
+            }
+        }
+        rotations
     }
 
     /// Writes the configuration's file, having closed the spans that it ends.
     fn offer(&mut self, config: &Config) {
+        for (at, queue) in config.enabled_queues() {
+            self.effects[at].offer(queue.transforms, self.sources[at].acknowledged());
+        }
         for (Sink { queue, ledger, .. }, offered) in self.sinks.iter_mut().zip(&config.sinks) {
             // A queue that leaves the configuration is drained into the sinks that it had.
             if !config.queues[*queue].is_enabled {
@@ -137,6 +177,9 @@ impl<'a> Episode<'a> {
 
     fn put_in_force(&mut self, config: &Config) {
         self.config = config.clone();
+        for (at, queue) in config.enabled_queues() {
+            self.effects[at].confirm(queue.transforms, self.sources[at].accepted);
+        }
         for sink in (0..self.sinks.len()).filter(|&sink| config.has(sink)) {
             self.confirm(sink, !config.sinks[sink].is_best_effort);
         }

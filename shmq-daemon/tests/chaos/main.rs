@@ -4,6 +4,8 @@
 //! [`plan`], which [`episode`] carries out. The [`ledger`] notes which records each sink is owed, [`recovery`] lifts
 //! the faults, and [`audit`] compares the ledger with what has arrived. A seed fixes the steps but not the daemon's
 //! timing, so a race may need several replays. [`settings`] lists the environment variables.
+//!
+//! Records come from a producer, and in some episodes from [`logs`] too. In some, [`transforms`] come and go.
 
 mod audit;
 mod cases;
@@ -14,6 +16,7 @@ mod destination;
 mod episode;
 mod ledger;
 mod limits;
+mod logs;
 mod plan;
 mod record;
 mod recovery;
@@ -27,6 +30,8 @@ mod site;
 mod source;
 mod swarm;
 mod totals;
+mod transforms;
+mod writer;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
@@ -35,7 +40,7 @@ use std::time::Instant;
 
 use episode::Episode;
 use plan::{Plan, Step};
-use settings::Settings;
+use settings::{SHORT_GOAL, Settings};
 use totals::Totals;
 
 #[derive(Default)]
@@ -106,7 +111,10 @@ fn play_until_done(run: &Mutex<Run>, settings: &Settings) {
 fn the_books_balance_after_any_faults() {
     let settings = Settings::from_environment();
     if settings.is_legacy {
-        println!("this shmqd refuses `stop_timeout`, so that key, `report_exits` and the reports of gaps are left out");
+        println!(
+            "this shmqd refuses `stop_timeout`, so that key, `report_exits`, transforms, file inputs and the \
+ reports of gaps are left out"
+        );
     }
     limits::allow_many_descriptors();
     let run = Mutex::default();
@@ -120,4 +128,9 @@ fn the_books_balance_after_any_faults() {
     println!("{episodes} episodes from seed {} in {:.0?}: {done}", settings.first_seed, start.elapsed());
     failed_seeds.sort_unstable();
     assert!(failed_seeds.is_empty(), "{} of {episodes} episodes fail: seeds {failed_seeds:?}", failed_seeds.len());
+    if settings.reloads.min(settings.kills) >= SHORT_GOAL && settings.without.is_empty() {
+        let Totals { lines, rotations, rotations_while_down, masked, labelled, dated, .. } = done;
+        let counts = [lines, rotations, rotations_while_down, masked, labelled, dated];
+        assert!(!counts.contains(&0), "the run has left something untried: {done}");
+    }
 }

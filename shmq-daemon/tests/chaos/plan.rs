@@ -8,7 +8,8 @@ use fastrand::Rng;
 use crate::collector::Behaviour;
 use crate::config::{Config, Kind, one_of};
 use crate::limits::Limit;
-use crate::swarm::{EDITS, Fault, LIMITS, OUTAGES, SIGNALS, Swarm, weighted};
+use crate::logs::Rotation;
+use crate::swarm::{EDITS, Fault, LIMITS, OUTAGES, ROTATIONS, SIGNALS, Swarm, weighted};
 use crate::totals::Totals;
 
 const MAX_STEPS: usize = 160;
@@ -30,17 +31,31 @@ pub enum Moment {
     Starting,
 }
 
+/// What happens to the logs, whether the daemon runs or not.
+#[derive(Clone, Copy, Debug)]
+pub enum Chore {
+    /// Writes this many pieces to each log.
+    Write(u64),
+    /// Rotates one log of each queue.
+    Rotate { is_cri: bool, rotation: Rotation },
+}
+
 pub enum Step {
     /// Appends as many of these records to each queue as it takes.
     Append(u64),
+    Logs(Vec<Chore>),
     Pause(Duration),
     Reload(Config),
-    /// Stops the daemon with TERM, and starts it with this configuration.
-    Restart(Config),
+    /// Stops the daemon with TERM, and starts it with `config`.
+    Restart {
+        while_down: Vec<Chore>,
+        config: Config,
+    },
     /// Kills it `delay` into the `moment`, and starts it with `config`.
     Kill {
         moment: Moment,
         delay: Duration,
+        while_down: Vec<Chore>,
         config: Config,
     },
     Collector {
@@ -94,6 +109,33 @@ impl Planner<'_> {
     fn append(&mut self) {
         let records = if self.rng.u8(..24) == 0 { 500 } else { self.spread(1, 6) };
         self.steps.push(Step::Append(records));
+        if self.config.has_logs {
+            self.steps.push(Step::Logs(vec![Chore::Write(records.div_ceil(2))]));
+        }
+    }
+
+    /// Up to `most` rotations, each with writes after it or not.
+    fn chores(&mut self, most: usize) -> Vec<Chore> {
+        let mut chores = Vec::new();
+        for _ in 0..if self.config.has_logs { self.rng.usize(..=most) } else { 0 } {
+            let rotation = self.swarm.pick(&mut self.rng, ROTATIONS).map(|fault| match fault {
+                Fault::Rename => Rotation::Rename,
+                Fault::CopyTruncate => Rotation::CopyTruncate,
+                _ => Rotation::Gzip,
+            });
+            chores.extend(rotation.map(|rotation| Chore::Rotate { is_cri: self.rng.bool(), rotation }));
+            if self.rng.u8(..4) > 0 {
+                chores.push(Chore::Write(self.spread(1, 4)));
+            }
+        }
+        chores
+    }
+
+    fn rotate(&mut self) {
+        let chores = self.chores(3);
+        if !chores.is_empty() {
+            self.steps.push(Step::Logs(chores));
+        }
     }
 
     fn pause(&mut self) {
@@ -118,12 +160,13 @@ impl Planner<'_> {
         let config = self.config.clone();
         let step = match signal {
             Fault::Reload => Step::Reload(config),
-            Fault::Restart => Step::Restart(config),
+            Fault::Restart => Step::Restart { while_down: self.chores(3), config },
             _ => {
                 let moments =
                     [(Moment::Serving, 3), (Moment::Reloading, 1), (Moment::Stopping, 1), (Moment::Starting, 1)];
                 let moment = weighted(&mut self.rng, &moments).unwrap();
-                Step::Kill { moment, delay: Duration::from_micros(self.spread(200, 8)), config }
+                let delay = Duration::from_micros(self.spread(200, 8));
+                Step::Kill { moment, delay, while_down: self.chores(2), config }
             }
         };
         self.steps.push(step);
@@ -193,6 +236,7 @@ impl Plan {
             (Planner::append as fn(&mut _), 2),
             (Planner::pause, 2),
             (Planner::signal, 6),
+            (Planner::rotate, 2),
             (Planner::change_collector, one_of(&mut rng, &[2, 4, 8])),
             (Planner::change_limits, one_of(&mut rng, &[1, 2])),
         ];
@@ -203,7 +247,7 @@ impl Plan {
             swarm: &swarm,
             config: first.clone(),
             collectors: collectors.map(|sink| (sink, Behaviour::Well)).collect(),
-            steps: vec![Step::Restart(first.clone())],
+            steps: vec![Step::Restart { while_down: Vec::new(), config: first.clone() }],
             focus: 0,
             waiting: Duration::ZERO,
         };
@@ -231,9 +275,10 @@ impl fmt::Display for Step {
             Self::Append(records) => write!(f, "append {records}"),
             Self::Pause(pause) => write!(f, "pause {pause:?}"),
             Self::Reload(config) => write!(f, "reload with {config}"),
-            Self::Restart(config) => write!(f, "stop, and start with {config}"),
-            Self::Kill { moment, delay, config } => {
-                write!(f, "kill {delay:?} into {moment:?}, and start with {config}")
+            Self::Logs(chores) => write!(f, "logs: {chores:?}"),
+            Self::Restart { while_down, config } => write!(f, "stop, {while_down:?}, and start with {config}"),
+            Self::Kill { moment, delay, while_down, config } => {
+                write!(f, "kill {delay:?} into {moment:?}, {while_down:?}, and start with {config}")
             }
             Self::Collector { sink, behaviour } => write!(f, "collector s{sink}: {behaviour:?}"),
             Self::Lower(limit) => write!(f, "limit {limit:?}"),

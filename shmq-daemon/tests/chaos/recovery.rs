@@ -8,6 +8,7 @@ use shmq_figures::sink_table::State;
 use crate::audit;
 use crate::collector::Behaviour;
 use crate::episode::Episode;
+use crate::totals::Totals;
 
 const POLL: Duration = Duration::from_millis(50);
 /// A sink shows that it is well by taking a record, and a best-effort one may miss the first that is tried.
@@ -35,14 +36,17 @@ fn unrest(episode: &Episode<'_>) -> (Vec<String>, u64) {
                         row.backlog
                     ));
                 }
-                Some(_) if source.accepted > 0 && !sink.destination.has_newest(source.accepted - 1) => {
+                Some(_) if source.produced() > 0 && !sink.destination.has_newest(source.produced() - 1) => {
                     complaints.push(format!("{name} is ok with no backlog, but gets no new record"));
                 }
                 Some(_) => {}
             }
         }
-        // These are the history, and sinks that the daemon knows only by their files.
+        // These are the history, the file inputs, and sinks that the daemon knows only by their files.
         for row in rows {
+            if row.name == "input files" && row.missed > 0 {
+                complaints.push(format!("q{queue} counts {} lines of its logs as lost", row.missed));
+            }
             if !(row.state == State::Ok || row.state == State::Removed && (row.backlog == 0 || !is_complete)) {
                 complaints.push(format!(
                     "q{queue}: {} stays {} with a backlog of {}",
@@ -56,12 +60,19 @@ fn unrest(episode: &Episode<'_>) -> (Vec<String>, u64) {
     (complaints, backlog)
 }
 
+/// How many lines of the logs that are read have yet to leave their queues.
+fn outstanding_lines(episode: &Episode<'_>) -> u64 {
+    let read = episode.config.enabled_queues().filter(|(_, queue)| queue.reads_logs);
+    read.map(|(at, _)| episode.sources[at].outstanding().1).sum()
+}
+
 /// Waits until the configured sinks have everything, for as long as the backlog shrinks. Returns what is still wrong.
 fn wait_for_rest(episode: &mut Episode<'_>) -> Result<Vec<String>, String> {
     let probe = |episode: &mut Episode<'_>| {
         episode.sources.iter_mut().for_each(|source| source.append(1));
         Instant::now()
     };
+    let mut lines = outstanding_lines(episode);
     let mut probed_at = probe(episode);
     let mut progressed_at = probed_at;
     // The backlog when it was last seen to shrink.
@@ -73,7 +84,15 @@ fn wait_for_rest(episode: &mut Episode<'_>) -> Result<Vec<String>, String> {
             episode.start(&episode.config.clone())?;
         }
         let is_overdue = progressed_at.elapsed() > episode.settings.patience;
-        let (complaints, backlog) = unrest(episode);
+        // A probe is looked for at the end of a file, so one must follow the last line.
+        let lines_before = std::mem::replace(&mut lines, outstanding_lines(episode));
+        if lines_before > 0 && lines == 0 {
+            probed_at = probe(episode);
+            continue;
+        }
+        let (mut complaints, mut backlog) = unrest(episode);
+        complaints.extend((lines > 0).then(|| format!("{lines} lines of the logs do not get through their queues")));
+        backlog += lines;
         let has_shrunk = (1..least_backlog).contains(&backlog);
         if complaints.is_empty() || is_overdue && !has_shrunk {
             return Ok(complaints);
@@ -130,6 +149,7 @@ pub fn recover(episode: &mut Episode<'_>) -> Result<(), String> {
     }
     episode.findings.extend(complaints.iter().map(|complaint| format!("with the faults lifted, {complaint}")));
 
+    episode.sources.iter_mut().for_each(|source| source.finish_lines());
     let everything = episode.config.clone().with_everything();
     episode.daemon.note(format_args!("put everything back: reload with {everything}"));
     episode.reload(&everything)?;
@@ -138,7 +158,9 @@ pub fn recover(episode: &mut Episode<'_>) -> Result<(), String> {
 
     episode.daemon.note("stop");
     episode.daemon.stop()?;
-    let findings = audit::all_sinks(episode);
+    let mut tally = Totals::default();
+    let findings = audit::all_sinks(episode, &mut tally);
+    episode.tally += tally;
     episode.findings.extend(findings);
     Ok(())
 }

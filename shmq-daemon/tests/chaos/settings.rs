@@ -15,6 +15,9 @@ use std::time::Duration;
 use crate::site::{PATIENCE, SHMQD, Site};
 use crate::swarm::Fault;
 
+/// The reloads and the kills of the short run.
+pub const SHORT_GOAL: u64 = 150;
+
 pub struct Settings {
     pub reloads: u64,
     pub kills: u64,
@@ -23,7 +26,8 @@ pub struct Settings {
     pub jobs: u64,
     pub patience: Duration,
     pub without: Vec<Fault>,
-    /// Whether the daemon is 0.2.0 or older, which has no `stop_timeout` and tells no destination of its gaps.
+    /// Whether the daemon is 0.2.0 or older, which has no `stop_timeout`, transforms or file input, and
+    /// tells no destination of its gaps.
     pub is_legacy: bool,
 }
 
@@ -45,9 +49,9 @@ fn knows_stop_timeout(shmqd: &str) -> bool {
 impl Settings {
     pub fn from_environment() -> Self {
         let seed = number("CHAOS_SEED");
-        let goal = if seed.is_some() { 0 } else { 150 };
+        let goal = if seed.is_some() { 0 } else { SHORT_GOAL };
         let shmqd = text("CHAOS_SHMQD").unwrap_or_else(|| SHMQD.into());
-        let settings = Self {
+        let mut settings = Self {
             reloads: number("CHAOS_RELOADS").unwrap_or(goal),
             kills: number("CHAOS_KILLS").unwrap_or(goal),
             first_seed: seed.unwrap_or(1),
@@ -57,6 +61,9 @@ impl Settings {
             is_legacy: !knows_stop_timeout(&shmqd),
             shmqd,
         };
+        if settings.is_legacy {
+            settings.without.extend([Fault::Transforms, Fault::FileInput]);
+        }
         for (fault, goal) in [(Fault::Reload, settings.reloads), (Fault::Kill, settings.kills)] {
             assert!(goal == 0 || !settings.without.contains(&fault), "without {fault:?}, ask for 0 of them");
         }

@@ -20,6 +20,12 @@ pub enum Fault {
     ToggleQueue,
     QueueKeys,
     StateDir,
+    Transforms,
+    /// The queues have logs, and their file inputs come and go.
+    FileInput,
+    Rename,
+    CopyTruncate,
+    Gzip,
     Slow,
     Hang,
     HangUp,
@@ -35,13 +41,16 @@ use Fault::*;
 
 /// Ways to put a configuration in force.
 pub const SIGNALS: &[Fault] = &[Reload, Restart, Kill];
-pub const EDITS: &[Fault] = &[ToggleSink, Retarget, Spool, BestEffort, History, ToggleQueue, QueueKeys, StateDir];
+pub const EDITS: &[Fault] =
+    &[ToggleSink, Retarget, Spool, BestEffort, History, ToggleQueue, QueueKeys, StateDir, Transforms, FileInput];
+/// They take effect only together with `FileInput`.
+pub const ROTATIONS: &[Fault] = &[Rename, CopyTruncate, Gzip];
 pub const OUTAGES: &[Fault] = &[Slow, Hang, HangUp, Answer400, Answer500, Answer503];
 pub const LIMITS: &[Fault] = &[Descriptors, Memory, Threads];
 
 impl Fault {
     fn all() -> impl Iterator<Item = Self> {
-        [SIGNALS, EDITS, OUTAGES, LIMITS].concat().into_iter()
+        [SIGNALS, EDITS, ROTATIONS, OUTAGES, LIMITS].concat().into_iter()
     }
 
     pub fn named(name: &str) -> Self {
@@ -56,6 +65,9 @@ impl Fault {
             Kill => &[0, 0, 8, 24],
             Restart => &[0, 0, 1, 2],
             ToggleSink | Spool | Hang => &[0, 1, 4, 8],
+            Transforms => &[0, 0, 4, 12],
+            FileInput => &[0, 0, 0, 1, 2],
+            Rename | CopyTruncate | Gzip => &[0, 1, 2],
             _ => &[0, 0, 0, 0, 1, 4],
         }
     }

@@ -12,6 +12,14 @@ pub struct Totals {
     /// Exits and failed starts under a limit.
     pub aborts: u64,
     pub records: u64,
+    /// The records in logs.
+    pub lines: u64,
+    pub rotations: u64,
+    pub rotations_while_down: u64,
+    /// Arrivals that had to be masked, labelled or dated, and were.
+    pub masked: u64,
+    pub labelled: u64,
+    pub dated: u64,
 }
 
 impl Totals {
@@ -21,6 +29,12 @@ impl Totals {
         self.restarts = operation(self.restarts, other.restarts);
         self.aborts = operation(self.aborts, other.aborts);
         self.records = operation(self.records, other.records);
+        self.lines = operation(self.lines, other.lines);
+        self.rotations = operation(self.rotations, other.rotations);
+        self.rotations_while_down = operation(self.rotations_while_down, other.rotations_while_down);
+        self.masked = operation(self.masked, other.masked);
+        self.labelled = operation(self.labelled, other.labelled);
+        self.dated = operation(self.dated, other.dated);
     }
 }
 
@@ -38,10 +52,24 @@ impl SubAssign for Totals {
 
 impl fmt::Display for Totals {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { reloads, kills, restarts, aborts, records } = self;
+        let Self {
+            reloads,
+            kills,
+            restarts,
+            aborts,
+            records,
+            lines,
+            rotations,
+            rotations_while_down,
+            masked,
+            labelled,
+            dated,
+        } = self;
         write!(
             f,
-            "{reloads} reloads, {kills} kills, {restarts} restarts, {aborts} exits under a limit, {records} records"
+            "{reloads} reloads, {kills} kills, {restarts} restarts, {aborts} exits under a limit, {records} records; \
+             {lines} lines in logs, with {rotations} rotations while it ran and {rotations_while_down} while it was down; \
+             {masked} masks, {labelled} labels and {dated} dates"
         )
     }
 }
