@@ -11,7 +11,7 @@ use prost::Message;
 
 use crate::record::{Arrivals, Details, Series};
 use crate::schema::{LogRecord, Request, Value};
-use crate::transforms::OWN_NANOS;
+use crate::transforms::OWN_SECOND;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Behaviour {
@@ -74,7 +74,11 @@ fn details(record: &LogRecord) -> Details<'_> {
         Value::Text(text) => Some(text.as_str()),
         _ => Some("no text"),
     };
-    Details { password: text("password"), label: text("region"), has_own_time: record.time_unix_nano == OWN_NANOS }
+    Details {
+        password: text("password"),
+        label: text("region"),
+        has_own_time: record.time_unix_nano / 1_000_000_000 == OWN_SECOND,
+    }
 }
 
 fn decode(body: &[u8], series: Series) -> Arrivals {

@@ -35,7 +35,7 @@ pub struct QueueConfig {
     pub size_mib: u64,
     history_kib: Option<u32>,
     worker: &'static str,
-    /// No producer ends, so a report would be a false one.
+    /// No producer ends, so a report would be a false one. It is off with logs, whose producer is the daemon itself.
     reports_exits: bool,
     pub transforms: Transforms,
     pub reads_logs: bool,
@@ -93,7 +93,7 @@ impl Config {
                 size_mib: one_of(rng, &[1, 1, 2]),
                 history_kib: one_of(rng, &HISTORIES_KIB).filter(|_| swarm.has_any(&[Fault::History])),
                 worker: one_of(rng, &WORKERS),
-                reports_exits: rng.bool(),
+                reports_exits: rng.bool() && !has_logs,
                 transforms: if swarm.has_any(&[Fault::Transforms]) {
                     Transforms::random(rng)
                 } else {
@@ -153,7 +153,7 @@ impl Config {
             Fault::ToggleQueue => queue.is_enabled ^= true,
             Fault::QueueKeys => {
                 (queue.size_mib, queue.worker, sink.rank) = (rng.u64(1..=4), one_of(rng, &WORKERS), rng.u8(..));
-                queue.reports_exits = rng.bool();
+                queue.reports_exits = rng.bool() && !self.has_logs;
             }
             Fault::Transforms => queue.transforms.edit(rng),
             // It comes back sooner than it goes.

@@ -11,7 +11,7 @@ use crate::collector::Collector;
 use crate::config::Kind;
 use crate::record::{Arrivals, Details, Series, TAGS, tag_of};
 use crate::site::{self, Site};
-use crate::transforms::OWN_TIME;
+use crate::transforms::OWN_SECOND;
 
 pub enum Destination {
     /// The path may hold `{tag}`.
@@ -56,7 +56,8 @@ fn parse(text: &str, is_json: bool, series: Series) -> Arrivals {
                 arrivals.reported_missed += count;
             }
             Some(Ok(JsonLine { event: None, message: Some(message), time, fields, .. })) => {
-                let has_own_time = DateTime::parse_from_rfc3339(&time) == DateTime::parse_from_rfc3339(OWN_TIME);
+                let has_own_time =
+                    DateTime::parse_from_rfc3339(&time).is_ok_and(|time| time.timestamp() as u64 == OWN_SECOND);
                 let details =
                     Details { password: fields.password.as_deref(), label: fields.region.as_deref(), has_own_time };
                 arrivals.add(series, &message, Some(details));

@@ -12,8 +12,6 @@ use crate::record::{PRODUCER, Position, START, Series, tag_of};
 use crate::site::Site;
 use crate::transforms::{OWN_TIME, SECRET};
 
-const FIELDS: [(&str, &[u8]); 2] = [("password", SECRET.as_bytes()), ("time", OWN_TIME.as_bytes())];
-
 pub struct Source {
     series: Series,
     producer: Producer,
@@ -43,7 +41,9 @@ impl Source {
 
     /// Appends this many records, or as many as there is room for.
     pub fn append(&mut self, records: u64) {
-        let fields = if self.series.has_secrets { &FIELDS[..] } else { &[] };
+        let time = format!("{OWN_TIME}Z");
+        let fields = [("password", SECRET.as_bytes()), ("time", time.as_bytes())];
+        let fields = if self.series.has_secrets { &fields[..] } else { &[] };
         for number in self.produced()..self.produced() + records {
             if self.producer.tag() != tag_of(number).as_bytes() {
                 self.producer.set_tag(tag_of(number)).unwrap();

@@ -9,9 +9,9 @@ use crate::record::{Details, PLAIN, PRODUCER};
 
 pub const SECRET: &str = "hunter2";
 pub const MASK: &str = "[redacted]";
-/// The time that records state, as text and in nanoseconds.
-pub const OWN_TIME: &str = "2020-06-15T12:00:00Z";
-pub const OWN_NANOS: u64 = 1_592_222_400_000_000_000;
+/// The second that records state as their time, in UTC and since 1970.
+pub const OWN_TIME: &str = "2020-06-15T12:00:00";
+pub const OWN_SECOND: u64 = 1_592_222_400;
 /// Their lengths differ, so that a line under one is not the size of a line under another.
 const LABELS: [Option<&str>; 4] = [None, Some("eu"), Some("us-east"), Some("asia-pacific-south")];
 

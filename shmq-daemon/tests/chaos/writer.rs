@@ -9,6 +9,8 @@ pub struct Writer {
     series: Series,
     is_cri: bool,
     rng: Rng,
+    /// The time of the latest line, within its second. As with a real runtime, no two have the same.
+    nanos: u32,
     /// What is still to be written of the file's last line, and the strand whose record that completes.
     line: (String, Option<usize>),
     /// For each strand, what partial lines have left of its record.
@@ -23,7 +25,7 @@ fn take_piece(rng: &mut Rng, text: &mut String) -> (String, bool) {
 
 impl Writer {
     pub fn new(series: Series, is_cri: bool, rng: Rng) -> Self {
-        Self { series, is_cri, rng, line: Default::default(), rests: Default::default() }
+        Self { series, is_cri, rng, nanos: 0, line: Default::default(), rests: Default::default() }
     }
 
     fn begin_line(&mut self, strand: usize, written: &Position) {
@@ -34,7 +36,8 @@ impl Writer {
         }
         let (text, is_full) = take_piece(&mut self.rng, &mut rest);
         let (output, flag) = (if strand == STDOUT { "stdout" } else { "stderr" }, if is_full { 'F' } else { 'P' });
-        self.line = (format!("{OWN_TIME} {output} {flag} {text}\n"), is_full.then_some(strand));
+        self.nanos += 1;
+        self.line = (format!("{OWN_TIME}.{:09}Z {output} {flag} {text}\n", self.nanos), is_full.then_some(strand));
         self.rests[strand] = (!is_full).then_some(rest);
     }
 
