@@ -114,6 +114,14 @@ impl Destination {
         }
     }
 
+    /// The files that it may have.
+    pub fn files(&self) -> Vec<PathBuf> {
+        match self {
+            Self::File { path, .. } => TAGS.iter().map(|tag| file_of(path, tag)).collect(),
+            Self::Collector { .. } => Vec::new(),
+        }
+    }
+
     pub fn collector(&self) -> Option<&Collector> {
         match self {
             Self::File { .. } => None,

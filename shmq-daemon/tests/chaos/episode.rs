@@ -18,6 +18,10 @@ use crate::site::Site;
 use crate::source::Source;
 use crate::swarm::Fault;
 use crate::totals::Totals;
+use crate::tripwire::Tripwire;
+
+/// Enough to have every tag, so that a write is to several files.
+const RECORDS_TO_WRITE: u64 = 15;
 
 pub struct Sink {
     pub queue: usize,
@@ -32,7 +36,7 @@ pub struct Episode<'a> {
     pub sources: Vec<Source>,
     /// For each queue.
     pub effects: Vec<Effects>,
-    /// What has been done to the logs, and what the audit has seen of the transforms.
+    /// The totals that neither the daemon nor the sources keep.
     pub tally: Totals,
     /// The configuration that the daemon has last accepted.
     pub config: Config,
@@ -214,6 +218,12 @@ impl<'a> Episode<'a> {
     fn kill(&mut self, moment: Moment, delay: Duration, config: &Config) -> Result<(), String> {
         match moment {
             Moment::Serving => {}
+            Moment::Writing => {
+                let tripwire = Tripwire::across(self.sinks.iter().flat_map(|sink| sink.destination.files()));
+                self.sources.iter_mut().for_each(|source| source.append(RECORDS_TO_WRITE));
+                self.tally.kills_at_writes += u64::from(tripwire.wait());
+                return self.daemon.kill(false);
+            }
             Moment::Reloading => {
                 self.offer(config);
                 self.daemon.signal(Signal::SIGHUP);

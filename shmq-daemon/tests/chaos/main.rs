@@ -31,6 +31,7 @@ mod source;
 mod swarm;
 mod totals;
 mod transforms;
+mod tripwire;
 mod writer;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -129,8 +130,8 @@ fn the_books_balance_after_any_faults() {
     failed_seeds.sort_unstable();
     assert!(failed_seeds.is_empty(), "{} of {episodes} episodes fail: seeds {failed_seeds:?}", failed_seeds.len());
     if settings.reloads.min(settings.kills) >= SHORT_GOAL && settings.without.is_empty() {
-        let Totals { lines, rotations, rotations_while_down, masked, labelled, dated, .. } = done;
-        let counts = [lines, rotations, rotations_while_down, masked, labelled, dated];
+        let Totals { kills_at_writes, lines, rotations, rotations_while_down, masked, labelled, dated, .. } = done;
+        let counts = [kills_at_writes, lines, rotations, rotations_while_down, masked, labelled, dated];
         assert!(!counts.contains(&0), "the run has left something untried: {done}");
     }
 }

@@ -25,6 +25,8 @@ fn max_waiting(seed: u64) -> Duration {
 #[derive(Clone, Copy, Debug)]
 pub enum Moment {
     Serving,
+    /// It gets records, and is killed as soon as it writes to a file, whatever the delay.
+    Writing,
     Reloading,
     Stopping,
     /// It is killed, started, and killed again.
@@ -157,14 +159,24 @@ impl Planner<'_> {
         if self.rng.u8(..3) > 0 {
             self.append();
         }
-        let config = self.config.clone();
+        let mut config = self.config.clone();
         let step = match signal {
             Fault::Reload => Step::Reload(config),
             Fault::Restart => Step::Restart { while_down: self.chores(3), config },
             _ => {
-                let moments =
-                    [(Moment::Serving, 3), (Moment::Reloading, 1), (Moment::Stopping, 1), (Moment::Starting, 1)];
+                let moments = [
+                    (Moment::Serving, 2),
+                    (Moment::Writing, 2),
+                    (Moment::Reloading, 1),
+                    (Moment::Stopping, 1),
+                    (Moment::Starting, 1),
+                ];
                 let moment = weighted(&mut self.rng, &moments).unwrap();
+                // The next daemon must finish that write under transforms that are no longer configured.
+                if matches!(moment, Moment::Writing) && self.swarm.has_any(&[Fault::Transforms]) {
+                    config.queues.iter_mut().for_each(|queue| queue.transforms.edit(&mut self.rng));
+                    self.config = config.clone();
+                }
                 let delay = Duration::from_micros(self.spread(200, 8));
                 Step::Kill { moment, delay, while_down: self.chores(2), config }
             }

@@ -7,6 +7,8 @@ use std::ops::{AddAssign, SubAssign};
 pub struct Totals {
     pub reloads: u64,
     pub kills: u64,
+    /// Those of them that came right upon a write to a file.
+    pub kills_at_writes: u64,
     /// Stops by TERM that a start followed.
     pub restarts: u64,
     /// Exits and failed starts under a limit.
@@ -26,6 +28,7 @@ impl Totals {
     fn combine(&mut self, other: Self, operation: fn(u64, u64) -> u64) {
         self.reloads = operation(self.reloads, other.reloads);
         self.kills = operation(self.kills, other.kills);
+        self.kills_at_writes = operation(self.kills_at_writes, other.kills_at_writes);
         self.restarts = operation(self.restarts, other.restarts);
         self.aborts = operation(self.aborts, other.aborts);
         self.records = operation(self.records, other.records);
@@ -55,6 +58,7 @@ impl fmt::Display for Totals {
         let Self {
             reloads,
             kills,
+            kills_at_writes,
             restarts,
             aborts,
             records,
@@ -67,7 +71,8 @@ impl fmt::Display for Totals {
         } = self;
         write!(
             f,
-            "{reloads} reloads, {kills} kills, {restarts} restarts, {aborts} exits under a limit, {records} records; \
+            "{reloads} reloads, {kills} kills ({kills_at_writes} at a write), {restarts} restarts, \
+             {aborts} exits under a limit, {records} records; \
              {lines} lines in logs, with {rotations} rotations while it ran and {rotations_while_down} while it was down; \
              {masked} masks, {labelled} labels and {dated} dates"
         )
