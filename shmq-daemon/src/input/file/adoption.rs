@@ -91,6 +91,7 @@ impl Scanner {
         // A new segment's print is later than the listing, and a rotation may have come between them.
         let adopted: HashSet<_> = new.iter().map(|segment| segment.place.stem.clone()).collect();
         for segment in new {
+            self.moved.extend(segment.is_rotated().then(|| segment.place.stem.clone()));
             journal.note(Change::Segment(journal.next_segment, segment.place.into()))?;
             journal.segments.last_entry().into_iter().for_each(|mut added| added.get_mut().verify());
         }

@@ -85,7 +85,8 @@ impl Follower {
             let before = self.appended.records;
             let has_more = may_append && self.read_until(next_scan.max(began_at + LONGEST_PAUSE))?;
             self.show_troubles();
-            pause = if self.appended.records == before { LONGEST_PAUSE.min(pause * 2) } else { SHORTEST_PAUSE };
+            let is_quiet = self.appended.records == before && self.scanner.resting.is_empty();
+            pause = if is_quiet { LONGEST_PAUSE.min(pause * 2) } else { SHORTEST_PAUSE };
             if !has_more {
                 self.shared.wait(next_scan.max(Instant::now() + pause));
             }
@@ -206,7 +207,9 @@ impl Follower {
         due.dedup_by_key(|(_, segment)| &segment.place.stem);
         // While a log's rotated files are being looked for, its current one waits.
         let is_ready = |segment: &Segment| {
-            segment.is_verified && (segment.is_rotated() || !self.scanner.is_unsettled(&segment.place.stem))
+            let stem = &segment.place.stem;
+            let waits = self.scanner.resting.contains(stem) || !segment.is_rotated() && self.scanner.is_unsettled(stem);
+            segment.is_verified && !waits
         };
         let mut due: Vec<_> =
             due.into_iter().filter(|(_, segment)| is_ready(segment)).map(|(serial, _)| *serial).collect();

@@ -19,6 +19,10 @@ use crate::sink::file::is_shortage;
 pub(super) struct Scanner {
     /// The logs that are in the middle of a rotation. A segment's file could be taken for a new one there.
     unsettled: HashSet<PathBuf>,
+    /// The stems of the logs whose files this scan has found under new names.
+    pub(super) moved: HashSet<PathBuf>,
+    /// Those that are not read until the next, which has all of their files from one moment. None rests twice in a row.
+    pub(super) resting: HashSet<PathBuf>,
     /// The segments whose text the last scan did not find, each with how many scans in a row have not.
     pub(super) missing: HashMap<u64, u32>,
     /// The files that are not read, and of which that has been said.
@@ -56,6 +60,7 @@ impl Scanner {
         let mut listings = Listings::default();
         self.find_copies(journal, &homeless, &wanted, &mut listings)?;
         self.add_segments(setup, journal, &mut wanted, &mut listings)?;
+        self.resting = self.moved.drain().filter(|stem| !self.resting.contains(stem)).collect();
         let patterns = setup.inputs.iter().flat_map(|input| &input.paths).map(ToString::to_string);
         for pattern in Vec::from_iter(patterns.filter(|pattern| !journal.patterns.contains_key(pattern))) {
             journal.note(Change::Pattern(pattern, began_at))?;
@@ -117,6 +122,8 @@ impl Scanner {
             match outcome {
                 Ok(Fate::AsItWas) => {}
                 Ok(fate) => {
+                    self.moved
+                        .extend((segment.is_rotated() && !segment.is_nameless).then(|| segment.place.stem.clone()));
                     // This comes first, since the segment will no longer tell that there has been a rotation.
                     let input = segment.input;
                     let search = input.and_then(|input| Self::search_for(setup, input, journal, serial, last_written));
