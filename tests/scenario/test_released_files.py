@@ -1,7 +1,6 @@
 """Histories and spools that pass between a release's shmqd and the new one, also in the middle of a write."""
 
 import json
-import json
 import os
 import signal
 import subprocess

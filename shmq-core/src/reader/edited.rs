@@ -4,7 +4,8 @@ use super::contents::{Body, Contents, Entries, Run, UNPLACED};
 use super::entry::{Loss, Record};
 use super::provenance::{EntryId, Provenance};
 use super::times::Dating;
-use crate::layout::frame::{self, HEAD, Head};
+use crate::deferred::Dialect;
+use crate::layout::frame::{self, Head};
 use crate::layout::origin::Origin;
 use crate::layout::value::FieldType;
 
@@ -88,31 +89,36 @@ impl Edited {
     /// Adds `record` with the changes of `edit`.
     #[inline]
     pub fn add_record(&mut self, record: &Record<'_>, edit: Edit<'_>) {
-        let bytes = &mut self.contents.bytes;
-        let start = bytes.len();
-        bytes.extend_from_slice(&[0; HEAD]);
-        add_item(bytes, edit.message.unwrap_or_else(|| record.stored_message()));
-        bytes.extend_from_slice(&edit.labels.pairs);
-        let (pairs, types) = match edit.fields {
+        let Edit { time, message, labels, fields, provenance } = edit;
+        let dialect = if message.is_none() { Dialect::of(record.head) as u8 } else { 0 };
+        let message = message.unwrap_or_else(|| record.stored_message());
+        let (pairs, types) = match fields {
             Some(fields) => (&fields.pairs[..], if fields.has_json { &fields.types[..] } else { &[] }),
+            None if record.head.kind() == frame::PLAIN => (&[][..], &[][..]),
             None => record.stored_fields(),
         };
-        if !pairs.is_empty() {
-            bytes.extend_from_slice(pairs);
-        }
-        if edit.labels.has_json || !types.is_empty() || edit.provenance.is_some() {
-            let digits = edit.provenance.map(Provenance::to_digits);
-            let parts = [&edit.labels.types[..], types, digits.as_ref().map_or(&[], |digits| digits)];
-            bytes.extend_from_slice(&(parts.iter().map(|part| part.len() as u32).sum::<u32>()).to_ne_bytes());
-            parts.iter().for_each(|part| bytes.extend_from_slice(part));
-        }
+        let has_types = labels.has_json || !types.is_empty() || provenance.is_some();
+        let types_len = labels.types.len() + types.len() + provenance.map_or(0, |_| Provenance::SIZE);
+        let len = 4 + message.len() + labels.pairs.len() + pairs.len() + if has_types { 4 + types_len } else { 0 };
+        let flags = dialect | provenance.map_or(0, |_| frame::COPIED);
+        let head = Head::new(time, 0, len, frame::FIELDS, record.level()).with_flag(flags);
 
-        let len = bytes.len() - start - HEAD;
-        let dialect = if edit.message.is_none() { crate::deferred::Dialect::of(record.head) as u8 } else { 0 };
-        let flags = dialect | if edit.provenance.is_some() { frame::COPIED } else { 0 };
-        let head = Head::new(edit.time, 0, len, frame::FIELDS, record.level()).with_flag(flags);
-        bytes[start..start + HEAD].copy_from_slice(&head.to_bytes());
-        bytes.extend_from_slice(&[0; 7]);
+        let bytes = &mut self.contents.bytes;
+        let start = bytes.len();
+        bytes.extend_from_slice(&head.to_bytes());
+        add_item(bytes, message);
+        // Even an empty copy costs a call.
+        [&labels.pairs, pairs]
+            .iter()
+            .filter(|pairs| !pairs.is_empty())
+            .for_each(|pairs| bytes.extend_from_slice(pairs));
+        if has_types {
+            bytes.extend_from_slice(&(types_len as u32).to_ne_bytes());
+            bytes.extend_from_slice(&labels.types);
+            bytes.extend_from_slice(types);
+            provenance.iter().for_each(|provenance| bytes.extend_from_slice(&provenance.to_digits()));
+        }
+        bytes.extend_from_slice(&[0; 8]);
         bytes.truncate(start + frame::size(len));
         self.count_record(record.origin, start);
     }

@@ -42,7 +42,7 @@ pub struct Provenance {
 }
 
 impl Provenance {
-    const SIZE: usize = 48;
+    pub(super) const SIZE: usize = 48;
 
     /// `None` unless `record` is such a copy.
     pub fn of(record: &Record<'_>) -> Option<Self> {

@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
+use memchr::memmem::Finder;
 use regex::bytes::{Regex, RegexBuilder};
+use regex_syntax::ParserBuilder;
+use regex_syntax::hir::literal::Extractor;
 
 const MASK: &[u8] = b"[redacted]";
 /// Stands in once a record has grown as much as it may.
@@ -29,6 +32,8 @@ struct Keys {
 pub struct Redactor {
     keys: Option<Keys>,
     patterns: Vec<Regex>,
+    /// If every match of each pattern begins with a fixed text, as is usual: those. Looking for them is far cheaper.
+    starts: Option<Vec<Finder<'static>>>,
 }
 
 /// The error does not repeat the pattern, which may be a secret itself.
@@ -37,6 +42,13 @@ fn compile(pattern: &str, limit: usize) -> Result<Regex, String> {
         regex::Error::Syntax(text) => format!("is wrong: {}", text.rsplit("error: ").next().unwrap_or_default()),
         _ => format!("would take over {} KiB; use smaller counts, or (?-u) for ASCII classes", limit >> 10),
     })
+}
+
+/// The text that every match of `pattern` begins with, unless `make_valid` could bring that about.
+fn start_of(pattern: &Regex) -> Option<Finder<'static>> {
+    let prefixes = Extractor::new().extract(&ParserBuilder::new().utf8(false).build().parse(pattern.as_str()).ok()?);
+    let start = prefixes.longest_common_prefix().filter(|start| !start.is_empty() && !start.contains(&b'?'))?;
+    Some(Finder::new(start).into_owned())
 }
 
 impl Redactor {
@@ -54,19 +66,25 @@ impl Redactor {
         let compile_one =
             |(at, text): (usize, &String)| compile(text, limit).map_err(|why| format!("pattern {} {why}", at + 1));
         let patterns: Vec<_> = patterns.iter().enumerate().map(compile_one).collect::<Result<_, _>>()?;
+        let starts = patterns.iter().map(start_of).collect();
         if keys.is_empty() {
-            return Ok((!patterns.is_empty()).then_some(Self { keys: None, patterns }));
+            return Ok((!patterns.is_empty()).then_some(Self { keys: None, patterns, starts }));
         }
         let any = keys.iter().map(|key| regex::escape(key.trim())).collect::<Vec<_>>().join("|");
         let of_keys =
             |pattern: String| compile(&pattern, MAX_COMPILED).map_err(|_| "the keys are too long; give fewer");
         let in_text = of_keys(format!(r#"(?i:{any})(?:\\{{0,8}}["'])?\]?{COLOUR}[ \t]*(?:=>|[:=]){COLOUR}[ \t]*"#))?;
         let as_name = of_keys(format!(r"(?:^|(?-u:[\W_]))(?i:{any})$"))?;
-        Ok(Some(Self { keys: Some(Keys { in_text, as_name }), patterns }))
+        Ok(Some(Self { keys: Some(Keys { in_text, as_name }), patterns, starts }))
     }
 
     pub(super) fn is_secret_key(&self, name: &[u8]) -> bool {
         self.keys.as_ref().is_some_and(|keys| keys.as_name.is_match(name))
+    }
+
+    #[inline]
+    fn may_match(&self, text: &[u8]) -> bool {
+        self.starts.as_ref().is_none_or(|starts| starts.iter().any(|start| start.find(text).is_some()))
     }
 
     fn find_matches(&self, text: &[u8], found: &mut Vec<Range<usize>>) {
@@ -78,6 +96,7 @@ impl Redactor {
         }
     }
 
+    #[inline]
     fn find_values(&self, text: &[u8], found: &mut Vec<Range<usize>>) {
         let Some(keys) = &self.keys else { return };
         let mut from = 0;
@@ -187,8 +206,10 @@ impl Masking<'_> {
             let known = found.len();
             copy.clear();
             [before, key, between, value, after].iter().for_each(|part| copy.extend_from_slice(part));
-            make_valid(copy);
-            self.redactor.find_matches(copy, found);
+            if self.redactor.may_match(copy) {
+                make_valid(copy);
+                self.redactor.find_matches(copy, found);
+            }
             let in_value = |at: usize| at.saturating_sub(before.len() + key.len() + between.len()).min(value.len());
             found[known..].iter_mut().for_each(|span| *span = in_value(span.start)..in_value(span.end));
         }
@@ -199,6 +220,10 @@ impl Masking<'_> {
     fn search(&mut self, text: &[u8]) {
         let Spans { found, copy } = &mut *self.spans;
         found.clear();
+        self.redactor.find_values(text, found);
+        if !self.redactor.may_match(text) {
+            return;
+        }
         let text = if text.is_ascii() || str::from_utf8(text).is_ok() {
             text
         } else {
@@ -207,7 +232,6 @@ impl Masking<'_> {
             copy
         };
         self.redactor.find_matches(text, found);
-        self.redactor.find_values(text, found);
     }
 
     /// What stands for a secret of `len` bytes, which are one at least.
