@@ -109,9 +109,9 @@ fn threads_follow_through_many_replacements_and_each_keeps_its_order() {
     const THREADS: usize = 4;
     let folder = folder();
     let (path, next_path) = (folder.path().join("app"), folder.path().join("next"));
-    let queue = create(&path);
-    let (producer, mut consumer) = (queue.shared_producer("web").unwrap().following(), queue.consumer().unwrap());
-    drop(queue);
+    let producer = create(&path).shared_producer("web").unwrap().following();
+    // Through the producer's own `Queue` it would not see a thread that has yet to take its lane.
+    let mut consumer = Queue::open(&path).unwrap().consumer().unwrap();
     let (is_done, mut expected) = (AtomicBool::new(false), [0; THREADS]);
     let mut check = |consumer: &mut shmq_core::Consumer| {
         let batch = consumer.take(all()).unwrap();
