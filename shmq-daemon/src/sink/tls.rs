@@ -29,8 +29,14 @@ pub fn resolve(paths: [&mut Option<PathBuf>; 3], folder: &Path) {
     }
 }
 
+const MAX_FILE: u64 = 16 << 20;
+
 /// A PEM file, without the byte-order mark that an editor may have put before it.
 fn read(path: &Path) -> Result<Vec<u8>, String> {
+    // The main thread reads it, and a pipe or a device would hold that up.
+    if path.metadata().is_ok_and(|found| !found.is_file() || found.len() > MAX_FILE) {
+        return Err(format!("cannot read {path:?}: expected a regular file of {} MiB at most", MAX_FILE >> 20));
+    }
     let bytes = std::fs::read(path).map_err(|error| format!("cannot read {path:?}: {error}"))?;
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }

@@ -308,6 +308,38 @@ fn a_runtimes_line_that_a_rotation_has_cut_comes_first() {
     expect(&site, &numbers(0..3));
 }
 
+#[test]
+fn a_file_that_was_begun_at_its_end_is_read_from_its_start_after_a_truncation() {
+    let site = Site::default();
+    add(&site, "in/a.log", "old\n");
+    let born_at = site.path("in/a.log").metadata().unwrap().modified().unwrap();
+    eventually("the file is old", || born_at.elapsed().is_ok_and(|age| age.as_millis() > 100));
+    let daemon = start(&site, "start = 'end'");
+    eventually("it has seen the file", || read_state(&site).contains("pattern"));
+    daemon.stop();
+    add(&site, "in/a.log", "0\n");
+    rotate(&site, Way::CopyTruncate, false);
+    add(&site, "in/a.log", "1\n");
+    let _daemon = start(&site, "start = 'end'");
+    expect(&site, "0\n1\n");
+}
+
+#[test]
+fn a_log_with_a_date_in_its_own_name_is_no_copy_of_the_last_days_and_has_its_own_copies() {
+    let site = Site::default();
+    add(&site, "in/a-2026-01-01.log", "backup ok\n");
+    let daemon = start(&site, "paths = 'in/*'");
+    expect(&site, "backup ok\n");
+    add(&site, "in/a-2026-01-02.log", "backup ok\n");
+    expect(&site, "backup ok\nbackup ok\n");
+    daemon.stop();
+    pack(&site.path("in/a-2026-01-01.log"), &site.path("in/a-2026-01-01.log.gz"));
+    add(&site, "in/a-2026-01-02.log.1", "backup ok\n0\n");
+    fs::write(site.path("in/a-2026-01-02.log"), "1\n").unwrap();
+    let _daemon = start(&site, "paths = 'in/*'");
+    expect(&site, "backup ok\nbackup ok\n0\n1\n");
+}
+
 /// A site whose daemon was killed at a step of its second append, and so in doubt of that.
 fn killed_at(step: &str) -> Site {
     let site = Site::default();

@@ -1,9 +1,8 @@
 //! Giving segments to new files: those that a pattern finds, and those that a log was rotated to while nobody looked.
 
 use std::collections::{HashMap, HashSet};
-use std::ffi::OsString;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use shmq_text::lines::Offsets;
 use tracing::warn;
@@ -11,7 +10,7 @@ use tracing::warn;
 use super::content::{Key, Print};
 use super::journal::{Change, Journal, Search};
 use super::locate::Wanted;
-use super::rotated_names::{is_foreign, log_of};
+use super::rotated_names::{family_of, is_foreign, log_of};
 use super::rotation::{Found, Listings};
 use super::scan::{Scanner, is_passing};
 use super::segment::{Place, Segment};
@@ -26,11 +25,6 @@ struct Candidate {
     name: PathBuf,
     stem: PathBuf,
     starts_at_end: bool,
-}
-
-/// A copy may be in another folder than its original, so the two are paired by this.
-fn log_name(path: &Path) -> OsString {
-    log_of(path).file_name().unwrap_or_default().into()
 }
 
 impl Scanner {
@@ -51,7 +45,7 @@ impl Scanner {
         let mut candidates = Vec::new();
         for (key, Wanted { name, seen, input, watched_since }) in wanted.drain() {
             let (input, Ok(path)) = (&setup.inputs[input], name.canonicalize()) else { continue };
-            let is_old = watched_since.is_none_or(|since| seen.born != 0 && seen.born < since.saturating_sub(TICK));
+            let is_old = watched_since.is_none_or(|since| seen.modified < since.saturating_sub(TICK));
             // A rotated file belongs to its log if that is read too.
             let is_rotated = log_of(&name) != name && input.wants(&log_of(&name)) && log_of(&path).exists();
             let (name, stem) = if is_rotated { (log_of(&name), log_of(&path)) } else { (name, path.clone()) };
@@ -109,7 +103,7 @@ impl Scanner {
         });
         let mut known = HashMap::<_, Vec<_>>::new();
         let placed = journal.segments.iter().filter(|(serial, _)| !self.missing.contains_key(serial));
-        placed.for_each(|(_, segment)| known.entry(log_name(&segment.place.stem)).or_default().push(segment));
+        placed.for_each(|(_, segment)| known.entry(family_of(&segment.place.stem)).or_default().push(segment));
         let mut new = HashMap::<_, Vec<Segment>>::new();
         let is_own = setup.own_output.test();
         for Candidate { found, name, stem, starts_at_end } in candidates {
@@ -123,7 +117,7 @@ impl Scanner {
                 warn!("queue {:?}: {} is not read, since {why}", setup.queue_name, found.path.display());
                 continue;
             }
-            let log = log_name(&found.path);
+            let log = family_of(&found.path);
             let originals = known.get(&log).into_iter().flatten().copied().chain(new.get(&log).into_iter().flatten());
             let place =
                 Place { name, stem: stem.clone(), path: found.path.clone(), seen: found.seen, ..Place::default() };

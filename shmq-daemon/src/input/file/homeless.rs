@@ -1,7 +1,6 @@
 //! Segments whose files have been deleted or truncated: each moves to a copy of its text, or ends.
 
 use std::collections::{HashMap, HashSet};
-use std::ffi::OsString;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -10,7 +9,7 @@ use std::time::Duration;
 use super::content::{Key, Sighting};
 use super::journal::{Change, Journal};
 use super::locate::Wanted;
-use super::rotated_names::log_of;
+use super::rotated_names::{family_of, log_of, may_be_copy};
 use super::rotation::{CLOCK_SLACK, Found, Listings, copy_among};
 use super::scan::Scanner;
 use super::segment::{LAST_WORDS, Place, Segment};
@@ -19,15 +18,14 @@ const MISSES_IN_BUSY_FOLDER: u32 = 10;
 /// After a start, a segment waits this long for the volume that its file was on.
 const WAIT_FOR_VOLUME: Duration = Duration::from_secs(600);
 
-/// The rotated files that patterns have found, in any folder, by the file names of their logs.
-type Strays = HashMap<OsString, Vec<Found>>;
+/// The rotated files that patterns have found, in any folder, by their families.
+type Strays = HashMap<PathBuf, Vec<Found>>;
 
 fn strays(wanted: &HashMap<Key, Wanted>, taken: &HashSet<Key>) -> Strays {
     let mut strays = Strays::new();
     for Wanted { name, seen, .. } in wanted.values().filter(|wanted| !taken.contains(&wanted.seen.key())) {
-        let log = log_of(name);
-        if let (true, Some(log), Ok(path)) = (log != *name, log.file_name(), name.canonicalize()) {
-            strays.entry(log.into()).or_default().push(Found { path, seen: *seen });
+        if let Some(path) = (log_of(name) != *name).then(|| name.canonicalize().ok()).flatten() {
+            strays.entry(family_of(name)).or_default().push(Found { path, seen: *seen });
         }
     }
     strays
@@ -40,9 +38,12 @@ fn find_copy(
     listings: &mut Listings,
 ) -> Result<Option<Found>, (PathBuf, io::Error)> {
     let failure = |error| (place.path.clone(), error);
-    let log = log_of(&place.stem);
-    let elsewhere = log.file_name().and_then(|name| strays.get(name)).into_iter().flatten();
-    let rotated = listings.rotated_from(&log).map_err(failure)?.iter().chain(elsewhere);
+    let mut rotated = listings.rotated_from(&place.stem).map_err(failure)?.to_vec();
+    if log_of(&place.stem) != place.stem {
+        rotated.extend_from_slice(listings.rotated_from(&log_of(&place.stem)).map_err(failure)?);
+    }
+    let elsewhere = strays.get(&family_of(&place.stem)).into_iter().flatten();
+    let rotated = rotated.iter().chain(elsewhere).filter(|found| may_be_copy(&found.path, &place.stem));
     let recent = rotated.filter(|found| found.seen.modified.saturating_add(CLOCK_SLACK) >= place.seen.modified);
     // An editor, or a copy of the whole folder, leaves a new file with the same text at the same path.
     let in_place = Sighting::at(&place.path).map_err(failure)?.filter(|seen| !seen.is_same_file(&place.seen));

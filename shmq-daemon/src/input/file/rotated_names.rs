@@ -68,6 +68,16 @@ pub(super) fn log_of(path: &Path) -> PathBuf {
     rotation_of(path).map_or_else(unpacked, |(log, _)| log)
 }
 
+/// A name that a file shares with all that it may be rotated to, in any folder. A log may have a date in its own name.
+pub(super) fn family_of(path: &Path) -> PathBuf {
+    log_of(&log_of(path)).file_name().unwrap_or_default().into()
+}
+
+/// Whether a file at `path` may hold the text of the log at `stem`. The next day's log does not, however alike they are.
+pub(super) fn may_be_copy(path: &Path, stem: &Path) -> bool {
+    is_packed(path) || log_of(path).file_name() == stem.file_name()
+}
+
 pub(super) fn rank_of(path: &Path) -> Rank<'_> {
     rotation_of(path).map_or(Rank::Current, |(_, rank)| rank)
 }

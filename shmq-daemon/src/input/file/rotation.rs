@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::content::{self, Content, Fit, Sighting, nanos};
-use super::rotated_names::{is_packed, log_of, rank_of};
+use super::rotated_names::{is_packed, log_of, may_be_copy, rank_of};
 use super::segment::{Place, Segment};
 
 /// A copy may seem older than its original by this much: some programs and file systems keep whole seconds.
@@ -39,7 +39,8 @@ impl Found {
     /// cannot be told just now. A log may have the same text in two files, so one that cannot be a copy is not compared.
     pub(super) fn is_copy_of(&self, start: &[u8], segment: &Segment) -> io::Result<bool> {
         let (place, is_packed) = (&segment.place, is_packed(&self.path));
-        let may_be_copied = !place.is_packed() && (is_packed || !segment.is_rotated());
+        let may_be_copied =
+            !place.is_packed() && may_be_copy(&self.path, &place.stem) && (is_packed || !segment.is_rotated());
         let is_older = self.seen.modified.saturating_add(if is_packed { CLOCK_SLACK } else { 0 }) < place.seen.born;
         if !may_be_copied || is_older || !place.print.may_begin_with(start) {
             return Ok(false);

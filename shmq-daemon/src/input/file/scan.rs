@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use super::content::{Key, Sighting, nanos};
 use super::journal::{Change, Journal, Search};
 use super::locate::{Fate, Wanted, locate};
-use super::rotated_names::{is_half_packed, log_of};
+use super::rotated_names::{family_of, is_half_packed};
 use super::rotation::{CLOCK_SLACK, Listings};
 use super::segment::Segment;
 use super::task::FileSetup;
@@ -70,11 +70,11 @@ impl Scanner {
 
     /// Whether new files of the log that `path` is of have to wait for a later scan.
     pub(super) fn is_unsettled(&self, path: &Path) -> bool {
-        !self.unsettled.is_empty() && self.unsettled.contains(&log_of(path))
+        !self.unsettled.is_empty() && self.unsettled.contains(&path.with_file_name(family_of(path)))
     }
 
     pub(super) fn unsettle(&mut self, path: &Path) {
-        self.unsettled.insert(log_of(path));
+        self.unsettled.insert(path.with_file_name(family_of(path)));
     }
 
     /// For a file at `path` that cannot be read. Unless that is likely to last, the log at `stem` waits for it.
