@@ -8,7 +8,7 @@ use std::{fmt, fs};
 use glob::Pattern;
 
 const MAX_TEXT: usize = 4096;
-/// Each more of them multiplies the ways to match.
+/// In one name, and as `**` in the whole. Each more of them multiplies the ways to match.
 const MAX_STARS: usize = 8;
 
 #[derive(Clone, Debug)]
@@ -46,8 +46,11 @@ fn names_of(path: &Path) -> impl Iterator<Item = &OsStr> {
 impl FilePattern {
     /// A relative `text` is taken as from `folder`, whose own name is no pattern.
     pub fn new(text: &str, folder: &Path) -> Result<Self, String> {
-        if text.len() > MAX_TEXT || text.matches('*').count() > MAX_STARS {
-            return Err(format!("a pattern may have {MAX_TEXT} bytes and {MAX_STARS} stars at most"));
+        let stars = text.split('/').map(|name| name.matches('*').count()).chain([2 * text.matches("**").count()]);
+        if text.len() > MAX_TEXT || stars.max() > Some(MAX_STARS) {
+            return Err(format!(
+                "a pattern may have {MAX_TEXT} bytes, and {MAX_STARS} stars at most in a name or as `**`"
+            ));
         }
         if text.is_empty() || text.ends_with('/') || text.contains('\0') || text.starts_with(['~', '$']) {
             return Err(format!("{text:?} names no files; expected a full path such as /var/log/app/*.log"));

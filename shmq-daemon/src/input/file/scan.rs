@@ -14,6 +14,9 @@ use super::segment::Segment;
 use super::task::FileSetup;
 use crate::sink::file::is_shortage;
 
+/// As many are looked at for one pattern. Links can make a few folders seem endless.
+const MAX_NAMES: usize = 1_000_000;
+
 /// What lasts from one scan to the next.
 #[derive(Default)]
 pub(super) struct Scanner {
@@ -93,14 +96,19 @@ impl Scanner {
         for (index, input) in setup.inputs.iter().enumerate() {
             for pattern in &input.paths {
                 let watched_since = journal.patterns.get(&pattern.to_string()).copied();
-                pattern.find(usize::MAX, &mut |name, listed| match listed.and_then(|()| Sighting::at(&name)) {
-                    _ if input.excludes(&name) || is_half_packed(&name) => {}
-                    Ok(Some(seen)) => {
-                        _ = wanted.entry(seen.key()).or_insert(Wanted { name, seen, input: index, watched_since })
-                    }
-                    Ok(None) => {}
-                    Err(error) => self.troubles.push(describe(&name, &error)),
-                });
+                let names =
+                    pattern.find(MAX_NAMES, &mut |name, listed| match listed.and_then(|()| Sighting::at(&name)) {
+                        _ if input.excludes(&name) || is_half_packed(&name) => {}
+                        Ok(Some(seen)) => {
+                            _ = wanted.entry(seen.key()).or_insert(Wanted { name, seen, input: index, watched_since })
+                        }
+                        Ok(None) => {}
+                        Err(error) => self.troubles.push(describe(&name, &error)),
+                    });
+                if names > MAX_NAMES {
+                    self.troubles
+                        .push(format!("{pattern} leads through more than {MAX_NAMES} names; make it narrower"));
+                }
             }
         }
         wanted
