@@ -44,16 +44,8 @@ fn read<T: Settings + DeserializeOwned + 'static>(table: Table<'_>) -> Result<Bo
 
 /// A list of globs, or a single one.
 fn patterns<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Pattern>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "expected a list of tags such as [\"web*\", \"db\"]")]
-    enum Texts {
-        One(String),
-        Several(Vec<String>),
-    }
-    let texts = match Texts::deserialize(input)? {
-        Texts::One(text) => vec![text],
-        Texts::Several(texts) => texts,
-    };
+    let expected = "expected a list of tags such as [\"web*\", \"db\"]";
+    let texts = values::texts(input).map_err(|_| Error::custom(expected))?;
     let compile = |text: &String| {
         if text.len() > MAX_PATTERN {
             return Err(Error::custom(format!("a pattern has {} bytes; give {MAX_PATTERN} at most", text.len())));

@@ -56,17 +56,8 @@ fn bulk_url(endpoint: &str) -> Option<Uri> {
 
 /// The error does not repeat the text, which may hold a password.
 fn bulk_urls<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Uri>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged)]
-    enum Endpoints {
-        One(String),
-        Several(Vec<String>),
-    }
-    let urls: Option<Vec<_>> = match Endpoints::deserialize(input) {
-        Ok(Endpoints::One(endpoint)) => bulk_url(&endpoint).map(|url| vec![url]),
-        Ok(Endpoints::Several(endpoints)) => endpoints.iter().map(|endpoint| bulk_url(endpoint)).collect(),
-        Err(_) => None,
-    };
+    let endpoints = values::texts(input).unwrap_or_default();
+    let urls: Option<Vec<_>> = endpoints.iter().map(|endpoint| bulk_url(endpoint)).collect();
     let expected = "expected a URL such as http://localhost:9200, or a list of them";
     urls.filter(|urls| !urls.is_empty()).ok_or_else(|| Error::custom(expected))
 }
