@@ -1,7 +1,6 @@
 //! A file of any bytes, as the file input reads it: plain, encoded, and as a container's log. And a file's name.
 
 #![no_main]
-#![allow(dead_code)]
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,6 +9,7 @@ use std::path::Path;
 #[path = "../../internal/text/tests/reading/tail_properties.rs"]
 mod properties;
 
+#[allow(dead_code, reason = "only what reads input is fuzzed")]
 #[path = "../../shmq-daemon/src/input/file/rotated_names.rs"]
 mod rotated_names;
 

@@ -1,10 +1,11 @@
 //! Text of any bytes, through `redact` and `time_field`.
 
 #![no_main]
-#![allow(dead_code)]
 
+#[allow(dead_code, reason = "only what reads input is fuzzed")]
 #[path = "../../shmq-daemon/src/transform/redact/mod.rs"]
 mod redact;
+#[allow(dead_code, reason = "only what reads input is fuzzed")]
 #[path = "../../shmq-daemon/src/transform/time_field.rs"]
 mod time_field;
 
