@@ -79,6 +79,7 @@ fn log_to(target: &TokenStream, call: &Call) -> TokenStream {
         } else {
             quote!(#support::try_append_deferred(#target, #level, #stored, #list))
         };
+        // The types of a call's values decide which of the two traits it uses.
         append = quote! {{
             #[allow(unused_imports)]
             use #support::{ProbeDeferrable as _, ProbeOther as _};

@@ -138,7 +138,7 @@ impl Follower {
         }
     }
 
-    /// Takes a lane in the last of `queues`, which are served, once the one before has delivered what it has got.
+    /// Takes a lane in the queue of `queues` that is at its path, once a replaced one has delivered what it has got.
     fn follow_queue(&mut self, queues: &[Queue]) -> Result<bool, String> {
         let is_served = |outlet: &Outlet| queues.iter().any(|queue| identity_of(queue) == outlet.identity);
         if let Some(outlet) = self.outlet.as_ref().filter(|outlet| identity_of(&outlet.queue) == outlet.identity) {
